@@ -1,0 +1,49 @@
+"""Which unknowns of a sparse system lead to which."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from functools import lru_cache
+from typing import TypeVar
+
+import numpy as np
+
+from epicycle.numerics.arrays import Array
+
+Node = TypeVar("Node", bound=Hashable)
+
+
+def strong_components(size: int, rows: Array, cols: Array) -> tuple[Array, ...]:
+    """The sets of indices that all lead to one another."""
+    return _strong_components(size, rows.astype(np.int32).tobytes(), cols.astype(np.int32).tobytes())
+
+
+@lru_cache(maxsize=64)
+def _strong_components(size: int, rows: bytes, cols: bytes) -> tuple[Array, ...]:
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    places = np.frombuffer(rows, np.int32), np.frombuffer(cols, np.int32)
+    graph = coo_array((np.ones(len(places[0])), places), shape=(size, size))
+    count, labels = connected_components(graph, connection="strong")
+    return tuple(np.flatnonzero(labels == label) for label in range(count))
+
+
+def reachable(starts: Iterable[Node], links: Mapping[Node, Iterable[Node]]) -> set[Node]:
+    """`starts`, and everything that a path of `links` leads to from them."""
+    seen = set(starts)
+    waiting = list(seen)
+    while waiting:
+        fresh = set(links.get(waiting.pop(), ())) - seen
+        seen |= fresh
+        waiting.extend(fresh)
+    return seen
+
+
+def closure(patterns: Array) -> Array:
+    """For each boolean matrix of a stack, the places where its exponential is not zero."""
+    size = patterns.shape[-1]
+    paths = (patterns | np.eye(size, dtype=bool)).astype(np.float32)
+    for _ in range(max(size - 2, 0).bit_length()):
+        paths = np.minimum(paths @ paths, 1)
+    return paths > 0

@@ -1,0 +1,36 @@
+"""Piecewise polynomials, given by their values at fixed nodes of each cell."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epicycle.numerics.arrays import Array
+
+
+def lagrange(nodes: Array, at: Array) -> Array:
+    """The Lagrange basis of `nodes` in [0, 1], at the points `at`, along a new last axis."""
+    degree, vander = len(nodes) - 1, np.polynomial.chebyshev.chebvander
+    basis = vander(2 * np.ravel(at) - 1, degree) @ np.linalg.inv(vander(2 * nodes - 1, degree))
+    return basis.reshape(*np.shape(at), len(nodes))
+
+
+def locate(edges: Array, t: Array) -> tuple[Array, Array]:
+    """The cell of each time and its place in [0, 1] there, the mesh repeating without end."""
+    t = edges[0] + np.mod(t - edges[0], edges[-1] - edges[0])
+    cell = np.clip(np.searchsorted(edges, t, side="right") - 1, 0, len(edges) - 2)
+    return cell, (t - edges[cell]) / (edges[cell + 1] - edges[cell])
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """A periodic vector function. `values` has the axes (cell, node, component)."""
+
+    edges: Array
+    nodes: Array
+    values: Array
+
+    def __call__(self, t: Array) -> Array:
+        cell, place = locate(self.edges, np.asarray(t))
+        return (lagrange(self.nodes, place)[..., None, :] @ self.values[cell])[..., 0, :]

@@ -1,0 +1,67 @@
+"""What every result can do: show itself, plot itself, and turn into JSON or pandas."""
+
+from __future__ import annotations
+
+import importlib
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+
+def _present(module: str) -> Any:
+    """The one way up the layers. It is taken late, so that computing never imports Matplotlib."""
+    return importlib.import_module(f"epicycle.present.{module}")
+
+
+def strict(value: Any) -> Any:
+    """`value` in the types of strict JSON: an undefined or infinite number becomes None."""
+    if isinstance(value, Mapping):
+        return {str(key): strict(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        return strict(value.tolist())
+    if isinstance(value, list | tuple):
+        return [strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+class Readable:
+    """Prints as a short account in words, and shows as HTML in a notebook."""
+
+    def __str__(self) -> str:
+        return _present("summaries").summarise(self).text()
+
+    def _repr_html_(self) -> str:
+        return _present("summaries").summarise(self).html()
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+
+class Result(Readable):
+    """The frozen answer of one analysis."""
+
+    def _json(self) -> Mapping[str, Any]:
+        """The keys that `--json` prints. By default, the public fields."""
+        return {key: value for key, value in vars(self).items() if not key.startswith("_")}
+
+    def _table(self) -> Mapping[str, Any]:
+        """The columns of `to_pandas`. By default, one row of the scalar JSON keys."""
+        return {key: [value] for key, value in self.to_dict().items() if not isinstance(value, dict | list)}
+
+    def to_dict(self) -> dict[str, Any]:
+        """What the command prints with `--json`."""
+        return strict(self._json())
+
+    def to_pandas(self) -> pd.DataFrame:
+        """The result as a table."""
+        import pandas as pd
+
+        return pd.DataFrame(self._table())
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the result on `ax`, or with all its panels on a new figure."""
+        return _present("plots").plot(self, ax)
