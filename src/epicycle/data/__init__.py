@@ -1,0 +1,1 @@
+"""From the tables, dates and grids that users have to clean series."""

@@ -1,0 +1,1 @@
+"""From text to an immutable model, and from the model to its linearisation."""

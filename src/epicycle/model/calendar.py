@@ -1,0 +1,92 @@
+"""Between a model's time and dates. t = 0 is the start of 1 January."""
+
+from __future__ import annotations
+
+import datetime as dt
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epicycle.errors import InputError
+from epicycle.numerics.arrays import Array
+
+YEAR = {"day": 365.0, "week": 365 / 7, "month": 12.0, "year": 1.0}
+MONTHS = (
+    *("January", "February", "March", "April", "May", "June"),
+    *("July", "August", "September", "October", "November", "December"),
+)
+Time = float | str | dt.date
+"""A number in the model's unit or, where the model has a calendar, a date."""
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """`first_year` is the year that starts at t = 0, once a full date has fixed it."""
+
+    unit: str | None
+    period: float
+    first_year: int | None = None
+
+    @property
+    def annual(self) -> bool:
+        """Whether the period is the calendar year, as it is from 360 to 370 days."""
+        return self.unit is not None and 0.985 < self.period / YEAR[self.unit] < 1.015
+
+    @property
+    def year(self) -> float:
+        if self.unit is None:
+            raise InputError("the model has no time_unit, so it has no dates. Give a number, or add time_unit")
+        return self.period if self.annual else YEAR[self.unit]
+
+    def from_dates(self, dates: Array) -> Array:
+        from epicycle.data.years import decimal_years
+
+        return decimal_years(dates, since=self.first_year or 0) * self.year
+
+    def to_dates(self, t: Array) -> Array:
+        from epicycle.data.years import dates_of
+
+        return dates_of(np.asarray(t) / self.year, since=self.first_year or 2001)
+
+    def anchored(self, *times: Time | None) -> Calendar:
+        """This calendar, starting in the year of the first full date among `times`."""
+        for time in times if self.first_year is None else ():
+            if time is not None and _number(time) is None and (date := _date(time))[1]:
+                return Calendar(self.unit, self.period, date[0].item().year)
+        return self
+
+    def time(self, time: Time) -> float:
+        if (value := _number(time)) is not None:
+            if not math.isfinite(value):
+                raise InputError(f"a time must be finite, not {time}")
+            return value
+        date, has_year = _date(time)
+        first = self.first_year if has_year and self.first_year else date.item().year
+        return float(Calendar(self.unit, self.period, first).from_dates(np.array([date]))[0])
+
+    def day(self, t: float) -> str | None:
+        """The date of a time in words, if the model has dates."""
+        if self.unit is None or not (self.annual or self.first_year):
+            return None
+        date = self.to_dates(np.array([t if self.first_year else t % self.period]))[0].item()
+        return f"{date.day} {MONTHS[date.month - 1]}" + (f" {date.year}" if self.first_year else "")
+
+    def describe(self, t: float) -> str:
+        day = self.day(t) if abs(t) < 5000 * self.period else None
+        return f"t = {t:.6g}" + (f" ({day})" if day else "")
+
+
+def _number(time: Any) -> float | None:
+    try:
+        return float(time) if isinstance(time, str | numbers.Real) else None
+    except ValueError:
+        return None
+
+
+def _date(time: Any) -> tuple[Any, bool]:
+    from epicycle.data.dates import single_date
+
+    return single_date(time)

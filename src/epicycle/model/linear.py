@@ -1,0 +1,127 @@
+"""What the threshold methods take: J' = (F(t) - V(t)) J, or its like in discrete time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from epicycle.errors import InputError
+from epicycle.model.calendar import Calendar
+from epicycle.numerics import mesh
+from epicycle.numerics.arrays import Array
+from epicycle.numerics.pencil import Pencil, time_means
+
+_SCAN = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """The scaled entries of `pencil` are those of F, and the others those of -V.
+
+    In `discrete` time they are the entries of A and B in J(t + 1) = (A(t) + B(t)) J(t).
+    """
+
+    names: tuple[str, ...]
+    pencil: Pencil
+    calendar: Calendar
+    discrete: bool = False
+
+    @property
+    def receivers(self) -> list[int]:
+        """The compartments that receive new infections."""
+        return sorted(set(self.pencil.rows[self.pencil.scaled].tolist()))
+
+    def counting(self, types: Sequence[int]) -> Linear:
+        """The system in which only infections of `types` count as new (Bacaër 2012, section 5)."""
+        counted = np.zeros(len(self.names), dtype=bool)
+        counted[list(types)] = True
+        return replace(self, pencil=replace(self.pencil, scaled=self.pencil.scaled & counted[self.pencil.rows]))
+
+
+def matrix_function(function: Any, label: str) -> Callable[..., Array]:
+    """A user's callable or constant as a function that gives a square matrix."""
+
+    def matrix(*arguments: float) -> Array:
+        value = function(*arguments) if callable(function) else function
+        try:
+            result = np.atleast_2d(np.asarray(value, dtype=float))
+        except (TypeError, ValueError):
+            result = np.zeros((1, 2))
+        if result.ndim != 2 or result.shape[0] != result.shape[1] or not result.size:
+            raise InputError(f"{label} must give a square matrix of numbers, not {value!r:.80}")
+        return result
+
+    return matrix
+
+
+def checked_period(period: float) -> float:
+    if not 0 < period < np.inf:
+        raise InputError(f"the period must be positive and finite, not {period}")
+    return float(period)
+
+
+def checked_names(names: Sequence[str] | None, size: int) -> tuple[str, ...]:
+    names = tuple(map(str, range(size) if names is None else names))
+    if len(set(names)) != size or len(names) != size:
+        raise InputError(f"there must be {size} different names, one for each row of the matrices")
+    return names
+
+
+@dataclass(frozen=True, eq=False)
+class LinearSystem:
+    """J' = (F(t) - V(t)) J, for those who have the matrices as callables or constants.
+
+    Callables can only be sampled. Jumps are found, but a pulse shorter than 1/5,000 of the period
+    may be missed: give its ends as `breakpoints`. Without `names`, compartments are "0", "1", ...
+    """
+
+    F: Any
+    V: Any
+    period: float = 1.0
+    names: Sequence[str] | None = None
+    breakpoints: Sequence[float] = ()
+
+    def _both(self, times: Array) -> Array:
+        """F and -V, with the axes (..., which, row, column)."""
+        new, out = matrix_function(self.F, "F(t)"), matrix_function(self.V, "V(t)")
+        pairs = [(new(t), out(t)) for t in np.ravel(times).tolist()]
+        if len({matrix.shape for pair in pairs for matrix in pair}) > 1:
+            raise InputError("F(t) and V(t) must be matrices of one and the same size")
+        values: Array = np.array(pairs)
+        values[:, 1] *= -1
+        gains = np.where(np.eye(values.shape[-1], dtype=bool) & np.array([False, True])[:, None, None], 0, values)
+        for k, which, i, j in np.argwhere(~np.isfinite(values) | (gains < -1e-13 * np.abs(values).max(initial=0))):
+            rule = (
+                "F must be finite and non-negative",
+                "V must be finite, and not positive off its diagonal",
+            )[which]
+            raise InputError(
+                f"{'FV'[which]}[{i}, {j}] is {pairs[k][which][i, j]:g} at t = {np.ravel(times)[k]:.6g}: {rule}"
+            )
+        return values.reshape(*np.shape(times), *values.shape[1:])
+
+    @cached_property
+    def _linear(self) -> Linear:
+        period = checked_period(self.period)
+        breaks = mesh.merge(np.array([0.0, period]), np.mod(np.asarray(self.breakpoints, dtype=float), period))
+        cells = mesh.limit_width(breaks, period / _SCAN)
+        chunks = np.array_split(mesh.probes(cells), 64)
+        peaks = np.max([np.abs(self._both(times)).max(axis=0) for times in chunks], axis=0)
+        which, rows, cols = np.nonzero(peaks)
+
+        def sample(t: Array) -> Array:
+            parts = np.array_split(np.ravel(t), 1 + np.size(t) * peaks.size // 2_000_000)
+            return np.concatenate([self._both(p)[:, which, rows, cols] for p in parts]).reshape(*np.shape(t), -1)
+
+        edges = mesh.coarsen(sample, mesh.resolve(sample, cells, 1e-12), breaks) if len(rows) else breaks
+        times = mesh.points(edges, np.array([0.37]))[np.diff(edges) > 1e-7 * period].ravel()
+        for shift in (1, 7):
+            if (np.abs(self._both(times + shift * period) - self._both(times)) > 1e-7 * peaks).any():
+                raise InputError(f"F(t) and V(t) must repeat with the period of {period:g}, and they do not")
+        means = time_means(sample, edges) if len(rows) else np.zeros(0)
+        pencil = Pencil(peaks.shape[-1], rows, cols, which == 0, sample, edges, means)
+        return Linear(checked_names(self.names, pencil.size), pencil, Calendar(None, period))

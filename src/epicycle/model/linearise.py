@@ -1,0 +1,227 @@
+"""From a model to F(t) and V(t) at its disease-free state, with every rate checked on the way."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from epicycle.errors import NoAnswerError, listing
+from epicycle.model import expression as ex
+from epicycle.model.derivative import linear_parts
+from epicycle.model.disease_free import Demography, DiseaseFree
+from epicycle.model.expression import Expr
+from epicycle.model.linear import Linear
+from epicycle.model.model import Model
+from epicycle.model.operations import ARITHMETIC
+from epicycle.model.periodicity import fast_cycles, require_periodic
+from epicycle.model.program import Program
+from epicycle.model.source import ModelError
+from epicycle.model.structure import Flow, Structure
+from epicycle.model.timing import Timing
+from epicycle.numerics import mesh
+from epicycle.numerics.arrays import Array, Sampler
+from epicycle.numerics.pencil import Pencil
+
+
+class Plan:
+    """The symbolic part of the linearisation, shared by all values of the parameters.
+
+    An *effect* is what one case in compartment `causes[e]` adds to the rate of `flows[e]`.
+    Entry k of the matrix is signs[k] times effect picks[k].
+    """
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure = structure
+        place = {index: position for position, index in enumerate(structure.infected)}
+        self.flows: list[Flow] = []
+        effects: list[Expr] = []
+        causes, entries = [], []
+        self.resting: list[Expr] = []
+        for flow, (rest, gradient) in zip(structure.flows, self._linear_parts(), strict=True):
+            self.resting.append(rest)
+            ends = [(flow.target, 1.0)] + [(flow.source, -1.0)] * (structure.kind == "ode")
+            ends = [(end, sign) for end, sign in ends if end in place]
+            for leaf, effect in gradient.items() if ends else ():
+                entries += [
+                    (place[end], place[leaf.value], len(effects), sign, flow.new)
+                    for end, sign in ends
+                    if end is not None
+                ]
+                self.flows.append(flow)
+                causes.append(leaf.value)
+                effects.append(effect)
+        table = np.array(entries, dtype=float).reshape(-1, 5).T
+        self.rows, self.cols, self.picks = table[:3].astype(int)
+        self.signs, self.new, self.causes = table[3], table[4] > 0, causes
+        self.effects = Program(effects)
+        self.timing = Timing(effects + self.resting)
+        mixed = [e for e in ex.walk(effects, ex.ON_STATE) if e.args and e.op not in ARITHMETIC | {"div"}]
+        self.hides_features = bool(mixed)
+        self.misplaced = np.array(
+            [f.source in place and f.source != c for f, c in zip(self.flows, causes, strict=True)]
+        )
+        self.imports = [
+            index
+            for index, (flow, rest) in enumerate(zip(structure.flows, self.resting, strict=True))
+            if rest is not ex.ZERO and (flow.target in place or flow.source in place)
+        ]
+
+    def _linear_parts(self) -> list[tuple[Expr, dict[Expr, Expr]]]:
+        structure = self.structure
+        if structure.kind != "ode":
+            return [(ex.ZERO, {ex.state(flow.source or 0): flow.rate}) for flow in structure.flows]
+        given = {ex.state(index): value for index, value in structure.disease_free.items()}
+        return linear_parts(ex.substitute(structure.rates, given), [ex.state(index) for index in structure.infected])
+
+    @cached_property
+    def demography(self) -> Demography:
+        wanted = ex.leaves(self.effects.outputs + [self.resting[index] for index in self.imports], "state")
+        return Demography(self.structure, self.resting, wanted)
+
+    @cached_property
+    def background(self) -> tuple[list[int], Program]:
+        """The flows that go on without infection and matter to it, and their rates."""
+        needed = set(self.demography.needed)
+        flows = [
+            index
+            for index, (flow, rest) in enumerate(zip(self.structure.flows, self.resting, strict=True))
+            if index in self.imports or (rest is not ex.ZERO and needed & {flow.source, flow.target})
+        ]
+        return flows, Program([self.resting[index] for index in flows])
+
+
+plan_of = lru_cache(maxsize=32)(Plan)
+
+
+@dataclass(frozen=True, eq=False)
+class Linearised:
+    linear: Linear
+    plan: Plan
+    state: DiseaseFree
+    warnings: list[str]
+
+
+def rate_fault(model: Model, flow: Flow, what: str, t: float, hint: str) -> ModelError:
+    message = f"{model._structure.describe(flow)} is {what} at {model._calendar.describe(_tidy(t, model.period))}"
+    return ModelError(model._structure.source.fault(message, flow.place, hint))
+
+
+def _tidy(t: float, period: float) -> float:
+    return 0.0 if abs(t) < 1e-12 * period else t
+
+
+def check_values(model: Model, flows: list[Flow], times: Array, values: Array, floor: Array | float) -> None:
+    """Refuse the first of `flows` whose values, with the axes (time, flow), are not a rate's."""
+    for when, column in np.argwhere(~np.isfinite(values))[:1]:
+        what = "undefined (NaN)" if np.isnan(values[when, column]) else "infinite"
+        hint = "Look for a division by zero, or the root or logarithm of a negative number."
+        if flows[column].rate.depends & ex.ON_STATE:
+            hint += (
+                " A rate must also have a finite slope with nobody infected, and [initial] must give the population."
+            )
+        raise rate_fault(model, flows[column], what, times[when], hint)
+    for column in np.flatnonzero((values < floor).any(axis=0))[:1]:
+        hint = "A rate cannot be below zero. Check the amplitude of the season, or write max(..., 0)."
+        raise rate_fault(model, flows[column], "negative", times[values[:, column].argmin()], hint)
+
+
+def _check_background(model: Model, plan: Plan, times: Array, state: Array, settled: bool) -> list[str]:
+    indices, program = plan.background
+    if not indices:
+        return []
+    structure, notes = model._structure, []
+    flows, values = [structure.flows[index] for index in indices], program(model._inputs, times, state)
+    floor = -1e-9 * (np.abs(np.nan_to_num(values)).max(axis=0) + np.max(state) / model.period)
+    for column in np.flatnonzero((values < floor).any(axis=0)):
+        # Logistic growth is a net rate: its sign turns with the crowding, not with the season.
+        flow, sparse = flows[column], program(model._inputs, times, 1e-9 * state)[:, column]
+        if structure.from_equations or (flow.source is None and sparse.min() >= 0):
+            floor[column] = -np.inf
+            notes += [f"{structure.describe(flow)} is negative when crowded, and is read as net growth"] * (
+                not structure.from_equations
+            )
+    check_values(model, flows, times, values, floor)
+    for index, flow, rate in zip(indices, flows, values.T, strict=True):
+        if settled and index in plan.imports and rate.any():
+            what = "brings infection" if flow.target in structure.infected else "removes cases"
+            message = f"{structure.describe(flow)} {what} when nobody is infected, so there is no disease-free state"
+            hint = "Set any import to 0 to ask for R0, and see that 'infected' lists every compartment that transmits."
+            raise NoAnswerError(structure.source.fault(message, flow.place, hint))
+    return notes
+
+
+def _check_effects(model: Model, plan: Plan, times: Array, values: Array) -> list[str]:
+    peaks = np.abs(values).max(axis=0, initial=0.0)
+    if not (np.isfinite(peaks).all() and values.min(initial=0.0) >= 0):
+        check_values(model, plan.flows, times, values, -1e-13 * np.nan_to_num(peaks))
+    structure, names = model._structure, model.compartments
+    for index in np.flatnonzero(plan.misplaced & (peaks > 0)) if model.kind == "ode" and len(peaks) else ():
+        flow, cause = plan.flows[index], names[plan.causes[index]]
+        message = (
+            f"{structure.describe(flow)} grows with '{cause}', so it would drain '{names[flow.source or 0]}' below zero"
+        )
+        hint = "A flow out of an infected compartment must vanish with that compartment."
+        raise ModelError(structure.source.fault(message, flow.place, hint))
+    if not plan.new.any():
+        return ["no flow makes new infections in proportion to the cases, so R0 is 0"]
+    silent = {
+        flow.name: effect
+        for flow, effect, peak in zip(plan.flows, plan.effects.outputs, peaks, strict=True)
+        if flow.new and not peak
+    }
+    if silent and not structure.initial and (empty := ex.leaves(silent.values(), "state")):
+        return [
+            f"{listing(names[index] for index in empty)} is 0 without an [initial] table, so nobody can be infected"
+        ]
+    return []
+
+
+def _check_poles(model: Model, plan: Plan, edges: Array, masses: Array) -> None:
+    """Refuse a rate whose integral gathers in cells that are as thin as they can be."""
+    thin = np.diff(edges) < 100 * mesh.THINNEST * model.period
+    if thin.any():
+        for column in np.flatnonzero(masses[thin].sum(axis=0) > 1e-6 * masses.sum(axis=0))[:1]:
+            when = edges[:-1][thin][masses[thin, column].argmax()]
+            raise rate_fault(model, plan.flows[column], "infinite", when, "Look for a division by zero.")
+
+
+def linearise(model: Model, tolerance: float = 1e-10) -> Linearised:
+    """Linearise a model of flows or of matrices. `tolerance` is that of the disease-free orbit."""
+    plan, inputs, discrete = plan_of(model._structure), model._inputs, model.kind == "matrix"
+    notes = [] if discrete else fast_cycles(model)
+    if discrete:
+        edges, state = np.arange(model.period + 1), DiseaseFree(lambda t: np.zeros(0))
+        times = edges[:-1]
+    else:
+        require_periodic(model)
+        features = plan.timing.over_period(inputs)
+        edges, times = features.edges, features.probes
+        try:
+            state = plan.demography.solve(model, tolerance)
+        except NoAnswerError:
+            _check_background(model, plan, times, model._initial() + 1e-9, settled=False)
+            raise
+        if state.edges is not None:
+            edges = mesh.merge(edges, state.edges)
+            times = np.concatenate([times, mesh.probes(edges)])
+        notes += _check_background(model, plan, times, state.at(times), settled=True)
+
+    def sampler(orbit: Sampler) -> Sampler:
+        return lambda t: plan.effects(inputs, t, orbit(t))[..., plan.picks] * plan.signs
+
+    values = plan.effects(inputs, times, state.at(times))
+    notes += _check_effects(model, plan, times, values)
+    if plan.hides_features and plan.timing.varies:
+        edges = mesh.resolve(sampler(state.at), mesh.limit_width(edges, model.period / 64), 1e-11)
+    if not discrete:
+        times, weights = mesh.quadrature(edges)
+        values = (
+            (weights[:, None] * plan.effects(inputs, times, state.at(times))).reshape(len(edges) - 1, 8, -1).sum(axis=1)
+        )
+        _check_poles(model, plan, edges, values)
+    means = (values.sum(axis=0) / model.period).clip(0)[plan.picks] * plan.signs
+    rough = None if state.rough is None else sampler(state.rough)
+    pencil = Pencil(len(model.infected), plan.rows, plan.cols, plan.new, sampler(state.at), edges, means, rough)
+    return Linearised(Linear(model.infected, pencil, model._calendar, discrete), plan, state, notes)

@@ -1,0 +1,96 @@
+"""Find, read and list model files."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from epicycle.data.text import decode, read_bytes
+from epicycle.errors import InputError, suggestion
+from epicycle.files import PathLike
+from epicycle.model.model import Model
+from epicycle.model.parser import canonical
+from epicycle.model.reader import Reader
+from epicycle.model.series import INTERPOLATIONS, Series
+from epicycle.model.source import MOST_BYTES, ModelError, Source
+from epicycle.model.supply import supplied
+
+_SERIES_KEYS = ("values", "file", "column", "unit", "interpolation")
+
+
+def examples() -> dict[str, str]:
+    """The text of each bundled example, by name."""
+    files = sorted(resources.files("epicycle.model").joinpath("examples").iterdir(), key=lambda file: file.name)
+    return {file.name.removesuffix(".toml"): file.read_text("utf-8") for file in files if file.name.endswith(".toml")}
+
+
+def load(model: PathLike, *, series: Mapping[str, Any] | None = None) -> Model:
+    """Read a model file, or the bundled example of that name.
+
+    `series` gives data as `Model.with_series` does, and the files that it replaces are not opened.
+    """
+    path = Path(model)
+    if not path.is_file():
+        bundled = examples()
+        if str(model) in bundled:
+            return _build(Source(bundled[str(model)], f"{model}.toml"), Path(), series or {})
+        if not path.exists():
+            hint = suggestion(path.stem, bundled).replace("The choices", "The examples")
+            raise InputError(f"no model file or example is called '{model}'. {hint}")
+    text = decode(read_bytes(path, MOST_BYTES), str(model))
+    return _build(Source(_plain(text), str(model)), path.parent, series or {})
+
+
+def loads(text: str) -> Model:
+    """Read a model from its text. Files of series are looked for in the current folder."""
+    if len(text) > MOST_BYTES:
+        raise InputError(f"the model text is over the limit of {MOST_BYTES // 10**6} MB")
+    return _build(Source(_plain(text), "<model>"), Path(), {})
+
+
+def _plain(text: str) -> str:
+    return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _build(source: Source, folder: Path, given: Mapping[str, Any]) -> Model:
+    reader = Reader(source)
+    structure = reader.read()
+    tables = reader.table("series")
+    empty = [_declared_series(reader, name, table) for name, table in tables.items()]
+    reader.stop_if_faulty()
+    calendar = Model(structure, tuple(empty))._checked()._calendar
+    series, replaced = [], set(map(canonical, given))
+    for (name, table), each in zip(tables.items(), empty, strict=True):
+        try:
+            data = None if name in replaced else _own_data(table, folder)
+            series.append(each if data is None else supplied(name, each, data, calendar))
+        except InputError as error:
+            raise ModelError(source.fault(f"series '{name}' cannot be read", ("series", name), str(error))) from None
+    return Model(structure, tuple(series)).with_series(given)
+
+
+def _declared_series(reader: Reader, name: str, table: Any) -> Series:
+    place = ("series", name)
+    if not isinstance(table, dict):
+        reader.complain(f"series '{name}' must be a table", place, f"Write [series.{name}], and values = [...] below.")
+        return Series()
+    reader.check_keys(table, place, _SERIES_KEYS)
+    if "values" in table and "file" in table:
+        reader.complain(f"series '{name}' has both values and a file", place, "Keep one of the two.")
+    if "values" in table and not isinstance(table["values"], list):
+        reader.complain("'values' must be a list", (*place, "values"), "Write values = [1.0, 2.5, ...].")
+    for key in ("file", "column", "unit"):
+        if not isinstance(table.get(key, ""), str):
+            reader.complain(f"'{key}' must be text", (*place, key), "Put it in quotes.")
+    interpolation = reader.choice(table, (*place, "interpolation"), INTERPOLATIONS, "linear")
+    return Series((), table.get("unit"), interpolation)
+
+
+def _own_data(table: Mapping[str, Any], folder: Path) -> Any:
+    if "file" not in table:
+        return table.get("values")
+    from epicycle.data.mean_year import series
+
+    return series(folder / table["file"], table.get("column"))

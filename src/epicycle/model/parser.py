@@ -1,0 +1,196 @@
+"""From the text of an expression to its graph, by precedence climbing. The text is never run."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+from epicycle.errors import suggestion
+from epicycle.model.expression import Expr, apply, node, number
+from epicycle.model.functions import FUNCTIONS
+
+MOST_NESTING = 200
+PASTED = str.maketrans("−–—‐‑﹣－×·⋅∙∗÷∕\u00a0\u2009\u202f\u200b", "-------*****//    ")
+"""Signs of typeset text, each for one plain character so that positions hold."""
+
+_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+NAME = rf"[^\W\d{_RAISED}](?:[^\W{_RAISED}]|[\u0300-\u036f])*"
+_TOKEN = re.compile(
+    rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<raised>⁻?[{_RAISED}]+)"
+    rf"|(?P<name>{NAME})|(?P<sign>\*\*|[<>=!]=|[-+*/^(),<>≤≥≠])|(?P<other>\S)|(?P<end>\Z))"
+)
+_COMPARISONS: dict[str, Callable[[Expr, Expr], Expr]] = {
+    "<": partial(apply, "lt"),
+    ">": lambda a, b: apply("lt", b, a),
+    "==": partial(apply, "eq"),
+    **dict.fromkeys(["<=", "≤"], partial(apply, "le")),
+    **dict.fromkeys([">=", "≥"], lambda a, b: apply("le", b, a)),
+    **dict.fromkeys(["!=", "≠"], lambda a, b: 1 - apply("eq", a, b)),
+}
+_ARITHMETIC = {
+    "+": (2, "add"),
+    "-": (2, "sub"),
+    "*": (3, "mul"),
+    "/": (3, "div"),
+    "^": (5, "pow"),
+    "**": (5, "pow"),
+}
+_NOT_CODE = "An expression is arithmetic on numbers, names and the listed functions. It cannot hold code."
+_HINTS = {
+    "%": "Write mod(x, m) for a remainder, and 0.05 for 5%.",
+    "=": "Write == to compare.",
+    **dict.fromkeys("[]{}", f"Use round brackets. {_NOT_CODE}"),
+    **dict.fromkeys(["if", "else"], "Write where(condition, then, otherwise)."),
+    **dict.fromkeys(["and", "or", "&", "|"], "Multiply conditions for 'and', and take their max() for 'or'."),
+}
+
+
+def canonical(name: str) -> str:
+    """One spelling for names that look alike, such as the micro sign and the Greek mu."""
+    return name if name.isascii() else unicodedata.normalize("NFKC", name)
+
+
+def is_name(text: str) -> bool:
+    return re.fullmatch(NAME, text) is not None
+
+
+class BadExpression(Exception):
+    def __init__(self, message: str, span: tuple[int, int], hint: str) -> None:
+        super().__init__(message)
+        self.message, self.span, self.hint = message, span, hint
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    span: tuple[int, int]
+
+
+@dataclass
+class Parsed:
+    """An expression whose names are still unresolved, and where each name first stands."""
+
+    expr: Expr
+    names: dict[str, tuple[int, int]] = field(default_factory=dict)
+
+
+def parse(text: str, known: Collection[str] = ()) -> Parsed:
+    """Parse `text`. `known` names serve only to word the errors."""
+    parser = _Parser(text, known)
+    expr = parser.expression(0, 0)
+    if parser.token.kind != "end":
+        raise parser.unexpected()
+    return Parsed(expr, parser.names)
+
+
+class _Parser:
+    def __init__(self, text: str, known: Collection[str]) -> None:
+        self.text, self.known = text.translate(PASTED), known
+        self.names: dict[str, tuple[int, int]] = {}
+        self.token = self.previous = _Token("start", "", (0, 0))
+        self.advance()
+
+    def advance(self) -> _Token:
+        match = _TOKEN.match(self.text, self.token.span[1])
+        assert match is not None and match.lastgroup is not None
+        kind = match.lastgroup
+        self.previous, self.token = self.token, _Token(kind, match[kind], match.span(kind))
+        return self.previous
+
+    def expression(self, binding: int, depth: int) -> Expr:
+        if depth > MOST_NESTING:
+            message = f"nesting deeper than the limit of {MOST_NESTING} levels"
+            raise BadExpression(message, self.token.span, "Name some of the parts under [define].")
+        start = self.token.span[0]
+        left = self.finite(self.operand(depth), start)
+        while True:
+            if self.token.kind == "raised":
+                exponent = unicodedata.normalize("NFKC", self.advance().text).translate(PASTED)
+                left = self.finite(left ** float(exponent), start)
+            elif self.token.text in _COMPARISONS and binding < 1:
+                left = self.comparisons(left, depth)
+            elif _ARITHMETIC.get(self.token.text, (0,))[0] > binding:
+                strength, op = _ARITHMETIC[self.advance().text]
+                right = self.expression(4, depth + 1) if op == "pow" else self.expression(strength, depth)
+                left = self.finite(apply(op, left, right), start)
+            else:
+                return left
+
+    def comparisons(self, left: Expr, depth: int) -> Expr:
+        """a < b < c means both, as on paper."""
+        holds = number(1)
+        while self.token.text in _COMPARISONS:
+            compare = _COMPARISONS[self.advance().text]
+            right = self.expression(1, depth)
+            holds, left = holds * compare(left, right), right
+        return holds
+
+    def operand(self, depth: int) -> Expr:
+        if self.token.kind not in ("number", "name") and self.token.text not in ("(", "-", "+"):
+            raise self.unexpected(wanted_value=True)
+        token = self.advance()
+        if token.kind == "number":
+            return number(float(token.text))
+        if token.text in ("-", "+"):
+            value = self.expression(4, depth + 1)
+            return -value if token.text == "-" else value
+        if token.text == "(":
+            inner = self.expression(0, depth + 1)
+            self.close(token)
+            return inner
+        if self.token.text != "(":
+            self.names.setdefault(canonical(token.text), token.span)
+            return node("name", canonical(token.text))
+        function, opening = FUNCTIONS.get(token.text), self.advance()
+        if function is None:
+            raise self.not_a_function(token)
+        args = [self.expression(0, depth + 1)]
+        while self.token.text == ",":
+            self.advance()
+            args.append(self.expression(0, depth + 1))
+        self.close(opening)
+        if not function.accepts(len(args)):
+            hint = f"Write {token.text}({function.arguments})."
+            raise BadExpression(f"wrong number of arguments for '{token.text}'", token.span, hint)
+        return function.build(*args)
+
+    def close(self, opening: _Token) -> None:
+        if self.token.kind == "end":
+            raise BadExpression("a bracket that is never closed", opening.span, "Add the missing ')'.")
+        if self.token.text != ")":
+            raise self.unexpected()
+        self.advance()
+
+    def finite(self, value: Expr, start: int) -> Expr:
+        if value.op == "number" and not math.isfinite(value.value):
+            what = "an undefined number" if math.isnan(value.value) else "a number that is infinite or too large"
+            hint = "Numbers must stay under 1.8e308. Look for a huge power, a division by zero or a bad root."
+            raise BadExpression(what, (start, self.previous.span[1]), hint)
+        return value
+
+    def not_a_function(self, token: _Token) -> BadExpression:
+        name = token.text
+        if canonical(name) in self.known:
+            hint = f"To multiply, write '{name} * (...)'. A name that varies in time needs no '(t)'."
+            return BadExpression(f"'{name}' is not a function", token.span, hint)
+        hint = "Did you mean 'log'?" if name == "ln" else suggestion(name, FUNCTIONS)
+        return BadExpression(f"unknown function '{name}'", token.span, hint)
+
+    def unexpected(self, wanted_value: bool = False) -> BadExpression:
+        kind, text, span = self.token
+        if kind == "end":
+            return BadExpression("an expression that ends too soon", span, "A number or a name is missing.")
+        if text in _HINTS or kind == "other":
+            return BadExpression(f"unexpected '{text}'", span, _HINTS.get(text, _NOT_CODE))
+        if wanted_value:
+            return BadExpression(f"unexpected '{text}'", span, "A number, a name or '(' belongs here.")
+        if text in (",", ")"):
+            hint = "Write decimals with a point, as in 0.5." if text == "," else "No bracket is open here."
+            return BadExpression(f"unexpected '{text}'", span, hint)
+        both = (self.previous.span[0], span[1])
+        return BadExpression("a missing operator", both, f"To multiply, write '{self.previous.text} * {text}'.")

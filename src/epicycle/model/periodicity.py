@@ -1,0 +1,123 @@
+"""Check that every rate repeats with the model's period."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+
+from epicycle.model import expression as ex
+from epicycle.model.derivative import gradients
+from epicycle.model.expression import Expr
+from epicycle.model.model import Model
+from epicycle.model.program import Program
+from epicycle.model.source import ModelError, Place
+from epicycle.model.structure import Structure
+from epicycle.model.timing import Timing
+from epicycle.numerics import mesh
+
+_HINT = (
+    "R0 needs rates that repeat. Write a season as cos(2*pi*t/period), window(t, a, b) or a function of "
+    "mod(t, period), or set the model's period to the rate's. A trend has no R0."
+)
+
+
+def _is_affine(each: Expr, affine: set[Expr]) -> bool:
+    timed = [arg for arg in each.args if arg.depends & ex.ON_TIME]
+    if each.depends & ex.ON_STATE or not affine.issuperset(timed):
+        return False
+    if each.op in ("mul", "div"):
+        return len(timed) == 1 and (each.op == "mul" or timed[0] is each.args[0])
+    return each.op in ("time", "add", "sub", "neg")
+
+
+class _Plan:
+    """The waves through which time enters the rates. If it enters no other way, they settle the matter."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.labels: list[tuple[str, Place]] = [(structure.describe(flow), flow.place) for flow in structure.flows]
+        for name in (structure.compartments[index] for index in structure.disease_free):
+            self.labels.append((f"the disease-free value of '{name}'", ("disease_free", name)))
+        self.outputs = structure.rates + list(structure.disease_free.values())
+        affine: set[Expr] = set()
+        waves, self.bare = [], False
+        for each in ex.walk(self.outputs, ex.ON_TIME):
+            if _is_affine(each, affine):
+                affine.add(each)
+            elif affine.intersection(each.args) and each.op != "series":
+                steady = each.op == "mod" and not each.args[1].depends & ~ex.ON_PARAMETER
+                if each.op in ("sin", "cos", "tan") or steady:
+                    waves.append(each)
+                else:
+                    self.bare = True
+        self.bare |= bool(affine.intersection(self.outputs))
+        speeds = [gradient.get(ex.TIME, ex.ZERO) for gradient in gradients([w.args[0] for w in waves], [ex.TIME])]
+        self.bare |= any(speed.depends & ex.ON_AGE for speed in speeds)
+        self.waves = waves
+        lengths = [w.args[1] if w.op == "mod" else (1 if w.op == "tan" else 2) * ex.PI for w in waves]
+        self.turns = Program([speed * ex.PERIOD / length for speed, length in zip(speeds, lengths, strict=True)])
+
+
+_plan = lru_cache(maxsize=32)(_Plan)
+
+
+def periodicity_test(structure: Structure) -> Program | None:
+    """A program whose outputs are whole numbers when the rates repeat, if that can be told so simply."""
+    plan = _plan(structure)
+    return None if plan.bare else plan.turns
+
+
+def _turns(model: Model) -> list[float]:
+    return [abs(float(turns)) for turns in _plan(model._structure).turns.run(model._inputs, 0.0, None, 1.0)]
+
+
+def fault(model: Model) -> ModelError | None:
+    """The error for the first rate that does not repeat, if there is one."""
+    plan, period = _plan(model._structure), model.period
+    if not plan.bare and all(abs(turns - np.round(turns)) <= 1e-12 * turns for turns in _turns(model)):
+        return None
+    if model.kind == "matrix":
+        times = np.arange(min(16 * period, 4e6))
+    else:
+        edges = Timing(plan.outputs).during(model._inputs, 0.0, 16 * period).edges
+        times = mesh.points(edges, np.array([0.23, 0.61]))[np.diff(edges) > 1e-9 * period].ravel()
+    first = times[times < period]
+    times = np.concatenate([times, first + 100 * period, first + 3000 * period])
+    state = (model._initial().max(initial=0.0) or 1.0) * np.linspace(0.2, 0.4, len(model.compartments))
+    program = Program(plan.outputs)
+    for age in period * np.array([1e-3, 0.013, 0.11, 0.77]) if model.kind == "renewal" else [None]:
+        now, then = (program(model._inputs, t, state, age) for t in (np.mod(times, period), times))
+        size = np.where(np.isfinite(now), np.abs(now), 0.0).max(axis=0)
+        with np.errstate(invalid="ignore"):
+            differs = np.isfinite(now) & ~(np.abs(now - then) <= 1e-7 * size)
+        for index in np.flatnonzero(differs.any(axis=0)):
+            label, place = plan.labels[index]
+            late = times[differs[:, index].argmax()]
+            message = (
+                f"{label} does not repeat with the period of {period:g}: "
+                f"it differs between t = {late % period:.6g} and t = {late:.6g}"
+            )
+            return ModelError(model._structure.source.fault(message, place, _HINT))
+    return None
+
+
+def require_periodic(model: Model) -> None:
+    if error := fault(model):
+        raise error
+
+
+def fast_cycles(model: Model) -> list[str]:
+    """Warnings for waves that turn once in each unit of time, as cos(2*pi*t) does when t is in days."""
+    plan, unit = _plan(model._structure), model.time_unit
+    notes = []
+    for wave, turns in zip(plan.waves, _turns(model), strict=True):
+        if wave.op != "mod" and model.period > 11 and abs(turns / model.period - 1) < 1e-9:
+            label = next(
+                label for (label, _), out in zip(plan.labels, plan.outputs, strict=True) if wave in ex.walk([out])
+            )
+            cycle = {"day": "daily cycle", None: "cycle of length 1 (a daily cycle, if t is in days)"}.get(unit)
+            notes.append(
+                f"{label} has a {cycle or f'{unit}ly cycle'}, which repeats {turns:g} times in a period. "
+                "For one season in each period, write 2*pi*t/period"
+            )
+    return list(dict.fromkeys(notes))

@@ -1,0 +1,56 @@
+"""Expressions as text that the parser reads back."""
+
+from __future__ import annotations
+
+from epicycle.model.expression import Expr, fold
+from epicycle.model.structure import Structure
+
+_INFIX = {"add": ("+", 2), "sub": ("-", 2), "mul": ("*", 3), "div": ("/", 3), "pow": ("^", 5)}
+_COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
+_LONGEST = 300
+
+
+def leaf_name(structure: Structure, leaf: Expr) -> str:
+    names = {
+        "state": structure.compartments,
+        "parameter": tuple(structure.parameters),
+        "series": structure.series,
+    }
+    if leaf.op in names:
+        return names[leaf.op][leaf.value]
+    return f"{leaf.value:.12g}" if leaf.op == "number" else {"time": "t", "age": "x"}.get(leaf.op, leaf.op)
+
+
+def definition_names(structure: Structure) -> dict[Expr, str]:
+    return {body: name for name, body in structure.definitions.items() if body.args}
+
+
+def as_text(structure: Structure, roots: list[Expr]) -> list[str]:
+    """Each expression with the user's definitions put back in, and cut short if it is very long."""
+    named = definition_names(structure)
+
+    def visit(each: Expr, below: list[tuple[str, int]]) -> tuple[str, int]:
+        def part(index: int, needed: int) -> str:
+            text, strength = below[index]
+            return text if strength >= needed else f"({text})"
+
+        if each in named:
+            return named[each], 9
+        if not each.args or each.op == "series":
+            text = leaf_name(structure, each)
+            return text, 2 if text.startswith("-") else 9
+        if each.op in _INFIX:
+            sign, strength = _INFIX[each.op]
+            right = part(1, strength + (each.op in ("sub", "div", "pow")))
+            text = f"{part(0, strength + (each.op == 'pow'))} {sign} {right}"
+        elif each.op in _COMPARISONS:
+            text, strength = f"{part(0, 2)} {_COMPARISONS[each.op]} {part(1, 2)}", 1
+        elif each.op == "neg":
+            text, strength = f"-{part(0, 3)}", 2
+        elif each.op == "gate":
+            text, strength = f"where({below[0][0]} > 0, {below[1][0]}, 0)", 9
+        else:
+            text, strength = f"{each.op}({', '.join(text for text, _ in below)})", 9
+        return text if len(text) <= _LONGEST else text[:_LONGEST] + "…", strength
+
+    return [text for text, _ in fold(roots, visit)]

@@ -1,0 +1,78 @@
+"""A periodic input: n values, each at the middle of one of n equal slots of the period."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from epicycle.numerics.arrays import Array
+from epicycle.numerics.intervals import Interval
+
+INTERPOLATIONS = ("linear", "step", "cubic")
+MOST_VALUES = 20_000
+
+
+def pieces(values: Array, interpolation: str) -> Array:
+    """Polynomial coefficients in the place along each piece, with the axes (..., piece, power)."""
+    ahead = np.roll(values, -1, axis=-1) - values
+    if interpolation == "step":
+        return values[..., None]
+    if interpolation == "linear":
+        return np.stack([values, ahead], axis=-1)
+    # The periodic cubic spline. Its equations are circulant, so the Fourier transform solves them.
+    count = values.shape[-1]
+    wave = np.cos(2 * np.pi * np.fft.rfftfreq(count))
+    bend = np.fft.irfft(np.fft.rfft(values) * 3 * (wave - 1) / (wave + 2), count)
+    following = np.roll(bend, -1, axis=-1)
+    return np.stack([values, ahead - (2 * bend + following) / 3, bend, (following - bend) / 3], axis=-1)
+
+
+@dataclass(frozen=True)
+class Series:
+    """`values` is empty while the model still waits for its data."""
+
+    values: tuple[float, ...] = ()
+    unit: str | None = None
+    interpolation: str = "linear"
+
+    @property
+    def offset(self) -> float:
+        """Where the first piece starts, in slots."""
+        return 0.0 if self.interpolation == "step" else 0.5
+
+    @cached_property
+    def coefficients(self) -> Array:
+        return pieces(np.array(self.values), self.interpolation)
+
+    def _on(self, piece: Array, place: Array) -> Array:
+        powers = self.coefficients[np.mod(piece, len(self.values)).astype(int)]
+        value = powers[..., -1]
+        for power in range(powers.shape[-1] - 2, -1, -1):
+            value = value * place + powers[..., power]
+        return value
+
+    def at(self, t: Any, period: float) -> Array:
+        slots = np.asarray(t) * len(self.values) / period - self.offset
+        piece = np.floor(slots)
+        return self._on(piece, slots - piece)
+
+    def enclose(self, t: Interval, period: float) -> Interval:
+        """Bounds between two neighbouring knots, where the series is monotone."""
+        low, high = (end * len(self.values) / period - self.offset for end in (t.low, t.high))
+        piece = np.floor((low + high) / 2)
+        first, last = self._on(piece, low - piece), self._on(piece, high - piece)
+        return Interval(np.minimum(first, last), np.maximum(first, last))
+
+    def knots(self, period: float) -> Array:
+        """The times in one period where a piece starts or turns."""
+        starts = np.arange(len(self.values)) + self.offset
+        if self.interpolation == "cubic":
+            _, c1, c2, c3 = self.coefficients.T
+            with np.errstate(all="ignore"):
+                q = -(c2 + np.copysign(np.sqrt(c2**2 - 3 * c1 * c3), c2))
+                turns = np.stack([q / (3 * c3), c1 / q])
+            starts = np.concatenate([starts, (starts + turns)[(turns > 1e-6) & (turns < 1 - 1e-6)]])
+        return np.mod(starts * period / len(self.values), period)

@@ -1,0 +1,136 @@
+"""Where expressions jump, bend or change fast, found from their graphs and not by sampling alone.
+
+A step that hides a short pulse gives a wrong answer with a small error estimate. Interval
+arithmetic rules that out: it bounds each comparison and each curved function on whole cells.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from epicycle.model import expression as ex
+from epicycle.model.expression import Expr
+from epicycle.model.operations import ARITHMETIC, JUMPS, KINKS
+from epicycle.model.program import Inputs, Program
+from epicycle.numerics import mesh
+from epicycle.numerics.arrays import Array
+from epicycle.numerics.intervals import Interval
+
+_MOST_SUSPECTS = 40_000
+
+
+def branch(each: Expr) -> Expr:
+    """An expression that is constant just as long as the nonsmooth node `each` keeps to one branch."""
+    a, b = each.args[0], each.args[-1]
+    match each.op:
+        case "min" | "max":
+            return ex.apply("lt", a, b)
+        case "abs" | "gate":
+            return ex.apply("lt", 0, a)
+        case "where":
+            return ex.apply("eq", a, 0)
+        case "mod":
+            return ex.apply("floor", a / b)
+    return each
+
+
+def is_curved(each: Expr, moving: int) -> bool:
+    """Whether a node can turn a slow argument into a fast result."""
+    if each.op == "div":
+        return bool(each.args[1].depends & moving)
+    return bool(each.args) and each.op not in ARITHMETIC | JUMPS | KINKS and each.op != "series"
+
+
+def changes(switches: Program, inputs: Inputs, left: Array, right: Array, fixed: Array | None = None) -> Any:
+    """The cell and place of every change of `switches`, in time, or in age at each cell's `fixed` time."""
+
+    def may_change(cell: Array, left: Array, right: Array) -> Array:
+        def at(moving: Any) -> tuple[Any, Any]:
+            return (moving, None) if fixed is None else (fixed[cell], moving)
+
+        low, high = switches.enclose(inputs, *at(Interval(left, right)))
+        suspect = np.asarray((low < high).any(axis=-1))
+        if suspect.sum() > most:
+            # Bounds never close on a tangent or an identity. Fall back on changes that can be seen.
+            (t0, age0), (t1, age1) = at(left), at(right)
+            suspect &= (switches(inputs, t0, None, age0) != switches(inputs, t1, None, age1)).any(axis=-1)
+        return suspect
+
+    most = max(_MOST_SUSPECTS, 2 * len(left))
+    return mesh.find_changes(may_change, left, right, max(mesh.MOST_CELLS, most))
+
+
+class Timing:
+    """The features in time of some expressions. Parts that also depend on the state or age are left out."""
+
+    def __init__(self, outputs: Sequence[Expr]) -> None:
+        timed = ex.walk(outputs, ex.ON_TIME)
+        own = [each for each in timed if not each.depends & (ex.ON_STATE | ex.ON_AGE)]
+        self._switches = Program(list(dict.fromkeys(branch(e) for e in own if e.op in JUMPS | KINKS)))
+        self._curves = Program([each for each in own if is_curved(each, ex.ON_TIME)])
+        self._series = [each.value for each in own if each.op == "series"]
+        self._used = ex.leaves(self._switches.outputs + self._curves.outputs, "parameter")
+        self._cached = lru_cache(maxsize=16)(self._find)
+        self.varies = bool(timed)
+
+    def during(self, inputs: Inputs, start: float, end: float) -> Features:
+        values = tuple(inputs.parameters[index] for index in self._used)
+        return self._cached(values, inputs.period, tuple(inputs.series), start, end)
+
+    def over_period(self, inputs: Inputs) -> Features:
+        return self.during(inputs, 0.0, inputs.period)
+
+    def _find(self, values: Any, period: float, series: Any, start: float, end: float) -> Features:
+        inputs = Inputs(dict(zip(self._used, values, strict=True)), period, series)  # type: ignore[arg-type]
+        breaks = np.array([start, end])
+        turns = period * np.arange(np.floor(start / period), np.ceil(end / period) + 1)
+        for index in self._series:
+            breaks = mesh.merge(breaks, (turns[:, None] + series[index].knots(period)).ravel())
+        if self._switches.outputs:
+            cells = mesh.limit_width(breaks, period / 12)
+            breaks = mesh.merge(breaks, changes(self._switches, inputs, cells[:-1], cells[1:])[1])
+        return Features(breaks, self._curves, inputs)
+
+
+class Features:
+    """`breaks` are the jumps and kinks, ends included. On the cells of `edges` every rate is also tame."""
+
+    def __init__(self, breaks: Array, curves: Program, inputs: Inputs) -> None:
+        self.breaks, self._curves, self._inputs = breaks, curves, inputs
+
+    @cached_property
+    def edges(self) -> Array:
+        cells = mesh.limit_width(self.breaks, self._inputs.period / 12)
+        if not self._curves.outputs:
+            return cells
+        return mesh.resolve(
+            lambda t: self._curves(self._inputs, t),
+            cells,
+            enclose=lambda left, right: self._curves.enclose(self._inputs, Interval(left, right)),
+        )
+
+    @cached_property
+    def stops(self) -> Array:
+        """Where an adaptive solver must stop so as to miss nothing: the breaks, and inside every pulse."""
+        widths = np.diff(self.edges)
+        narrow = np.minimum(widths[1:], widths[:-1]) < self._inputs.period / 100
+        uneven = np.abs(np.log(widths[1:] / widths[:-1])) > 0.1
+        return mesh.merge(self.breaks, self.edges[1:-1][narrow & uneven])
+
+    @cached_property
+    def probes(self) -> Array:
+        """Times at which a rate would show any fault, the peaks and troughs of its curves included."""
+        times = mesh.probes(self.edges)
+        values = self._curves(self._inputs, times)
+        extremes = np.concatenate([times[values.argmin(axis=0)], times[values.argmax(axis=0)]])
+        index, span = np.arange(len(extremes)), self._inputs.period / 40
+        sign = np.repeat([1.0, -1.0], values.shape[-1])
+        for _ in range(6 if 0 < len(extremes) <= 100 else 0):
+            around = (extremes[:, None] + span * np.linspace(-1, 1, 17)).clip(times[0], times[-1])
+            found = self._curves(self._inputs, around)[index, :, index % values.shape[-1]]
+            extremes, span = around[index, (sign[:, None] * found).argmin(axis=1)], span / 8
+        return np.unique(np.concatenate([times, extremes]))
