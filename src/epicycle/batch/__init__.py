@@ -1,0 +1,1 @@
+"""Many R0s at once: sweeps, uncertainty and maps."""

@@ -1,0 +1,107 @@
+"""The Typer application, and the options and output that its commands share."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import epicycle as ec
+from epicycle.errors import InputError
+from epicycle.files import check_writable
+
+if TYPE_CHECKING:
+    from epicycle.result import Result
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"epicycle {ec.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """R0, and what follows from it, for infections whose rates follow the seasons.
+
+    To begin, try: epicycle r0 plague-bombay
+    """
+
+
+def option(flag: str, metavar: str | None, text: str, **more: Any) -> Any:
+    return typer.Option(flag, metavar=metavar, help=text, **more)
+
+
+def output_option(flag: str, text: str, *suffixes: str, metavar: str = "FILE") -> Any:
+    """An option that names a file to write. It is checked before the command starts."""
+
+    def checked(path: Path | None) -> Path | None:
+        if path is not None:
+            check_writable(path, suffixes)
+        return path
+
+    return option(flag, metavar, text, callback=checked)
+
+
+ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A model file, or the name of a bundled example.")]
+Settings = Annotated[
+    list[str] | None, option("--set", "NAME=VALUE", "Set a parameter or an initial value. Repeatable.")
+]
+SeriesFiles = Annotated[
+    list[str] | None, option("--series", "NAME=FILE:COLUMN", "Read a series from a table. Repeatable.")
+]
+Json = Annotated[bool, option("--json", None, "Print JSON.")]
+Plot = Annotated[
+    Path | None, output_option("--plot", "Draw to a .png, .svg or .pdf file.", ".png", ".svg", ".pdf", ".jpg")
+]
+Rtol = Annotated[float, option("--rtol", "X", "The relative tolerance.")]
+
+
+def pairs(items: list[str] | None, flag: str, form: str = "NAME=VALUE") -> dict[str, str]:
+    found: dict[str, str] = {}
+    for item in items or ():
+        name, _, value = (part.strip() for part in item.partition("="))
+        if not name or not value:
+            raise InputError(f"{flag} takes {form}, not '{item}'")
+        if found.setdefault(name, value) != value:
+            raise InputError(f"{flag} gives '{name}' twice")
+    return found
+
+
+def file_and_part(text: str) -> tuple[str, str | None]:
+    """FILE:COLUMN, where either may hold a colon of its own."""
+    cuts = [index for index, character in enumerate(text) if character == ":"]
+    for index in [len(text), *cuts]:
+        if Path(text[:index][:4000]).exists() and index:
+            return text[:index], text[index + 1 :] or None
+    return (text[: cuts[-1]], text[cuts[-1] + 1 :]) if cuts else (text, None)
+
+
+def open_model(name: str, settings: list[str] | None, series: list[str] | None) -> ec.Model:
+    data = {}
+    for key, text in pairs(series, "--series", "NAME=FILE:COLUMN").items():
+        data[key] = ec.series(*file_and_part(text))
+    return ec.load(name, series=data).with_parameters(pairs(settings, "--set"))
+
+
+def print_json(content: Any) -> None:
+    print(json.dumps(content, indent=2, allow_nan=False))
+
+
+def show(result: Result, as_json: bool, plot: Path | None = None) -> None:
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        print(result)
+    if plot is not None:
+        from epicycle.present import plots
+
+        plots.save(plots.draw(result), plot)

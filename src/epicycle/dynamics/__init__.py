@@ -1,0 +1,1 @@
+"""Nonlinear and chance questions: what happens, and how likely is it?"""

@@ -1,0 +1,1 @@
+"""Results as plots: one module for each package of analyses."""

@@ -1,0 +1,44 @@
+"""Plots of the threshold results."""
+
+from __future__ import annotations
+
+from itertools import islice
+
+from matplotlib.axes import Axes
+
+from epicycle.present import style
+from epicycle.present.plots import Drawing, drawing
+from epicycle.present.summaries import title
+from epicycle.threshold.numbers import R0, GrowthRate, TypeNumber
+from epicycle.threshold.problem import problem_of
+from epicycle.threshold.season import season
+
+
+@drawing.register
+def _(result: R0 | TypeNumber | GrowthRate) -> Drawing:
+    problem = problem_of(result._subject, 1e-6, quiet=True)
+    year, calendar = season(problem), problem.calendar
+
+    def growth(ax: Axes) -> None:
+        ax.plot(year.times, year.growth, color="black", linewidth=1)
+        for label, part, colour in (
+            ("grows", year.growth.clip(min=0), style.RED),
+            ("shrinks", year.growth.clip(max=0), style.BLUE),
+        ):
+            if part.any():
+                ax.fill_between(year.times, part, color=colour, alpha=0.5, linewidth=0, label=label)
+        ax.set(title="When a few cases grow or shrink", ylabel=f"Growth {style.per_time(calendar)}")
+        style.year_axis(ax, calendar)
+        style.legend(ax)
+
+    def transmission(ax: Axes) -> None:
+        for name, values in islice(year.transmission.items(), style.MOST_LINES):
+            ax.plot(year.times, values, label=f"into {name}")
+        ax.set(title="The season of transmission", ylabel="Times its mean", ylim=(0, None))
+        style.year_axis(ax, calendar)
+        style.legend(ax)
+
+    label = {R0: "R0", TypeNumber: "type number", GrowthRate: "growth rate"}[type(result)]
+    return f"{title(result._subject)}: {label} = {result.value:.4g}", [growth] + [transmission] * bool(
+        year.transmission
+    )

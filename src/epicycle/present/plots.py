@@ -1,0 +1,64 @@
+"""Find the panels of any result, and lay them out."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Callable, Sequence
+from functools import singledispatch
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from epicycle.errors import InputError
+from epicycle.files import PathLike, whole_file
+from epicycle.present.style import STYLE, wrapped
+from epicycle.present.summaries import topic
+
+Panel = Callable[[Axes], None]
+Drawing = tuple[str, Sequence[Panel]]
+"""A title, and functions that each fill one pair of axes. The main one is first."""
+
+
+@singledispatch
+def drawing(result: Any) -> Drawing:
+    raise InputError(f"a result of type {type(result).__name__} has nothing to draw")
+
+
+def _drawing(result: Any) -> Drawing:
+    importlib.import_module(f"epicycle.present.figures.{topic(result)}")
+    return drawing(result)
+
+
+def figure_of(found: Drawing, new: Callable[..., Figure] = Figure) -> Figure:
+    title, panels = found
+    with mpl.rc_context(STYLE):
+        figure = new(figsize=(8.5, 1.3 + 2.9 * len(panels)), layout="constrained")
+        figure.suptitle(wrapped(title), x=0.01, horizontalalignment="left", fontweight="bold")
+        for panel, ax in zip(panels, figure.subplots(len(panels), squeeze=False)[:, 0], strict=True):
+            panel(ax)
+    return figure
+
+
+def draw(result: Any) -> Figure:
+    """A figure that belongs to no window."""
+    return figure_of(_drawing(result))
+
+
+def plot(result: Any, ax: Axes | None) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        return figure_of(_drawing(result), plt.figure).axes[0]
+    with mpl.rc_context(STYLE):
+        if not ax.has_data():
+            ax.set_prop_cycle(STYLE["axes.prop_cycle"])
+        _drawing(result)[1][0](ax)
+    return ax
+
+
+def save(figure: Figure, path: PathLike) -> None:
+    with whole_file(path) as scratch:
+        figure.savefig(scratch, format=Path(path).suffix[1:].lower(), dpi=130)

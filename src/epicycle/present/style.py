@@ -1,0 +1,68 @@
+"""The one look of all plots. The colours are Okabe and Ito's, and lines also differ in their dashes."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import Any
+
+import numpy as np
+from cycler import cycler
+from matplotlib.axes import Axes
+
+from epicycle.model.calendar import MONTHS, Calendar
+from epicycle.present.document import printable
+
+BLUE, RED, GREEN, ORANGE, PINK, SKY, GREY = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#E69F00",
+    "#CC79A7",
+    "#56B4E9",
+    "#666666",
+)
+STYLE: dict[Any, Any] = {
+    "axes.prop_cycle": cycler(color=[BLUE, RED, GREEN, ORANGE, PINK, SKY, "black"])
+    + cycler(linestyle=["-", "--", "-.", ":", "-", "--", "-."]),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 11,
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+    # Names are the users' text, never mathematics.
+    "text.parse_math": False,
+    "text.usetex": False,
+}
+MOST_LINES = 8
+
+
+def wrapped(text: str, width: int = 80) -> str:
+    return textwrap.fill(printable(text), width, max_lines=3)
+
+
+def per_time(calendar: Calendar) -> str:
+    return f"per {calendar.unit or 'unit of time'}"
+
+
+def time_label(calendar: Calendar) -> str:
+    return f"Time ({calendar.unit}s)" if calendar.unit else "Time"
+
+
+def year_axis(ax: Axes, calendar: Calendar, label: str = "") -> None:
+    """One period along x: as months if it is the calendar year."""
+    ax.set_xlim(0, calendar.period)
+    ax.set_xlabel(label or ("" if calendar.annual else time_label(calendar)))
+    if calendar.annual:
+        starts = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31]) / 365 * calendar.period
+        ax.set_xticks(starts, [""] * 13)
+        ax.set_xticks((starts[1:] + starts[:-1]) / 2, [month[:3] for month in MONTHS], minor=True)
+        ax.tick_params(axis="x", which="minor", length=0, pad=5)
+
+
+def legend(ax: Axes) -> None:
+    ax.legend(loc="upper left", bbox_to_anchor=(1.0, 1.0))
+
+
+def threshold_line(ax: Axes, level: float = 1.0) -> None:
+    ax.axhline(level, color=GREY, linewidth=0.8, linestyle="-")

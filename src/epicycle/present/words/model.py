@@ -1,0 +1,51 @@
+"""A model in words."""
+
+from __future__ import annotations
+
+from epicycle.errors import listing
+from epicycle.model.model import Model
+from epicycle.model.printing import as_text
+from epicycle.present.document import Block, Summary, Table, figure
+from epicycle.present.summaries import words
+
+
+def duration(length: float, unit: str | None) -> str:
+    return f"{figure(length, 4)} {unit or 'time unit'}{'s' * (length != 1)}"
+
+
+def flow_table(model: Model) -> Table:
+    structure, rows = model._structure, []
+    for flow, rate in zip(structure.flows, as_text(structure, structure.rates), strict=True):
+        source, target = ("" if end is None else model.compartments[end] for end in (flow.source, flow.target))
+        touches = {flow.source, flow.target} & set(structure.infected)
+        role = "new infection (F)" if flow.new else "transition (V)" if touches else "uninfected"
+        rows.append([flow.name, f"{source} -> {target}".strip(), role, rate])
+    return Table(["Flow", "Route", "Counts as", "Rate"], rows)
+
+
+def parameter_table(model: Model) -> Table:
+    return Table(["Parameter", "Value"], [[name, figure(value)] for name, value in model.parameters.items()])
+
+
+def outline(model: Model) -> list[Block]:
+    series = [
+        [
+            name,
+            str(len(each.values)),
+            each.unit or "",
+            f"{figure(min(each.values))} to {figure(max(each.values))}" if each.values else "",
+        ]
+        for name, each in zip(model._structure.series, model._series, strict=True)
+    ]
+    return [
+        f"Compartments: {listing(model.compartments)}. Infected: {listing(model.infected)}. "
+        f"The period is {duration(model.period, model.time_unit)}.",
+        flow_table(model),
+        parameter_table(model),
+        Table(["Series", "Values", "Unit", "Range"], series),
+    ]
+
+
+@words.register
+def _(model: Model) -> Summary:
+    return Summary(model.name, outline(model))

@@ -1,0 +1,107 @@
+"""The threshold numbers in words."""
+
+from __future__ import annotations
+
+import math
+
+from epicycle.present.document import Block, Summary, Table, figure, with_error
+from epicycle.present.summaries import sentence, title, words
+from epicycle.present.words.model import duration, outline
+from epicycle.threshold.check import Check
+from epicycle.threshold.numbers import R0, GrowthRate, TypeNumber
+
+
+def verdict(result: R0) -> str:
+    if abs(result.value - 1) <= result.error:
+        return "R0 cannot be told apart from 1: the infection is on the threshold."
+    if result.value > 1:
+        return "R0 is above 1, so the infection can persist: a few cases grow from one period to the next."
+    return "R0 is below 1, so the infection cannot persist, though it may flare up for a season."
+
+
+def averaging(result: R0) -> str:
+    if result.averaged is None:
+        return ""
+    if result.averaging_misleads:
+        return (
+            f"Averaging the rates would give {result.averaged:.5g}, "
+            "on the wrong side of 1. The seasons decide the outcome."
+        )
+    excess = result.averaged / result.value - 1 if result.value else 0.0
+    if abs(excess) < 5e-4:
+        return "Averaging the rates would give about the same value."
+    return (
+        f"Averaging the rates would give {result.averaged:.5g}, "
+        f"which is {abs(excess):.1%} too {'high' if excess > 0 else 'low'}."
+    )
+
+
+def _growth(result: GrowthRate) -> str:
+    unit, rate = getattr(result._subject, "time_unit", None), result.value
+    text = f"{with_error(rate, result.error)} per {unit or 'unit of time'}"
+    if abs(rate) <= result.error:
+        return text
+    return (
+        f"{text} (cases {'double' if rate > 0 else 'halve'} in {duration(math.log(2) / abs(rate), unit)}, on average)"
+    )
+
+
+def _control(result: TypeNumber) -> str:
+    names = ",".join(result.types)
+    if result.value <= 1:
+        return f"new infections of {names} need no cut"
+    return f"cutting new infections of {names} by {1 - 1 / result.value:.1%} all year stops it"
+
+
+def _method(result: R0 | TypeNumber) -> str:
+    return result.method + (f", order {result.order}" if result.order is not None else "")
+
+
+@words.register
+def _(result: R0) -> Summary:
+    rows = [["R0", f"{with_error(result.value, result.error)} ({_method(result)})"]]
+    rows += [
+        [f"Type number of {key}", f"{with_error(each.value, each.error)}: {_control(each)}"]
+        for key, each in result._types.items()
+        if not isinstance(each, str)
+    ]
+    rows += [["R0 of averaged rates", figure(result.averaged, 7)]]
+    if not isinstance(result._growth, str):
+        rows += [["Growth rate", _growth(result._growth)]]
+    blocks: list[Block] = [
+        f"{verdict(result)} {averaging(result)}",
+        Table(["", ""], rows),
+        "R0 is the growth per generation, where host to vector is one generation. A type number is the growth "
+        "per return to that compartment, and the factor by which its new infections must fall.",
+    ]
+    reasons = {reason: key for key, reason in result.reasons.items()}
+    blocks += [
+        sentence(reason if "undefined" in reason else f"no value for {key}: {reason}")
+        for reason, key in reasons.items()
+    ]
+    return Summary(title(result._subject), blocks)
+
+
+@words.register
+def _(result: TypeNumber) -> Summary:
+    text = (
+        f"The type number of {','.join(result.types)} is {with_error(result.value, result.error)} ({_method(result)})"
+    )
+    return Summary(title(result._subject), [f"{text}: {_control(result)}."])
+
+
+@words.register
+def _(result: GrowthRate) -> Summary:
+    return Summary(title(result._subject), [f"The growth rate is {_growth(result)}."])
+
+
+@words.register
+def _(result: Check) -> Summary:
+    rows = [
+        [name, *(figure(each[key]) for key in ("min", "mean", "max"))] for name, each in result.disease_free.items()
+    ]
+    notes = [f"Warning: {note}." for note in result.warnings] or ["No fault was found."]
+    return Summary(
+        result.name,
+        [*outline(result._model), Table(["Disease-free", "Lowest", "Mean", "Highest"], rows), *notes],
+    )

@@ -1,0 +1,1 @@
+"""Linear questions: can the infection persist, what matters, and what stops it?"""

@@ -1,0 +1,64 @@
+"""How a model file was understood."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from epicycle.model.linearise import linearise
+from epicycle.model.model import Model
+from epicycle.numerics import mesh
+from epicycle.result import Result
+from epicycle.threshold import methods
+
+
+@dataclass(frozen=True, eq=False)
+class Check(Result):
+    """The split of the flows, and the disease-free state of the compartments that matter to R0."""
+
+    name: str
+    kind: str
+    time_unit: str | None
+    period: float
+    compartments: tuple[str, ...]
+    infected: tuple[str, ...]
+    new_infections: tuple[str, ...]
+    transitions: tuple[str, ...]
+    parameters: dict[str, float]
+    disease_free: dict[str, dict[str, float]]
+    warnings: tuple[str, ...]
+    _model: Model = field(repr=False)
+
+
+def check(model: Model) -> Check:
+    """Check everything that R0 needs of a model, and say how its flows were read."""
+    structure, found = model._structure, linearise(model)
+    methods.require_decay(found.linear)
+    ranges = {}
+    if model.kind == "ode":
+        times, weights = mesh.quadrature(found.linear.pencil.edges)
+        states = np.broadcast_to(found.state.at(times), (len(times), len(model.compartments)))
+        for index in found.plan.demography.needed:
+            path = states[:, index]
+            mean = float(weights @ path / model.period)
+            ranges[model.compartments[index]] = {
+                "min": float(path.min()),
+                "max": float(path.max()),
+                "mean": mean,
+            }
+    touching = [flow for flow in structure.flows if {flow.source, flow.target} & set(structure.infected)]
+    return Check(
+        name=model.name,
+        kind=model.kind,
+        time_unit=model.time_unit,
+        period=model.period,
+        compartments=model.compartments,
+        infected=model.infected,
+        new_infections=tuple(flow.name for flow in touching if flow.new),
+        transitions=tuple(flow.name for flow in touching if not flow.new),
+        parameters=dict(model.parameters),
+        disease_free=ranges,
+        warnings=tuple(found.warnings),
+        _model=model,
+    )

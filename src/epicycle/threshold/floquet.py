@@ -1,0 +1,69 @@
+"""Floquet's method (Bacaër 2007, section 3.4).
+
+R0 is the λ at which J' = (F(t)/λ - V(t)) J has the dominant multiplier 1. A reducible system is
+split into its strongly connected parts, and the largest answer stands.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from epicycle.model.linear import Linear
+from epicycle.numerics import floquet
+from epicycle.numerics.arrays import Array
+from epicycle.numerics.pencil import Pencil
+from epicycle.threshold.averaged import block_average
+from epicycle.threshold.estimate import Estimate, NoDecay, largest
+
+
+def require_decay(linear: Linear) -> None:
+    """J' = -V(t) J must decay."""
+    moves = linear.pencil.select(~linear.pencil.scaled)
+    own = moves.rows == moves.cols
+    staying = np.bincount(moves.rows[own], moves.means[own], moves.size)
+    traffic = np.bincount(moves.rows[own], np.abs(moves.means[own]), moves.size)
+    for members in moves.components():
+        decays = staying[members].max() < -1e-14 * traffic[members].max()
+        if decays and len(members) > 1:
+            solution = floquet.log_multiplier(moves.block(members), 1e-9)
+            decays = solution.value + solution.error < 0
+        if not decays:
+            raise NoDecay(linear.names[index] for index in members)
+
+
+def _first_guess(block: Pencil) -> tuple[float, float]:
+    """log R0 from the averaged rates, and the slope of log ρ from a rough generation time."""
+    average = block_average(block)
+    own = (block.rows == block.cols) & ~block.scaled
+    stays = -1 / np.bincount(block.rows[own], block.means[own], block.size)
+    generation = stays.sum() / len(set(block.rows[block.scaled].tolist()))
+    return math.log(average) if 1e-250 < average < 1e250 else 0.0, -block.period / generation
+
+
+def solve_block(pencil: Pencil, members: Array, rtol: float) -> Estimate:
+    block = pencil.block(members)
+    solution = floquet.unit_multiplier(block, *_first_guess(block), rtol)
+    value = math.exp(solution.value)
+    return Estimate(value, value * math.expm1(min(solution.error, 1.0)), (members, solution))
+
+
+def reproduction_number(linear: Linear, rtol: float) -> Estimate:
+    require_decay(linear)
+    return largest(solve_block(linear.pencil, members, rtol) for members in linear.pencil.cycles())
+
+
+def growth_rate(linear: Linear, rtol: float) -> Estimate:
+    """log(dominant multiplier) / period."""
+    pencil, parts = linear.pencil, []
+    own = pencil.rows == pencil.cols
+    alone = np.bincount(pencil.rows[own], pencil.means[own], pencil.size)
+    components = pencil.components()
+    # A lone compartment grows at its mean rate, so of those only the fastest can matter.
+    lone = [members for members in components if len(members) == 1]
+    fastest = sorted(lone, key=lambda members: alone[members[0]])[-2:]
+    for members in fastest + [members for members in components if len(members) > 1]:
+        solution = floquet.log_multiplier(pencil.block(members), rtol)
+        parts.append(Estimate(solution.value / pencil.period, solution.error / pencil.period, (members, solution)))
+    return largest(parts)

@@ -1,0 +1,216 @@
+"""R0, type numbers and the growth rate, as users call them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from epicycle.errors import InputError, NoAnswerError
+from epicycle.result import Result
+from epicycle.threshold import methods
+from epicycle.threshold.estimate import NoDecay, check_rtol
+from epicycle.threshold.problem import Problem, Subject, converged, problem_of, type_indices, within
+
+MOST_TYPES = 20
+"""With more compartments that receive new infections, only the type numbers asked for are computed."""
+
+Types = str | Sequence[str | int]
+
+
+@dataclass(frozen=True, eq=False)
+class _Number(Result):
+    value: float
+    error: float
+    method: str
+    _subject: Subject = field(repr=False)
+
+    def __float__(self) -> float:
+        return self.value
+
+
+@dataclass(frozen=True, eq=False)
+class GrowthRate(_Number):
+    """The long-run growth of a few cases, per unit of time. `error` is absolute."""
+
+
+@dataclass(frozen=True, eq=False)
+class TypeNumber(_Number):
+    """The growth in infections of `types` from one return to them to the next. `error` is absolute."""
+
+    types: tuple[str, ...]
+    order: int | None
+
+
+@dataclass(frozen=True, eq=False)
+class R0(_Number):
+    """The growth in new infections per generation. `error` is absolute.
+
+    The companions are computed when first read. One that is undefined is None, and `reasons` says why.
+    """
+
+    order: int | None
+    _rtol: float = field(repr=False)
+    _sets: tuple[str, ...] = field(repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_problem"}
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return problem_of(self._subject, self._rtol, quiet=True)
+
+    @cached_property
+    def _growth(self) -> GrowthRate | str:
+        return _or_reason(lambda: _growth_rate(self._subject, self._problem, self._rtol))
+
+    @cached_property
+    def _types(self) -> dict[str, TypeNumber | str]:
+        problem = self._problem
+        singles = [problem.names[index] for index in problem.receivers]
+        skipped = f"not computed, as over {MOST_TYPES} compartments receive new infections. Ask for it with --type"
+        found: dict[str, TypeNumber | str] = dict.fromkeys(singles, skipped)
+        for key in dict.fromkeys([*singles * (len(singles) <= MOST_TYPES), *self._sets]):
+            indices = [problem.names.index(name) for name in key.split(",")]
+            if set(indices) >= set(problem.receivers):
+                found[key] = TypeNumber(
+                    self.value, self.error, self.method, self._subject, tuple(key.split(",")), self.order
+                )
+            else:
+                found[key] = _or_reason(
+                    _type_number, self._subject, problem, indices, self.method, self.order, self._rtol
+                )
+        return found
+
+    @cached_property
+    def averaged(self) -> float | None:
+        """The R0 of the time-averaged rates."""
+        value = methods.averaged_r0(self._problem)
+        return value if math.isfinite(value) else None
+
+    @property
+    def growth_rate(self) -> float | None:
+        return _part(self._growth, "value")
+
+    @property
+    def type_numbers(self) -> dict[str, float | None]:
+        """By compartment that receives new infections, and by "A,B" for a set that was asked for."""
+        return {key: _part(each, "value") for key, each in self._types.items()}
+
+    @property
+    def reasons(self) -> dict[str, str]:
+        found = {"growth_rate": self._growth} | {f"type_numbers.{key}": each for key, each in self._types.items()}
+        if self.averaged is None:
+            found["r0_averaged"] = "with averaged rates the infected would never leave"
+        return {key: each for key, each in found.items() if isinstance(each, str)}
+
+    @property
+    def averaging_misleads(self) -> bool:
+        """Whether the averaged R0 is on the other side of 1."""
+        clear = self.averaged is not None and min(abs(self.value - 1) - self.error, abs(self.averaged - 1) - 1e-9) > 0
+        return clear and (self.value > 1) != ((self.averaged or 0.0) > 1)
+
+    def _json(self) -> Mapping[str, Any]:
+        return {
+            "r0": self.value,
+            "error": self.error,
+            "method": self.method,
+            "order": self.order,
+            "r0_averaged": self.averaged,
+            "averaging_misleads": self.averaging_misleads,
+            "growth_rate": self.growth_rate,
+            "growth_rate_error": _part(self._growth, "error"),
+            "type_numbers": self.type_numbers,
+            "type_number_errors": {key: _part(each, "error") for key, each in self._types.items()},
+            "reasons": self.reasons,
+        }
+
+
+def _part(found: _Number | str, name: str) -> float | None:
+    return None if isinstance(found, str) else getattr(found, name)
+
+
+def _or_reason(compute: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return compute(*arguments)
+    except (NoAnswerError, InputError) as error:
+        return str(error)
+
+
+def r0(
+    model: Subject,
+    *,
+    types: Sequence[Types] = (),
+    method: str = "auto",
+    order: int | None = None,
+    rtol: float = 1e-8,
+) -> R0:
+    """The spectral radius of v ↦ ∫ K(t, x) v(t - x) dx on periodic functions (Bacaër 2007, section 2).
+
+    The infection can persist if and only if it exceeds 1. `types` lists more sets of compartments for
+    `type_numbers`. `order` fixes the method's N or κ; without it the method refines until it meets `rtol`.
+    """
+    check_rtol(rtol)
+    problem = problem_of(model, rtol)
+    method = methods.choose(problem, method, order)
+    wanted = [types] if isinstance(types, str) else types
+    sets = tuple(",".join(problem.names[index] for index in type_indices(problem, each)) for each in wanted)
+    found = converged(model, problem, lambda each: methods.reproduction_number(each, method, order, rtol), rtol)
+    if order is None:
+        within(found, rtol, "R0")
+    result = R0(found.value, found.error, method, model, order, rtol, sets)
+    vars(result)["_problem"] = problem
+    return result
+
+
+def _type_number(
+    model: Subject, problem: Problem, indices: list[int], method: str, order: int | None, rtol: float
+) -> TypeNumber:
+    names = tuple(problem.names[index] for index in indices)
+    try:
+        found = converged(
+            model,
+            problem,
+            lambda each: methods.reproduction_number(each.counting(indices), method, order, rtol),
+            rtol,
+        )
+    except NoDecay as sustained:
+        methods.require_decay(problem)
+        raise NoAnswerError(
+            f"the type number of {','.join(names)} is undefined: the infection sustains itself in "
+            f"{sustained.names} without it, so acting on {','.join(names)} alone cannot stop it"
+        ) from None
+    if order is None:
+        within(found, rtol, f"the type number of {','.join(names)}")
+    return TypeNumber(found.value, found.error, method, model, names, order)
+
+
+def type_number(
+    model: Subject, types: Types, *, method: str = "auto", order: int | None = None, rtol: float = 1e-8
+) -> TypeNumber:
+    """The factor by which new infections of `types` must fall to stop the infection (Bacaër 2012, section 5).
+
+    It is R0 with only those rows of F counted as new. Raises NoAnswerError where the other types
+    sustain the infection alone.
+    """
+    check_rtol(rtol)
+    problem = problem_of(model, rtol)
+    return _type_number(
+        model, problem, type_indices(problem, types), methods.choose(problem, method, order), order, rtol
+    )
+
+
+def _growth_rate(model: Subject, problem: Problem, rtol: float) -> GrowthRate:
+    found = methods.growth_rate(problem, rtol)
+    return GrowthRate(found.value, found.error, methods.choose(problem, "auto", None), model)
+
+
+def growth_rate(model: Subject, *, rtol: float = 1e-8) -> GrowthRate:
+    """log(dominant Floquet multiplier) / period, per unit of time (Bacaër and Gomes 2009, section 2).
+
+    It has the sign of R0 - 1. Near zero, `rtol` is relative to 1 / period.
+    """
+    check_rtol(rtol)
+    return _growth_rate(model, problem_of(model, rtol), rtol)

@@ -1,0 +1,65 @@
+"""The linear problem behind any model, and the one way from it to each number."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+from epicycle.errors import InputError, NoAnswerError, listing, unknown, warn
+from epicycle.model.linear import Linear, LinearSystem
+from epicycle.model.linearise import linearise
+from epicycle.model.model import Model
+from epicycle.model.parser import canonical
+from epicycle.threshold.estimate import Estimate
+
+Subject = Model | LinearSystem
+Problem = Linear
+
+
+def problem_of(subject: Subject, rtol: float, *, quiet: bool = False) -> Problem:
+    if isinstance(subject, LinearSystem):
+        return subject._linear
+    if not isinstance(subject, Model):
+        raise InputError(f"expected a model, as from epicycle.load(...), not {type(subject).__name__}")
+    found = linearise(subject, orbit_tolerance(rtol))
+    for note in () if quiet else found.warnings:
+        warn(note)
+    return found.linear
+
+
+def orbit_tolerance(rtol: float) -> float:
+    return max(min(rtol, 1e-5) / 100, 1e-13)
+
+
+def within(estimate: Estimate, rtol: float, what: str) -> Estimate:
+    if not estimate.error <= rtol * abs(estimate.value):
+        raise NoAnswerError(
+            f"{what} reached {estimate.value:.10g} ± {estimate.error:.1e}, short of the relative tolerance "
+            f"of {rtol:g}. Pass a larger --rtol to accept that"
+        )
+    return estimate
+
+
+def converged(subject: Subject, problem: Problem, solve: Callable[[Problem], Estimate], rtol: float) -> Estimate:
+    """`solve(problem)`, once more with a finer disease-free orbit if that is what falls short."""
+    estimate = solve(problem)
+    if estimate.error > rtol * estimate.value and isinstance(problem, Linear) and problem.pencil.rough:
+        return solve(problem_of(subject, rtol / 1000, quiet=True))
+    return estimate
+
+
+def type_indices(problem: Problem, types: str | Sequence[str | int]) -> list[int]:
+    """The places of some compartments, given by name, as "A,B", or by index."""
+    indices = []
+    for each in types.split(",") if isinstance(types, str) else types:
+        name = canonical(str(each).strip())
+        if isinstance(each, int) and 0 <= each < len(problem.names):
+            name = problem.names[each]
+        if name not in problem.names:
+            raise unknown("infected compartment", name, problem.names)
+        indices.append(problem.names.index(name))
+    if not set(indices) & set(problem.receivers):
+        raise InputError(
+            f"no new infections enter {listing(problem.names[i] for i in indices)}, so it has no type number. "
+            f"They enter {listing(problem.names[i] for i in problem.receivers)}"
+        )
+    return list(dict.fromkeys(indices))

@@ -1,0 +1,71 @@
+"""Models written as equations: the inferred split gives the textbook R0, or is refused."""
+
+import math
+
+import pytest
+from support import build
+
+import epicycle as ec
+
+VALUES = {"beta": 6, "sigma": 4, "gamma": 2, "mu": 0.5, "p": 0.25, "k": 4.5}
+
+
+def equations(infected, **sides):
+    tables = {"new_infections": sides.pop("new")} if "new" in sides else {}
+    initial = {"S": 1} if "S" in sides else {}
+    return build(None, infected, equations=sides, parameters=VALUES, initial=initial, **tables)
+
+
+@pytest.mark.parametrize(
+    ("infected", "sides", "r0"),
+    [
+        ("I", {"I": "(beta - gamma) * I"}, 3),
+        ("I", {"I": "(beta * (1 + cos(2*pi*t)) - gamma) * I"}, 3),
+        ("I", {"I": "beta * I - (1 - p) * gamma * I"}, 4),
+        ("I", {"I": "beta * I + beta * cos(2*pi*t) * I - gamma * I"}, None),
+        ("I", {"S": "-beta*S*I", "I": "I * (beta*S - gamma - mu)"}, 2.4),
+        ("I", {"S": "-(beta - gamma*cos(2*pi*t))*S*I", "I": "beta*S*I - gamma*cos(2*pi*t)*I*S - gamma*I"}, 3),
+        ("I", {"S": "-beta*(1-p)*S*I", "I": "beta*S*I - p*beta*S*I - gamma*I"}, 2.25),
+        ("I", {"S": "mu - mu*S - p*mu*I - beta*S*I", "I": "beta*S*I + p*mu*I - (gamma+mu)*I"}, 6.125 / 2.5),
+        (
+            "EI",
+            {
+                "S": "mu - (beta*I/(S+E+I+R) + mu)*S",
+                "E": "beta*S*I/(S+E+I+R) - (sigma+mu)*E",
+                "I": "sigma*E - (gamma+mu)*I",
+                "R": "gamma*I - mu*R",
+            },
+            6 * 4 / 4.5 / 2.5,
+        ),
+        (
+            "EIA",
+            {
+                "S": "-beta*S*(I + A/2)",
+                "E": "beta*S*(I + A/2) - sigma*E",
+                "A": "(1-p)*sigma*E - gamma*A",
+                "I": "p*sigma*E - gamma*I",
+            },
+            3 * (0.25 + 0.375),
+        ),
+        ("xy", {"x": "beta*y*(1 - x) - gamma*x", "y": "p*x*(1 - y) - mu*y"}, math.sqrt(1.5)),
+        ("EI", {"E": "beta*I - k*E", "I": "sigma*E - gamma*I"}, None),
+        ("EI", {"E": "beta*I - k*E", "I": "sigma*E - gamma*I", "new": {"E": "beta*I"}}, 3 * 4 / 4.5),
+        (
+            "EI",
+            {"E": "beta*I - k*E", "I": "sigma*E - gamma*I", "new": {"E": "beta*I", "I": "sigma*E"}},
+            math.sqrt(3 * 4 / 4.5),
+        ),
+        ("EI", {"E": "6*I - 4.5*E", "I": "4*E - 2*I"}, None),
+    ],
+)
+def test_split(infected, sides, r0):
+    if r0 is None:
+        with pytest.raises(ec.InputError, match=r"(?s)cannot tell the new infections.*\[new_infections\]"):
+            equations(infected, **sides)
+    else:
+        assert ec.r0(equations(infected, **sides)).value == pytest.approx(r0)
+
+
+def test_a_marked_term_must_be_in_the_equation():
+    with pytest.raises(ec.InputError, match="not a term"):
+        equations("I", I="beta*I - gamma*I", new={"I": "sigma*I"})
