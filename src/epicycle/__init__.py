@@ -14,11 +14,16 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from epicycle.data.mean_year import series
     from epicycle.errors import EpicycleError, EpicycleWarning, InputError, NoAnswerError
+    from epicycle.model.age_system import AgeSystem
     from epicycle.model.linear import LinearSystem
     from epicycle.model.loading import examples, load, loads
     from epicycle.model.model import Model
     from epicycle.threshold.check import check
+    from epicycle.threshold.control import control
+    from epicycle.threshold.eigenfunctions import infection_season, reproductive_value
+    from epicycle.threshold.formula import formula
     from epicycle.threshold.numbers import growth_rate, r0, type_number
+    from epicycle.threshold.sensitivity import sensitivity
 
 _HOMES = {
     "errors": ("EpicycleError", "EpicycleWarning", "InputError", "NoAnswerError"),
@@ -28,8 +33,14 @@ _HOMES = {
     "model.linear": ("LinearSystem",),
     "threshold.check": ("check",),
     "threshold.numbers": ("growth_rate", "r0", "type_number"),
+    "model.age_system": ("AgeSystem",),
+    "threshold.control": ("control",),
+    "threshold.eigenfunctions": ("infection_season", "reproductive_value"),
+    "threshold.formula": ("formula",),
+    "threshold.sensitivity": ("sensitivity",),
 }
 __all__ = [
+    "AgeSystem",
     "EpicycleError",
     "EpicycleWarning",
     "InputError",
@@ -37,11 +48,16 @@ __all__ = [
     "Model",
     "NoAnswerError",
     "check",
+    "control",
     "examples",
+    "formula",
     "growth_rate",
+    "infection_season",
     "load",
     "loads",
     "r0",
+    "reproductive_value",
+    "sensitivity",
     "series",
     "type_number",
 ]

@@ -105,3 +105,14 @@ def show(result: Result, as_json: bool, plot: Path | None = None) -> None:
         from epicycle.present import plots
 
         plots.save(plots.draw(result), plot)
+
+
+def numbers(text: str, flag: str, form: str) -> list[float]:
+    """The numbers of an option such as LO:HI."""
+    try:
+        found = [float(part.replace("−", "-")) for part in text.split(":")]
+    except ValueError:
+        found = []
+    if len(found) != form.count(":") + 1 or not all(abs(each) < float("inf") for each in found):
+        raise InputError(f"{flag} takes {form}, not '{text}'")
+    return found

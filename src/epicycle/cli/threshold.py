@@ -16,12 +16,13 @@ from epicycle.cli.app import (
     SeriesFiles,
     Settings,
     app,
+    numbers,
     open_model,
     option,
     print_json,
     show,
 )
-from epicycle.errors import unknown
+from epicycle.errors import NoAnswerError, unknown
 from epicycle.present.document import Summary, Table
 
 
@@ -34,14 +35,19 @@ def r0(
     method: Annotated[str, option("--method", "M", "auto, floquet, discretization, fourier or perturbation.")] = "auto",
     order: Annotated[int | None, option("--order", "N", "Fix the method's N or κ, as in the published tables.")] = None,
     rtol: Rtol = 1e-8,
+    verify: Annotated[bool, option("--verify", None, "Check R0 by a second, unrelated method.")] = False,
     settings: Settings = None,
     series: SeriesFiles = None,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
     """Can it persist? R0, the type numbers and the growth rate."""
-    result = ec.r0(open_model(model, settings, series), types=types or (), method=method, order=order, rtol=rtol)
+    result = ec.r0(
+        open_model(model, settings, series), types=types or (), method=method, order=order, rtol=rtol, verify=verify
+    )
     show(result, as_json, plot)
+    if result.verification and not result.verification.agree:
+        raise NoAnswerError("the two methods differ by more than their errors, so trust neither")
 
 
 @app.command()
@@ -67,3 +73,59 @@ def examples(
         print(Summary("Bundled examples", [Table(["", ""], list(titles.items())), hint]).text())
     else:
         print(texts[name], end="")
+
+
+@app.command()
+def formula(model: ModelName, settings: Settings = None, series: SeriesFiles = None, as_json: Json = False) -> None:
+    """R0 in symbols, with the correction for a sinusoidal season."""
+    show(ec.formula(open_model(model, settings, series)), as_json)
+
+
+@app.command()
+def sensitivity(
+    model: ModelName,
+    types: Annotated[str | None, option("--type", "A,B", "Use the type number of this set in place of R0.")] = None,
+    settings: Settings = None,
+    series: SeriesFiles = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """What matters, and when?"""
+    show(ec.sensitivity(open_model(model, settings, series), types), as_json, plot)
+
+
+@app.command()
+def control(
+    model: ModelName,
+    parameter: Annotated[str, option("--parameter", "P", "The parameter to change.")],
+    factor: Annotated[float | None, option("--factor", "F", "Multiply it by F for a while in each period.")] = None,
+    duration: Annotated[float | None, option("--duration", "D", "How long, in the model's unit of time.")] = None,
+    span: Annotated[str | None, option("--range", "LO:HI", "Where to look for R0 = 1.")] = None,
+    settings: Settings = None,
+    series: SeriesFiles = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """How much must a parameter change to stop it, and when?"""
+    bounds = numbers(span, "--range", "LO:HI") if span else None
+    subject = open_model(model, settings, series)
+    result = ec.control(
+        subject, parameter, factor=factor, duration=duration, bounds=(bounds[0], bounds[1]) if bounds else None
+    )
+    show(result, as_json, plot)
+
+
+@app.command()
+def infection_season(
+    model: ModelName, settings: Settings = None, series: SeriesFiles = None, plot: Plot = None, as_json: Json = False
+) -> None:
+    """When in the year do new infections fall?"""
+    show(ec.infection_season(open_model(model, settings, series)), as_json, plot)
+
+
+@app.command()
+def reproductive_value(
+    model: ModelName, settings: Settings = None, series: SeriesFiles = None, plot: Plot = None, as_json: Json = False
+) -> None:
+    """What is one case worth to the infection, by date and compartment?"""
+    show(ec.reproductive_value(open_model(model, settings, series)), as_json, plot)

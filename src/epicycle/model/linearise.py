@@ -187,10 +187,19 @@ def _check_poles(model: Model, plan: Plan, edges: Array, masses: Array) -> None:
             raise rate_fault(model, plan.flows[column], "infinite", when, "Look for a division by zero.")
 
 
+def _straddled_series(model: Model) -> list[str]:
+    return [
+        f"series '{name}' has one value for each step, but each step starts half way between two of them. "
+        'To use the values as they are, add interpolation = "step"'
+        for name, series in zip(model._structure.series, model._series, strict=True)
+        if len(series.values) == model.period and series.interpolation != "step"
+    ]
+
+
 def linearise(model: Model, tolerance: float = 1e-10) -> Linearised:
     """Linearise a model of flows or of matrices. `tolerance` is that of the disease-free orbit."""
     plan, inputs, discrete = plan_of(model._structure), model._inputs, model.kind == "matrix"
-    notes = [] if discrete else fast_cycles(model)
+    notes = _straddled_series(model) if discrete else fast_cycles(model)
     if discrete:
         edges, state = np.arange(model.period + 1), DiseaseFree(lambda t: np.zeros(0))
         times = edges[:-1]

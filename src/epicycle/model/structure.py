@@ -92,8 +92,11 @@ class Structure:
         formulas = self.constant_formulas
         return [(leaf, formulas[leaf], Program([formulas[leaf]])) for leaf, _ in ex.dependency_order(formulas)]
 
-    def constants(self, settings: Mapping[str, Any]) -> tuple[list[Any], Any]:
-        """The parameters and the period, where `settings` (numbers or arrays) replace some formulas."""
+    def constants(self, settings: Mapping[str, Any], factors: Array | None = None) -> tuple[list[Any], Any]:
+        """The parameters and the period, where `settings` (numbers or arrays) replace some formulas.
+
+        Each parameter is multiplied by its row of `factors`, and those defined from it follow.
+        """
         names = list(self.parameters)
         values: list[Any] = [np.nan] * len(names)
         period: Any = np.nan
@@ -105,7 +108,7 @@ class Structure:
             if leaf is ex.PERIOD:
                 period = value
             else:
-                values[leaf.value] = value
+                values[leaf.value] = value if factors is None else value * factors[leaf.value]
         return values, period
 
     @cached_property

@@ -52,7 +52,7 @@ def grid(pencil: Pencil, edges: Array, *, rough: bool = False) -> Grid:
     return Grid(pencil, edges, rough=rough)
 
 
-def _balanced(pencil: Pencil, u: float) -> tuple[Pencil, Array]:
+def balanced(pencil: Pencil, u: float) -> tuple[Pencil, Array]:
     """The pencil in units that even out its entries, as when bacteria are counted beside people."""
     sizes = np.abs(pencil.means * pencil.factors(u))
     if pencil.size == 1 or sizes.max() < 1e3 * sizes.min():
@@ -114,7 +114,7 @@ def _first_mesh(pencil: Pencil) -> Array:
 
 def log_multiplier(pencil: Pencil, rtol: float) -> Solution:
     """log ρ at u = 0, to `rtol` of itself or of 1, whichever is larger, as far as rounding allows."""
-    pencil, units = _balanced(pencil, 0.0)
+    pencil, units = balanced(pencil, 0.0)
     edges = _first_mesh(pencil)
     with np.errstate(all="ignore"):
         while True:
@@ -139,7 +139,7 @@ def _root_on(on: Grid, guess: Root, tolerance: float) -> tuple[Root, Steps]:
 
 def unit_multiplier(pencil: Pencil, start: float, slope: float, tolerance: float) -> Solution:
     """The u at which ρ = 1, to `tolerance` as far as rounding allows. log ρ is convex and falls with u."""
-    pencil, units = _balanced(pencil, start)
+    pencil, units = balanced(pencil, start)
     edges, root, failures = _first_mesh(pencil), Root(start, 0.0, slope), 0
     with np.errstate(all="ignore"):
         while True:

@@ -167,3 +167,27 @@ def coarsen(sample: Sampler, edges: Array, keep: Array, tolerance: float = 1e-10
             np.concatenate([middle[again], right[again]]),
         )
     return edges[kept]
+
+
+def find_jumps(sample: Sampler, edges: Array) -> Array:
+    """Where functions that can only be sampled jump, as far as a scan of the cells `edges` shows."""
+    fine = resolve(sample, edges, 1e-13)
+    thin = np.flatnonzero(np.diff(fine) < 1e-9 * (edges[-1] - edges[0]))
+    if not len(thin):
+        return np.zeros(0)
+    runs = np.split(thin, np.flatnonzero(np.diff(thin) > 1) + 1)
+    left, right = fine[[run[0] for run in runs]], fine[[run[-1] + 1 for run in runs]]
+    for _ in range(30):
+        middle = (left + right) / 2
+        low, centre, high = np.nan_to_num(sample(np.stack([left, middle, right])))
+        early = np.abs(centre - low).sum(axis=-1) > np.abs(high - centre).sum(axis=-1)
+        left, right = np.where(early, left, middle), np.where(early, middle, right)
+    return right
+
+
+def cell_means(sample: Sampler, smooth: Array, edges: Array) -> Array:
+    """The mean of each function on each cell of `edges`, given a mesh `smooth` that resolves them."""
+    merged = merge(edges, smooth)
+    times, weights = quadrature(merged, 4 if len(edges) > 8 * len(smooth) else 8)
+    firsts = np.searchsorted(times, edges[:-1])
+    return np.add.reduceat(weights[:, None] * sample(times), firsts) / np.diff(edges)[:, None]

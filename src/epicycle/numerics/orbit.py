@@ -103,18 +103,21 @@ def _attempt(field: Field, edges: Array, guess: Array, anchor: Array, haste: flo
         return None
 
 
-def _march(field: Field, edges: Array, start: Array, periods: int) -> Array:
-    """The values in the last of some periods, by plain integration."""
+def _integrated(field: Field, edges: Array, start: Array) -> tuple[Array, Array]:
+    """One period by plain integration, and a mesh that is fine enough for it."""
     from epicycle.numerics.ivp import SolverFailure, integrate
 
-    times = (edges[:-1, None] + np.diff(edges)[:, None] * _NODES).ravel()
-    for _ in range(periods):
+    finer = edges
+    for _ in range(4):
+        edges, times = finer, (finer[:-1, None] + np.diff(finer)[:, None] * _NODES).ravel()
         try:
             path = integrate(lambda t, x: field.slope(np.array(t), x), start, field.edges, times, rtol=1e-7, atol=1e-30)
         except SolverFailure as failure:
             raise NoOrbit("cannot be followed through a period", failure.component) from None
-        start = path[-1]
-    return path.reshape(len(edges) - 1, len(_NODES), -1)
+        values = path.reshape(len(edges) - 1, len(_NODES), -1)
+        if len(finer := _refined(field, edges, values, 1e-3)) == len(edges):
+            break
+    return edges, values
 
 
 def _refined(field: Field, edges: Array, values: Array, tolerance: float) -> Array:
@@ -139,14 +142,26 @@ def _resample(edges: Array, values: Array, finer: Array) -> Array:
 
 
 def _marched(field: Field, edges: Array, start: Array, periods: int) -> tuple[Array, Array]:
-    """A mesh that is fine enough for a marched period, and the values on it."""
-    values = _march(field, edges, start, periods)
-    for _ in range(3):
-        finer = _refined(field, edges, values, 1e-3)
-        if len(finer) == len(edges):
-            break
-        edges, values = finer, _march(field, finer, values[0, 0], 1)
+    """A mesh that is fine enough for the last of some periods, and the values on it."""
+    for _ in range(periods):
+        edges, values = _collocated(field, edges, start) or _integrated(field, edges, start)
+        start = values[-1, -1]
     return edges, values
+
+
+def _collocated(field: Field, edges: Array, start: Array) -> tuple[Array, Array] | None:
+    """One period, far faster than by integration, if Newton's method converges from a constant guess."""
+    values = np.broadcast_to(start, (len(edges) - 1, len(_NODES), len(start)))
+    for _ in range(12):
+        state = _attempt(field, edges, values, start, _FROZEN)
+        if state is None or (state.values < -1e-3 * _sizes(state.values)).any():
+            return None
+        finer = _refined(field, edges, state.values, 1e-3)
+        if len(finer) == len(edges):
+            return edges, state.values
+        edges, values = finer, _resample(edges, state.values, finer)
+        values[0, 0] = start
+    return None
 
 
 def _polished(field: Field, edges: Array, state: _State, tolerance: float, haste: float) -> list[Piecewise]:
@@ -170,7 +185,7 @@ def _first_period(field: Field, start: Array) -> tuple[Field, Array, Array]:
 
     Births that balance deaths only over the year leave a family of orbits, one for each size.
     """
-    edges, values = _marched(field, mesh.limit_width(field.edges, field.edges[-1] / 12), start, 1)
+    edges, values = _marched(field, field.edges, start, 1)
     state = _attempt(field, edges, values, start, _FROZEN)
     if state is None or np.linalg.svd(state.drift, compute_uv=False).min() > 1e-3:
         return field, edges, values
@@ -193,9 +208,9 @@ def _settle(field: Field, edges: Array, values: Array, haste: float) -> tuple[Ar
         if state is None or change > _MOST_CHANGE or (change > 1e-9 and state.growth > max(haste / 2, 1e-9)):
             haste = max(haste * 3, 1e-7)
             if not field.autonomous and haste > 1:
-                if (marches := marches + 1) > 12:
+                if (marches := marches + 1) > 14:
                     break
-                (edges, values), haste = _marched(field, edges, values[-1, -1], 2 + marches), 0.3
+                (edges, values), haste = _marched(field, edges, values[-1, -1], marches), 0.3
             continue
         if final:
             return edges, replace(state, values=state.values * (_sizes(state.values) > 1e-14 * largest))

@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 
 from epicycle.numerics.arrays import Array
 
 
+@cache
+def _from_values(nodes: tuple[float, ...]) -> Array:
+    return np.linalg.inv(chebvander(2 * np.array(nodes) - 1, len(nodes) - 1))
+
+
 def lagrange(nodes: Array, at: Array) -> Array:
     """The Lagrange basis of `nodes` in [0, 1], at the points `at`, along a new last axis."""
-    degree, vander = len(nodes) - 1, np.polynomial.chebyshev.chebvander
-    basis = vander(2 * np.ravel(at) - 1, degree) @ np.linalg.inv(vander(2 * nodes - 1, degree))
+    basis = chebvander(2 * np.ravel(at) - 1, len(nodes) - 1) @ _from_values(tuple(nodes))
     return basis.reshape(*np.shape(at), len(nodes))
 
 

@@ -135,3 +135,24 @@ class CyclicProduct:
         right = _march(self._steps, self._whole @ first)
         left = _march(self._steps[::-1].transpose(0, 2, 1), last @ self._whole)[::-1]
         return right * np.exp(self._gauge), left * np.exp(-self._gauge)
+
+
+def log_radius(steps: Array) -> float:
+    """log ρ of the product of exactly non-negative matrices, reducible and nilpotent ones included."""
+    with np.errstate(all="ignore"):
+        whole, log_scale, kept = _scaled_product(steps)
+        if kept > _SAFE_LOSS and whole.min() > _SAFE_LOSS**2:
+            return log_scale + math.log(_eigen(whole, False)[0])
+        return (
+            log_dominant(np.log(whole)[None])[0] + log_scale
+            if kept > 1e-100 and len(whole) > 30
+            else log_dominant(np.log(steps))[0]
+        )
+
+
+def log_path(logs: Array, log_growth: float) -> Array:
+    """The logarithm of the periodic solution at every edge, once `log_growth` is taken out of each step."""
+    path = [log_dominant(logs)[1]]
+    for step in logs:
+        path.append(log_sum(step + path[-1], axis=1) - log_growth)
+    return np.array(path)

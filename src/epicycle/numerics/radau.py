@@ -63,14 +63,14 @@ def solve_stages(slopes: Array, start: Array, *, adjoint: bool = False) -> Array
     return stages
 
 
-def affine_stages(slopes: Array, forcing: Array) -> Array:
+def affine_stages(slopes: Array, forcing: Array, *, adjoint: bool = False) -> Array:
     """The stages of y' = Ay + g as maps of (y at the cell's start, 1): columns [sensitivity | offset].
 
     `forcing` is what the stages would gain with A = 0.
     """
     size = slopes.shape[-1]
     identity = np.broadcast_to(np.eye(size), slopes.shape)
-    return solve_stages(slopes, np.concatenate([identity, forcing[..., None]], axis=-1))
+    return solve_stages(slopes, np.concatenate([identity, forcing[..., None]], axis=-1), adjoint=adjoint)
 
 
 def compose(steps: Array) -> Array:

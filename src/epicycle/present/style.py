@@ -66,3 +66,11 @@ def legend(ax: Axes) -> None:
 
 def threshold_line(ax: Axes, level: float = 1.0) -> None:
     ax.axhline(level, color=GREY, linewidth=0.8, linestyle="-")
+
+
+def signed_bars(ax: Axes, values: dict[str, float]) -> None:
+    """One bar for each name, the first on top."""
+    ax.barh(range(len(values)), list(values.values()), color=[RED if value > 0 else BLUE for value in values.values()])
+    ax.set_yticks(range(len(values)), list(values))
+    ax.invert_yaxis()
+    ax.axvline(0, color=GREY, linewidth=0.8)

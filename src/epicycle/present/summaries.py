@@ -8,10 +8,13 @@ from typing import Any
 
 from epicycle.present.document import Summary
 
+_TOPICS = {"formula": "formula"} | dict.fromkeys(("control", "sensitivity", "eigenfunctions"), "levers")
+
 
 def topic(subject: Any) -> str:
-    """The package that a result comes from. Its words and its plots are in modules of that name."""
-    return type(subject).__module__.split(".")[1]
+    """The name of the modules that hold a result's words and plots. Only those are ever imported."""
+    _, package, module = type(subject).__module__.split(".")
+    return _TOPICS.get(module, package)
 
 
 @singledispatch

@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from epicycle.model.linearise import linearise
+from epicycle.model.linearise import Linearised, linearise
 from epicycle.model.model import Model
+from epicycle.model.periodicity import fast_cycles
+from epicycle.model.renewal import kernel_of
 from epicycle.numerics import mesh
 from epicycle.result import Result
 from epicycle.threshold import methods
@@ -31,22 +33,30 @@ class Check(Result):
     _model: Model = field(repr=False)
 
 
+def _ranges(model: Model, found: Linearised) -> dict[str, dict[str, float]]:
+    times, weights = mesh.quadrature(found.linear.pencil.edges)
+    paths = np.broadcast_to(found.state.at(times), (len(times), len(model.compartments))).T
+    return {
+        model.compartments[index]: {
+            "min": float(paths[index].min()),
+            "max": float(paths[index].max()),
+            "mean": float(weights @ paths[index] / model.period),
+        }
+        for index in found.plan.demography.needed
+    }
+
+
 def check(model: Model) -> Check:
     """Check everything that R0 needs of a model, and say how its flows were read."""
-    structure, found = model._structure, linearise(model)
-    methods.require_decay(found.linear)
-    ranges = {}
-    if model.kind == "ode":
-        times, weights = mesh.quadrature(found.linear.pencil.edges)
-        states = np.broadcast_to(found.state.at(times), (len(times), len(model.compartments)))
-        for index in found.plan.demography.needed:
-            path = states[:, index]
-            mean = float(weights @ path / model.period)
-            ranges[model.compartments[index]] = {
-                "min": float(path.min()),
-                "max": float(path.max()),
-                "mean": mean,
-            }
+    structure = model._structure
+    ranges: dict[str, dict[str, float]] = {}
+    if model.kind == "renewal":
+        kernel_of(model)
+        notes = fast_cycles(model)
+    else:
+        found = linearise(model)
+        methods.require_decay(found.linear)
+        notes, ranges = found.warnings, _ranges(model, found) if model.kind == "ode" else {}
     touching = [flow for flow in structure.flows if {flow.source, flow.target} & set(structure.infected)]
     return Check(
         name=model.name,
@@ -59,6 +69,6 @@ def check(model: Model) -> Check:
         transitions=tuple(flow.name for flow in touching if not flow.new),
         parameters=dict(model.parameters),
         disease_free=ranges,
-        warnings=tuple(found.warnings),
+        warnings=tuple(notes),
         _model=model,
     )

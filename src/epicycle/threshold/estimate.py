@@ -13,18 +13,25 @@ FINEST_RTOL = 1e-13
 
 @dataclass(frozen=True)
 class Estimate:
-    """A value and a bound on its absolute error. `detail` is the method's own working."""
+    """A value and a bound on its absolute error. `detail` is the method's own working.
+
+    `tied` says that another irreducible part has the same value, as far as the errors tell.
+    """
 
     value: float
     error: float
     detail: Any = None
+    tied: bool = False
 
 
 def largest(estimates: Iterable[Estimate]) -> Estimate:
     """The largest of several parts, with an error that allows for another being truly larger."""
     parts = list(estimates) or [Estimate(0.0, 0.0)]
     best = max(parts, key=lambda part: part.value)
-    return Estimate(best.value, max(part.value - best.value + part.error for part in parts), best.detail)
+    tied = sum(best.value - part.value <= 2 * (best.error + part.error) for part in parts) > 1
+    return Estimate(
+        float(best.value), float(max(part.value - best.value + part.error for part in parts)), best.detail, bool(tied)
+    )
 
 
 class NoDecay(NoAnswerError):

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.result import Result
 from epicycle.threshold import methods
-from epicycle.threshold.estimate import NoDecay, check_rtol
+from epicycle.threshold.estimate import Estimate, NoDecay, check_rtol
 from epicycle.threshold.problem import Problem, Subject, converged, problem_of, type_indices, within
+from epicycle.threshold.verify import Verification, verification
 
 MOST_TYPES = 20
 """With more compartments that receive new infections, only the type numbers asked for are computed."""
@@ -52,6 +53,7 @@ class R0(_Number):
     """
 
     order: int | None
+    verification: Verification | None
     _rtol: float = field(repr=False)
     _sets: tuple[str, ...] = field(repr=False)
 
@@ -124,6 +126,7 @@ class R0(_Number):
             "growth_rate_error": _part(self._growth, "error"),
             "type_numbers": self.type_numbers,
             "type_number_errors": {key: _part(each, "error") for key, each in self._types.items()},
+            "verification": self.verification and asdict(self.verification),
             "reasons": self.reasons,
         }
 
@@ -139,6 +142,33 @@ def _or_reason(compute: Callable[..., Any], *arguments: Any) -> Any:
         return str(error)
 
 
+def number_of(
+    model: Subject,
+    problem: Problem,
+    indices: list[int] | None,
+    method: str = "auto",
+    order: int | None = None,
+    rtol: float = 1e-8,
+) -> Estimate:
+    """The type number of the compartments `indices`, or R0 if there are none."""
+    method = methods.choose(problem, method, order)
+    names = ",".join(problem.names[index] for index in indices or ())
+
+    def solve(each: Problem) -> Estimate:
+        return methods.reproduction_number(each.counting(indices) if indices else each, method, order, rtol)
+
+    try:
+        found = converged(model, problem, solve, rtol)
+    except NoDecay as sustained:
+        methods.require_decay(problem)
+        raise NoAnswerError(
+            f"the type number of {names} is undefined: the infection sustains itself in "
+            f"{sustained.names} without it, so acting on {names} alone cannot stop it"
+        ) from None
+    what = f"the type number of {names}" if names else "R0"
+    return found if order is not None else within(found, rtol, f"{what} by the {method} method")
+
+
 def r0(
     model: Subject,
     *,
@@ -146,21 +176,22 @@ def r0(
     method: str = "auto",
     order: int | None = None,
     rtol: float = 1e-8,
+    verify: bool = False,
 ) -> R0:
     """The spectral radius of v ↦ ∫ K(t, x) v(t - x) dx on periodic functions (Bacaër 2007, section 2).
 
     The infection can persist if and only if it exceeds 1. `types` lists more sets of compartments for
     `type_numbers`. `order` fixes the method's N or κ; without it the method refines until it meets `rtol`.
+    `verify` also runs a second, unrelated method.
     """
     check_rtol(rtol)
     problem = problem_of(model, rtol)
     method = methods.choose(problem, method, order)
     wanted = [types] if isinstance(types, str) else types
     sets = tuple(",".join(problem.names[index] for index in type_indices(problem, each)) for each in wanted)
-    found = converged(model, problem, lambda each: methods.reproduction_number(each, method, order, rtol), rtol)
-    if order is None:
-        within(found, rtol, "R0")
-    result = R0(found.value, found.error, method, model, order, rtol, sets)
+    found = number_of(model, problem, None, method, order, rtol)
+    second = verification(problem, found, method, rtol) if verify else None
+    result = R0(found.value, found.error, method, model, order, second, rtol, sets)
     vars(result)["_problem"] = problem
     return result
 
@@ -168,23 +199,8 @@ def r0(
 def _type_number(
     model: Subject, problem: Problem, indices: list[int], method: str, order: int | None, rtol: float
 ) -> TypeNumber:
-    names = tuple(problem.names[index] for index in indices)
-    try:
-        found = converged(
-            model,
-            problem,
-            lambda each: methods.reproduction_number(each.counting(indices), method, order, rtol),
-            rtol,
-        )
-    except NoDecay as sustained:
-        methods.require_decay(problem)
-        raise NoAnswerError(
-            f"the type number of {','.join(names)} is undefined: the infection sustains itself in "
-            f"{sustained.names} without it, so acting on {','.join(names)} alone cannot stop it"
-        ) from None
-    if order is None:
-        within(found, rtol, f"the type number of {','.join(names)}")
-    return TypeNumber(found.value, found.error, method, model, names, order)
+    found = number_of(model, problem, indices, method, order, rtol)
+    return TypeNumber(found.value, found.error, method, model, tuple(problem.names[i] for i in indices), order)
 
 
 def type_number(

@@ -5,21 +5,32 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from epicycle.errors import InputError, NoAnswerError, listing, unknown, warn
+from epicycle.model.age_system import AgeSystem
+from epicycle.model.kernel import Kernel
 from epicycle.model.linear import Linear, LinearSystem
 from epicycle.model.linearise import linearise
 from epicycle.model.model import Model
 from epicycle.model.parser import canonical
+from epicycle.model.periodicity import fast_cycles
+from epicycle.model.renewal import kernel_of
 from epicycle.threshold.estimate import Estimate
 
-Subject = Model | LinearSystem
-Problem = Linear
+Subject = Model | LinearSystem | AgeSystem
+Problem = Linear | Kernel
 
 
 def problem_of(subject: Subject, rtol: float, *, quiet: bool = False) -> Problem:
     if isinstance(subject, LinearSystem):
         return subject._linear
+    if isinstance(subject, AgeSystem):
+        return subject._kernel
     if not isinstance(subject, Model):
         raise InputError(f"expected a model, as from epicycle.load(...), not {type(subject).__name__}")
+    if subject.kind == "renewal":
+        kernel = kernel_of(subject)
+        for note in () if quiet else fast_cycles(subject):
+            warn(note)
+        return kernel
     found = linearise(subject, orbit_tolerance(rtol))
     for note in () if quiet else found.warnings:
         warn(note)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from itertools import islice
 
+import numpy as np
 from matplotlib.axes import Axes
 
 from epicycle.present import style
@@ -25,7 +26,7 @@ def _(result: R0 | TypeNumber | GrowthRate) -> Drawing:
             ("grows", year.growth.clip(min=0), style.RED),
             ("shrinks", year.growth.clip(max=0), style.BLUE),
         ):
-            if part.any():
+            if np.nan_to_num(part).any():
                 ax.fill_between(year.times, part, color=colour, alpha=0.5, linewidth=0, label=label)
         ax.set(title="When a few cases grow or shrink", ylabel=f"Growth {style.per_time(calendar)}")
         style.year_axis(ax, calendar)

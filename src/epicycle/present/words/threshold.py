@@ -12,6 +12,8 @@ from epicycle.threshold.numbers import R0, GrowthRate, TypeNumber
 
 
 def verdict(result: R0) -> str:
+    if result.order is not None and abs(result.value - 1) <= result.error:
+        return "At this order the method is too rough to tell which side of 1 R0 is on."
     if abs(result.value - 1) <= result.error:
         return "R0 cannot be told apart from 1: the infection is on the threshold."
     if result.value > 1:
@@ -74,6 +76,11 @@ def _(result: R0) -> Summary:
         "R0 is the growth per generation, where host to vector is one generation. A type number is the growth "
         "per return to that compartment, and the factor by which its new infections must fall.",
     ]
+    if second := result.verification:
+        blocks.append(
+            f"The {second.method} method gives {with_error(second.value, second.error)}. The two differ by "
+            f"{second.difference:.1e}, {'within' if second.agree else 'MORE than'} their errors."
+        )
     reasons = {reason: key for key, reason in result.reasons.items()}
     blocks += [
         sentence(reason if "undefined" in reason else f"no value for {key}: {reason}")

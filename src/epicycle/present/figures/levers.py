@@ -1,0 +1,87 @@
+"""Plots of sensitivities, control and eigenfunctions."""
+
+from __future__ import annotations
+
+from itertools import islice
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from epicycle.present import style
+from epicycle.present.plots import Drawing, drawing
+from epicycle.present.words.levers import quantity, ranked, when
+from epicycle.threshold.control import Campaign, CriticalValue
+from epicycle.threshold.eigenfunctions import InfectionSeason, ReproductiveValue
+from epicycle.threshold.sensitivity import Sensitivity
+
+
+@drawing.register
+def _(result: Sensitivity) -> Drawing:
+    strongest, calendar = dict(ranked(result)[:12]), result._model._calendar
+    timed = [name for name in strongest if name in result.by_time][:6]
+
+    def bars(ax: Axes) -> None:
+        style.signed_bars(ax, strongest)
+        ax.set(title="What matters", xlabel=f"Elasticity of {quantity(result)}")
+
+    def by_time(ax: Axes) -> None:
+        for name in timed:
+            ax.plot(result.times, result.by_time[name], label=name)
+        style.threshold_line(ax, 0.0)
+        ax.set(title="When it matters", ylabel=f"Elasticity {style.per_time(calendar)}")
+        style.year_axis(ax, calendar)
+        style.legend(ax)
+
+    return result._model.name, [bars] + [by_time] * bool(timed)
+
+
+@drawing.register
+def _(result: CriticalValue) -> Drawing:
+    def curve(ax: Axes) -> None:
+        marks = np.array([result.current, *result.crossings])
+        reach = np.ptp(marks) or abs(result.current) or np.ptp(result.values)
+        shown = (result.values >= marks.min() - reach) & (result.values <= marks.max() + reach)
+        ax.plot(result.values[shown], result.r0_by_value[shown])
+        ax.plot(result.current, result.current_r0, "s", color="black", label="now")
+        if result.crossings:
+            ax.plot(result.crossings, np.ones(len(result.crossings)), "o", color=style.RED, label="R0 = 1")
+        style.threshold_line(ax)
+        ax.set(xlabel=result.parameter, ylabel="R0", ylim=(0, min(ax.get_ylim()[1], 3 * max(result.current_r0, 1))))
+        style.legend(ax)
+
+    return result._model.name, [curve]
+
+
+@drawing.register
+def _(result: Campaign) -> Drawing:
+    calendar = result._model._calendar
+
+    def curve(ax: Axes) -> None:
+        closed = np.append(result.starts, calendar.period), np.append(result.r0_by_start, result.r0_by_start[0])
+        ax.plot(*closed, label="with the campaign")
+        ax.axhline(result.current_r0, color="black", linestyle=":", label="without")
+        ax.plot(result.best_start, result.r0, "o", color=style.RED, label=f"best: {when(calendar, result.best_start)}")
+        if result.r0 < 1.3:
+            style.threshold_line(ax)
+        ax.set(title=f"{result.parameter} × {result.factor:g} for a time of {result.duration:g}", ylabel="R0")
+        style.year_axis(ax, calendar, "Start of the campaign")
+        style.legend(ax)
+
+    return result._model.name, [curve]
+
+
+@drawing.register
+def _(result: InfectionSeason | ReproductiveValue) -> Drawing:
+    def curves(ax: Axes) -> None:
+        for name, values in islice(result.values.items(), style.MOST_LINES):
+            ax.plot(result.times, values, label=name)
+        title = (
+            "The season of new infections"
+            if isinstance(result, InfectionSeason)
+            else "The reproductive value of a case"
+        )
+        ax.set(title=title, ylabel="Times the mean", ylim=(0, None))
+        style.year_axis(ax, result._calendar)
+        style.legend(ax)
+
+    return result._name, [curves]

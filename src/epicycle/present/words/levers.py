@@ -1,0 +1,117 @@
+"""Sensitivities, control and eigenfunctions in words."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from epicycle.errors import listing
+from epicycle.model.calendar import Calendar
+from epicycle.numerics.arrays import Array
+from epicycle.present.document import Summary, Table, figure, with_error
+from epicycle.present.summaries import sentence, words
+from epicycle.present.words.model import duration
+from epicycle.threshold.control import Campaign, CriticalValue
+from epicycle.threshold.eigenfunctions import InfectionSeason, ReproductiveValue
+from epicycle.threshold.sensitivity import Sensitivity
+
+
+def when(calendar: Calendar, t: float) -> str:
+    return calendar.day(t) or f"t = {t:.4g}"
+
+
+def _peak(calendar: Calendar, times: Array, curve: Array) -> str:
+    return "any time" if np.ptp(curve) <= 1e-6 * np.abs(curve).max() else when(calendar, times[curve.argmax()])
+
+
+def quantity(result: Sensitivity) -> str:
+    return "R0" if result.types is None else f"the type number of {','.join(result.types)}"
+
+
+def ranked(result: Sensitivity) -> list[tuple[str, float]]:
+    """The parameters that matter, the strongest first."""
+    found = [(name, value) for name, value in result.elasticities.items() if value is not None]
+    return sorted(
+        (item for item in found if abs(item[1]) > max(result.errors[item[0]] or 0.0, 5e-7)),
+        key=lambda item: -abs(item[1]),
+    )
+
+
+@words.register
+def _(result: Sensitivity) -> Summary:
+    calendar, matter = result._model._calendar, dict(ranked(result))
+    rows = [
+        [
+            name,
+            f"{value:+.6f}",
+            f"{result.errors[name]:.0e}",
+            _peak(calendar, result.times, np.abs(result.by_time[name])) if name in result.by_time else "",
+        ]
+        for name, value in matter.items()
+    ]
+    idle = [name for name, value in result.elasticities.items() if value is not None and name not in matter]
+    zero = [name for name in idle if result._model.parameters[name] == 0]
+    idle = [name for name in idle if name not in zero]
+    return Summary(
+        result._model.name,
+        [
+            f"A rise of 1% in a parameter changes {quantity(result)}, "
+            f"now {figure(result.value)}, by its elasticity in percent.",
+            Table(["Parameter", "Elasticity", "Error", "Matters most on"], rows),
+            f"A small relative change has no effect in: {listing(idle)}." * bool(idle),
+            f"These are 0, so a percentage does not move them: {listing(zero)}." * bool(zero),
+            *(sentence(f"no value for {key.split('.')[1]}: {reason}") for key, reason in result.reasons.items()),
+        ],
+    )
+
+
+@words.register
+def _(result: CriticalValue) -> Summary:
+    now = f"R0 is {figure(result.current_r0)} at {result.parameter} = {figure(result.current)}."
+    if result.critical_value is None:
+        return Summary(result._model.name, [f"{now} {sentence(result.reasons['critical_value'])}"])
+    ratio = f", which is {figure(result.critical_value / result.current, 4)} times as much" if result.current else ""
+    span = f"from {figure(result.searched[0], 4)} to {figure(result.searched[1], 4)}"
+    others = (
+        f"The crossings {span} are at {listing(map(figure, result.crossings))}."
+        if len(result.crossings) > 1
+        else f"No other crossing was found {span}."
+    )
+    found = f"It is 1 at {result.parameter} = {with_error(result.critical_value, result.error or 0.0)}{ratio}."
+    return Summary(result._model.name, [f"{now} {found}", others])
+
+
+@words.register
+def _(result: Campaign) -> Summary:
+    model, worst = result._model, result.r0_by_start.argmax()
+    rows = [
+        ["No campaign", figure(result.current_r0), ""],
+        ["Best start", with_error(result.r0, result.error), model._calendar.describe(result.best_start)],
+        ["Worst start", figure(result.r0_by_start[worst], 4), model._calendar.describe(result.starts[worst])],
+    ]
+    outcome = "At the best start R0 is below 1." if result.r0 < 1 else "No start brings R0 below 1."
+    plan = (
+        f"{result.parameter} is multiplied by {result.factor:g} for "
+        f"{duration(result.duration, model.time_unit)} in each period."
+    )
+    return Summary(model.name, [f"{plan} {outcome}", Table(["", "R0", "Start"], rows)])
+
+
+@words.register
+def _(result: InfectionSeason | ReproductiveValue) -> Summary:
+    meaning = (
+        "When new infections fall, generation after generation. Their total has the mean 1."
+        if isinstance(result, InfectionSeason)
+        else "What one case adds to the epidemic in the long run. The mean over dates and compartments is 1."
+    )
+    rows = [
+        [
+            name,
+            figure(curve.max(), 4),
+            _peak(result._calendar, result.times, curve),
+            figure(curve.min(), 4),
+            _peak(result._calendar, result.times, -curve),
+        ]
+        for name, curve in result.values.items()
+    ]
+    table = Table(["Compartment", "Highest", "On", "Lowest", "On"], rows)
+    return Summary(result._name, [meaning, table, f"Values are within {result.error:.0e}."])

@@ -1,0 +1,179 @@
+"""R0 and the growth rate of a renewal kernel, by discretising its operator to high order.
+
+New infections are polynomials on the cells of a mesh, and the equation is met at their Gauss nodes.
+The integral over age is cut at every jump of the kernel and at every edge, so it is all but exact.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from epicycle.errors import NoAnswerError
+from epicycle.model.kernel import Ages, Folded, Kernel
+from epicycle.numerics import mesh
+from epicycle.numerics.arrays import Array
+from epicycle.numerics.graphs import strong_components
+from epicycle.numerics.perron import Perron, perron
+from epicycle.numerics.piecewise import Piecewise, lagrange, locate
+from epicycle.numerics.roots import decreasing_root
+from epicycle.threshold.estimate import Estimate, NoDecay, largest
+
+MOST_UNKNOWNS = 4096
+
+
+def cycles(kernel: Kernel, entries: Array | None = None) -> list[Array]:
+    """The irreducible sets of compartments that hold a cycle of `entries`."""
+    live = (kernel.means > 0) & (True if entries is None else entries)
+    rows, cols = kernel.rows[live], kernel.cols[live]
+    parts = strong_components(len(kernel.names), rows, cols)
+    return [members for members in parts if (np.isin(rows, members) & np.isin(cols, members)).any()]
+
+
+def counted_part(matrix: Array, counted: Array) -> Array:
+    """The operator from one counted infection to the next, through any number of others."""
+    if counted.all():
+        return matrix
+    rest = ~counted
+    through = np.linalg.solve(np.eye(rest.sum()) - matrix[np.ix_(rest, rest)], matrix[np.ix_(rest, counted)])
+    return matrix[np.ix_(counted, counted)] + matrix[np.ix_(counted, rest)] @ through
+
+
+@dataclass(frozen=True, eq=False)
+class Discretised:
+    """The operator on some compartments. Its unknowns have the axes (compartment, cell, node)."""
+
+    folded: Folded
+    members: Array
+    edges: Array
+    degree: int
+    counted: Array
+
+    @property
+    def times(self) -> Array:
+        return mesh.quadrature(self.edges, self.degree)[0]
+
+    def matrix(self, rate: float = 0.0) -> Array:
+        kernel, times, nodes = self.folded.kernel, self.times, mesh.gauss(self.degree)[0]
+        size, place = len(times), {int(member): index for index, member in enumerate(self.members)}
+        blocks = np.zeros((len(place), size, len(place), size))
+        for run, y, values in self.folded.pieces(times, self.edges[:-1], rate):
+            cell, along = locate(self.edges, times[run, None] - y)
+            basis, rows = lagrange(nodes, along), len(values)
+            columns = (np.arange(rows)[:, None] * size + cell * self.degree)[..., None] + np.arange(self.degree)
+            for entry, (row, col) in enumerate(zip(kernel.rows.tolist(), kernel.cols.tolist(), strict=True)):
+                if row in place and col in place:
+                    sums = np.bincount(columns.ravel(), (values[..., entry, None] * basis).ravel(), rows * size)
+                    blocks[place[row], run, place[col]] += sums.reshape(rows, size)
+        return counted_part(blocks.reshape(len(place) * size, -1), np.repeat(self.counted, size))
+
+    def function(self, vector: Array) -> Piecewise:
+        values = vector.reshape(-1, len(self.edges) - 1, self.degree).transpose(1, 2, 0)
+        return Piecewise(self.edges, mesh.gauss(self.degree)[0], values)
+
+
+def _first_mesh(kernel: Kernel, ages: Ages) -> Array:
+    """The mesh in time, with the kinks that a jump in age passes on from each jump in time."""
+    jumps = kernel.breaks[:-1] if len(kernel.breaks) > 2 or not kernel.backwards else np.zeros(0)
+    echoes = np.mod(jumps[:, None] + ages.breaks, kernel.period).ravel()
+    return mesh.merge(kernel.edges, echoes) if len(echoes) < 60 else kernel.edges
+
+
+class _Search:
+    """Refines the mesh until halving it changes the eigenvalue little, cell by cell as the adjoint weighs it."""
+
+    def __init__(self, kernel: Kernel, members: Array, counted: Array) -> None:
+        self.kernel, self.members, self.counted = kernel, members, counted
+        self.edges = _first_mesh(kernel, kernel.ages(0.0))
+        room = MOST_UNKNOWNS // (2 * len(self.edges) * len(members))
+        self.degree = 6 if room > 30 or kernel.backwards else 4 if room > 4 else 3 if room > 2 else 2
+
+    def operator(self, ages: Ages, level: int) -> Discretised:
+        edges = mesh.split(self.edges, 1 << level)
+        if (len(edges) - 1) * self.degree * len(self.members) > MOST_UNKNOWNS:
+            raise NoAnswerError(
+                f"the kernel needs more than the limit of {MOST_UNKNOWNS:,} unknowns. Try a larger --rtol"
+            )
+        return Discretised(Folded(self.kernel, ages, level), self.members, edges, self.degree, self.counted)
+
+    def compare(self, coarse: Discretised, rough: Perron, rate: float) -> tuple[Discretised, Perron, Array]:
+        """The halved operator, its eigenvalue, and each coarse cell's share of the relative change."""
+        fine = self.operator(coarse.folded.ages, 1)
+        matrix = fine.matrix(rate)
+        gauge = np.repeat(rough.gauge.reshape(-1, self.degree), 2, axis=1).ravel()
+        found, guess = perron(matrix, gauge), coarse.function(rough.right)(fine.times).T.ravel()
+        if not found.value > 0:
+            return fine, found, np.zeros(len(self.edges) - 1)
+        shares = found.left * (matrix @ guess - rough.value * guess) / (found.left @ guess) / found.value
+        return fine, found, np.abs(shares.reshape(-1, len(self.edges) - 1, 2 * self.degree).sum(axis=(0, 2)))
+
+    def refine(self, defects: Array, allowed: float) -> bool:
+        """Whether the mesh was refined. It is not once the error is met, or the limit would be passed."""
+        marked = defects > max(allowed / len(defects) / 2, defects.max() / 300)
+        finer = mesh.split(self.edges, np.where(marked, 2, 1))
+        if defects.sum() <= allowed or 2 * (len(finer) - 1) * self.degree * len(self.members) > MOST_UNKNOWNS:
+            return False
+        self.edges = finer
+        return True
+
+
+def _radius(kernel: Kernel, members: Array, counted: Array, rtol: float) -> Estimate:
+    search, ages = _Search(kernel, members, counted), kernel.ages(0.0)
+    while True:
+        coarse = search.operator(ages, 0)
+        fine, found, defects = search.compare(coarse, perron(coarse.matrix()), 0.0)
+        if not search.refine(defects, rtol / 6):
+            error = 4 * float(defects.sum()) + found.rounding + 20 * ages.neglected
+            return Estimate(found.value, abs(found.value) * error, (members, fine))
+
+
+def reproduction_number(kernel: Kernel, rtol: float) -> Estimate:
+    require_decay(kernel)
+    parts = [(members, np.isin(members, kernel.rows[kernel.scaled])) for members in cycles(kernel)]
+    return largest(_radius(kernel, members, counted, rtol) for members, counted in parts if counted.any())
+
+
+def require_decay(kernel: Kernel) -> None:
+    """The infections that are not counted must die out by themselves."""
+    for members in cycles(kernel, ~kernel.scaled):
+        alone = _radius(kernel, members, np.ones(len(members), dtype=bool), 1e-7)
+        if alone.value + alone.error >= 1:
+            raise NoDecay(kernel.names[index] for index in members)
+
+
+def _rate(kernel: Kernel, members: Array, rtol: float) -> Estimate:
+    search = _Search(kernel, members, np.ones(len(members), dtype=bool))
+    ages, rate = kernel.ages(0.0), 0.0
+    # Rates are measured in units of the mean generation time, in which log ρ has a slope near -1.
+    times, folded, small = mesh.quadrature(kernel.edges, 2)[0][::3], Folded(kernel, ages), 1e-3 / ages.edges[-1]
+    unit = small / math.log(folded.masses(times).sum() / folded.masses(times, small).sum() + 1e-15)
+    unit = max(min(abs(unit), 1e6 / kernel.period), 1e-3 / kernel.period) if math.isfinite(unit) else 1 / kernel.period
+    for _ in range(40):
+        coarse, latest = search.operator(ages, 0), [None]
+
+        def log_radius(u: float, coarse: Discretised = coarse, latest: list = latest) -> float:
+            latest[0] = perron(coarse.matrix(u * unit), latest[0] and latest[0].gauge)
+            return math.log(max(latest[0].value, 1e-300))
+
+        root = decreasing_root(log_radius, rate / unit, -1.0, rtol * min(1.0, 1 / (unit * kernel.period)) / 10)
+        settled, rate = abs(root.at * unit - rate) * ages.edges[-1] < 1, root.at * unit
+        if not settled:
+            ages = kernel.ages(rate)
+            continue
+        assert latest[0] is not None
+        fine, found, defects = search.compare(coarse, latest[0], rate)
+        slope = -root.slope / unit
+        if not search.refine(defects, rtol * max(abs(rate), 1 / kernel.period) * slope / 6):
+            error = 4 * float(defects.sum()) + abs(root.residual) + found.rounding + 60 * ages.neglected
+            return Estimate(rate + math.log(found.value) / slope, error / slope, (members, fine))
+    raise NoAnswerError("the kernel's tail is too long for cases to decline at an exponential rate")
+
+
+def growth_rate(kernel: Kernel, rtol: float) -> Estimate:
+    """The r at which K(t, x) exp(-r x) has the spectral radius 1."""
+    parts = cycles(kernel)
+    if not parts:
+        raise NoAnswerError("no chain of infection returns to its start, so cases have no rate of growth")
+    return largest(_rate(kernel, members, rtol) for members in parts)

@@ -1,0 +1,278 @@
+"""How much a parameter must change to bring R0 to 1, and when a campaign does most."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq, minimize_scalar
+
+from epicycle.errors import EpicycleError, InputError, NoAnswerError, unknown
+from epicycle.model import expression as ex
+from epicycle.model.functions import window
+from epicycle.model.model import Model
+from epicycle.model.operations import ARITHMETIC
+from epicycle.model.parser import canonical
+from epicycle.model.timing import Timing
+from epicycle.numerics.arrays import Array
+from epicycle.result import Result
+from epicycle.threshold.estimate import Estimate
+from epicycle.threshold.numbers import number_of, r0
+from epicycle.threshold.problem import problem_of
+
+_SCAN_RTOL = 1e-5
+_START = "campaign start"
+
+
+@dataclass(frozen=True, eq=False)
+class CriticalValue(Result):
+    """Every value in `searched` at which R0 crosses 1. `critical_value` is the nearest to the `current` one."""
+
+    parameter: str
+    current: float
+    current_r0: float
+    critical_value: float | None
+    error: float | None
+    crossings: tuple[float, ...]
+    searched: tuple[float, float]
+    values: Array
+    r0_by_value: Array
+    reasons: dict[str, str]
+    _model: Model = field(repr=False)
+
+    def _table(self) -> Mapping[str, Any]:
+        return {"value": self.values, "r0": self.r0_by_value}
+
+
+@dataclass(frozen=True, eq=False)
+class Campaign(Result):
+    """R0 when `parameter` is multiplied by `factor` for `duration` in each period, by its start.
+
+    `r0` and `error` are those of the best start.
+    """
+
+    parameter: str
+    factor: float
+    duration: float
+    current_r0: float
+    best_start: float
+    best_date: str | None
+    r0: float
+    error: float
+    starts: Array
+    r0_by_start: Array
+    _model: Model = field(repr=False)
+
+    def _table(self) -> Mapping[str, Any]:
+        return {"start": self.starts, "r0": self.r0_by_start}
+
+
+def _r0_at(model: Model, name: str, value: float, rtol: float) -> Estimate:
+    changed = model.with_parameters({name: value})
+    return number_of(changed, problem_of(changed, rtol, quiet=True), None, rtol=rtol)
+
+
+def _dips(values: Array) -> Array:
+    """The inner points that are lower than their neighbours, the lowest first."""
+    with np.errstate(invalid="ignore"):
+        dips = 1 + np.flatnonzero((values[1:-1] <= values[:-2]) & (values[1:-1] <= values[2:]))
+    return dips[np.argsort(values[dips])]
+
+
+def _lowest(function: Callable[[float], float], low: float, high: float, precision: float) -> float:
+    return float(minimize_scalar(function, bounds=(low, high), method="bounded", options={"xatol": precision}).x)
+
+
+def _first_values(current: float, bounds: tuple[float, float] | None) -> Array:
+    if bounds is not None:
+        low, high = bounds
+        if not -math.inf < low < high < math.inf:
+            raise InputError(f"the range must run from a lower to a higher number, not from {low:g} to {high:g}")
+        return np.union1d(np.linspace(low, high, 65), np.geomspace(low, high, 17) if low > 0 else [])
+    if current > 0:
+        return current * np.union1d(np.linspace(0, 3, 25), np.geomspace(1e-4, 1e3, 29))
+    ladder = (abs(current) or 1.0) * np.union1d(np.linspace(0, 2, 11), np.geomspace(1e-2, 1e2, 25))
+    return np.union1d(ladder, -ladder)
+
+
+class _Scan:
+    """R0 at some values of a parameter: NaN where the model is refused."""
+
+    def __init__(self, model: Model, name: str) -> None:
+        self.model, self.name = model, name
+        self.found: dict[float, float] = {}
+
+    def __call__(self, value: float) -> float:
+        if value not in self.found:
+            try:
+                self.found[value] = _r0_at(self.model, self.name, value, _SCAN_RTOL).value
+            except EpicycleError:
+                self.found[value] = math.nan
+        return self.found[value]
+
+    def curve(self) -> tuple[Array, Array]:
+        values, numbers = np.array(sorted(self.found.items())).T
+        return values, numbers
+
+    def explore(self) -> None:
+        """Look up to the edges of what is valid, where R0 moves fast near 1, and at each turn towards 1."""
+        for _ in range(12):
+            values, numbers = self.curve()
+            for (a, b), (first, second) in zip(pairwise(values), pairwise(numbers), strict=True):
+                steep = abs(first - second) > 0.25 and min(first, second) < 2 and b - a > 0.02 * max(abs(a), abs(b)) > 0
+                if (math.isnan(first) != math.isnan(second)) or (steep and a * b > 0):
+                    self((a + b) / 2)
+        values, numbers = self.curve()
+        for sign in (1, -1):
+            gaps = sign * (numbers - 1)
+            bends = [k for k in _dips(gaps) if 0 < gaps[k] < 10 * (gaps[k - 1] + gaps[k + 1] - 2 * gaps[k])]
+            for k in bends[:8]:
+                precision = 1e-4 * (values[k + 1] - values[k - 1])
+                _lowest(lambda value, sign=sign: sign * self(value), values[k - 1], values[k + 1], precision)  # type: ignore[misc]
+
+
+def _crossing(model: Model, name: str, low: float, high: float) -> tuple[float, float] | None:
+    def excess(value: float) -> float:
+        return _r0_at(model, name, value, 1e-8).value - 1
+
+    ends = excess(low), excess(high)
+    if ends[0] * ends[1] > 0:
+        return None
+    root = brentq(excess, low, high, xtol=1e-13 * (high - low), rtol=1e-11)
+    step = math.copysign(min(1e-3 * (high - low), max(root - low, high - root)), (low + high) / 2 - root)
+    slope = abs(excess(root + step) - excess(root)) / abs(step)
+    return root, min(high - low, 2e-11 * abs(root) + 2 * _r0_at(model, name, root, 1e-8).error / (slope + 1e-300))
+
+
+def _critical_value(model: Model, name: str, present: float, bounds: tuple[float, float] | None) -> CriticalValue:
+    current, scan = model.parameters[name], _Scan(model, name)
+    for value in _first_values(current, bounds):
+        scan(float(value))
+    scan.explore()
+    values, numbers = scan.curve()
+    if np.isnan(numbers).all():
+        raise NoAnswerError(f"the model has no R0 for any value of '{name}' from {values[0]:g} to {values[-1]:g}")
+    # A value that the scan cannot tell from 1 is stepped over, so that its crossing is found once.
+    clear = [(v, n) for v, n in zip(values, numbers, strict=True) if not abs(n - 1) <= 2 * _SCAN_RTOL]
+    pairs = [(a, b) for (a, first), (b, second) in pairwise(clear) if (first - 1) * (second - 1) < 0]
+    roots = dict(root for pair in pairs if (root := _crossing(model, name, *pair)))
+    valid = values[~np.isnan(numbers)]
+    nearest, reasons = min(roots, key=lambda root: abs(root - current), default=None), {}
+    if nearest is None:
+        reasons["critical_value"] = (
+            f"no value of {name} from {valid[0]:.4g} to {valid[-1]:.4g} takes R0 across 1: "
+            f"it stays between {np.nanmin(numbers):.4g} and {np.nanmax(numbers):.4g}"
+        )
+    error, searched = None if nearest is None else roots[nearest], (float(valid[0]), float(valid[-1]))
+    return CriticalValue(
+        name, current, present, nearest, error, tuple(roots), searched, values, numbers, reasons, model
+    )
+
+
+def _with_campaign(model: Model, name: str, factor: float, duration: float) -> Model:
+    """The model with the parameter scaled inside a window whose start is a new parameter."""
+    structure, names = model._structure, list(model._structure.parameters)
+    target, start = ex.parameter(names.index(name)), ex.parameter(len(names))
+    formulas = {
+        ex.parameter(i): body
+        for i, (key, body) in enumerate(structure.parameters.items())
+        if key not in model._settings
+    }
+    formulas.pop(target, None)
+    followers = {leaf: body for leaf, body in ex.inline(formulas).items() if target in ex.walk([body])}
+    before = ex.substitute(structure.rates + list(structure.disease_free.values()), followers)
+    after = ex.substitute(before, {target: target * (1 + (factor - 1) * window(ex.TIME, start, start + duration))})
+    if target not in ex.walk(before):
+        raise InputError(f"'{name}' is in no rate, so it cannot be changed for a part of the year")
+    if any(
+        each.op not in ARITHMETIC and target in ex.walk([each])
+        for each in ex.walk(before, ex.ON_AGE)
+        if each.op != "div" or each.args[1].depends & ex.ON_AGE
+    ):
+        raise InputError(
+            f"'{name}' shapes a delay of the kernel, which a window in t cannot change. Write the model as flows"
+        )
+    changed = replace(
+        structure,
+        flows=tuple(replace(flow, rate=rate) for flow, rate in zip(structure.flows, after, strict=False)),
+        disease_free=dict(zip(structure.disease_free, after[len(structure.flows) :], strict=True)),
+        parameters={**structure.parameters, _START: ex.ZERO},
+    )
+    return replace(model, _structure=changed)
+
+
+def _campaign(model: Model, name: str, present: float, factor: float, duration: float) -> Campaign:
+    period = model.period
+    if not 0 <= factor < math.inf:
+        raise InputError(f"the factor must be 0 or more, not {factor:g}")
+    if not 0 < duration <= period:
+        raise InputError(f"the duration must be positive and at most the period of {period:g}, not {duration:g}")
+    treated, found = _with_campaign(model, name, factor, duration), {}
+
+    def number(start: float, rtol: float = _SCAN_RTOL) -> float:
+        found[start % period] = _r0_at(treated, _START, start % period, rtol).value
+        return found[start % period]
+
+    if model.kind == "matrix":
+        if period > 2000:
+            raise InputError("a campaign in a matrix model is limited to periods of 2,000 steps")
+        best = min(map(float, range(int(period))), key=number)
+    else:
+        # R0 has a kink wherever an end of the window meets a jump or a pulse, so those starts are tried too.
+        stops = Timing(model._structure.rates).over_period(model._inputs).stops[:-1]
+        stops = stops[:: 1 + len(stops) // 60]
+        count = int(np.clip(2 * period / duration, 48, 120))
+        starts = np.unique(np.mod(np.concatenate([np.arange(count) * period / count, stops, stops - duration]), period))
+        starts = starts[np.diff(starts, append=starts[0] + period) > 1e-9 * period]
+        numbers = np.array([number(start) for start in starts.tolist()])
+        around, circle = (
+            np.concatenate([starts[-1:] - period, starts, starts[:1] + period]),
+            np.pad(numbers, 1, mode="wrap"),
+        )
+        candidates = []
+        for k in _dips(circle)[: 3 if np.ptp(numbers) > 1e-7 * numbers.max() else 0]:
+            candidates += [around[k], _lowest(lambda s: number(s, 1e-8), around[k - 1], around[k + 1], 1e-5 * period)]
+        best = min(candidates or [0.0], key=lambda start: number(start, 1e-8)) % period
+    result, (starts, numbers) = _r0_at(treated, _START, best, 1e-8), np.array(sorted(found.items())).T
+    return Campaign(
+        name,
+        factor,
+        duration,
+        present,
+        float(best),
+        model._calendar.day(best),
+        result.value,
+        result.error,
+        starts,
+        numbers,
+        model,
+    )
+
+
+def control(
+    model: Model,
+    parameter: str,
+    *,
+    factor: float | None = None,
+    duration: float | None = None,
+    bounds: tuple[float, float] | None = None,
+) -> CriticalValue | Campaign:
+    """The values of `parameter` at which R0 = 1, or the best time to change it for a while.
+
+    The search covers `bounds`, or else 0 to 1,000 times a positive value, and ±100 times any other.
+    With `factor` and `duration`, the parameter is multiplied by the one for the other in each period.
+    """
+    if not isinstance(model, Model):
+        raise InputError("control needs a model with parameters, as from epicycle.load(...)")
+    if (name := canonical(parameter)) not in model.parameters:
+        raise unknown("parameter", parameter, model.parameters)
+    if (factor is None) != (duration is None) or (factor is not None and bounds is not None):
+        raise InputError("--factor and --duration go together, and without --range")
+    present = r0(model).value
+    if factor is None or duration is None:
+        return _critical_value(model, name, present, bounds)
+    return _campaign(model, name, present, factor, duration)

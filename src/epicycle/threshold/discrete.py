@@ -1,0 +1,69 @@
+"""Floquet's method in discrete time, J(t + 1) = (A(t)/λ + B(t)) J(t) (Bacaër 2012, section 5.2).
+
+The cost is linear in the number of steps.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from epicycle.errors import InputError, NoAnswerError
+from epicycle.model.linear import Linear
+from epicycle.numerics.arrays import EPS, Array
+from epicycle.numerics.pencil import Pencil
+from epicycle.numerics.products import log_radius
+from epicycle.numerics.roots import decreasing_root
+from epicycle.threshold.estimate import Estimate, NoDecay, largest
+
+_MOST_ENTRIES = 30_000_000
+
+
+def matrices(pencil: Pencil) -> tuple[Array, Array]:
+    """A and B at every step."""
+    if pencil.period * pencil.size**2 > _MOST_ENTRIES:
+        raise InputError(f"the steps times the square of the compartments are over the limit of {_MOST_ENTRIES:,}")
+    values = pencil.sample(pencil.edges[:-1]).clip(0)
+    return pencil.matrices(values, pencil.scaled), pencil.matrices(values, ~pencil.scaled)
+
+
+def _rounding(pencil: Pencil, log_size: float) -> float:
+    return 8 * EPS * (pencil.period * (pencil.size + abs(log_size)) + 64)
+
+
+def require_decay(linear: Linear) -> None:
+    moves = linear.pencil.select(~linear.pencil.scaled)
+    for members in moves.components():
+        block = moves.block(members)
+        if len(block.rows) and not log_radius(matrices(block)[1]) < -_rounding(block, 0.0):
+            raise NoDecay(linear.names[index] for index in members)
+
+
+def _solve(pencil: Pencil, members: Array, rtol: float) -> Estimate:
+    block = pencil.block(members)
+    new, kept = matrices(block)
+    if log_radius(new * (1e200 / max(new.max(), 1e-100)) + kept) <= log_radius(kept) + _rounding(block, 500):
+        # Every chain of infection ends, as when hosts and vectors are never active in turn.
+        return Estimate(0.0, 0.0, (members, None))
+    root = decreasing_root(
+        lambda u: log_radius(new * math.exp(-u) + kept), 0.0, -block.period / 2, min(rtol, 1e-10) / 10
+    )
+    value = math.exp(root.at - root.residual / root.slope)
+    return Estimate(value, value * (abs(root.residual) + _rounding(block, root.at)) / -root.slope, (members, None))
+
+
+def reproduction_number(linear: Linear, rtol: float) -> Estimate:
+    require_decay(linear)
+    return largest(_solve(linear.pencil, members, rtol) for members in linear.pencil.cycles())
+
+
+def growth_rate(linear: Linear, rtol: float) -> Estimate:
+    parts = []
+    for members in linear.pencil.components():
+        block = linear.pencil.block(members)
+        if (rate := log_radius(np.add(*matrices(block))) / block.period) > -math.inf:
+            parts.append(Estimate(rate, _rounding(block, rate) / block.period, (members, None)))
+    if not parts:
+        raise NoAnswerError("all cases are gone after a few steps, so the growth rate is minus infinity")
+    return largest(parts)

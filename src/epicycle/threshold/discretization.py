@@ -1,0 +1,139 @@
+"""The discretised next-generation operator (Bacaër 2007, section 3.1).
+
+On a cyclic model an order N gives the paper's eq. 13. Any other system of equations takes new
+infections and rates as constant on each cell, and carries the cases across it exactly. That is of
+order 2 with an expansion in even powers, so halving the cells and extrapolating converges fast.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import expm
+from scipy.sparse.linalg import LinearOperator, splu
+
+from epicycle.errors import InputError, NoAnswerError
+from epicycle.model.kernel import Folded, Kernel
+from epicycle.numerics import mesh
+from epicycle.numerics.arrays import Array
+from epicycle.numerics.pencil import Pencil
+from epicycle.numerics.perron import Perron, perron
+from epicycle.threshold import collocation, discrete
+from epicycle.threshold.cyclic import Ring
+from epicycle.threshold.estimate import Estimate, largest
+from epicycle.threshold.parts import KernelPart, Part, parts, ring_of
+from epicycle.threshold.problem import Problem
+
+ORDERS = range(1, 4001)
+_MOST_ENTRIES = 600_000
+
+
+def _lags(count: int) -> Array:
+    """For each pair of grid times, the steps from one to the other, less 1. Equal times are a period apart."""
+    return (np.arange(count)[:, None] - np.arange(count) - 1) % count
+
+
+def _paper_scheme(ring: Ring, count: int) -> float:
+    period = ring.edges[-1]
+    season = ring.season((np.arange(count) / count + 1e-14) * period)
+    matrix = season[:, None] * period / count * ring.folded(count)[_lags(count)]
+    return max(perron(matrix).value, 0.0) ** (1 / ring.generations)
+
+
+def _rectangle_rule(part: KernelPart, count: int) -> float:
+    kernel, step = part.kernel, part.kernel.period / count
+    if count * len(part.members) > ORDERS[-1]:
+        raise InputError(f"the order times the number of compartments is over the limit of {ORDERS[-1]:,}")
+    folded = Folded(kernel, kernel.ages(0.0), 1)
+    rows = [folded.at(np.array([[k * step]]), step * (lags[None] + 1))[0] for k, lags in enumerate(_lags(count))]
+    return perron(part.assemble(step * np.array(rows).transpose(2, 0, 1))).value
+
+
+def _blocks(stack: Array) -> sparse.csr_array:
+    return sparse.bsr_array((stack, np.arange(len(stack)), np.arange(len(stack) + 1))).tocsr()
+
+
+def _operator(carry: Array, enter: Array, emit: Array, direct: Array) -> LinearOperator:
+    """v ↦ emit x + direct v, where x is periodic and x[k + 1] = carry[k] x[k] + enter[k] v[k]."""
+    cells, size, _ = carry.shape
+    onward = sparse.kron(sparse.eye_array(cells, k=-1) + sparse.eye_array(cells, k=cells - 1), sparse.eye_array(size))
+    solver = splu(sparse.csc_array(sparse.eye_array(cells * size) - onward @ _blocks(carry)), diag_pivot_thresh=0.0)
+    inward, outward, at_once = onward @ _blocks(enter), _blocks(emit), _blocks(direct)
+    return LinearOperator(
+        at_once.shape,
+        matvec=lambda v: outward @ solver.solve(inward @ v) + at_once @ v,
+        rmatvec=lambda w: inward.T @ solver.solve(outward.T @ w, trans="T") + at_once.T @ w,
+        dtype=float,
+    )
+
+
+def _on_cells(block: Pencil, edges: Array, gauge: Array | None = None) -> Perron:
+    if (len(edges) - 1) * block.size**2 > _MOST_ENTRIES:
+        raise InputError(f"the cells times the square of the compartments are over the limit of {_MOST_ENTRIES:,}")
+    means, size, widths = mesh.cell_means(block.sample, block.edges, edges), block.size, np.diff(edges)[:, None, None]
+    receivers = np.unique(block.rows[block.scaled])
+    # One exponential gives the survival across a cell, and its first and second integrals (Van Loan 1978).
+    generator = np.zeros((len(means), 2 * size + len(receivers), 2 * size + len(receivers)))
+    generator[:, :size, :size] = block.matrices(means, ~block.scaled) * widths
+    generator[:, :size, size : 2 * size] = np.eye(size)
+    generator[:, size : 2 * size, 2 * size :] = np.eye(size)[:, receivers]
+    carry, mean, twice = np.split(expm(generator)[:, :size].clip(0), [size, 2 * size], axis=-1)
+    new = block.matrices(means, block.scaled)[:, receivers]
+    return perron(_operator(carry, mean[..., receivers] * widths, new @ mean, new @ twice * widths), gauge)
+
+
+def _extrapolated(block: Pencil, rtol: float) -> Estimate:
+    edges = mesh.limit_width(block.edges, block.period / 24)
+    found = _on_cells(block, edges)
+    inherited = (
+        2 * abs(_on_cells(replace(block, sample=block.rough), edges).value - found.value) if block.rough else 0.0
+    )
+    row, changes, best = [found.value], [np.inf], Estimate(found.value, np.inf)
+    while 2 * len(edges) * block.size**2 <= _MOST_ENTRIES and len(edges) < 20_000:
+        gauge = np.repeat(found.gauge.reshape(len(edges) - 1, -1), 2, axis=0).ravel()
+        edges, previous = mesh.split(edges, 2), row
+        found = _on_cells(block, edges, gauge)
+        row = [found.value]
+        for depth, older in enumerate(previous[:3], start=1):
+            row.append(row[-1] + (row[-1] - older) / (4**depth - 1))
+        changes.append(abs(row[-1] - previous[-1]))
+        floor = (4 * found.rounding + 1e-15 * len(edges)) * row[-1] + inherited
+        best = Estimate(row[-1], 2 * max(changes[-1], changes[-2] / 16) + floor)
+        if best.error <= rtol * best.value:
+            break
+    return best
+
+
+def _block_matrix(block: Pencil) -> Estimate:
+    """In discrete time the operator is itself a matrix, with one block for each pair of steps."""
+    new, kept = discrete.matrices(block)
+    receivers = np.unique(block.rows[block.scaled])
+    enter = np.broadcast_to(np.eye(block.size)[:, receivers], (*new.shape[:2], len(receivers))).copy()
+    found = perron(_operator(kept, enter, new[:, receivers], np.zeros((len(new), len(receivers), len(receivers)))))
+    return Estimate(found.value, found.value * (found.rounding + 1e-15 * len(new)))
+
+
+def _at_order(part: Part, count: int) -> float:
+    if ring := ring_of(part):
+        return _paper_scheme(ring, count)
+    if isinstance(part, KernelPart):
+        return _rectangle_rule(part, count)
+    return _on_cells(part, np.linspace(0, part.period, count + 1)).value
+
+
+def at_order(problem: Problem, order: int) -> float:
+    if not isinstance(problem, Kernel) and problem.discrete:
+        raise InputError("a matrix model is already discrete, so it takes no --order")
+    value = max((_at_order(part, order) for part in parts(problem)), default=0.0)
+    if not np.isfinite(value):
+        raise NoAnswerError(f"the scheme has no value at order {order}. Leave out --order")
+    return value
+
+
+def converged(problem: Problem, rtol: float) -> Estimate:
+    if isinstance(problem, Kernel):
+        return collocation.reproduction_number(problem, rtol)
+    blocks = [problem.pencil.block(members) for members in problem.pencil.cycles()]
+    return largest(_block_matrix(block) if problem.discrete else _extrapolated(block, rtol) for block in blocks)

@@ -1,0 +1,113 @@
+"""The next-generation operator on the Fourier modes -N ... N (Bacaër 2007, section 3.2).
+
+For equations the matrix is F̂ (ijω + V̂)⁻¹. On a cyclic model that is exactly eq. 21.
+It converges fast for smooth seasons, and slowly past a jump.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import eig
+
+from epicycle.errors import InputError
+from epicycle.model.kernel import Folded
+from epicycle.numerics import mesh
+from epicycle.numerics.arrays import EPS, Array
+from epicycle.numerics.pencil import Pencil
+from epicycle.threshold.estimate import Estimate, largest
+from epicycle.threshold.parts import KernelPart, Part, parts
+from epicycle.threshold.problem import Problem
+
+ORDERS = range(257)
+_MOST_UNKNOWNS = 2600
+
+
+def _analysis(edges: Array, order: int) -> tuple[Array, Array, Array]:
+    """Times, weights for the mean, and the matrix from values there to the modes -2N ... 2N."""
+    times, weights = mesh.quadrature(mesh.limit_width(edges, edges[-1] / max(order, 1)), 16)
+    weights = weights / edges[-1]
+    return (
+        times,
+        weights,
+        np.exp(-2j * np.pi / edges[-1] * np.arange(-2 * order, 2 * order + 1)[:, None] * times) * weights,
+    )
+
+
+def _unseen(values: Array, weights: Array, modes: Array, order: int) -> float:
+    """The largest share of any entry's mean square that lies in modes past N."""
+    energy = weights @ values**2
+    kept = (np.abs(modes[order : 3 * order + 1]) ** 2).sum(axis=0)
+    return float(((energy - kept) / (weights @ values + 1e-300) ** 2).max(initial=0.0))
+
+
+def _of_equations(block: Pencil, order: int) -> tuple[Array, float]:
+    j, size = np.arange(-order, order + 1), block.size
+    times, weights, analysis = _analysis(block.edges, order)
+    values = block.sample(times)
+    modes = analysis @ values
+    new, moves = np.zeros((2, size, len(j), size, len(j)), dtype=complex)
+    for row, col, scaled, entry in zip(block.rows, block.cols, block.scaled, modes.T, strict=True):
+        (new if scaled else moves)[row, :, col] += entry[j[:, None] - j + 2 * order]
+    leaving = np.diag(np.tile(2j * np.pi / block.period * j, size)) - moves.reshape(size * len(j), -1)
+    receivers = np.repeat(np.isin(np.arange(size), block.rows[block.scaled]), len(j))
+    matrix = new.reshape(len(leaving), -1)[receivers] @ np.linalg.solve(leaving, np.eye(len(leaving))[:, receivers])
+    # Cases that stay longer than a fast wave lasts hardly feel it.
+    damping = min(1.0, np.abs(block.means[block.rows == block.cols]).max() * block.period / (2 * np.pi * (order + 1)))
+    return matrix, _unseen(values, weights, modes, order) * damping
+
+
+def _of_kernel(part: KernelPart, order: int) -> tuple[Array, float]:
+    kernel, j = part.kernel, np.arange(-order, order + 1)
+    times, weights, analysis = _analysis(kernel.edges, order)
+    transforms = np.empty((len(times), len(j), len(kernel.rows)), dtype=complex)
+    waves = np.zeros(0)
+    for run, y, values in Folded(kernel, kernel.ages(0.0), 1).pieces(times, widest=kernel.period / 2 / max(order, 1)):
+        if kernel.slanted or not waves.size:
+            waves = np.exp(-2j * np.pi / kernel.period * j[:, None] * y[:, None, :])
+        transforms[run] = waves @ values
+    columns = [analysis[j - k + 2 * order] @ transforms[:, index] for index, k in enumerate(j)]
+    masses = transforms[:, order].real
+    return part.assemble(np.array(columns).transpose(2, 1, 0)), _unseen(masses, weights, analysis @ masses, order)
+
+
+def _size(part: Part) -> int:
+    return part.size if isinstance(part, Pencil) else len(part.members)
+
+
+def _radius(part: Part, order: int) -> tuple[float, float]:
+    """The spectral radius, and the relative error from rounding and from waves that the order cannot see."""
+    if _size(part) * (2 * order + 1) > _MOST_UNKNOWNS:
+        raise InputError(
+            f"the modes times the compartments are over the limit of {_MOST_UNKNOWNS:,}. Use --method auto"
+        )
+    matrix, unseen = _of_equations(part, order) if isinstance(part, Pencil) else _of_kernel(part, order)
+    values, left, right = eig(matrix, left=True)
+    best = np.abs(values).argmax()
+    condition = np.linalg.norm(matrix, 1) / max(abs(values[best] * (left[:, best].conj() @ right[:, best])), 1e-300)
+    return float(abs(values[best])), 2 * max(unseen, 0.0) + 50 * EPS * condition + 1e-11 * isinstance(part, KernelPart)
+
+
+def _refined(part: Part, rtol: float) -> Estimate:
+    highest = 32 if isinstance(part, KernelPart) and part.kernel.slanted else ORDERS[-1]
+    order, changes, value = 2, [np.inf], _radius(part, 2)[0]
+    rough = replace(part, sample=part.rough) if isinstance(part, Pencil) and part.rough else None
+    inherited, best = 2 * abs(_radius(rough, 2)[0] - value) if rough else 0.0, Estimate(value, np.inf)
+    while (order := 2 * order) <= highest and _size(part) * (2 * order + 1) <= _MOST_UNKNOWNS * 0.8:
+        previous, (value, floor) = value, _radius(part, order)
+        changes.append(abs(value - previous))
+        spread = 2 * max(changes[-1], changes[-2] / 32) if changes[-1] < changes[-2] / 4 else 4 * max(changes[-2:])
+        if (error := spread + floor * value + inherited) < best.error:
+            best = Estimate(value, error)
+        if best.error <= rtol * best.value:
+            break
+    return best
+
+
+def at_order(problem: Problem, order: int) -> float:
+    return max((_radius(part, order)[0] for part in parts(problem)), default=0.0)
+
+
+def converged(problem: Problem, rtol: float) -> Estimate:
+    return largest(_refined(part, rtol) for part in parts(problem))

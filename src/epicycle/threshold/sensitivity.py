@@ -1,0 +1,146 @@
+"""What matters, and when: the elasticity of R0, or of a type number, to every parameter."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from epicycle.errors import EpicycleError, InputError, NoAnswerError
+from epicycle.model.linear import Linear
+from epicycle.model.linearise import plan_of
+from epicycle.model.model import Model
+from epicycle.numerics import floquet, mesh
+from epicycle.numerics.arrays import Array
+from epicycle.result import Result
+from epicycle.threshold import methods
+from epicycle.threshold.adjoint import Adjoint, Elasticities
+from epicycle.threshold.estimate import Estimate
+from epicycle.threshold.numbers import Types, number_of
+from epicycle.threshold.problem import orbit_tolerance, problem_of, type_indices
+
+_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity(Result):
+    """An elasticity is the percentage by which `value` rises when a parameter rises by 1%.
+
+    `by_time` spreads it over `times`: changing the parameter for a short while has that effect per
+    unit of time. An elasticity that does not exist is None, and `reasons` says why.
+    """
+
+    value: float
+    types: tuple[str, ...] | None
+    elasticities: dict[str, float | None]
+    errors: dict[str, float | None]
+    times: Array
+    by_time: dict[str, Array]
+    reasons: dict[str, str]
+    _model: Model = field(repr=False)
+
+    @property
+    def peak_times(self) -> dict[str, float]:
+        """When a change in each parameter matters most."""
+        return {name: float(self.times[np.abs(curve).argmax()]) for name, curve in self.by_time.items()}
+
+    def _json(self) -> Mapping[str, Any]:
+        return {**super()._json(), "peak_times": self.peak_times}
+
+    def _table(self) -> Mapping[str, Any]:
+        names = list(self.elasticities)
+        columns: dict[str, Mapping[str, Any]] = {
+            "elasticity": self.elasticities,
+            "error": self.errors,
+            "peak_time": self.peak_times,
+        }
+        return {"parameter": names} | {key: [column.get(name) for name in names] for key, column in columns.items()}
+
+
+def _by_adjoint(model: Model, linear: Linear, found: Estimate) -> tuple[Elasticities, Array]:
+    plan, (members, solution) = plan_of(model._structure), found.detail
+    state = plan.demography.solve(model, orbit_tolerance(1e-8), explain=True)
+    adjoint, steps = Adjoint(model, plan, state, linear.pencil, members, found.value), solution.fine
+    with np.errstate(all="ignore"):
+        rough, fine = (adjoint.on(each, solution.units) for each in (solution.coarse, steps))
+        while True:
+            errors = 4 * np.abs(fine.totals - rough.totals) + 1e-8 * (
+                np.abs(fine.totals) + np.abs(fine.density).any(axis=1)
+            )
+            if not (errors > _TOLERANCE).any() or len(steps.grid.edges) > 8 * len(solution.fine.grid.edges) - 16:
+                return fine, errors
+            steps = floquet.grid(steps.grid.pencil, mesh.split(steps.grid.edges, 2)).at(solution.value)
+            rough, fine = fine, adjoint.on(steps, solution.units)
+
+
+def _by_differences(log_number: Callable[[float], float], noise: float) -> tuple[float, float]:
+    """The slope at 0 of `log_number` and its error, from extrapolated differences on whichever sides exist."""
+    centre, sides, failure = log_number(0.0), [], ""
+    for step in (4e-4, -4e-4):
+        try:
+            far, middle, near = ((log_number(h) - centre) / h for h in (step, step / 2, step / 4))
+        except EpicycleError as error:
+            failure = str(error).splitlines()[0]
+            continue
+        slope = (8 * near - 6 * middle + far) / 3
+        sides.append((slope, abs(slope - (2 * near - middle)) + 40 * noise / abs(step)))
+    if not sides:
+        raise NoAnswerError(f"any change in it is refused: {failure}")
+    (first, one), (last, other) = sides[0], sides[-1]
+    if abs(first - last) > 10 * (one + other) + 1e-4 * abs(first):
+        raise NoAnswerError(f"there is no derivative: the elasticity is {first:.4g} upwards and {last:.4g} downwards")
+    return (first + last) / 2, max(one, other, abs(first - last))
+
+
+def sensitivity(model: Model, types: Types | None = None) -> Sensitivity:
+    """d log R0 / d log p for every parameter p, or the same for the type number of `types`.
+
+    Parameters defined from p follow it, and so does the disease-free orbit. Models of flows use the
+    adjoint. A parameter that moves a jump or the period, and the other kinds, use finite differences.
+    """
+    if not isinstance(model, Model):
+        raise InputError("sensitivity needs a model with parameters, as from epicycle.load(...)")
+    problem = problem_of(model, 1e-8)
+    indices = None if types is None else type_indices(problem, types)
+    found, names = number_of(model, problem, indices), list(model.parameters)
+    if found.value == 0:
+        raise NoAnswerError("the reproduction number is 0, so it has no elasticities")
+    if found.tied:
+        raise NoAnswerError(
+            f"two strains or separate cycles tie at {found.value:.8g}, so there is no derivative: R0 follows whichever "
+            "a change favours. Move one of them a little with --set"
+        )
+    totals, errors, times, by_time = np.full(len(names), np.nan), np.zeros(len(names)), np.zeros(0), {}
+    if names and isinstance(problem, Linear) and methods.kind(problem) == "ode":
+        adjoint, errors = _by_adjoint(model, problem if indices is None else problem.counting(indices), found)
+        totals, times = adjoint.totals, adjoint.times
+        by_time = {
+            n: d for n, d, total in zip(names, adjoint.density, totals, strict=True) if d.any() and math.isfinite(total)
+        }
+    reasons = {}
+    for index in np.flatnonzero(np.isnan(totals)):
+        name = names[index]
+
+        def log_number(shift: float, name: str = name) -> float:
+            changed = model.with_parameters({name: model.parameters[name] * math.exp(shift)})
+            return math.log(
+                number_of(changed, problem_of(changed, 1e-10, quiet=True), indices, rtol=1e-10).value or math.nan
+            )
+
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                totals[index], errors[index] = (
+                    _by_differences(log_number, 1e-11) if model.parameters[name] else (0.0, 0.0)
+                )
+        except NoAnswerError as error:
+            reasons[f"elasticities.{name}"] = str(error)
+    known = np.isfinite(totals)
+    elasticities, bounds = (
+        {n: float(v) if ok else None for n, v, ok in zip(names, each, known, strict=True)} for each in (totals, errors)
+    )
+    chosen = None if indices is None else tuple(problem.names[index] for index in indices)
+    return Sensitivity(found.value, chosen, elasticities, bounds, times, by_time, reasons, model)
