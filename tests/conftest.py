@@ -1,6 +1,7 @@
 import json
 import os
 from dataclasses import dataclass
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -8,6 +9,7 @@ from hypothesis import HealthCheck, settings
 from epicycle.cli import main
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["EPICYCLE_CACHE"] = str(Path(__file__).parent.parent / ".pytest_cache" / "compiled")
 os.environ["EPICYCLE_DEBUG"] = "1"
 settings.register_profile(
     "seeded",

@@ -13,6 +13,11 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from epicycle.data.mean_year import series
+    from epicycle.dynamics.constant_rates import constant_rate_final_size, early_growth, serosurvey
+    from epicycle.dynamics.cycles import bifurcation, cycle
+    from epicycle.dynamics.final_size import final_size, final_size_scan
+    from epicycle.dynamics.risk import risk
+    from epicycle.dynamics.simulation import simulate
     from epicycle.errors import EpicycleError, EpicycleWarning, InputError, NoAnswerError
     from epicycle.model.age_system import AgeSystem
     from epicycle.model.linear import LinearSystem
@@ -38,6 +43,11 @@ _HOMES = {
     "threshold.eigenfunctions": ("infection_season", "reproductive_value"),
     "threshold.formula": ("formula",),
     "threshold.sensitivity": ("sensitivity",),
+    "dynamics.constant_rates": ("constant_rate_final_size", "early_growth", "serosurvey"),
+    "dynamics.cycles": ("bifurcation", "cycle"),
+    "dynamics.final_size": ("final_size", "final_size_scan"),
+    "dynamics.risk": ("risk",),
+    "dynamics.simulation": ("simulate",),
 }
 __all__ = [
     "AgeSystem",
@@ -47,9 +57,15 @@ __all__ = [
     "LinearSystem",
     "Model",
     "NoAnswerError",
+    "bifurcation",
     "check",
+    "constant_rate_final_size",
     "control",
+    "cycle",
+    "early_growth",
     "examples",
+    "final_size",
+    "final_size_scan",
     "formula",
     "growth_rate",
     "infection_season",
@@ -57,8 +73,11 @@ __all__ = [
     "loads",
     "r0",
     "reproductive_value",
+    "risk",
     "sensitivity",
     "series",
+    "serosurvey",
+    "simulate",
     "type_number",
 ]
 

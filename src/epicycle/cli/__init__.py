@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import io
 import os
 import signal
@@ -10,10 +11,13 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from epicycle.cli import threshold  # noqa: F401  (importing registers the commands)
 from epicycle.cli.app import app
 from epicycle.errors import EpicycleError, EpicycleWarning, InputError
 from epicycle.present.document import printable
+
+# Importing a module registers its commands, in the order in which --help lists them.
+for _module in ("threshold", "dynamics"):
+    importlib.import_module(f"epicycle.cli.{_module}")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

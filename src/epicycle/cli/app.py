@@ -62,6 +62,10 @@ Json = Annotated[bool, option("--json", None, "Print JSON.")]
 Plot = Annotated[
     Path | None, output_option("--plot", "Draw to a .png, .svg or .pdf file.", ".png", ".svg", ".pdf", ".jpg")
 ]
+TableOutput = Annotated[Path | None, output_option("--output", "Write the table to a CSV file.")]
+Start = Annotated[str, option("--start", "T", "A time, or a date such as 2005-02-22.")]
+Seed = Annotated[int | None, option("--seed", "S", "The seed of the random numbers.")]
+Threads = Annotated[int | None, option("--threads", "N", "How many threads. Default: one for each core.")]
 Rtol = Annotated[float, option("--rtol", "X", "The relative tolerance.")]
 
 
@@ -96,7 +100,11 @@ def print_json(content: Any) -> None:
     print(json.dumps(content, indent=2, allow_nan=False))
 
 
-def show(result: Result, as_json: bool, plot: Path | None = None) -> None:
+def show(result: Result, as_json: bool, plot: Path | None = None, output: Path | None = None) -> None:
+    if output is not None:
+        from epicycle.data.export import write_csv
+
+        write_csv(result.to_pandas(), output)
     if as_json:
         print_json(result.to_dict())
     else:
@@ -116,3 +124,18 @@ def numbers(text: str, flag: str, form: str) -> list[float]:
     if len(found) != form.count(":") + 1 or not all(abs(each) < float("inf") for each in found):
         raise InputError(f"{flag} takes {form}, not '{text}'")
     return found
+
+
+def varied(text: str) -> tuple[str, Any]:
+    """The name and the values of NAME=LO:HI:N or NAME=LO:HI:N:log."""
+    import numpy as np
+
+    [(name, span)] = pairs([text], "--vary", "NAME=LO:HI:N").items()
+    low, high, count = numbers(span.removesuffix(":log"), "--vary", "NAME=LO:HI:N")
+    if count != int(count) or not 1 <= count <= 1e8 or (low == high) != (count == 1):
+        raise InputError(
+            f"in --vary {text}, LO and HI must differ, and N must be a whole number from 2 to the limit of 1e8"
+        )
+    if span.endswith(":log") and not min(low, high) > 0:
+        raise InputError(f"in --vary {text}, a log scale needs positive ends")
+    return name, (np.geomspace if span.endswith(":log") else np.linspace)(low, high, int(count))

@@ -58,14 +58,16 @@ class Calendar:
                 return Calendar(self.unit, self.period, date[0].item().year)
         return self
 
-    def time(self, time: Time) -> float:
+    def time(self, time: Time, after: float | None = None) -> float:
+        """A date without a year falls in the first year or, given `after`, in the year that follows that time."""
         if (value := _number(time)) is not None:
             if not math.isfinite(value):
                 raise InputError(f"a time must be finite, not {time}")
             return value
         date, has_year = _date(time)
         first = self.first_year if has_year and self.first_year else date.item().year
-        return float(Calendar(self.unit, self.period, first).from_dates(np.array([date]))[0])
+        value = float(Calendar(self.unit, self.period, first).from_dates(np.array([date]))[0])
+        return value if has_year or after is None else value + self.year * (1 + math.floor((after - value) / self.year))
 
     def day(self, t: float) -> str | None:
         """The date of a time in words, if the model has dates."""

@@ -17,6 +17,7 @@ from epicycle.model.program import Inputs, Program
 from epicycle.model.structure import Structure
 from epicycle.model.timing import Timing
 from epicycle.numerics.arrays import Array, Sampler
+from epicycle.numerics.conservation import conserved, free_moves
 from epicycle.numerics.graphs import reachable
 from epicycle.numerics.orbit import Field, NoOrbit, settled_orbit
 
@@ -98,15 +99,14 @@ class Demography:
             if not (fresh := net.any(axis=0) & ~alive).any():
                 break
             alive |= fresh
-        traffic = gross[:, alive].max(axis=0) + 1e-300
-        directions, sizes, _ = np.linalg.svd((net[:, alive] / traffic).T, full_matrices=False)
-        directions = directions[:, sizes > 1e-12 * np.sqrt(len(times))]
-        return alive, np.linalg.qr(directions * (traffic / scale[alive])[:, None])[0]
+        return alive, free_moves(conserved(net[:, alive], gross[:, alive]), scale[alive])
 
-    def solve(self, model: Model, tolerance: float, *, explain: bool = False) -> DiseaseFree:
+    def solve(
+        self, model: Model, tolerance: float, start: Array | None = None, *, explain: bool = False
+    ) -> DiseaseFree:
         """The disease-free state. With `explain`, it also tells how a start at rest could move."""
         inputs = model._inputs
-        start = healthy_start(self.structure, model._initial())
+        start = healthy_start(self.structure, model._initial()) if start is None else start
         if not len(self.free):
             return DiseaseFree(lambda t: start)
         features = self.timing.over_period(inputs)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import weakref
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from graphlib import TopologicalSorter
 from typing import Any
 
@@ -131,15 +131,18 @@ def total(terms: Iterable[Expr]) -> Expr:
     return sum(terms, ZERO)
 
 
-def walk(roots: Iterable[Expr], within: int = 0) -> list[Expr]:
-    """Every node once, each after its arguments. With `within`, only those that have such a flag."""
+def walk(roots: Iterable[Expr], within: int = 0, stop: Container[Expr] = ()) -> list[Expr]:
+    """Every node once, each after its arguments. With `within`, only those that have such a flag.
+
+    The nodes in `stop`, and what lies below them alone, are left out.
+    """
     order, seen = [], set()
     stack = [(root, False) for root in roots][::-1]
     while stack:
         current, ready = stack.pop()
         if ready:
             order.append(current)
-        elif current not in seen and (not within or current.depends & within):
+        elif current not in seen and current not in stop and (not within or current.depends & within):
             seen.add(current)
             stack.append((current, True))
             stack.extend((arg, False) for arg in current.args[::-1])

@@ -196,8 +196,11 @@ def _straddled_series(model: Model) -> list[str]:
     ]
 
 
-def linearise(model: Model, tolerance: float = 1e-10) -> Linearised:
-    """Linearise a model of flows or of matrices. `tolerance` is that of the disease-free orbit."""
+def linearise(model: Model, tolerance: float = 1e-10, start: Array | None = None) -> Linearised:
+    """Linearise a model of flows or of matrices. `tolerance` is that of the disease-free orbit.
+
+    The orbit is the one reached from `start` at t = 0, or else from [initial].
+    """
     plan, inputs, discrete = plan_of(model._structure), model._inputs, model.kind == "matrix"
     notes = _straddled_series(model) if discrete else fast_cycles(model)
     if discrete:
@@ -208,7 +211,7 @@ def linearise(model: Model, tolerance: float = 1e-10) -> Linearised:
         features = plan.timing.over_period(inputs)
         edges, times = features.edges, features.probes
         try:
-            state = plan.demography.solve(model, tolerance)
+            state = plan.demography.solve(model, tolerance, start)
         except NoAnswerError:
             _check_background(model, plan, times, model._initial() + 1e-9, settled=False)
             raise

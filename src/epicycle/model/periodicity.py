@@ -61,20 +61,20 @@ class _Plan:
 _plan = lru_cache(maxsize=32)(_Plan)
 
 
-def periodicity_test(structure: Structure) -> Program | None:
-    """A program whose outputs are whole numbers when the rates repeat, if that can be told so simply."""
-    plan = _plan(structure)
-    return None if plan.bare else plan.turns
-
-
 def _turns(model: Model) -> list[float]:
     return [abs(float(turns)) for turns in _plan(model._structure).turns.run(model._inputs, 0.0, None, 1.0)]
+
+
+def surely_periodic(model: Model) -> bool:
+    """Whether time enters only through waves that fit the period."""
+    plan = _plan(model._structure)
+    return not plan.bare and all(abs(turns - np.round(turns)) <= 1e-12 * turns for turns in _turns(model))
 
 
 def fault(model: Model) -> ModelError | None:
     """The error for the first rate that does not repeat, if there is one."""
     plan, period = _plan(model._structure), model.period
-    if not plan.bare and all(abs(turns - np.round(turns)) <= 1e-12 * turns for turns in _turns(model)):
+    if surely_periodic(model):
         return None
     if model.kind == "matrix":
         times = np.arange(min(16 * period, 4e6))

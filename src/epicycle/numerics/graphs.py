@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping
 from functools import lru_cache
 from typing import TypeVar
@@ -38,6 +39,14 @@ def reachable(starts: Iterable[Node], links: Mapping[Node, Iterable[Node]]) -> s
         seen |= fresh
         waiting.extend(fresh)
     return seen
+
+
+def related(rows: Array, cols: Array, members: Array, *, upstream: bool) -> Array:
+    """`members`, with the unknowns that they lead to or, `upstream`, that lead to them. Columns lead to rows."""
+    links = defaultdict(list)
+    for row, col in zip(rows.tolist(), cols.tolist(), strict=True):
+        links[row if upstream else col].append(col if upstream else row)
+    return np.array(sorted(reachable(members.tolist(), links)))
 
 
 def closure(patterns: Array) -> Array:

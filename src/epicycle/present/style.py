@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 from cycler import cycler
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from epicycle.model.calendar import MONTHS, Calendar
+from epicycle.numerics.arrays import Array
 from epicycle.present.document import printable
 
 BLUE, RED, GREEN, ORANGE, PINK, SKY, GREY = (
@@ -74,3 +76,22 @@ def signed_bars(ax: Axes, values: dict[str, float]) -> None:
     ax.set_yticks(range(len(values)), list(values))
     ax.invert_yaxis()
     ax.axvline(0, color=GREY, linewidth=0.8)
+
+
+def time_axis(ax: Axes, calendar: Calendar, times: Array) -> Array:
+    """Label x with real dates, with months, or in the model's unit, and return the places of `times` on it."""
+    if calendar.first_year is not None and abs(times).max() < 5000 * calendar.year:
+        ax.xaxis.set_major_locator(locator := AutoDateLocator())
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        return calendar.to_dates(times)
+    if calendar.annual and times[0] >= 0 and calendar.period / 2 < times[-1] <= calendar.period:
+        year_axis(ax, calendar)
+    else:
+        ax.set_xlabel(time_label(calendar) + ", from 1 January" * calendar.annual)
+    return times
+
+
+def scale_of(values: Array) -> Any:
+    """A log scale for values that are evenly spaced in their logarithm and not in themselves."""
+    even = len(values) > 2 and values.min() > 0 and np.ptp(np.diff(np.log(values))) < 1e-6 * np.ptp(np.log(values))
+    return "log" if even and values.max() > 10 * values.min() else "linear"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -16,7 +15,7 @@ from epicycle.model.kernel import Kernel
 from epicycle.model.linear import Linear
 from epicycle.numerics import floquet, mesh
 from epicycle.numerics.arrays import Array
-from epicycle.numerics.graphs import reachable
+from epicycle.numerics.graphs import related
 from epicycle.numerics.modes import edge_solutions
 from epicycle.numerics.products import log_path
 from epicycle.result import Result
@@ -56,18 +55,10 @@ class ReproductiveValue(_Curves):
     """The periodic solution of the adjoint equation, scaled so that its mean over compartments is 1."""
 
 
-def _related(rows: Array, cols: Array, members: Array, adjoint: bool) -> Array:
-    """`members`, with the compartments that they lead to or, for the adjoint, that lead to them."""
-    links = defaultdict(list)
-    for row, col in zip(rows.tolist(), cols.tolist(), strict=True):
-        links[row if adjoint else col].append(col if adjoint else row)
-    return np.array(sorted(reachable(members.tolist(), links)))
-
-
 def _of_equations(linear: Linear, found: Estimate, adjoint: bool, times: Array, level: int) -> tuple[Array, Array]:
     (members, solution), pencil = found.detail, linear.pencil
     live = pencil.means != 0
-    members = _related(pencil.rows[live], pencil.cols[live], members, adjoint)
+    members = related(pencil.rows[live], pencil.cols[live], members, upstream=adjoint)
     block, u = pencil.block(members), 0.0 if adjoint else math.log(found.value)
     if linear.discrete:
         new, kept = discrete.matrices(block)
@@ -93,7 +84,7 @@ def _of_kernel(kernel: Kernel, found: Estimate, adjoint: bool, times: Array, lev
     from epicycle.threshold.collocation import MOST_UNKNOWNS
 
     (members, operator), live = found.detail, kernel.means > 0
-    members = _related(kernel.rows[live], kernel.cols[live], members, adjoint)
+    members = related(kernel.rows[live], kernel.cols[live], members, upstream=adjoint)
     edges = mesh.split(operator.edges[::2], 1 << level)
     if len(edges) * operator.degree * len(members) > MOST_UNKNOWNS * 1.01:
         raise NoAnswerError(f"the eigenfunction needs more than the limit of {MOST_UNKNOWNS:,} unknowns")

@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 
 from epicycle.present import style
 from epicycle.present.plots import Drawing, drawing
-from epicycle.present.words.levers import quantity, ranked, when
+from epicycle.present.words.levers import quantity, ranked
+from epicycle.present.words.model import when
 from epicycle.threshold.control import Campaign, CriticalValue
 from epicycle.threshold.eigenfunctions import InfectionSeason, ReproductiveValue
 from epicycle.threshold.sensitivity import Sensitivity

@@ -9,14 +9,10 @@ from epicycle.model.calendar import Calendar
 from epicycle.numerics.arrays import Array
 from epicycle.present.document import Summary, Table, figure, with_error
 from epicycle.present.summaries import sentence, words
-from epicycle.present.words.model import duration
+from epicycle.present.words.model import duration, when
 from epicycle.threshold.control import Campaign, CriticalValue
 from epicycle.threshold.eigenfunctions import InfectionSeason, ReproductiveValue
 from epicycle.threshold.sensitivity import Sensitivity
-
-
-def when(calendar: Calendar, t: float) -> str:
-    return calendar.day(t) or f"t = {t:.4g}"
 
 
 def _peak(calendar: Calendar, times: Array, curve: Array) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from epicycle.errors import listing
+from epicycle.model.calendar import Calendar
 from epicycle.model.model import Model
 from epicycle.model.printing import as_text
 from epicycle.present.document import Block, Summary, Table, figure
@@ -11,6 +12,10 @@ from epicycle.present.summaries import words
 
 def duration(length: float, unit: str | None) -> str:
     return f"{figure(length, 4)} {unit or 'time unit'}{'s' * (length != 1)}"
+
+
+def when(calendar: Calendar, t: float) -> str:
+    return calendar.day(t) or f"t = {t:.4g}"
 
 
 def flow_table(model: Model) -> Table:

@@ -1,0 +1,153 @@
+"""The commands that ask what happens."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import epicycle as ec
+from epicycle.cli.app import (
+    Json,
+    ModelName,
+    Plot,
+    Seed,
+    SeriesFiles,
+    Settings,
+    Start,
+    TableOutput,
+    Threads,
+    app,
+    numbers,
+    open_model,
+    option,
+    pairs,
+    show,
+    varied,
+)
+from epicycle.cli.progress import progress
+from epicycle.errors import InputError
+
+Vary = Annotated[str | None, option("--vary", "NAME=LO:HI:N", "Scan N values. Add :log for even ratios.")]
+
+
+@app.command()
+def simulate(
+    model: ModelName,
+    start: Start = "0",
+    end: Annotated[str | None, option("--end", "T", "A time or a date. Default: one period after the start.")] = None,
+    step: Annotated[float | None, option("--step", "H", "The time between rows.")] = None,
+    stochastic: Annotated[bool, option("--stochastic", None, "Draw each event at random.")] = False,
+    runs: Annotated[int | None, option("--runs", "N", "How many stochastic runs. Default: 100.")] = None,
+    seed: Seed = None,
+    method: Annotated[
+        str | None, option("--method", "M", "exact (the default), or leap for large populations.")
+    ] = None,
+    threads: Threads = None,
+    output: TableOutput = None,
+    settings: Settings = None,
+    series: SeriesFiles = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """What happens? Compartments and flows through time."""
+    subject = open_model(model, settings, series)
+    with progress("Runs") as tell:
+        result = ec.simulate(
+            subject,
+            start=start,
+            end=end,
+            step=step,
+            stochastic=stochastic,
+            runs=runs,
+            seed=seed,
+            method=method,
+            threads=threads,
+            progress=tell,
+        )
+    show(result, as_json, plot, output)
+
+
+@app.command()
+def final_size(
+    model: ModelName,
+    start: Start = "0",
+    host: Annotated[str | None, option("--host", "S", "The susceptible compartment of the hosts to count.")] = None,
+    vary: Vary = None,
+    output: TableOutput = None,
+    settings: Settings = None,
+    series: SeriesFiles = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """How large does it get? --vary takes a parameter, a compartment or 'start'."""
+    subject = open_model(model, settings, series)
+    if vary is None:
+        show(ec.final_size(subject, start=start, host=host), as_json, plot, output)
+        return
+    with progress("Final sizes") as tell:
+        result = ec.final_size_scan(subject, *varied(vary), start=start, host=host, progress=tell)
+    show(result, as_json, plot, output)
+
+
+@app.command()
+def cycle(
+    model: ModelName,
+    vary: Vary = None,
+    observe: Annotated[str | None, option("--observe", "FLOW", "The flow to draw with --vary.")] = None,
+    output: TableOutput = None,
+    settings: Settings = None,
+    series: SeriesFiles = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """What does it settle into? With --vary, the bifurcation diagram."""
+    subject = open_model(model, settings, series)
+    if vary is None:
+        if observe is not None:
+            raise InputError("--observe goes with --vary")
+        show(ec.cycle(subject), as_json, plot, output)
+        return
+    with progress("Attractors") as tell:
+        result = ec.bifurcation(subject, *varied(vary), observe=observe, progress=tell)
+    show(result, as_json, plot, output)
+
+
+@app.command()
+def risk(
+    model: ModelName,
+    introduce: Annotated[list[str], option("--introduce", "I=1", "The cases brought in. Repeatable, or as E=2,I=1.")],
+    at: Annotated[str | None, option("--at", "T,T,...", "Times or dates of the import. Default: every day.")] = None,
+    until: Annotated[str | None, option("--until", "T", "Ask whether the line is alive at this time.")] = None,
+    output: TableOutput = None,
+    settings: Settings = None,
+    series: SeriesFiles = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """When is an import dangerous?"""
+    given = pairs([part for item in introduce for part in item.split(",")], "--introduce", "NAME=COUNT")
+    cases = {name: numbers(count, "--introduce", "COUNT")[0] for name, count in given.items()}
+    result = ec.risk(open_model(model, settings, series), cases, at=None if at is None else at.split(","), until=until)
+    show(result, as_json, plot, output)
+
+
+@app.command()
+def serosurvey(
+    after: Annotated[float, option("--after", "SHARE", "The share immune after the last wave.")],
+    before: Annotated[float, option("--before", "SHARE", "The share immune before the first.")] = 0.0,
+    as_json: Json = False,
+) -> None:
+    """What does the share ever infected say about R0?"""
+    show(ec.serosurvey(after, before=before), as_json)
+
+
+@app.command()
+def early_growth(
+    model: ModelName,
+    rate: Annotated[float, option("--rate", "R", "The growth rate of the first cases, per unit of time.")],
+    at: Annotated[str, option("--at", "T", "When it was seen.")],
+    settings: Settings = None,
+    series: SeriesFiles = None,
+    as_json: Json = False,
+) -> None:
+    """What does early growth say about R0, once the season is allowed for?"""
+    show(ec.early_growth(open_model(model, settings, series), rate, at=at), as_json)

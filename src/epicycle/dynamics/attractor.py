@@ -1,0 +1,182 @@
+"""Where the period map of a model leads: a cycle of some periods, refined by shooting, or none."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from epicycle.dynamics.system import System
+from epicycle.errors import NoAnswerError
+from epicycle.model import expression as ex
+from epicycle.numerics import mesh
+from epicycle.numerics.arrays import Array
+from epicycle.numerics.conservation import conserved, free_moves
+from epicycle.numerics.follow import Point
+
+MOST_MULTIPLE = 16
+_BATCHES = (6, 6, 12, 24, 50, 100, 200, 400, 800)
+_BEFORE_COMPILING = 120
+_NUDGE = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Attractor:
+    """A state on it at t = 0. `multiple` is None if it is no cycle of at most MOST_MULTIPLE periods."""
+
+    state: Array
+    multiple: int | None
+    multipliers: Array
+    error: float = math.nan
+
+    @property
+    def stable(self) -> bool | None:
+        return None if self.multiple is None else bool(np.abs(self.multipliers).max(initial=0.0) < 1 + 1e-7)
+
+
+class PeriodMap:
+    """Works on the logarithms of the state, so that troughs count as much as peaks.
+
+    It starts on SciPy's solver, and turns to compiled code once that will pay.
+    """
+
+    def __init__(self, system: System, *, compiled: bool = False) -> None:
+        self.system, self.period, self.calls = system, system.model.period, _BEFORE_COMPILING * compiled
+        self.edges, self.times = system.stops(0.0, self.period), np.array([0.0, self.period])
+        self.failures = 0
+        structure = system.model._structure
+        # A compartment that no rate depends on only counts, and may grow for ever.
+        self.acting = np.isin(np.arange(len(structure.compartments)), ex.leaves(structure.rates, "state"))
+        self.acting |= system.code.infected
+
+    def __call__(self, logs: Array, periods: int = 1) -> Array:
+        linear = self.system.follower.linear
+        for _ in range(periods):
+            self.calls += 1
+            shift = min(logs[linear].max(initial=-np.inf) + 200, 0.0) if np.isfinite(logs[linear]).any() else 0.0
+            quick = self.calls > _BEFORE_COMPILING and self.failures < 20 and shift == 0
+            if quick and (found := self.system.quick(np.exp(logs), self.times, self.edges)) is not None:
+                point = Point(found[0][-1])
+            else:
+                self.failures += quick
+                point = self.system.advance(Point(np.exp(logs - shift * linear), shift), 0.0, self.period)
+            logs = np.log(point.values) + point.log_scale * linear
+        return logs
+
+    def laws(self, logs: Array, live: Array) -> Array:
+        """The conservation laws among the `live` compartments, near a state."""
+        probes = mesh.probes(self.system.code.timing.over_period(self.system.inputs).edges)
+        times, changes = np.resize(probes, max(len(probes), 3 * len(logs))), self.system.model._structure.stoichiometry
+        sizes = np.exp(np.maximum(logs, logs[live].max(initial=0.0) - 9)) * np.isfinite(logs)
+        states = sizes * np.random.default_rng(0).uniform(0.5, 1.5, (len(times), len(logs)))
+        rates = np.nan_to_num(self.system.rates(times, states), posinf=0, neginf=0)
+        return conserved(rates @ changes[:, live], np.abs(rates) @ np.abs(changes[:, live]))
+
+    def _monodromy(self, logs: Array, live: Array, moves: Array, multiple: int, image: Array | None = None) -> Array:
+        """In relative changes along `moves`, by central differences, or by forward ones from `image`."""
+        columns = []
+        for move in moves.T:
+            nudge = np.zeros(len(logs))
+            nudge[live] = _NUDGE * move
+            ahead = self(logs + np.log1p(nudge), multiple)
+            behind = self(logs + np.log1p(-nudge), multiple) if image is None else image
+            columns.append(moves.T @ (ahead - behind)[live] / _NUDGE / (1 + (image is None)))
+        return np.reshape(columns, (moves.shape[1],) * 2).T
+
+    def shoot(self, logs: Array, multiple: int) -> Attractor | None:
+        """The cycle of `multiple` periods near a state, by Newton's method, stable or not."""
+        logs, live = logs.copy(), self.acting & np.isfinite(logs)
+        laws, before, matrix = self.laws(logs, live), np.inf, None
+        for _ in range(25):
+            image, moves = self(logs, multiple), free_moves(laws, np.exp(logs[live]))
+            gap = (image - logs)[live]
+            if not np.isfinite(gap).all() or (size := np.abs(gap).max(initial=0.0)) > 4 * before + 1e-7:
+                return None
+            if matrix is None or (size > 1e-7 and size > before / 10) or len(laws):
+                matrix = self._monodromy(logs, live, moves, multiple, image)
+            step = moves @ np.linalg.lstsq(np.eye(len(matrix)) - matrix, moves.T @ gap, rcond=1e-7)[0]
+            logs[live] += np.log1p(step / max(1.0, 2 * np.abs(step).max(initial=0.0)))
+            if size < 300 * self.system.rtol * multiple or before / 2 < size < 1e-7:
+                inner = np.linalg.eigvals(self._monodromy(logs, live, moves, multiple))
+                multipliers = np.concatenate([inner, self._invasion(logs, multiple)])
+                gain = 1 + 1 / max(np.abs(1 - inner).min(initial=1.0), 1e-7)
+                error = float(np.abs(step).max(initial=0.0) + 300 * self.system.rtol * multiple * gain)
+                return Attractor(np.exp(logs), multiple, multipliers[np.argsort(-np.abs(multipliers))], error)
+            before = size
+        return None
+
+    def _invasion(self, logs: Array, multiple: int) -> list[float]:
+        """The multiplier of a trace of the infected compartments that are empty on a cycle."""
+        empty = self.system.code.infected & ~np.isfinite(logs)
+        if not empty.any():
+            return []
+        trace, growth = np.zeros(empty.sum()), 0.0
+        for _ in range(30):
+            seeded, before = logs.copy(), growth
+            seeded[empty] = trace - 150
+            ahead = self(seeded, multiple)[empty] + 150
+            growth, trace = float(ahead.max()), ahead - ahead.max()
+            if not math.isfinite(growth) or abs(growth - before) < 1e-6:
+                break
+        return [math.exp(min(growth, 700))]
+
+    def _candidate(self, orbit: list[Array], multiple: int) -> Attractor | None:
+        """The cycle that the end of `orbit` is closing in on, if it is."""
+        now, before = orbit[-1].copy(), orbit[-1 - multiple].copy()
+        history = np.array(orbit[::-multiple][:8])
+        falling = (np.diff(history, axis=0) > 0).all(axis=0) & (now < np.max(orbit, axis=0) - 20)
+        fading = self.acting & (falling | ~np.isfinite(now))
+        now[fading], live = -np.inf, self.acting & ~fading
+        distance = np.abs(now - before)[live].max(initial=0.0)
+        if not distance < 0.1 or (found := self.shoot(now, multiple)) is None:
+            return None
+        if distance < 1e-9 and not falling.any():
+            return found
+        logs = np.log(found.state)
+        gaps = [np.abs(state - logs)[live].max(initial=0.0) for state in history]
+        near = gaps[0] < 1e-6 or (max(gaps[:3]) < 0.05 and min(gaps[:2]) < max(gaps[2:], default=0.0))
+        return found if found.stable and near else None
+
+    def settle(self, state: Array, batches: int = len(_BATCHES)) -> Attractor:
+        with np.errstate(all="ignore"):
+            orbit = [np.log(state)]
+            for length in _BATCHES[:batches]:
+                for _ in range(length):
+                    orbit.append(self(orbit[-1]))
+                for multiple in range(1, min(MOST_MULTIPLE, len(orbit) // 4) + 1):
+                    if found := self._candidate(orbit, multiple):
+                        return self._shortest(found)
+        if (
+            (np.diff(orbit[-200:], axis=0) > 1e-5)
+            .all(axis=0, where=np.isfinite(orbit[-1]))[self.acting & np.isfinite(orbit[-1])]
+            .any()
+        ):
+            name = self.system.model.compartments[int(np.where(self.acting, orbit[-1] - orbit[-200], -np.inf).argmax())]
+            raise NoAnswerError(f"'{name}' is still growing after {len(orbit) - 1:,} periods, so there is no cycle")
+        return Attractor(np.exp(orbit[-1]), None, np.zeros(0))
+
+    def _shortest(self, found: Attractor) -> Attractor:
+        """A slow transient that swings from year to year can lead shooting to a shorter cycle, gone round twice."""
+        logs, multiple = np.log(found.state), found.multiple or 1
+        live = self.acting & np.isfinite(logs)
+        for divisor in (each for each in range(1, multiple) if multiple % each == 0):
+            if np.abs(self(logs, divisor) - logs)[live].max(initial=0.0) < max(1e-5, 10 * found.error):
+                return self.shoot(logs, divisor) or found
+        return found
+
+    def lyapunov(self, state: Array, periods: int = 600) -> tuple[float, float]:
+        """The largest Lyapunov exponent per unit of time, and twice its standard error."""
+        with np.errstate(all="ignore"):
+            logs = np.log(state)
+            live = self.acting & np.isfinite(logs)
+            laws, direction, growth = self.laws(logs, live), np.cos(np.arange(live.sum()) + 1.0), []
+            for _ in range(periods + 20):
+                moves, other = free_moves(laws, np.exp(logs[live])), logs.copy()
+                direction = moves @ (moves.T @ direction)
+                other[live] += np.log1p(1e-6 * direction / np.linalg.norm(direction))
+                logs = self(logs)
+                direction = (self(other) - logs)[live]
+                growth.append(np.log(np.linalg.norm(direction) / 1e-6))
+        blocks = np.reshape(growth[20:], (10, -1)).mean(axis=1) / self.period
+        return float(blocks.mean()), float(2 * blocks.std(ddof=1) / np.sqrt(len(blocks)))

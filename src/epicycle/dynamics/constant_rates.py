@@ -1,0 +1,86 @@
+"""The textbook ways from an epidemic to R0 and back, and what is left of them with seasons (2009, section 2)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.optimize import brentq
+
+from epicycle.errors import InputError, NoAnswerError
+from epicycle.model.calendar import Time
+from epicycle.model.linearise import linearise
+from epicycle.model.model import Model
+from epicycle.result import Result
+from epicycle.threshold.averaged import spectral_radius
+from epicycle.threshold.numbers import r0
+
+
+def constant_rate_final_size(r0: float, *, infected: float = 0.0, immune: float = 0.0) -> float:
+    """R* - r, the share ever infected under constant rates (Bacaër and Gomes 2009, eq. 3).
+
+    It solves (1 - R*) exp(R0 (R* - r) / (1 - r)) = 1 - i - r, where R0 = (1 - r) β / γ, and i and r
+    are the shares `infected` and `immune` at the start. With i = 0 it is the limit of few first cases.
+    """
+    if not (0 <= r0 < math.inf and infected >= 0 and immune >= 0 and infected + immune <= 1 and immune < 1):
+        raise InputError("R0 must be 0 or more, and the infected and immune must be shares that add up to at most 1")
+    first = infected / (1 - immune)
+
+    def excess(z: float) -> float:
+        return (first - (1 - first) * math.expm1(-r0 * z)) / z - 1
+
+    lowest = max(first, 1e-300)
+    if excess(lowest) <= 0 or excess(1.0) >= 0:
+        return infected if excess(lowest) <= 0 else 1 - immune
+    return (1 - immune) * math.exp(brentq(lambda u: excess(math.exp(u)), math.log(lowest), 0.0, xtol=1e-14))
+
+
+@dataclass(frozen=True, eq=False)
+class Serosurvey(Result):
+    """`upper_bound` holds whatever the seasons. `constant_rate_r0` is the usual estimate, which ignores them."""
+
+    upper_bound: float
+    constant_rate_r0: float
+
+
+def serosurvey(after: float, *, before: float = 0.0) -> Serosurvey:
+    """R0 ≤ (1 - r) / (1 - R*), from the shares immune `before` and `after` the last wave.
+
+    For a host and a vector it bounds the type number.
+    """
+    if not 0 <= before < after < 1:
+        raise InputError(f"the immune shares must have 0 ≤ before < after < 1, not {before:g} and {after:g}")
+    bound = (1 - before) / (1 - after)
+    return Serosurvey(bound, math.log(bound) / (1 - 1 / bound))
+
+
+@dataclass(frozen=True, eq=False)
+class EarlyGrowth(Result):
+    """`r0` allows for the season, and `uncorrected` takes the rates of that date for those of the year.
+
+    `factor` is what the model's new infections must be multiplied by to grow as observed.
+    """
+
+    r0: float
+    uncorrected: float
+    factor: float
+    _model: Model = field(repr=False)
+
+
+def early_growth(model: Model, rate: float, *, at: Time) -> EarlyGrowth:
+    """R0 from the growth `rate` of cases seen at a time `at`. For SIR it is (β(t₀)/γ) / f(t₀).
+
+    The model gives the shape of the season and the durations. The rates must change little in a generation.
+    """
+    model._require_kind("early-growth", "Use fit with a model of flows")
+    pencil, time = linearise(model).linear.pencil, model._calendar.anchored(at).time(at)
+    values = pencil.sample(np.array([time % model.period + 1e-13 * model.period]))[0]
+    new, out = pencil.matrices(values, pencil.scaled), -pencil.matrices(values, ~pencil.scaled)
+    slowest = float(np.linalg.eigvals(out).real.min())
+    if not (math.isfinite(rate) and min(slowest, slowest + rate) > 0):
+        raise InputError(f"the rate must be above {-slowest:g}, at which cases fall with no transmission at all")
+    needed, frozen = (spectral_radius(new @ np.linalg.inv(out + shift * np.eye(len(out)))) for shift in (rate, 0.0))
+    if needed == 0:
+        raise NoAnswerError(f"the model has no cycle of transmission at {model._calendar.describe(time)}")
+    return EarlyGrowth(r0(model).value / needed, frozen / needed, 1 / needed, model)

@@ -1,0 +1,257 @@
+"""What a model settles into, and how that changes with a parameter."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+
+from epicycle.dynamics.attractor import MOST_MULTIPLE, Attractor, PeriodMap
+from epicycle.dynamics.system import Path, System, starting_state
+from epicycle.errors import InputError, NoAnswerError, unknown
+from epicycle.model.model import Model
+from epicycle.model.periodicity import require_periodic
+from epicycle.numerics import mesh
+from epicycle.numerics.arrays import Array
+from epicycle.numerics.follow import Point
+from epicycle.numerics.threads import Progress, silent
+from epicycle.result import Result
+
+MOST_VALUES = 1000
+_WINDOW = 30
+"""The periods that stand for an attractor that is no cycle."""
+
+
+@dataclass(frozen=True, eq=False)
+class Cycle(Result):
+    """`kind` is "cycle", "disease-free", "chaotic" or "long". `multiple` is the periods in one cycle.
+
+    `multipliers` are pairs of real and imaginary parts, without those of conserved totals. A flow's
+    `peak` is a rate per unit of time, and its `total` is over the whole cycle. Without a cycle, the
+    figures are those of 30 periods. `error` is the relative error of the state on a cycle.
+    """
+
+    kind: str
+    multiple: int | None
+    stable: bool | None
+    multipliers: list[tuple[float, float]]
+    lyapunov_exponent: float | None
+    lyapunov_error: float | None
+    error: float | None
+    compartments: dict[str, dict[str, Any]]
+    flows: dict[str, dict[str, Any]]
+    reasons: dict[str, str]
+    _model: Model = field(repr=False)
+    _times: Array = field(repr=False)
+    _states: Array = field(repr=False)
+    _rates: Array = field(repr=False)
+
+    def _table(self) -> Mapping[str, Any]:
+        table = {"t": self._times} | dict(zip(self.compartments, self._states.T, strict=True))
+        return table | {
+            f"{name} (flow)" if name in table else name: rate
+            for name, rate in zip(self.flows, self._rates.T, strict=True)
+        }
+
+
+def _period_map(model: Model, rtol: float, *, compiled: bool = False) -> PeriodMap:
+    model._require_kind("cycle", "It only grows or shrinks: r0 says which, and infection-season when")
+    require_periodic(model)
+    system = System(model, rtol)
+    system.check_rates(model._initial(), 0.0, model.period)
+    return PeriodMap(system, compiled=compiled)
+
+
+def _traced(system: System, state: Array, periods: int) -> tuple[Array, Path, Array]:
+    """Times, the path and the rates, closely spaced round every extreme and on both sides of every jump."""
+    period = system.model.period
+    times, stops = np.linspace(0, periods * period, periods * 365 + 1), system.stops(0.0, periods * period)
+    times = mesh.merge(times, (stops[:, None] + np.array([-1e-10, 1e-10]) * period).ravel())
+    for closer in (True, False):
+        path = system.path(Point(state), times)
+        rates = system.rates(times.clip(1e-13 * period, times[-1] * (1 - 1e-13)), path.states)
+        if closer:
+            table, extra = np.hstack([path.states, rates]), []
+            for lap in np.split(np.arange(len(times)), np.searchsorted(times, period * np.arange(1, periods))):
+                best = lap[np.union1d(table[lap].argmax(axis=0), table[lap].argmin(axis=0))]
+                extra.append(
+                    np.linspace(times[(best - 1).clip(0)], times[(best + 1).clip(max=len(times) - 1)], 200).ravel()
+                )
+            times = mesh.merge(times, np.concatenate(extra))
+    return times, path, rates
+
+
+def _described(mapping: PeriodMap, found: Attractor) -> Cycle:
+    model, periods, reasons = mapping.system.model, found.multiple or _WINDOW, {}
+    times, path, rates = _traced(mapping.system, found.state, periods)
+    compartments: dict[str, dict[str, Any]] = {}
+    for name, values, area, acting in zip(
+        model.compartments, path.states.T, path.areas.sum(axis=0), mapping.acting, strict=True
+    ):
+        compartments[name] = {"min": float(values.min()), "max": float(values.max()), "mean": float(area / times[-1])}
+        if not acting and values[-1] - values[0] > 1e-7 * values[-1]:
+            compartments[name] = dict.fromkeys(compartments[name])
+            reasons[f"compartments.{name}"] = "it only counts, and grows for ever"
+    firsts, flows = np.searchsorted(times, model.period * (np.arange(periods) - 1e-12)), {}
+    for flow, rate, counts in zip(model._structure.flows, rates.T, path.counts.T, strict=True):
+        flows[flow.name] = {
+            "peak": float(rate.max()),
+            "peak_time": float(times[rate.argmax()] % times[-1]),
+            "total": float(counts.sum()),
+            "min": float(rate.min()),
+            "peak_by_period": np.maximum.reduceat(rate, firsts).tolist(),
+            "total_by_period": np.add.reduceat(counts, firsts).tolist(),
+        }
+    exponent = spread = None
+    if found.multiple is None:
+        exponent, spread = mapping.lyapunov(found.state)
+        kind = "chaotic" if exponent > max(1.5 * spread, 0.005 / model.period) else "long"
+        reasons |= dict.fromkeys(
+            ("multiple", "stable", "error"), f"no cycle of up to {MOST_MULTIPLE} periods was reached"
+        )
+    else:
+        kind = "cycle" if found.state[mapping.system.code.infected].any() else "disease-free"
+        if (largest := np.abs(found.multipliers).max(initial=0.0)) > 1e-5:
+            exponent, spread = float(np.log(largest) / times[-1]), float((1e-5 / largest + found.error) / times[-1])
+        else:
+            reasons["lyapunov_exponent"] = "the multipliers are too small to measure"
+    pairs = [(float(each.real), float(each.imag)) for each in found.multipliers]
+    error = found.error if found.multiple else None
+    return Cycle(
+        kind,
+        found.multiple,
+        found.stable,
+        pairs,
+        exponent,
+        spread,
+        error,
+        compartments,
+        flows,
+        reasons,
+        model,
+        times,
+        path.states,
+        rates,
+    )
+
+
+def cycle(model: Model) -> Cycle:
+    """The attractor that the model reaches from [initial], with its length, stability and ranges."""
+    mapping = _period_map(model, 1e-11)
+    return _described(mapping, mapping.settle(starting_state(model, 0.0)))
+
+
+@dataclass(frozen=True, eq=False)
+class Bifurcation(Result):
+    """The attractor at each of `values`, on the way `up` and on the way `down`.
+
+    Each has its `multiple` and the `totals` of the `observed` flow in its periods. `doublings` are
+    the values at which a multiplier passes -1. `coexisting` are those where the two ways differ.
+    """
+
+    varied: str
+    observed: str
+    values: Array
+    up: list[dict[str, Any]]
+    down: list[dict[str, Any]]
+    doublings: list[dict[str, Any]]
+    coexisting: list[float]
+    _model: Model = field(repr=False)
+
+    def _table(self) -> Mapping[str, Any]:
+        rows = [
+            (value, way, point["multiple"], total)
+            for way, points in (("up", self.up), ("down", self.down))
+            for value, point in zip(self.values, points, strict=True)
+            for total in point["totals"]
+        ]
+        return dict(zip(("value", "sweep", "multiple", "total"), zip(*rows, strict=True), strict=True))
+
+
+def _carried_over(mapping: PeriodMap, state: Array | None) -> Array:
+    """The last attractor's state, a little disturbed, unless the infection or a conserved total has changed."""
+    initial, infected = mapping.system.model._initial(), mapping.system.code.infected
+    if state is None or not state[infected & (initial > 0)].all():
+        return initial
+    live = np.ones(len(state), dtype=bool)
+    with np.errstate(divide="ignore"):
+        laws = mapping.laws(np.log(state), live)
+    if (np.abs(laws @ (state - initial)) > 1e-7 * (np.abs(laws) @ initial))[np.abs(laws) @ initial > 0].any():
+        return initial
+    return mapping.system.advance(Point(state), 0.0, 1e-4 * mapping.period).values
+
+
+def _doubling(model: Model, varied: str, low: float, high: float, found: Attractor) -> float | None:
+    """Where between two values the cycle `found` at the first has the multiplier -1."""
+    states = {low: found.state}
+
+    def excess(value: float) -> float:
+        mapping = _period_map(model.with_parameters({varied: value}), 1e-11, compiled=True)
+        near = states[min(states, key=lambda known: abs(known - value))]
+        with np.errstate(all="ignore"):
+            shot = mapping.shoot(np.log(near), found.multiple or 1)
+        if shot is None:
+            raise NoAnswerError("the cycle ends")
+        states[value] = shot.state
+        return 1 + float(shot.multipliers.real.min(initial=0.0))
+
+    try:
+        for left, right in pairwise(np.linspace(low, high, 5).tolist()):
+            if excess(right) < 0 < excess(left):
+                root = brentq(excess, left, right, xtol=1e-6 * abs(high - low))
+                return float(root) if abs(excess(root)) < 1e-2 else None
+    except NoAnswerError:
+        pass
+    return None
+
+
+def bifurcation(
+    model: Model,
+    varied: str,
+    values: Sequence[float] | Array,
+    *,
+    observe: str | None = None,
+    progress: Progress = silent,
+) -> Bifurcation:
+    """Follow the attractor as a parameter rises through `values` and falls again.
+
+    `observe` is the flow whose total in each period is kept: by default, the first new infection.
+    """
+    grid, flows = np.unique(np.asarray(values, dtype=float)), model._structure.flows
+    names = [flow.name for flow in flows]
+    if not 2 <= len(grid) <= MOST_VALUES:
+        raise InputError(f"a bifurcation diagram takes from 2 to {MOST_VALUES:,} values")
+    observe = observe or next((flow.name for flow in flows if flow.new), names[0])
+    if observe not in names:
+        raise unknown("flow", observe, names)
+    state, points, doublings = None, [], []
+    route, last = [*grid.tolist(), *grid[::-1].tolist()], None
+    for before, value in zip([route[0], *route], route, strict=False):
+        mapping = _period_map(model.with_parameters({varied: value}), 1e-10, compiled=True)
+        found = mapping.settle(_carried_over(mapping, state), batches=8)
+        times = mapping.period * np.arange((found.multiple or 2 * _WINDOW) + 1)
+        quick = mapping.system.quick(found.state, times)
+        counts = mapping.system.path(Point(found.state), times).counts if quick is None else quick[1]
+        points.append({"multiple": found.multiple, "totals": counts[:, names.index(observe)].tolist()})
+        if last and last.multiple and found.multiple != last.multiple and value != before:
+            root = _doubling(model, varied, before, value, last)
+            if root is not None and all(abs(root - known["value"]) > 1e-3 * abs(value - before) for known in doublings):
+                doublings.append({"value": root, "multiple": last.multiple})
+        state, last = found.state, found
+        progress(len(points), len(route))
+    up, down = points[: len(grid)], points[: len(grid) - 1 : -1]
+
+    def differ(a: dict[str, Any], b: dict[str, Any]) -> bool:
+        same = a["multiple"] == b["multiple"] and np.allclose(
+            sorted(a["totals"]), sorted(b["totals"]), rtol=1e-3, atol=0
+        )
+        return bool(a["multiple"] and b["multiple"]) and not same
+
+    coexisting = [value for value, a, b in zip(grid.tolist(), up, down, strict=True) if differ(a, b)]
+    return Bifurcation(
+        varied, observe, grid, up, down, sorted(doublings, key=lambda each: each["value"]), coexisting, model
+    )

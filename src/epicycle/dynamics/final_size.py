@@ -1,0 +1,197 @@
+"""How large an epidemic gets, over all its waves (Bacaër and Gomes 2009)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from epicycle.dynamics.constant_rates import constant_rate_final_size
+from epicycle.dynamics.hosts import Hosts, hosts_of
+from epicycle.dynamics.system import System
+from epicycle.errors import EpicycleError, InputError, NoAnswerError, warn
+from epicycle.model.calendar import Time
+from epicycle.model.disease_free import healthy_start
+from epicycle.model.linear import Linear
+from epicycle.model.linearise import linearise
+from epicycle.model.model import Model
+from epicycle.numerics.arrays import Array
+from epicycle.numerics.follow import Point
+from epicycle.numerics.graphs import related
+from epicycle.numerics.threads import Progress, silent
+from epicycle.result import Result
+from epicycle.threshold import floquet
+
+MOST_PERIODS, MOST_VALUES = 20_000, 2_000
+_LEFT_OUT = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class FinalSize(Result):
+    """The hosts ever infected, the first ones included, in the model's units. `error` is absolute.
+
+    `lower_bound` is that of the threshold theorem, and `constant_rate_size` what constant rates with
+    the same `type_number` would give. Where they do not apply they are None, and `reasons` says why.
+    """
+
+    final_size: float
+    error: float
+    share: float
+    lower_bound: float | None
+    constant_rate_size: float | None
+    type_number: float | None
+    final_state: dict[str, float]
+    host: tuple[str, ...]
+    start: float
+    end: float
+    reasons: dict[str, str]
+    _model: Model = field(repr=False)
+    _last_wave: float = field(repr=False)
+
+    def __float__(self) -> float:
+        return self.final_size
+
+
+@dataclass(frozen=True, eq=False)
+class FinalSizeScan(Result):
+    """The final size at each of `values` of the parameter, initial value or start that `varied` names."""
+
+    varied: str
+    values: Array
+    final_size: Array
+    error: Array
+    lower_bound: Array
+    constant_rate_size: Array
+    _model: Model = field(repr=False)
+
+    def _table(self) -> Mapping[str, Any]:
+        columns = ("final_size", "error", "lower_bound", "constant_rate_size")
+        return {"value" if self.varied in columns else self.varied: self.values} | {
+            key: getattr(self, key) for key in columns
+        }
+
+
+def _linear_at(system: System, state: Array, time: float) -> Linear:
+    """The linearisation where the uninfected would settle from `state`, if infection stopped at `time`."""
+    period = system.model.period
+    healthy, boundary = Point(state * ~system.code.infected), period * math.ceil(time / period - 1e-9)
+    if boundary > time + 1e-9 * period:
+        healthy = system.advance(healthy, time, boundary)
+    return linearise(system.model, start=healthy.values).linear
+
+
+def _decline(system: System, point: Point, time: float) -> float:
+    """The share by which the remaining cases fall in each period: 0 or less if they can rise again."""
+    linear, present = _linear_at(system, point.values, time), point.values[list(system.model._structure.infected)] > 0
+    pencil, live = linear.pencil, linear.pencil.means != 0
+    if not present.any():
+        return 1.0
+    members = related(pencil.rows[live], pencil.cols[live], np.flatnonzero(present), upstream=False)
+    growth = floquet.growth_rate(Linear(linear.names, pencil.block(members), linear.calendar), 1e-8)
+    return -math.expm1(min((growth.value + growth.error) * pencil.period, 1.0))
+
+
+def _run(system: System, hosts: Hosts, state: Array, start: float) -> tuple[float, float, Array, float, float]:
+    """The final size, what is left out of it, the last state and its time, and the end of the last wave."""
+    structure, period = system.model._structure, system.model.period
+    counted = [index for index, flow in enumerate(structure.flows) if flow in hosts.infections]
+    size, point = float(state[[index for index in structure.infected if index in hosts.members]].sum()), Point(state)
+    time, gains, look = start, [], 0
+    for lap in range(MOST_PERIODS):
+        end = period * (math.floor(time / period + 1e-9) + 1)
+        path = system.path(point, np.array([time, end]))
+        gains.append((float(path.counts[0, counted].sum()), end))
+        size, point, time = size + gains[-1][0], path.end, end
+        recent = max(gain for gain, _ in gains[-2:])
+        cases = path.states[-1, [index for index in structure.infected if index in hosts.members]].sum()
+        # Few cases prove nothing. The susceptibles that are left must also be too few for another wave.
+        if lap >= max(look, 2) and max(recent, cases) <= _LEFT_OUT * size:
+            decline = _decline(system, point, time)
+            if decline > 0 and recent <= _LEFT_OUT * size * decline:
+                last = max((end for gain, end in gains if gain > 1e-3 * size), default=gains[0][1])
+                return size, recent / decline, path.states[-1], time, last
+            look = lap + 1 + lap // 8
+    raise NoAnswerError(
+        f"the epidemic is not over after the limit of {MOST_PERIODS:,} periods. So far its size is {size:.6g}"
+    )
+
+
+def _theorem(system: System, hosts: Hosts, first: Array, start: float, last: Array, end: float) -> tuple[float, float]:
+    """The type number of the hosts and their susceptibles before the epidemic, if the threshold theorem holds."""
+    structure, (susceptible, *others) = system.model._structure, hosts.susceptible
+    if others or any(
+        susceptible in (flow.source, flow.target) and flow not in hosts.infections for flow in hosts.flows
+    ):
+        raise NoAnswerError("the theorem needs one susceptible compartment, which hosts leave only by infection")
+    types = [structure.infected.index(flow.target or 0) for flow in hosts.infections]
+    healthy = healthy_start(structure, first)
+    before, after = (
+        floquet.reproduction_number(_linear_at(system, state, time).counting(types), 1e-9).value
+        for state, time in ((healthy, start), (last, end))
+    )
+    if not healthy[susceptible] > 0 or abs(after - before * last[susceptible] / healthy[susceptible]) > 1e-6 * before:
+        raise NoAnswerError("the theorem needs the hosts' type number to fall in proportion to the susceptibles")
+    return before, float(healthy[susceptible])
+
+
+def final_size(model: Model, *, start: Time = 0.0, host: str | Sequence[str] | None = None) -> FinalSize:
+    """Run from [initial] at `start` until no further wave is possible.
+
+    `host` names the susceptible compartment, where the model has several closed populations.
+    With S susceptible and the hosts' type number T above 1, the size is at least S (1 - 1/T).
+    """
+    model._require_kind("final-size", "It has no susceptibles to use up. Use simulate to see it grow")
+    time, system = model._calendar.anchored(start).time(start), System(model, 1e-11)
+    hosts, state = hosts_of(system, host), model._initial(time)
+    found = linearise(model)
+    floquet.require_decay(found.linear)
+    for note in found.warnings:
+        warn(note)
+    if not state[system.code.infected].any():
+        raise InputError(
+            f"nobody is infected at the start. Give the first cases in [initial], or with --set {model.infected[0]}=..."
+        )
+    size, left_out, last, end, last_wave = _run(system, hosts, state, time)
+    error = 2 * abs(size - _run(System(model, 3e-10), hosts, state, time)[0]) + left_out + 1e-9 * size
+    bound = constant = number = None
+    reasons = {}
+    try:
+        number, susceptible = _theorem(system, hosts, state, time, last, end)
+        bound = susceptible * (1 - 1 / max(number, 1.0))
+        constant = susceptible * constant_rate_final_size(
+            number, infected=1 - state[hosts.susceptible[0]] / susceptible
+        )
+    except EpicycleError as failure:
+        reasons = dict.fromkeys(("lower_bound", "constant_rate_size", "type_number"), str(failure))
+    names, share = (
+        tuple(model.compartments[i] for i in hosts.susceptible),
+        size / (float(state[list(hosts.members)].sum()) or 1.0),
+    )
+    final = dict(zip(model.compartments, last.tolist(), strict=True))
+    return FinalSize(size, error, share, bound, constant, number, final, names, time, end, reasons, model, last_wave)
+
+
+def final_size_scan(
+    model: Model,
+    varied: str,
+    values: Sequence[float] | Array,
+    *,
+    start: Time = 0.0,
+    host: str | Sequence[str] | None = None,
+    progress: Progress = silent,
+) -> FinalSizeScan:
+    """The final size over values of a parameter, of a compartment's initial value, or of "start"."""
+    grid, results = np.asarray(values, dtype=float).ravel(), []
+    if not 0 < len(grid) <= MOST_VALUES:
+        raise InputError(f"a scan of final sizes takes from 1 to {MOST_VALUES:,} values")
+    for value in grid.tolist():
+        if varied == "start" and varied not in model.parameters:
+            results.append(final_size(model, start=value, host=host))
+        else:
+            results.append(final_size(model.with_parameters({varied: value}), start=start, host=host))
+        progress(len(results), len(grid))
+    columns = np.array([(r.final_size, r.error, r.lower_bound, r.constant_rate_size) for r in results], dtype=float).T
+    return FinalSizeScan(varied, grid, columns[0], columns[1], columns[2], columns[3], model)

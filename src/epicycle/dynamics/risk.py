@@ -1,0 +1,197 @@
+"""When an import is dangerous: the survival of the branching process of the first cases.
+
+With p_j(t) the chance that a case in compartment j at time t starts a line that survives,
+
+    -p' = (F - V)ᵀ p - p ∘ (Bᵀ p),
+
+where B holds the flows that add a case without taking one away. For one type this gives the closed
+form of Bacaër (2007), section 5.3. It is solved for p, not 1 - p, so small chances stay accurate.
+"""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_right
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from epicycle.errors import InputError, NoAnswerError, unknown, warn
+from epicycle.model.calendar import Calendar, Time
+from epicycle.model.linearise import Linearised, linearise
+from epicycle.model.model import Model
+from epicycle.model.parser import canonical
+from epicycle.numerics import floquet, mesh
+from epicycle.numerics.arrays import Array
+from epicycle.numerics.follow import Follower, Point
+from epicycle.numerics.graphs import related
+from epicycle.result import Result
+from epicycle.threshold.floquet import require_decay
+
+_MOST_PERIODS, _MOST_TIMES = 1000, 100_000
+_NODES = mesh.gauss(9)[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Risk(Result):
+    """The `probability` that cases brought in at each of `times` start a line that never dies out.
+
+    With `until`, that the line is alive at that time. `error` is absolute, for each time.
+    """
+
+    times: Array
+    probability: Array
+    error: Array
+    introduce: dict[str, int]
+    until: float | None
+    _model: Model = field(repr=False)
+    _calendar: Calendar = field(repr=False)
+
+    def _table(self) -> Mapping[str, Any]:
+        return {"t": self.times, "probability": self.probability, "error": self.error}
+
+
+class _Backward:
+    """The backward equation in the time s = -t, with its rates tabulated as polynomials for speed."""
+
+    def __init__(self, model: Model, found: Linearised) -> None:
+        pencil, plan = found.linear.pencil, found.plan
+        self.pencil, self.stops = pencil, plan.timing.over_period(model._inputs).stops
+        self.births = np.array(
+            [plan.flows[pick].source not in model._structure.infected for pick in plan.picks], dtype=bool
+        )
+        edges = mesh.resolve(pencil.sample, mesh.limit_width(pencil.edges, pencil.period / 32), 1e-13)
+        self.edges = edges.tolist()
+        self.table = np.linalg.solve(
+            np.vander(2 * _NODES - 1, increasing=True), pencil.sample(mesh.points(edges, _NODES))
+        )
+        self.powers = np.arange(len(_NODES))
+
+    def slope(self, s: float, p: Array) -> Array:
+        pencil, edges, t = self.pencil, self.edges, -s % self.pencil.period
+        cell = min(bisect_right(edges, t), len(edges) - 1)
+        rates = ((2 * t - edges[cell - 1] - edges[cell]) / (edges[cell] - edges[cell - 1])) ** self.powers @ self.table[
+            cell - 1
+        ]
+        return np.bincount(pencil.cols, rates * p[pencil.rows] * (1 - self.births * p[pencil.cols]), len(p))
+
+    def run(self, point: Point, end: float, start: float, times: Array, rtol: float) -> tuple[Array, Point]:
+        """The chances at the rising `times`, and the point at `start`, from the `point` at `end`."""
+        period = self.pencil.period
+        laps = period * np.arange(math.floor(start / period), end / period + 1)
+        stops = mesh.merge(np.array([-end, -start]), -(laps[:, None] + self.stops).ravel())
+        follower = Follower(self.slope, np.ones(len(point.values), dtype=bool), rtol)
+        values, scales, point = follower.run(point, stops, -times[::-1])
+        return follower.true(values, scales)[::-1].clip(max=1), point
+
+    def sustained(self) -> Array:
+        """The compartments from which a line can reach a part of the model that grows."""
+        pencil, alive = self.pencil, np.zeros(self.pencil.size, dtype=bool)
+        for members in pencil.components():
+            if (pencil.entries_within(members) & self.births).any():
+                growth = floquet.log_multiplier(pencil.block(members), 1e-10)
+                if growth.value > growth.error:
+                    live = pencil.means != 0
+                    alive[related(pencil.rows[live], pencil.cols[live], members, upstream=True)] = True
+        return alive
+
+    def periodic(self, point: Point, times: Array, rtol: float) -> tuple[Array, Point]:
+        """The largest periodic solution, at `times` and at 0. Near the threshold, where iterating is slow, by
+        Newton's method.
+        """
+        alive, steps = point.values > 0, [np.inf]
+
+        def back(start: Point) -> tuple[Array, Point, Array]:
+            chances, end = self.run(start, self.pencil.period, 0.0, times, rtol)
+            with np.errstate(all="ignore"):
+                return (
+                    chances,
+                    end,
+                    np.nan_to_num(np.log(end.values / start.values)[alive] + end.log_scale - start.log_scale),
+                )
+
+        for _ in range(120):
+            chances, ahead, change = back(point)
+            steps.append(float(np.abs(change).max()))
+            slow = steps[-1] > 0.2 * steps[-2] and steps[-1] < 1
+            if steps[-1] < 30 * rtol:
+                return chances, ahead
+            if slow or steps[-1] < 0.01 * (len(steps) > 8):
+                nudged = [
+                    back(Point(point.values * np.exp(1e-4 * row), point.log_scale))[2]
+                    for row in np.eye(len(alive))[alive]
+                ]
+                step = np.zeros(len(alive))
+                step[alive] = np.linalg.solve((np.array(nudged) - change).T / 1e-4, -change)
+                ahead = Point(np.minimum(point.values * (1 + step.clip(-0.99, 1)), 1), point.log_scale)
+                steps[-1] = steps[-1] / 100
+            point = ahead
+        raise NoAnswerError("the chance of survival did not converge: R0 is too close to 1")
+
+
+def _introduced(model: Model, introduce: Mapping[str, float]) -> dict[str, int]:
+    cases = {}
+    for name, count in introduce.items():
+        if canonical(name) not in model.infected:
+            raise unknown("infected compartment", name, model.infected)
+        if not (isinstance(count, int | float | np.number) and 0 <= count < 1e18 and count == int(count)):
+            raise InputError(f"the cases introduced into '{name}' must be a whole number, 0 or more, not {count}")
+        cases[canonical(name)] = int(count)
+    if not any(cases.values()):
+        raise InputError(f"introduce at least one case, as with --introduce {model.infected[0]}=1")
+    return cases
+
+
+def _times(calendar: Calendar, at: Sequence[Time] | None, until: Time | None) -> tuple[Array, float | None]:
+    period = calendar.period
+    times = np.arange(365) * period / 365 if at is None else np.array([calendar.time(time) for time in at])
+    if not 0 < len(times) <= _MOST_TIMES:
+        raise InputError(f"give from 1 to {_MOST_TIMES:,} times")
+    if until is None:
+        return times, None
+    end = calendar.time(until, after=None if at is None else times.max())
+    if at is None:
+        times = (
+            times[times < end]
+            if end > 0 and calendar.first_year is None and not isinstance(until, str)
+            else times + end - period
+        )
+    if times.max() > end or end - times.min() > _MOST_PERIODS * period:
+        raise InputError(
+            f"--until, t = {end:g}, must come after every introduction, by at most {_MOST_PERIODS:,} periods"
+        )
+    return times, end
+
+
+def risk(
+    model: Model, introduce: Mapping[str, float], *, at: Sequence[Time] | Time | None = None, until: Time | None = None
+) -> Risk:
+    """The chance that the cases `introduce`, by compartment, take hold: on each day, or at the times `at`."""
+    model._require_kind("risk", "Its mean says nothing of chance. Try reproductive-value for when a case counts most")
+    cases = _introduced(model, introduce)
+    dates = None if at is None else [at] if np.ndim(at) == 0 else list(at)  # type: ignore[arg-type]
+    calendar = model._calendar.anchored(*(dates or ()), until)
+    times, end = _times(calendar, dates, until)  # type: ignore[arg-type]
+    found = linearise(model, 1e-11)
+    for note in found.warnings:
+        warn(note)
+    require_decay(found.linear)
+    backward, counts = _Backward(model, found), np.array([cases.get(name, 0) for name in model.infected])
+    unique, back = np.unique(times if end is not None else np.mod(times, model.period), return_inverse=True)
+    point = Point(np.ones(len(counts)) if end is not None else 1.0 * backward.sustained())
+    answers = []
+    for rtol in (1e-9, 3e-11):
+        if not point.values.any() or unique[0] == end:
+            chances = np.tile(point.values, (len(unique), 1))
+        elif end is None:
+            chances, point = backward.periodic(point, unique, rtol)
+        else:
+            chances = backward.run(point, end, unique[0], unique, rtol)[0]
+        with np.errstate(divide="ignore"):
+            answers.append(np.abs(np.expm1(np.log1p(-chances[:, counts > 0]) @ counts[counts > 0]))[back])
+    spread = np.abs(answers[1] - answers[0]) / (answers[1] + 1e-300)
+    if (relative := 2 * float(spread.max()) + 1e-8) > 0.05:
+        raise NoAnswerError("the chance of survival could not be computed to within 5%: R0 is too close to 1")
+    return Risk(times, answers[1], relative * answers[1], cases, end, model, calendar)

@@ -1,0 +1,137 @@
+"""Many random runs of a model of flows, in which each flow is an independent event."""
+
+from __future__ import annotations
+
+import threading
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from epicycle.dynamics.system import System, starting_state
+from epicycle.errors import InputError, NoAnswerError, unknown
+from epicycle.model import expression as ex
+from epicycle.model.codegen import bounds_source
+from epicycle.model.model import Model
+from epicycle.model.program import Program
+from epicycle.model.structure import Structure
+from epicycle.numerics import compiling, jumps, mesh
+from epicycle.numerics.arrays import Array
+from epicycle.numerics.intervals import Interval
+from epicycle.numerics.threads import Progress, in_threads
+
+METHODS = ("exact", "leap")
+MOST_EVENTS = 1_000_000_000
+"""Of one run, in one period."""
+_CELLS, _MOST_BOUNDS, _NOWHERE = 256, 50_000_000, 1e300
+
+
+@lru_cache(maxsize=32)
+def _bounds(structure: Structure) -> tuple[str, Program]:
+    mixed = [each for each in ex.walk(structure.rates, ex.ON_STATE) if each.depends & ex.ON_TIME]
+    if any(each.op in ("tan", "lgamma") for each in mixed):
+        raise InputError("a stochastic run cannot bound tan(), or a gamma density, of both time and the compartments")
+    source, inputs = bounds_source(structure.rates)
+    return source, Program(inputs)
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """The cells of a run, bounds on the seasonal inputs in each, and the output row that each counts towards."""
+
+    edges: Array
+    table: Array
+    rows: Array
+
+
+def schedule(system: System, times: Array) -> Schedule:
+    model, inputs = system.model, _bounds(system.model._structure)[1]
+    if (len(times) + _CELLS * (times[-1] - times[0]) / model.period) * len(inputs.outputs) > _MOST_BOUNDS:
+        raise InputError(f"the run is too long: its table of seasonal rates would pass the limit of {_MOST_BOUNDS:,}")
+    seasons = np.concatenate([features.edges + shift for _, features, shift in system.periods(times[0], times[-1])])
+    edges = mesh.limit_width(mesh.merge(times, seasons), model.period / _CELLS)
+    inside = mesh.points(edges, np.array([0.0, 1.0]))
+    table = np.stack(inputs.enclose(model._inputs, Interval(inside[:, 0], inside[:, 1])), axis=-1)
+    return Schedule(edges, table.reshape(len(inside), -1), np.searchsorted(times, inside.mean(axis=1)))
+
+
+def _counts(model: Model, start: float) -> Array:
+    if not model._structure.initial and len(model.infected) < len(model.compartments):
+        raise InputError("a stochastic run needs whole numbers of individuals, and the model has no [initial] table")
+    state = starting_state(model, start)
+    for name, value in zip(model.compartments, state, strict=True):
+        if abs(value - round(value)) > 1e-9 * max(value, 1e-3) or value > 2**52:
+            raise InputError(
+                f"a stochastic run counts individuals, but '{name}' starts at {value:.10g}. "
+                f"Give whole numbers, as with --set {name}={max(round(min(value, 1e15)), 1)}, "
+                "and rates that suit counts"
+            )
+    return np.round(state)
+
+
+def run_ensemble(
+    model: Model, times: Array, runs: int, seed: int, method: str, threads: int | None, progress: Progress
+) -> tuple[Array, Array]:
+    """The states and the counts of the flows, with the axes (run, time, column)."""
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
+    if seed < 0:
+        raise InputError(f"the seed must be 0 or more, not {seed}")
+    first, system = _counts(model, times[0]), System(model)
+    system.check_rates(first, times[0], times[-1])
+    plan, ends, inputs = schedule(system, times), system.code.ends, system.code.rates.constants(model._inputs)
+    rates, bounds = compiling.generated(system.code.rates.source), compiling.generated(_bounds(model._structure)[0])
+    run, cancelled = jumps.compiled_run(), threading.Event()
+    states, counts = np.zeros((runs, len(times), len(first))), np.zeros((runs, len(times), len(ends)))
+    states[:, 0] = first
+
+    def one(index: int) -> None:
+        random, state = np.random.default_rng([seed, index]), np.append(first, _NOWHERE)
+        # Compiled code cannot be interrupted, so it is given about a period at a time.
+        for cell in range(0, len(plan.rows), 2 * _CELLS):
+            part = slice(cell, cell + 2 * _CELLS)
+            cells = plan.table[part], ends, plan.edges[cell : part.stop + 1], plan.rows[part]
+            status, flow, t, _ = run(
+                rates,
+                bounds,
+                inputs,
+                *cells,
+                method == "leap",
+                random,
+                state,
+                states[index],
+                counts[index],
+                MOST_EVENTS,
+            )
+            when = model._calendar.describe(t) if status else ""
+            if status == jumps.BAD_RATE:
+                what = model._structure.describe(model._structure.flows[flow])
+                raise NoAnswerError(
+                    f"{what} is negative or undefined at {when} in run {index}. Each flow must be one event"
+                )
+            if status == jumps.TOO_MANY:
+                largest = model.compartments[int(state[:-1].argmax())]
+                advice = "Try --method leap" if method == "exact" else "It blows up"
+                raise NoAnswerError(
+                    f"by {when}, '{largest}' is too large to follow in {MOST_EVENTS:,} events. {advice}"
+                )
+            if cancelled.is_set():
+                return
+
+    def batch(indices: range) -> int:
+        for index in indices:
+            if not cancelled.is_set():
+                one(index)
+        return indices.stop
+
+    length = 1 + runs // 200
+    try:
+        for done in in_threads(batch, (range(k, min(k + length, runs)) for k in range(0, runs, length)), threads):
+            progress(done, runs)
+    finally:
+        cancelled.set()
+    if states.max() > 2**53:
+        raise NoAnswerError(
+            f"'{model.compartments[int(states.max(axis=(0, 1)).argmax())]}' blows up, past any exact count"
+        )
+    return states.astype(np.int64), counts.astype(np.int64)

@@ -1,0 +1,203 @@
+"""A model of flows as a system to integrate: states, and each flow's count between given times."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from epicycle.errors import NoAnswerError, warn
+from epicycle.model import expression as ex
+from epicycle.model.codegen import Scalar
+from epicycle.model.linearise import check_values, plan_of
+from epicycle.model.model import Model
+from epicycle.model.periodicity import surely_periodic
+from epicycle.model.structure import Structure
+from epicycle.model.timing import Features, Timing
+from epicycle.numerics import mesh
+from epicycle.numerics.arrays import Array
+from epicycle.numerics.follow import Follower, Point
+from epicycle.numerics.ivp import SolverFailure
+
+_NODES = 5
+
+
+class _Code:
+    def __init__(self, structure: Structure, series: tuple[tuple[int, str], ...]) -> None:
+        self.structure, self.series, self.timing = structure, series, Timing(structure.rates)
+        nowhere = len(structure.compartments)
+        ends = [[nowhere if end is None else end for end in (flow.source, flow.target)] for flow in structure.flows]
+        self.ends = np.array(ends, dtype=np.uint64)
+        self.infected = np.isin(np.arange(nowhere), structure.infected)
+
+    @cached_property
+    def slopes(self) -> Scalar:
+        return Scalar(self.structure.slopes(self.structure.rates), self.series)
+
+    @cached_property
+    def rates(self) -> Scalar:
+        return Scalar(self.structure.rates, self.series)
+
+
+_code = lru_cache(maxsize=32)(_Code)
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """`states` at each of some times. `counts` of the flows, and `areas` under the states, between them."""
+
+    states: Array
+    counts: Array
+    areas: Array
+    end: Point
+
+
+def starting_state(model: Model, start: float) -> Array:
+    """[initial], or else one case in a model that has nothing but cases."""
+    state = model._initial(start)
+    if not model._structure.initial and len(model.infected) == len(state) and not plan_of(model._structure).imports:
+        state[model._structure.infected[0]] = 1.0
+        warn(f"the model has no [initial] table, so the run starts from {model.infected[0]} = 1")
+    return state
+
+
+class System:
+    def __init__(self, model: Model, rtol: float = 1e-10) -> None:
+        self.model, self.rtol, self.inputs = model, rtol, model._inputs
+        self.code = _code(model._structure, tuple((len(each.values), each.interpolation) for each in model._series))
+        self.periodic = surely_periodic(model)
+
+    def rates(self, t: Array, states: Array) -> Array:
+        return self.model._structure.rate_program(self.inputs, t, states)
+
+    @cached_property
+    def follower(self) -> Follower:
+        plan = plan_of(self.model._structure)
+        return Follower(self.code.slopes.bound(self.inputs), self.code.infected & (not plan.imports), self.rtol)
+
+    @cached_property
+    def _contagious(self) -> Array:
+        """The flows that stop when nobody is infected."""
+        return np.array([rate is ex.ZERO for rate in plan_of(self.model._structure).resting])
+
+    def periods(self, start: float, end: float) -> Iterator[tuple[Array, Features, float]]:
+        """The span in whole or part periods: the ends of each, its features, and the shift to apply to them."""
+        period = self.model.period
+        cuts = mesh.merge(np.array([start, end]), period * np.arange(math.floor(start / period), end / period))
+        for ends in np.column_stack([cuts[:-1], cuts[1:]]):
+            if self.periodic:
+                yield ends, self.code.timing.over_period(self.inputs), period * math.floor(ends.mean() / period)
+            else:
+                yield ends, self.code.timing.during(self.inputs, *ends.tolist()), 0.0
+
+    def stops(self, start: float, end: float) -> Array:
+        inner = [features.stops + shift for _, features, shift in self.periods(start, end)]
+        return mesh.merge(np.array([start, end]), np.concatenate(inner))
+
+    def check_rates(self, state: Array, start: float, end: float) -> None:
+        """Refuse a rate that is negative or undefined because of the season or a parameter."""
+        structure = self.model._structure
+        # In a thin population, only the time and the parameters can make a rate negative.
+        thin = 1e-9 * (state + 1e-3 * (state.max() or 1.0)) * np.where(self.code.infected, 1e-3, 1.0)
+        end = min(end, start + self.model.period) if self.periodic else end
+        for ends, features, shift in self.periods(start, end):
+            times = (features.probes + shift).clip(*(ends + np.array([1e-13, -1e-13]) * mesh.reach(ends)))
+            values, sparse = self.rates(times, np.maximum(state, thin)), self.rates(times, thin)
+            values = np.where(sparse >= 0, np.maximum(np.nan_to_num(values), 0), values)
+            floor = -1e-12 * np.nan_to_num(np.abs(values).max(axis=0))
+            signed = np.array([structure.from_equations and not flow.new for flow in structure.flows])
+            check_values(self.model, list(structure.flows), times, values, np.where(signed, -np.inf, floor))
+
+    def _follow(self, point: Point, stops: Array, times: Array) -> tuple[Array, Array, Point]:
+        try:
+            return self.follower.run(point, stops, times)
+        except SolverFailure as failure:
+            sizes = np.abs(failure.state)
+            huge = sizes.max() > 1e8 * max(point.values.max(), 1e-300)
+            index = int(sizes.argmax()) if huge else failure.component
+            what = (
+                "blows up"
+                if huge
+                else "goes below zero"
+                if failure.state[index] < 0
+                else "cannot be followed by the solver"
+            )
+            when = self.model._calendar.describe(failure.time)
+            raise NoAnswerError(f"'{self.model.compartments[index]}' {what} at {when}") from None
+
+    def advance(self, point: Point, start: float, end: float) -> Point:
+        return self._follow(point, self.stops(start, end), np.zeros(0))[2]
+
+    def _counted(self, point: Point, stops: Array, edges: Array) -> tuple[Array, Path]:
+        """The path on `edges`, refined until the quadrature of the flows accounts for every change."""
+        changes, (nodes, weights) = self.model._structure.stoichiometry, mesh.gauss(_NODES)
+        for _ in range(12):
+            widths = np.diff(edges)[:, None]
+            times = edges[:-1, None] + widths * np.append(nodes, 1.0)
+            values, scales, end = self._follow(point, stops, times.ravel())
+            values, scales = values.reshape(*times.shape, -1), scales.reshape(*times.shape, 1)
+            rates = self.rates(times[:, :-1], values[:, :-1]) * np.exp(scales[:, :-1] * self._contagious)
+            values = self.follower.true(values, scales)
+            states = np.vstack([self.follower.true(point.values, point.log_scale), values[:, -1]])
+            counts = weights @ rates * widths
+            allowed = 100 * self.rtol * (np.abs(counts) @ np.abs(changes) + states[1:] + states[:-1]) + 1e-290
+            allowed += (
+                1e-3
+                * self.rtol
+                * np.where(
+                    self.code.infected,
+                    states[1:, self.code.infected].max(axis=1, keepdims=True),
+                    states.max(axis=0) + 1e-20 * states.max(),
+                )
+            )
+            excess = np.nan_to_num(np.abs(np.diff(states, axis=0) - counts @ changes) / allowed).max(axis=1)
+            excess[widths[:, 0] < 1e-9 * self.model.period] = 0.0
+            if excess.max() <= 1:
+                return edges, Path(states, counts, weights @ values[:, :-1] * widths, end)
+            edges = mesh.split(edges, np.where(excess > 1, np.ceil(2 * excess**0.15).clip(2, 32), 1))
+            if len(edges) * len(changes) > 2e7 or excess.size > 1e5:
+                break
+        raise NoAnswerError(
+            f"the flows could not be counted accurately after {self.model._calendar.describe(edges[0])}"
+        )
+
+    def path(self, point: Point, times: Array) -> Path:
+        """From `point` at times[0], on SciPy's LSODA."""
+        states = np.empty((len(times), len(point.values)))
+        states[0] = self.follower.true(point.values, point.log_scale)
+        counts, areas = np.zeros((len(times) - 1, len(self.code.ends))), np.zeros_like(states[1:])
+        for ends, features, shift in self.periods(times[0], times[-1]):
+            inside = times[slice(*np.searchsorted(times, ends))]
+            edges = mesh.limit_width(
+                mesh.merge(mesh.merge(ends, inside), features.edges + shift), self.model.period / 100
+            )
+            edges, part = self._counted(point, mesh.merge(ends, features.stops + shift), edges)
+            rows = np.searchsorted(times, (edges[:-1] + edges[1:]) / 2) - 1
+            np.add.at(counts, rows, part.counts)
+            np.add.at(areas, rows, part.areas)
+            last = np.flatnonzero(np.diff(rows, append=-1))
+            states[rows[last] + 1], point = part.states[last + 1], part.end
+        return Path(states, counts, areas, point)
+
+    @cached_property
+    def _constants(self) -> Array:
+        return self.code.rates.constants(self.inputs)
+
+    def quick(self, state: Array, times: Array, edges: Array | None = None) -> tuple[Array, Array] | None:
+        """The states and counts by compiled code, or None if the system is too stiff or faint for it.
+
+        `edges` are `times` with the stops among them, for a caller that has them already.
+        """
+        from epicycle.numerics.explicit import march
+
+        edges = mesh.merge(times, self.stops(times[0], times[-1])) if edges is None else edges
+        budget = int(40 * len(edges) + 30_000 * (1 + (times[-1] - times[0]) / self.model.period))
+        code = self.code
+        found = march(code.rates.source, self._constants, code.ends, code.infected, state, edges, self.rtol, budget)
+        if found is None:
+            return None
+        places = np.searchsorted(edges, times)
+        return found[0][places], np.add.reduceat(found[1], places[:-1])

@@ -1,0 +1,141 @@
+"""Straight-line source code for expressions, the same for plain Python and for Numba.
+
+Every name in it is generated, and every constant comes in through an array. So none of the user's
+text is ever run, and one compiled function serves all values of the parameters.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from epicycle.model import expression as ex
+from epicycle.model.expression import Expr
+from epicycle.model.operations import OPERATIONS
+from epicycle.model.program import Inputs, Program
+from epicycle.model.series import Series
+from epicycle.numerics import scalars
+from epicycle.numerics.arrays import Array
+
+VARYING = ex.ON_TIME | ex.ON_STATE
+_PYTHON = {name: getattr(math, name) for name in (*scalars.PLAIN, "floor")} | {
+    "power": math.pow,
+    "series": scalars.series,
+    "gammaincc": scalars.gammaincc,
+}
+
+
+def frontier(outputs: Sequence[Expr], flags: int) -> list[Expr]:
+    """The largest parts that have none of `flags`. They can be computed ahead."""
+    parts = [*outputs, *(arg for each in ex.walk(outputs, flags) for arg in each.args)]
+    return list(dict.fromkeys(each for each in parts if not each.depends & flags))
+
+
+def statements(
+    outputs: Sequence[Expr], names: dict[Expr, str], prefix: str = "v", series: Callable[[int, str], str] | None = None
+) -> list[str]:
+    """Assignments that compute `outputs` from the nodes in `names`, which gains every new one."""
+    lines = []
+    for each in ex.walk(outputs, stop=names):
+        args = [names[arg] for arg in each.args]
+        if each.op == "series" and series is not None:
+            code = series(each.value, args[0])
+        else:
+            code = OPERATIONS[each.op].code.format(*args) if args else repr(float(each.value))
+        names[each] = f"{prefix}{len(names)}"
+        lines.append(f"{names[each]} = {code}")
+    return lines
+
+
+def function_source(arguments: str, lines: Sequence[str]) -> str:
+    return f"def f({arguments}):\n" + "".join(f"    {line}\n" for line in lines)
+
+
+@lru_cache(maxsize=64)
+def python_function(source: str) -> Any:
+    namespace = dict(_PYTHON)
+    exec(source, namespace)
+    return namespace["f"]
+
+
+class Scalar:
+    """Some expressions as a function of one time and one state."""
+
+    def __init__(self, outputs: Sequence[Expr], series: Sequence[tuple[int, str]]) -> None:
+        """`series` gives the length and interpolation of each of the model's series."""
+        self.program, self._constants = Program(outputs), Program(frontier(outputs, VARYING))
+        names = {each: f"c[{index}]" for index, each in enumerate(self._constants.outputs)}
+        states = ex.leaves(outputs, "state")
+        first, readers = len(names) + 1, {}
+        for index, (count, interpolation) in enumerate(series):
+            shape = Series((0.0,) * count, None, interpolation)
+            powers, slots = shape.coefficients.shape[-1], f"{{}} * {count} / c[{len(names)}] - {shape.offset}"
+            readers[index], first = f"series(c, {first}, {count}, {powers}, {slots})", first + count * powers
+        names |= {ex.TIME: "t"} | {ex.state(index): f"x{index}" for index in states}
+        self._lines = [f"x{index} = x[{index}]" for index in states]
+        self._lines += statements(outputs, names, series=lambda index, t: readers[index].format(t))
+        self._results = [names[each] for each in outputs]
+
+    def constants(self, inputs: Inputs) -> Array:
+        tables = [each.coefficients.ravel() for each in inputs.series]
+        return np.concatenate([self._constants.run(inputs), [inputs.period], *tables], dtype=float)
+
+    @cached_property
+    def source(self) -> str:
+        """For Numba: f(t, x, c, out)."""
+        return function_source("t, x, c, out", self._lines + [f"out[{k}] = {v}" for k, v in enumerate(self._results)])
+
+    def bound(self, inputs: Inputs) -> Callable[[float, Array], Any]:
+        """For SciPy's solvers: (t, state) to a list."""
+        function = python_function(function_source("t, x, c", [*self._lines, f"return [{', '.join(self._results)}]"]))
+        constants = self.constants(inputs).tolist()
+
+        def call(t: float, state: Array) -> Any:
+            try:
+                return function(t, state.tolist(), constants)
+            except (ArithmeticError, ValueError):
+                # Python raises where floats give infinity or NaN, even in a branch that is not taken.
+                return self.program(inputs, t, state)
+
+        return call
+
+
+def _bound_lines(each: Expr, name: str, ends: Sequence[tuple[str, str]]) -> list[str]:
+    """Assign name_lo and name_hi, given those of the arguments."""
+    code, (low, high) = OPERATIONS[each.op].code, (f"{name}_lo", f"{name}_hi")
+    if each.op in ("sin", "cos", "eq", "mod"):
+        return [f"{low} = {-1.0 * (each.op in ('sin', 'cos'))}", f"{high} = {ends[1][1] if each.op == 'mod' else 1.0}"]
+    choices = [list(dict.fromkeys(pair)) for pair in ends]
+    if each.op in ("abs", "cosh", "pow", "where") and len(choices[0]) > 1:
+        choices[0].append(f"min(max(0.0, {ends[0][0]}), {ends[0][1]})")
+    corners = list(product(*choices))
+    values = [f"{name}_{k}" for k in range(len(corners))]
+    lines = [f"{value} = {code.format(*corner)}" for value, corner in zip(values, corners, strict=True)]
+    return [*lines, f"{low} = min({', '.join(values)})", f"{high} = max({', '.join(values)})"]
+
+
+def bounds_source(outputs: Sequence[Expr]) -> tuple[str, list[Expr]]:
+    """f(t, x, c, out), which bounds the outputs over a stretch of time at a fixed state, and its inputs.
+
+    Input k, which does not depend on the state, lies between c[2k] and c[2k + 1]. Output k then lies
+    between out[2k] and out[2k + 1].
+    """
+    inputs = frontier(outputs, ex.ON_STATE)
+    names = {each: f"c[{2 * k}]" for k, each in enumerate(inputs) if not each.depends & ex.ON_TIME}
+    ends: dict[Expr, tuple[str, str]] = {
+        each: (f"c[{2 * k}]", f"c[{2 * k + 1}]") for k, each in enumerate(inputs) if each.depends & ex.ON_TIME
+    }
+    names |= {ex.state(index): f"x[{index}]" for index in ex.leaves(outputs, "state")}
+    lines = statements([each for each in frontier(outputs, ex.ON_TIME) if each.depends & ex.ON_STATE], names)
+    ends |= {each: (name, name) for each, name in names.items()}
+    for each in ex.walk(outputs, stop=ends):
+        name = f"b{len(ends)}"
+        lines += _bound_lines(each, name, [ends[arg] for arg in each.args])
+        ends[each] = f"{name}_lo", f"{name}_hi"
+    lines += [f"out[{2 * k + side}] = {ends[each][side]}" for k, each in enumerate(outputs) for side in (0, 1)]
+    return function_source("t, x, c, out", lines), inputs

@@ -1,0 +1,133 @@
+"""Compile with Numba, and keep the machine code on disk.
+
+Each entry of the cache is a folder named by a hash of its source. It is filled under another name,
+given checksums and then renamed, so no process ever sees half of one. An entry that is damaged, or
+a cache that cannot be written, costs only the time to compile again.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import inspect
+import math
+import os
+import shutil
+import sys
+import tempfile
+import threading
+import types
+import warnings
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import binding
+from numba.extending import register_jitable
+
+from epicycle.numerics import scalars
+
+_LOCK = threading.RLock()
+_MANIFEST = "checksums"
+_OPTIONS = {"error_model": "numpy", "nogil": True}
+
+FLOATS = numba.types.CPointer(numba.float64)
+RATES = numba.void(numba.float64, FLOATS, FLOATS, FLOATS)
+"""The signature of a model's compiled functions: (t, state, inputs, out)."""
+
+
+def cache_folder() -> Path:
+    home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
+    return Path(os.environ.get("EPICYCLE_CACHE") or Path(home, "epicycle"))
+
+
+def _key(*parts: object) -> str:
+    machine = sys.version, numba.__version__, np.__version__, binding.get_host_cpu_features().flatten()
+    return hashlib.sha256(repr((parts, machine, inspect.getsource(scalars), _OPTIONS)).encode()).hexdigest()[:32]
+
+
+def _checksums(folder: Path) -> str:
+    files = sorted(path for path in folder.rglob("*") if path.is_file() and path.name != _MANIFEST)
+    return "".join(f"{hashlib.sha256(path.read_bytes()).hexdigest()}\n" for path in files)
+
+
+def _intact(entry: Path) -> bool:
+    try:
+        return (entry / _MANIFEST).read_text() == _checksums(entry)
+    except (OSError, ValueError):
+        return False
+
+
+def _build_in(folder: Path, build: Callable[[bool], Any]) -> Any:
+    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        return build(True)
+    finally:
+        numba.config.CACHE_DIR = before
+
+
+def _cached(key: str, build: Callable[[bool], Any]) -> Any:
+    """`build(use_cache)`, with Numba's cache pointed at the entry `key`."""
+    entry = cache_folder() / key
+    with _LOCK, warnings.catch_warnings():
+        warnings.simplefilter("ignore", numba.NumbaWarning)
+        with contextlib.suppress(Exception):
+            if _intact(entry):
+                return _build_in(entry, build)
+            shutil.rmtree(entry, ignore_errors=True)
+            entry.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+            with tempfile.TemporaryDirectory(dir=entry.parent, ignore_cleanup_errors=True) as scratch:
+                built = _build_in(Path(scratch, key), build)
+                with contextlib.suppress(OSError):
+                    Path(scratch, key, _MANIFEST).write_text(_checksums(Path(scratch, key)))
+                    Path(scratch, key).rename(entry)
+                return built
+        return build(False)
+
+
+def _stamp(function: Callable[..., Any]) -> tuple[str, float]:
+    """What Numba's own index goes by."""
+    path = inspect.getfile(function)
+    return (path, os.stat(path).st_mtime) if os.path.exists(path) else (path, 0.0)
+
+
+@cache
+def kernel(function: Callable[..., Any], signature: Any) -> Any:
+    """One of the package's own functions, compiled."""
+    key = _key(inspect.getsource(sys.modules[function.__module__]), function.__name__, _stamp(function))
+    return _cached(key, lambda keep: numba.njit(signature, cache=keep, **_OPTIONS)(function))
+
+
+_NAMES = {
+    **{name: getattr(math, name) for name in scalars.PLAIN},
+    "floor": np.floor,
+    "power": math.pow,
+    "np": np,
+    "gammaincc": register_jitable(scalars.gammaincc),
+    "series": register_jitable(inline="always")(scalars.series),
+}
+
+
+@cache
+def generated(source: str, signature: Any = RATES) -> Any:
+    """The function `f` of generated source: a C callback for RATES, and else a function for Python."""
+    key = _key(source, str(signature))
+    path = cache_folder() / f"{key}.py"
+    # Numba wants a source file beside its cache. What runs is the text in memory, never that file.
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        with path.open("x") as file:
+            file.write(source)
+    module = sys.modules.setdefault(f"epicycle_{key}", types.ModuleType(f"epicycle_{key}"))
+    vars(module).update(_NAMES)
+    exec(compile(source, path, "exec"), vars(module))
+
+    def build(keep: bool) -> Any:
+        if signature is RATES:
+            return numba.cfunc(signature, cache=keep, error_model="numpy")(module.f)
+        return numba.njit(signature, cache=keep, fastmath={"contract", "arcp"}, **_OPTIONS)(module.f)
+
+    return _cached(_key(key, _stamp(module.f)), build)

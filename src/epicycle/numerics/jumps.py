@@ -1,0 +1,134 @@
+"""One run of a Markov jump process whose rates vary in time, written for Numba.
+
+Events are drawn by thinning (Lewis and Shedler 1979): candidates come at an upper bound on each
+rate, and each is kept with the ratio of the true rate at its own time to that bound. That is exact,
+and no rate is ever frozen. Leaps (after Cao, Gillespie and Petzold 2006) draw Poisson counts at the
+rates of the leap's middle, and give way to single events wherever the numbers are small.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import register_jitable
+
+from epicycle.numerics import compiling
+from epicycle.numerics.arrays import Array
+
+DONE, BAD_RATE, TOO_MANY = 0, 1, 2
+_LEAP_CHANGE = 0.03
+
+
+@register_jitable
+def _leap_length(state: Array, ends: Array, limits: Array, work: Array) -> float:
+    """The longest leap in which no compartment changes by much, nor loses a tenth of its members."""
+    drift, spread, losses = work[0], work[1], work[2]
+    work.fill(0.0)
+    for flow in range(len(ends)):
+        rate, source, target = limits[2 * flow + 1], ends[flow, 0], ends[flow, 1]
+        drift[source] -= rate
+        drift[target] += rate
+        spread[source] += rate
+        spread[target] += rate
+        losses[source] += rate
+    length = np.inf
+    for i in range(len(state) - 1):
+        if spread[i] > 0.0:
+            room = max(_LEAP_CHANGE * state[i], 0.3)
+            length = min(length, room / (abs(drift[i]) + 1e-300), room * room / spread[i])
+            length = min(length, 0.1 * state[i] / losses[i]) if losses[i] > 0.0 else length
+    return length
+
+
+@register_jitable
+def _leap(
+    rates: Any, inputs: Array, t: float, length: float, state: Array, ends: Array, random: Any, now: Array, trial: Array
+) -> bool:
+    """Draw one leap into `now` and `trial`. It fails if a compartment would go below zero."""
+    rates(t + length / 4, state.ctypes, inputs.ctypes, now.ctypes)
+    for last in (False, True):
+        for i in range(len(state)):
+            trial[i] = state[i]
+        for flow in range(len(ends)):
+            mean = now[flow] * length if now[flow] > 0.0 and state[ends[flow, 0]] > 0.0 else 0.0
+            now[flow] = random.poisson(min(mean, 1e17)) if last else mean / 2
+            trial[ends[flow, 0]] -= now[flow]
+            trial[ends[flow, 1]] += now[flow]
+        if not last:
+            rates(t + length / 2, trial.ctypes, inputs.ctypes, now.ctypes)
+    lowest = 0.0
+    for amount in trial:
+        lowest = min(lowest, amount)
+    return lowest == 0.0
+
+
+def _run(
+    rates: Any, bounds: Any, inputs: Array, table: Array, ends: Array, edges: Array, rows: Array, leaping: bool,
+    random: Any, state: Array, states: Array, counts: Array, budget: int,
+) -> tuple[int, int, float, int]:  # fmt: skip
+    """Carry `state`, whose last entry is an endless nowhere, across the cells `edges`.
+
+    Cell k has the bounds table[k] on its inputs, and counts towards the output row rows[k].
+    Returns a status, the flow and the time of any fault, and the number of candidate events.
+    """
+    flows, size, steps = len(ends), len(state) - 1, 0
+    limits, now, running = np.empty(2 * flows), np.empty(flows), np.empty(flows)
+    trial, work = np.empty(size + 1), np.empty((3, size + 1))
+    at_state, at_limits = state.ctypes, limits.ctypes
+    for cell in range(len(edges) - 1):
+        t, end, row, singles, known = edges[cell], edges[cell + 1], rows[cell], 0, table[cell].ctypes
+        while t < end:
+            bounds(t, at_state, known, at_limits)
+            total = 0.0
+            for flow in range(flows):
+                if state[ends[flow, 0]] <= 0.0:
+                    limits[2 * flow + 1] = 0.0
+                elif not 0.0 <= limits[2 * flow + 1] < np.inf:
+                    return BAD_RATE, flow, t, steps
+                total += limits[2 * flow + 1]
+                running[flow] = total
+            steps, singles = steps + 1, singles - 1
+            if total == 0.0:
+                break
+            if steps > budget or total > 1e30:
+                return TOO_MANY, 0, t, steps
+            if leaping and singles <= 0:
+                length = min(_leap_length(state, ends, limits, work), end - t)
+                if length * total > 10.0 and _leap(rates, inputs, t, length, state, ends, random, now, trial):
+                    for i in range(size):
+                        state[i] = trial[i]
+                    for flow in range(flows):
+                        counts[row, flow] += now[flow]
+                    t = end if length == end - t else t + length
+                    continue
+                singles = 50
+            t += random.standard_exponential() / total
+            if t >= end:
+                break
+            pick, flow = random.random() * total, 0
+            for other in range(flows - 1):
+                flow += running[other] <= pick
+            pick -= running[flow] - limits[2 * flow + 1]
+            if pick >= limits[2 * flow]:
+                rates(t, state.ctypes, inputs.ctypes, now.ctypes)
+                if not now[flow] >= -1e-9 * limits[2 * flow + 1]:
+                    return BAD_RATE, flow, t, steps
+                if pick >= now[flow]:
+                    continue
+            state[ends[flow, 0]] -= 1.0
+            state[ends[flow, 1]] += 1.0
+            counts[row, flow] += 1.0
+        for i in range(size):
+            states[row, i] = state[i]
+    return DONE, 0, edges[-1], steps
+
+
+@cache
+def compiled_run() -> Any:
+    types, vector, matrix = numba.types, numba.float64[::1], numba.float64[:, ::1]
+    callback, random = types.FunctionType(compiling.RATES), numba.typeof(np.random.default_rng(0))
+    signature = (callback, callback, vector, matrix, types.uint64[:, ::1], vector, types.int64[::1], types.boolean)
+    return compiling.kernel(_run, (*signature, random, vector, matrix, matrix, types.int64))

@@ -1,0 +1,204 @@
+"""Simulations, final sizes, cycles and risks in words."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from epicycle.dynamics.constant_rates import EarlyGrowth, Serosurvey
+from epicycle.dynamics.cycles import Bifurcation, Cycle
+from epicycle.dynamics.final_size import FinalSize, FinalSizeScan
+from epicycle.dynamics.risk import Risk
+from epicycle.dynamics.simulation import Ensemble, Simulation
+from epicycle.errors import listing
+from epicycle.present.document import Summary, Table, figure, with_error
+from epicycle.present.summaries import sentence, words
+from epicycle.present.words.model import duration, when
+
+
+@words.register
+def _(result: Simulation) -> Summary:
+    calendar, times = result._calendar, result.times
+    states = [[name, *map(figure, (v[0], v[-1], v.min(), v.max()))] for name, v in result.compartments.items()]
+    flows = [
+        [name, figure(v.sum()), figure(v.max()), calendar.describe(times[v.argmax()])]
+        for name, v in result.flows.items()
+    ]
+    return Summary(
+        result._model.name,
+        [
+            f"From {calendar.describe(times[0])} to {calendar.describe(times[-1])}, in {len(times) - 1:,} steps.",
+            Table(["Compartment", "Start", "End", "Lowest", "Highest"], states),
+            Table(["Flow", "Total", "Most in a step", "That step ends at"], flows),
+        ],
+    )
+
+
+@words.register
+def _(result: Ensemble) -> Summary:
+    def spread(values: np.ndarray) -> list[str]:
+        return [figure(values.mean(), 4), *(figure(each, 4) for each in np.quantile(values, [0.05, 0.5, 0.95]))]
+
+    margin = 2 * math.sqrt(max(result.extinct * (1 - result.extinct), 1 / result.runs) / result.runs)
+    return Summary(
+        result._model.name,
+        [
+            f"{result.runs:,} runs by the {result.method} method, with the seed {result.seed}. The infection had died "
+            f"out in {result.extinct:.1%} ± {margin:.1%} of them by {result._calendar.describe(result.times[-1])}.",
+            Table(
+                ["At the end", "Mean", "5%", "Median", "95%"],
+                [[k, *spread(v[:, -1])] for k, v in result.compartments.items()],
+            ),
+            Table(
+                ["Total of flow", "Mean", "5%", "Median", "95%"],
+                [[k, *spread(v.sum(axis=1))] for k, v in result.flows.items()],
+            ),
+        ],
+    )
+
+
+@words.register
+def _(result: FinalSize) -> Summary:
+    model = result._model
+    contrast = (
+        sentence(f"no lower bound applies: {result.reasons['lower_bound']}")
+        if result.reasons
+        else (
+            f"Whatever the seasons and the start, a type number of {figure(result.type_number)} gives at least "
+            f"{figure(result.lower_bound)}. Constant rates would give {figure(result.constant_rate_size)}."
+        )
+    )
+    return Summary(
+        model.name,
+        [
+            f"The final size is {with_error(result.final_size, result.error)}, "
+            f"or {result.share:.1%} of the hosts. The last "
+            f"wave is over within {duration(result._last_wave - result.start, model.time_unit)}, "
+            "and no other can follow.",
+            contrast,
+            Table(["Compartment", "At the end"], [[name, figure(value)] for name, value in result.final_state.items()]),
+        ],
+    )
+
+
+@words.register
+def _(result: FinalSizeScan) -> Summary:
+    columns = result.values, result.final_size, result.lower_bound, result.constant_rate_size
+    rows = [list(map(figure, row)) for row in zip(*columns, strict=True)]
+    return Summary(result._model.name, [Table([result.varied, "Final size", "Lower bound", "Constant rates"], rows)])
+
+
+@words.register
+def _(result: Serosurvey) -> Summary:
+    text = (
+        f"R0 is at most {result.upper_bound:.4g}, whatever the seasons, if no further wave can come. Constant rates "
+        f"would put it at {result.constant_rate_r0:.4g}, but with seasons the final size does not fix R0."
+    )
+    return Summary("Serosurvey", [text, "For a host and a vector, these are type numbers."])
+
+
+@words.register
+def _(result: EarlyGrowth) -> Summary:
+    text = (
+        f"Allowing for the season, this growth means an R0 of {result.r0:.4g}. Taking the rates of that date "
+        f"for those of the whole year would give {result.uncorrected:.4g}."
+    )
+    return Summary(result._model.name, [text, f"It takes {result.factor:.4g} times the model's own transmission."])
+
+
+def _regime(result: Cycle) -> str:
+    unit = "year" if result._model._calendar.annual else "period"
+    if result.multiple is None:
+        exponent = (
+            f"{result.lyapunov_exponent:.3g} ± {result.lyapunov_error:.1g} "
+            f"per {result._model.time_unit or 'unit of time'}"
+        )
+        what = "is chaotic" if result.kind == "chaotic" else "has a very long cycle or none, or is still settling"
+        return f"The model {what}. Its Lyapunov exponent is {exponent}. The figures below are those of 30 {unit}s."
+    largest = max((math.hypot(*pair) for pair in result.multipliers), default=0.0)
+    length = f"every {unit}" if result.multiple == 1 else f"every {result.multiple} {unit}s"
+    what = "a state without infection" if result.kind == "disease-free" else f"a cycle that repeats {length}"
+    size = f"is {largest:.3g} in size" if largest > 1e-5 else "is below 1e-5"
+    return (
+        f"The model settles into {what}. It is {'stable' if result.stable else 'unstable'}: "
+        f"its largest multiplier {size}."
+    )
+
+
+@words.register
+def _(result: Cycle) -> Summary:
+    calendar = result._model._calendar
+    states = [
+        [name, *(figure(each[key]) for key in ("min", "mean", "max"))] for name, each in result.compartments.items()
+    ]
+    flows = [
+        [
+            name,
+            figure(each["min"]),
+            figure(each["peak"]),
+            calendar.describe(float(f"{each['peak_time']:.5g}")) if each["peak"] > each["min"] * (1 + 1e-6) else "",
+            figure(each["total"]),
+        ]
+        for name, each in result.flows.items()
+    ]
+    counters = [key.split(".")[1] for key in result.reasons if key.startswith("compartments.")]
+    return Summary(
+        result._model.name,
+        [
+            _regime(result),
+            Table(["Compartment", "Lowest", "Mean", "Highest"], states),
+            Table(["Flow", "Lowest rate", "Peak rate", "Peak at", "Total"], flows),
+            f"These only count, and grow for ever: {listing(counters)}." * bool(counters),
+        ],
+    )
+
+
+@words.register
+def _(result: Bifurcation) -> Summary:
+    rows = [
+        [figure(v), *(str(p["multiple"] or "none") for p in pair)]
+        for v, *pair in zip(result.values, result.up, result.down, strict=True)
+    ]
+    changes = [row for row, before in zip(rows, [[], *rows], strict=False) if row[1:] != before[1:]]
+    doublings = [
+        f"the cycle of {each['multiple']} doubles at {result.varied} = {each['value']:.5g}" for each in result.doublings
+    ]
+    both = f"Two attractors coexist at {result.varied} = {listing(map(figure, result.coexisting), 12)}."
+    return Summary(
+        result._model.name,
+        [
+            Table([f"From {result.varied}", "Periods in a cycle, going up", "Going down"], changes),
+            sentence("; ".join(doublings) or "no period doubling was found"),
+            both * bool(result.coexisting),
+        ],
+    )
+
+
+def risk_question(result: Risk) -> str:
+    cases = " and ".join(f"{count:,} in {name}" for name, count in result.introduce.items() if count)
+    outcome = (
+        "never dies out" if result.until is None else f"is still alive at {result._calendar.describe(result.until)}"
+    )
+    return f"The chance that an import of {cases} starts a line that {outcome}"
+
+
+@words.register
+def _(result: Risk) -> Summary:
+    calendar, chance = result._calendar, result.probability
+    if not chance.any() and result.until is None:
+        return Summary(
+            result._model.name, [f"{risk_question(result)} is 0 on every date. For a passing outbreak, use --until."]
+        )
+    shown = (
+        range(len(chance))
+        if len(chance) <= 40
+        else np.linspace(0, len(chance), 12, endpoint=False).astype(int) + len(chance) // 24
+    )
+    rows = [[f"{result.times[k]:.5g}", calendar.day(result.times[k]) or "", figure(chance[k], 4)] for k in shown]
+    extremes = (
+        f"is highest on {when(calendar, result.times[chance.argmax()])}, at {chance.max():.3g}, "
+        f"and lowest on {when(calendar, result.times[chance.argmin()])}, at {chance.min():.3g}"
+    )
+    text = f"{risk_question(result)} {extremes if np.ptp(chance) > 1e-6 * chance.max() else f'is {chance.max():.4g}'}."
+    return Summary(result._model.name, [text, Table(["t", "Date" * bool(rows[0][1]), "Probability"], rows)])
