@@ -2,41 +2,149 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from epicycle.data import folding
-from epicycle.errors import InputError, unknown
-from epicycle.files import PathLike
+from epicycle.data import folding, names
+from epicycle.data.records import Records, read_records
+from epicycle.errors import InputError
+from epicycle.numerics.arrays import Array
 from epicycle.result import Result
+
+_YEAR_LENGTHS = {
+    "month": (12,),
+    "doy": (365, 366),
+    "day": (365, 366, 364, 360),
+    **dict.fromkeys(("week", "isoweek", "epiweek"), (52, 53)),
+}
 
 
 @dataclass(frozen=True, eq=False)
 class MeanYear(Result):
-    values: Any
+    """Values for equal slots of a year or, where the table has no dates, of one period."""
+
+    values: Array
     unit: str | None
     dated: bool
+    records: Records | None = None
+    years: Mapping[int, Array] | None = None
+    """The slots of each year, NaN where it has no data."""
+    slots_bridged: int = 0
+
+    @property
+    def rows_missing(self) -> int:
+        return int(np.isnan(self.records.values).sum()) if self.records else 0
+
+    @property
+    def rows_used(self) -> int:
+        return len((self.records or self).values) - self.rows_missing
+
+    def _json(self) -> Mapping[str, Any]:
+        keys = ("values", "unit", "dated", "rows_used", "rows_missing", "slots_bridged")
+        read = {"column": self.records.column, "reading": self.records.reading} if self.records else {}
+        return {key: getattr(self, key) for key in keys} | read | {"years": list(self.years or ())}
+
+    def _table(self) -> Mapping[str, Any]:
+        return {"slot": np.arange(len(self.values)) + 1, "value": self.values}
 
 
-def series(path: PathLike, column: str | None) -> MeanYear:
-    """The mean year of one column of a CSV file whose first column holds ISO dates."""
-    try:
-        table = pd.read_csv(path)
-        dates = pd.DatetimeIndex(pd.to_datetime(table.iloc[:, 0], format="ISO8601"))
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot read {path}: {error}") from None
-    if column not in table:
-        raise unknown("column", str(column), table.columns)
-    count = folding.slot_count(np.median(np.diff(np.unique(dates))) / np.timedelta64(1, "D"))
-    slots = folding.slots_of(count, dates.month.values - 1, dates.dayofyear.values - 1, 365 + dates.is_leap_year)
-    year = folding.bridged(folding.fold(table[column].to_numpy(float), dates.year.values, slots, count)[0])
-    if year is None:
-        raise InputError(f"{path} has a season with no data")
-    return MeanYear(year, None, True)
+def series(
+    source: Any,
+    column: str | None = None,
+    *,
+    sheet: str | int | None = None,
+    where: Mapping[str, Any] | None = None,
+    time: str | Sequence[str] | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    missing: Sequence[str | float] | str | float = (),
+    unit: str | None = None,
+    encoding: str | None = None,
+) -> MeanYear:
+    """The mean year of a column of a file, a pandas DataFrame or Series, or an xarray DataArray.
+
+    `where` maps columns to the values that select rows, and `time` names the columns of the time. `date_order` is
+    "dmy" or "mdy", and `decimal` is "." or ",". `missing` lists marks for missing values, and `unit` is that of
+    data that state none.
+    """
+    records = read_records(
+        source,
+        column,
+        sheet=sheet,
+        where=where,
+        time=time,
+        date_order=date_order,
+        decimal=decimal,
+        missing=missing,
+        unit=unit,
+        encoding=encoding,
+    )
+    if records.starts is None or records.ends is None:
+        return _equal_slots(records, np.asarray(records.times))
+    return _folded(records, records.starts, records.ends)
+
+
+def _folded(records: Records, starts: Array, ends: Array) -> MeanYear:
+    count = folding.slot_count(np.median((ends - starts).astype(float)) / 86400)
+    days = (starts if count == 365 else starts + (ends - starts) // 2).astype("datetime64[D]")
+    # The calendar is worked out once for each day, not for each of its rows.
+    days, place = np.unique(days, return_inverse=True)
+    calendar = pd.DatetimeIndex(days)
+    slots = folding.slots_of(
+        count, calendar.month.values - 1, calendar.dayofyear.values - 1, 365 + calendar.is_leap_year
+    )
+    mean, keys, means = folding.fold(records.values, calendar.year.values.astype(int)[place], slots[place], count)
+    years = {int(year): np.full(count, np.nan) for year in np.unique(keys // count)}
+    for key, value in zip(keys.tolist(), means.tolist(), strict=True):
+        years[key // count][key % count] = value
+    if (values := folding.bridged(mean)) is None:
+        first, length = folding.longest_gap(np.isfinite(mean))
+        raise InputError(
+            f"{records.origin}: '{records.column}' has a season with no data in any year, "
+            f"{_season(first, length, count)}. A mean year needs every season"
+        )
+    return MeanYear(values, records.unit, True, records, years, int(np.isnan(mean).sum()))
+
+
+def _season(first: int, length: int, count: int) -> str:
+    last = (first + length - 1) % count
+    if count <= 12:
+        months = (first * 12 // count + 1, (last + 1) * 12 // count)
+        ends = [f"{pd.Timestamp(2001, month, 1):%B}" for month in months]
+    else:
+        days = pd.Timestamp(2001, 1, 1) + pd.to_timedelta([first * 365 // count, (last + 1) * 365 // count - 1], "D")
+        ends = [f"{day.day} {day:%B}" for day in days]
+    return f"in {ends[0]}" if ends[0] == ends[1] else f"from {ends[0]} to {ends[1]}"
+
+
+def _equal_slots(records: Records, times: Array) -> MeanYear:
+    """Rows without a calendar are the slots of one period, so none may be absent."""
+    steps, [name, *_] = np.diff(times), records.time_columns
+    wrong = np.isnan(records.values) | np.append(False, abs(steps - steps[:1]) > 0.02 * steps[:1])
+    if wrong.any():
+        raise InputError(
+            f"{records.origin}, row {records.rows[wrong.argmax()]}: '{name}' holds no dates, so the rows are the equal "
+            "slots of one period. They must be evenly spaced, and none may be missing"
+        )
+    lengths = _YEAR_LENGTHS.get(names.role(name) or "")
+    if lengths and (not len(steps) or times[0] > steps[0] or abs(len(times) * steps[0] - lengths).min() >= steps[0]):
+        raise InputError(
+            f"{records.origin}: '{name}' runs from {times[0]:g} to {times[-1]:g}, which is not one whole year. "
+            f"Add a column of years or, if the rows are one period of the model, call the column t"
+        )
+    return MeanYear(records.values, records.unit, False, records)
 
 
 def as_mean_year(data: Any) -> MeanYear:
-    return data if isinstance(data, MeanYear) else MeanYear(data, None, False)
+    """Anything that can serve as a series: a mean year, a pandas or xarray object, or bare values."""
+    if isinstance(data, MeanYear):
+        return data
+    is_array = hasattr(data, "dims") and hasattr(data, "indexes")
+    counted = isinstance(data, pd.Series) and data.index.dtype.kind in "iu" and data.index.name is None
+    if counted or (is_array and not data.indexes):
+        return MeanYear((data.sort_index() if counted else data).to_numpy(), data.attrs.get("units"), False)
+    return series(data) if is_array or isinstance(data, pd.Series | pd.DataFrame) else MeanYear(data, None, False)

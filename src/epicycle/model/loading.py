@@ -17,7 +17,19 @@ from epicycle.model.series import INTERPOLATIONS, Series
 from epicycle.model.source import MOST_BYTES, ModelError, Source
 from epicycle.model.supply import supplied
 
-_SERIES_KEYS = ("values", "file", "column", "unit", "interpolation")
+_TEXT = (str, "text", "Put it in quotes.")
+_READING_KEYS: dict[str, tuple[Any, str, str]] = {
+    "column": _TEXT,
+    "sheet": (str | int, "the name of a sheet", "Put it in quotes."),
+    "where": (dict, "a table", 'Write where = { COLUMN = "VALUE" }.'),
+    "time": (str | list, "a column or a list of columns", 'Write time = ["year", "week"].'),
+    "date_order": _TEXT,
+    "decimal": _TEXT,
+    "missing": (str | int | float | list, "a mark or a list of marks", "Write missing = [-999]."),
+    "encoding": _TEXT,
+    "data_unit": _TEXT,
+}
+_SERIES_KEYS = ("values", "file", "unit", "interpolation", *_READING_KEYS)
 
 
 def examples() -> dict[str, str]:
@@ -81,9 +93,11 @@ def _declared_series(reader: Reader, name: str, table: Any) -> Series:
         reader.complain(f"series '{name}' has both values and a file", place, "Keep one of the two.")
     if "values" in table and not isinstance(table["values"], list):
         reader.complain("'values' must be a list", (*place, "values"), "Write values = [1.0, 2.5, ...].")
-    for key in ("file", "column", "unit"):
-        if not isinstance(table.get(key, ""), str):
-            reader.complain(f"'{key}' must be text", (*place, key), "Put it in quotes.")
+    for key, (types, kind, hint) in {"file": _TEXT, "unit": _TEXT, **_READING_KEYS}.items():
+        if key in table and not isinstance(table[key], types):
+            reader.complain(f"'{key}' must be {kind}", (*place, key), hint)
+        elif key in table and key in _READING_KEYS and "values" in table:
+            reader.complain(f"'{key}' says how to read a file, but the series has values", (*place, key), "Remove it.")
     interpolation = reader.choice(table, (*place, "interpolation"), INTERPOLATIONS, "linear")
     return Series((), table.get("unit"), interpolation)
 
@@ -93,4 +107,5 @@ def _own_data(table: Mapping[str, Any], folder: Path) -> Any:
         return table.get("values")
     from epicycle.data.mean_year import series
 
-    return series(folder / table["file"], table.get("column"))
+    options = {key.removeprefix("data_"): table[key] for key in _READING_KEYS if key in table}
+    return series(folder / table["file"], **options)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from epicycle.data.units import convert
+from epicycle.data.units import check_plausible, convert
 from epicycle.errors import InputError
 from epicycle.model.calendar import Calendar
 from epicycle.model.series import MOST_VALUES, Series
@@ -15,12 +15,12 @@ from epicycle.model.series import MOST_VALUES, Series
 
 def supplied(name: str, series: Series, data: Any, calendar: Calendar) -> Series:
     """`series` with the values of `data`: equal slots as they are, or dated records as a mean year."""
-    values, unit = data, None
+    values, unit, from_table = data, None, False
     if not isinstance(data, list | tuple | np.ndarray):
         from epicycle.data.mean_year import as_mean_year
 
         year = as_mean_year(data)
-        values, unit = year.values, year.unit
+        values, unit, from_table = year.values, year.unit, year.records is not None
         if year.dated:
             require_year(name, calendar)
     try:
@@ -31,6 +31,8 @@ def supplied(name: str, series: Series, data: Any, calendar: Calendar) -> Series
         raise InputError(f"series '{name}' needs a flat list of finite numbers")
     if len(slots) > MOST_VALUES:
         raise InputError(f"series '{name}' has {len(slots):,} values, over the limit of {MOST_VALUES:,}")
+    if from_table and unit is None:
+        check_plausible(slots.max(), series.unit, f"series '{name}'")
     slots = convert(slots, unit, series.unit, f"series '{name}'")
     return replace(series, values=tuple(slots.tolist()), unit=series.unit or unit)
 

@@ -1,0 +1,75 @@
+"""The interval that each dated row stands for. A gap in the rows lengthens none."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from epicycle.data.stamps import DAY, SECOND
+from epicycle.numerics.arrays import Array
+
+
+def _at_midnight(stamps: Array) -> bool:
+    return bool((stamps == stamps.astype("datetime64[D]")).all())
+
+
+def _usual_step(stamps: Array) -> np.timedelta64:
+    """The shortest spacing that is no accident."""
+    steps = np.diff(stamps).astype(int)
+    if not len(steps):
+        return DAY
+    short = np.quantile(steps, 0.1, method="lower")
+    return int(np.quantile(steps[steps <= 1.15 * short], 0.5, method="lower")) * SECOND
+
+
+def _months_each(stamps: Array) -> int | None:
+    """How many calendar months each row covers, if the dates keep to one place in the month."""
+    months, days = stamps.astype("datetime64[M]"), stamps.astype("datetime64[D]")
+    steps = np.diff(months).astype(int)
+    if not len(steps) or steps.min() < 1:
+        return None
+    if np.ptp((days - months).astype(int)) > 3 or (len(steps) > 1 and (np.diff(days) == 28 * DAY).all()):
+        return None
+    return int(common) if (common := np.gcd.reduce(steps)) in (2, 3, 6, 12) and len(steps) > 1 else 1
+
+
+def _by_months(first: Array, count: int) -> tuple[Array, Array]:
+    return first.astype("datetime64[s]"), (first + np.timedelta64(count, "M")).astype("datetime64[s]")
+
+
+def from_starts(stamps: Array, span: str | None) -> tuple[Array, Array]:
+    """For sorted dates that each begin an interval, or that name a month by any of its days."""
+    if span == "week":
+        return stamps, stamps + 7 * DAY
+    months = stamps.astype("datetime64[M]")
+    if span:
+        return _by_months(months, 12 if span == "year" else 1)
+    if count := _months_each(stamps):
+        at_end = ((stamps + DAY).astype("datetime64[M]") > months).all()
+        return _by_months(months - np.timedelta64(count - 1 if at_end else 0, "M"), count)
+    step = _usual_step(stamps)
+    spacing = np.diff(stamps, append=stamps[-1] + step)
+    return stamps, stamps + np.where(spacing <= step * 1.1, spacing, step)
+
+
+def from_ends(stamps: Array) -> tuple[Array, Array]:
+    """For sorted moments that each end an interval."""
+    months = stamps.astype("datetime64[M]")
+    if (stamps == months).all() and (count := _months_each(stamps)):
+        return _by_months(months - np.timedelta64(count, "M"), count)
+    step = _usual_step(stamps)
+    spacing = np.diff(stamps, prepend=stamps[0] - step)
+    return stamps - np.where(spacing <= step * 1.1, spacing, step), stamps
+
+
+def from_last_days(stamps: Array) -> tuple[Array, Array]:
+    """For dates such as "week ending", whose interval includes that day."""
+    return from_ends(stamps + DAY if _at_midnight(stamps) else stamps)
+
+
+def exclusive_ends(starts: Array, ends: Array) -> Array:
+    """The ends of stated intervals, moved to the next midnight where they name the last day."""
+    if not _at_midnight(ends):
+        return ends
+    meeting, adjoining = (ends[:-1] == starts[1:]).sum(), (ends[:-1] + DAY == starts[1:]).sum()
+    exclusive = meeting > adjoining if meeting or adjoining else (ends - starts == 7 * DAY).all()
+    return ends if exclusive else ends + DAY

@@ -1,0 +1,100 @@
+"""Decide which columns of a table hold its time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from epicycle.data import names
+from epicycle.data.dates import clock, looks_like_date, month_number
+from epicycle.data.table import Table, looks_like_number
+from epicycle.errors import InputError, listing
+
+Parts = dict[str, int]
+"""The column of each part of the time, by role."""
+
+WEEKS = ("isoweek", "epiweek", "week")
+_SPLITS = (
+    ("year", "month", "day"),
+    ("year", "doy"),
+    *(("year", week) for week in WEEKS),
+    ("year", "month"),
+    ("month", "day"),
+)
+_ALONE = ("date", "start", "end", "time", *WEEKS, "doy", "day", "month", "year")
+
+
+def holds_dates(table: Table, column: int) -> bool:
+    """Whether the cells are dates by their very shape. Eight digits may be a count, so they are not."""
+    return table.mostly(column, lambda text: looks_like_date(text) and not text.isdigit() and not month_number(text))
+
+
+def _role(table: Table, column: int) -> str | None:
+    named = names.role(table.names[column])
+    if holds_dates(table, column):
+        return named if named in ("start", "end", *WEEKS) else "date"
+    if table.mostly(column, month_number):
+        return "month"
+    if table.mostly(column, clock):
+        return "hour"
+    return named if table.mostly(column, lambda text: any(map(str.isdigit, text))) else None
+
+
+def time_parts(table: Table, time: str | Sequence[str] | None, taken: Sequence[int]) -> Parts:
+    if time:
+        return _chosen(table, time)
+    roles = {column: _role(table, column) for column in range(len(table.names)) if column not in taken}
+    first = {role: column for column, role in reversed(roles.items()) if role}
+    dated = [column for column, role in roles.items() if role and holds_dates(table, column)]
+    if len(dated) > 1:
+        dated = [column for column in dated if len(set(table.sample[column])) > 1] or dated
+    if len(dated) > 1:
+        dated = [column for column in dated if roles[column] in ("date", "start", "end")] or dated
+    hours = {role: first[role] for role in ("hour", "minute") if role in first and "hour" in first}
+    if "start" in first and "end" in first and set(dated) <= {first["start"], first["end"]}:
+        return {"start": first["start"], "end": first["end"]}
+    if len({tuple(table.sample[column]) for column in dated}) > 1:
+        raise InputError(
+            f"{table.origin} has dates in several columns: {listing(table.names[column] for column in dated)}. "
+            "Choose one with --time"
+        )
+    if dated:
+        return {str(roles[dated[0]]): dated[0]} | hours
+    for split in _SPLITS:
+        if all(role in first for role in split):
+            return {role: first[role] for role in split} | (hours if split[-1] in ("day", "doy") else {})
+    for role in _ALONE:
+        if role in first:
+            return {role: first[role]} | (hours if role == "date" else {})
+    raise InputError(
+        f"{table.origin} has no column of dates or times that can be recognised. Name it with --time. "
+        f"Its columns are: {listing(table.names)}"
+    )
+
+
+def _chosen(table: Table, time: str | Sequence[str]) -> Parts:
+    """The columns that the user names, each as COLUMN or as ROLE=COLUMN."""
+    items = [time] if isinstance(time, str) else list(map(str, time))
+    items = [part for item in items for part in ([item] if names.matches(item, table.names) else item.split(","))]
+    parts: Parts = {}
+    for item in items:
+        role, _, name = (part.strip() for part in item.partition("="))
+        if role not in names.ROLES or not name:
+            role, name = _role(table, table.find(item)) or "time", item
+        parts[role] = table.find(name)
+    main = set(parts) - {"hour", "minute"}
+    known = [*map(set, _SPLITS), *({role} for role in _ALONE), {"start", "end"}]
+    if len(parts) < len(items) or main not in known:
+        raise InputError(
+            f"--time {','.join(items)} does not make up one time. Say what each column holds, as in "
+            f"--time year=A,month=B. The parts are: {listing(names.ROLES)}"
+        )
+    return parts
+
+
+def numeric_columns(table: Table) -> list[int]:
+    """The columns of numbers that are no part of a time."""
+    return [
+        column
+        for column, name in enumerate(table.names)
+        if name and any(map(looks_like_number, table.sample[column])) and not _role(table, column)
+    ]
