@@ -66,12 +66,15 @@ def find_header(top: Sequence[Row], wanted: str | None) -> Header | None:
     header, below = rows[best], rows[best + 1]
     header[0] = header[0].lstrip("#").strip() or header[0]
     if _holds_units(below):
-        header = [f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in zip_longest(header, below)]
+        units = [cell.strip("()[]-") for cell in below[: len(header)]]
+        header = [f"{name} ({unit})" if unit else name for name, unit in zip_longest(header, units)]
     return Header(header, best, best + 1 + _holds_units(below), weights[best])
 
 
 def _holds_units(row: Row) -> bool:
-    marked = (temperature_unit(cell.strip("()[]")) or cell in ("mm", "%") or cell[:1] in ("(", "[") for cell in row)
+    marked = (
+        temperature_unit(cell.strip("()[]")) or cell in ("mm", "%", "-") or cell[:1] in ("(", "[") for cell in row
+    )
     return any(marked) and not any(map(_is_datum, row))
 
 

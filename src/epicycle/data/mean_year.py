@@ -95,7 +95,7 @@ def _folded(records: Records, starts: Array, ends: Array) -> MeanYear:
     days, place = np.unique(days, return_inverse=True)
     calendar = pd.DatetimeIndex(days)
     slots = folding.slots_of(
-        count, calendar.month.values - 1, calendar.dayofyear.values - 1, 365 + calendar.is_leap_year
+        count, calendar.month.values - 1, calendar.day_of_year.values - 1, 365 + calendar.is_leap_year
     )
     mean, keys, means = folding.fold(records.values, calendar.year.values.astype(int)[place], slots[place], count)
     years = {int(year): np.full(count, np.nan) for year in np.unique(keys // count)}

@@ -21,7 +21,7 @@ _ROLES = {
     "minute": r"minute|minuto",
     "start": r"(\w+ )?(start(ing)?|begin(ning)?|commencing)( date)?|(date )?from",
     "end": r"(\w+ )?(end(ing|ed)?)( date)?|(date )?to|until",
-    "date": r"(\w+ )?(date|datum|fecha)( \w+)*|data|dt|datetime|timestamp|yyyymmdd",
+    "date": r"(\w+ )?(date|datum|fecha)( \w+)*|dt|datetime|timestamp|yyyymmdd",
     "time": r"t|time|times|weeks|days|biweek|period|step",
 }
 ROLES = tuple(_ROLES)
@@ -39,7 +39,7 @@ def plain(name: object) -> str:
 
 def split_unit(name: str) -> tuple[str, str | None]:
     """'Temperature (°C)' as 'Temperature' and '°C'."""
-    match = _UNIT.fullmatch(name[:300])
+    match = _UNIT.fullmatch(name[:300].replace("（", "(").replace("）", ")"))
     return (match[1], (match[2] or match[3] or match[4] or "").strip() or None) if match else (name, None)
 
 

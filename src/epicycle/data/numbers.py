@@ -13,7 +13,9 @@ from epicycle.data.table import Table, text_of
 from epicycle.errors import InputError, warn
 from epicycle.numerics.arrays import Array
 
-_SPELLING = str.maketrans({"−": "-", "–": "-", "’": "'", "\u00a0": " ", "\u202f": " ", "\u2009": " "})
+_SPELLING = str.maketrans(
+    {"−": "-", "–": "-", "－": "-", "．": ".", "，": ",", "’": "'", "\u00a0": " ", "\u202f": " ", "\u2009": " "}
+)
 _FORMS = {
     mark: re.compile(
         rf"[-+]?(?=[{mark}]?\d)(\d*|[1-9]\d{{0,2}}([{other}' ]\d{{3}})+|[1-9]\d?([{other}]\d\d)+[{other}]\d{{3}})"
@@ -126,7 +128,9 @@ def without_markers(table: Table, name: str, values: Array, markers: Sequence[st
         return values
     if len(others):
         low, high = others.min(), others.max()
-        suspect &= (values < min(low - (high - low) / 2, 2 * low, 0)) | (values > high + max(high - low, abs(high)))
+        # Counts have long tails, so a whole number must lie further out to be doubted.
+        reach = max(high - low, abs(high)) * (4 if (others % 1 == 0).all() else 1)
+        suspect &= (values < min(low - (high - low) / 2, 2 * low, 0)) | (values > high + reach)
     for marker in np.unique(values[suspect]):
         rows = table.rows[values == marker]
         warn(

@@ -142,6 +142,6 @@ def stated_unit(table: Table, column: int, name: str) -> str | None:
     for text in filter(looks_like_number, table.sample[column][:5]):
         if unit := names.split_unit(text)[1]:
             return unit
-    opening = re.compile(rf"[#\s]*{re.escape(name)}[\s:=,;]", re.I)
+    opening = re.compile(rf"[#\s]*{re.escape(name)}(\s*[:=,;\t]|  )", re.I)
     described = (names.split_unit(line.rstrip(",; \t"))[1] for line in table.remarks if opening.match(line))
     return next(filter(None, described), None)

@@ -154,6 +154,8 @@ def _iso_dates(table: Table, column: int) -> Stamps | None:
     if table.separator and table.mostly(column, _ISO.fullmatch):
         with suppress(ValueError):
             found = pd.to_datetime(cells, format="ISO8601", errors="coerce", cache=False)
+            # pandas also takes a bare year, "now" and "today" for dates.
+            found = found.where(np.fromiter(map(len, cells), int, len(cells)) >= len("yyyy-mm-dd"))
             others = cells[found.isna()]
             if found.tz is None and not any(dates.looks_like_date(text_of(cell)) for cell in others):
                 return Stamps(found.to_numpy().astype("datetime64[s]"), "ISO dates")

@@ -14,7 +14,7 @@ from epicycle.data import names
 from epicycle.errors import InputError
 from epicycle.numerics.arrays import Array
 
-_NUMBER = re.compile(r"[-+−–]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?\s?(%|[°º] ?[CF])?")
+_NUMBER = re.compile(r"[-+−–－]?[.,]?\d[\d.,．，'’\s]*([eE][-+]?\d+)?\s?(%|[°º] ?[CF])?")
 
 
 def text_of(cell: Any) -> str:

@@ -62,9 +62,10 @@ def time_parts(table: Table, time: str | Sequence[str] | None, taken: Sequence[i
     for split in _SPLITS:
         if all(role in first for role in split):
             return {role: first[role] for role in split} | (hours if split[-1] in ("day", "doy") else {})
-    for role in _ALONE:
-        if role in first:
-            return {role: first[role]} | (hours if role == "date" else {})
+    # Times stand to the left of values, which may have such names as T or days. Years and months come last.
+    if alone := [role for role in _ALONE if role in first]:
+        role = min(alone, key=lambda role: (role == "year", role == "month", first[role]))
+        return {role: first[role]} | (hours if role == "date" else {})
     raise InputError(
         f"{table.origin} has no column of dates or times that can be recognised. Name it with --time. "
         f"Its columns are: {listing(table.names)}"
