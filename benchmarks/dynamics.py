@@ -6,6 +6,7 @@ import random
 import sys
 import tempfile
 from collections import defaultdict
+from itertools import pairwise
 from types import FunctionType, SimpleNamespace
 
 import numpy as np
@@ -36,7 +37,7 @@ def plain_thinning(runs):
     edges = np.linspace(0, 364, 257).tolist()
     for _ in range(runs):
         state, counts = [0, 0, P - 100, 100, 0, 0, 0], [0] * 7
-        for t, end in zip(edges, edges[1:], strict=False):
+        for t, end in pairwise(edges):
             low, high = sorted((mosquitoes(t), mosquitoes(end)))
             while (total := sum(bounds := rates(high, *state))) and (t := t + random.expovariate(total)) < end:
                 pick, flow = random.random() * total, 0

@@ -98,3 +98,23 @@ def test_counters_that_grow_for_ever_do_not_matter():
 )
 def test_slopes_are_taken_just_above_zero(incidence):
     assert ec.r0(build([f"-> I : {incidence}", "I -> : I"])).value == pytest.approx(3)
+
+
+@pytest.mark.parametrize(("r", "d"), [(0.6, 0.2), (0.5, 0.2), (0.49, 0.2), (3, 1)])
+def test_a_population_that_all_but_vanishes_each_winter(r, d):
+    summer = f"{r} * window(t, 120, 270) * S"
+    flows = [f"-> S : {summer}", f"S -> : {summer} * S / 1000 + {d} * S", "S -> I : 0.001 * S * I", "I -> : 0.1 * I"]
+    rise, fall = (r - d) * 150, d * 215
+    autumn = 1000 * (r - d) / r * math.expm1(fall - rise) / math.expm1(-rise)
+    mean = ((rise - fall) * 1000 / r - autumn * math.expm1(-fall) / d) / 365
+    assert_honest(ec.r0(build(flows, head='time_unit = "day"', initial={"S": 100})), mean / 100, slack=1e-13)
+
+
+def test_the_immune_die_off_from_a_population_that_only_just_replaces_itself():
+    flows = ["-> S : (1 + cos(2*pi*t)) * (S + R)", "S -> : S", "R -> : R", "S -> I : 3 * S * I / (S + R)", "I -> R : I"]
+    assert ec.r0(build(flows, initial={"S": 90, "R": 10})).value == pytest.approx(3)
+
+
+def test_a_population_that_was_never_seeded_gets_a_warning():
+    with pytest.warns(ec.EpicycleWarning, match="so is S"):
+        assert ec.r0(build(["-> S : S", "S -> : S^2", *SIR], initial={"R": 1})).value == 0

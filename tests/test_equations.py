@@ -7,7 +7,7 @@ from support import build
 
 import epicycle as ec
 
-VALUES = {"beta": 6, "sigma": 4, "gamma": 2, "mu": 0.5, "p": 0.25, "k": 4.5}
+VALUES = {"beta": 6, "sigma": 4, "gamma": 2, "mu": 0.5, "p": 0.25, "k": 4.5, "total": "sigma + mu"}
 
 
 def equations(infected, **sides):
@@ -22,7 +22,15 @@ def equations(infected, **sides):
         ("I", {"I": "(beta - gamma) * I"}, 3),
         ("I", {"I": "(beta * (1 + cos(2*pi*t)) - gamma) * I"}, 3),
         ("I", {"I": "beta * I - (1 - p) * gamma * I"}, 4),
-        ("I", {"I": "beta * I + beta * cos(2*pi*t) * I - gamma * I"}, None),
+        ("I", {"I": "beta * I + beta * cos(2*pi*t) * I - gamma * I"}, 3),
+        ("I", {"I": "beta * I + sigma * cos(2*pi*t) * I - gamma * I"}, None),
+        ("I", {"I": "beta * I - gamma * I - gamma * p * cos(2*pi*t) * I"}, 3),
+        ("I", {"S": "S - (mu + mu*(S+I))*S - beta*S*I", "I": "beta*S*I - (gamma + mu*(S+I))*I"}, 2.4),
+        ("EI", {"S": "-beta*S*I", "C": "sigma*E", "E": "beta*S*I - sigma*E", "I": "sigma*E - gamma*I"}, 3),
+        ("IF", {"I": "beta*(I + F) - gamma*I", "F": "p*gamma*I - mu*F"}, 6),
+        ("EI", {"E": "beta*I - total*E", "I": "sigma*E - gamma*I"}, 3 * 4 / 4.5),
+        ("EIA", {"E": "6*(I + A) - 0.2*E", "I": "0.08*E - 2*I", "A": "0.12*E - 3*A"}, 2.4),
+        ("EIA", {"E": "beta*(I + A) - sigma*E", "I": "sigma*E - gamma*I", "A": "sigma*E - gamma*A"}, None),
         ("I", {"S": "-beta*S*I", "I": "I * (beta*S - gamma - mu)"}, 2.4),
         ("I", {"S": "-(beta - gamma*cos(2*pi*t))*S*I", "I": "beta*S*I - gamma*cos(2*pi*t)*I*S - gamma*I"}, 3),
         ("I", {"S": "-beta*(1-p)*S*I", "I": "beta*S*I - p*beta*S*I - gamma*I"}, 2.25),

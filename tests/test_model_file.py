@@ -218,3 +218,11 @@ def test_series_values_stand_at_the_middle_of_their_slots(interpolation):
     spline = CubicSpline([0.125, 0.375, 0.625, 0.875, 1.125], [*values, 1.0], bc_type="periodic")
     expected = {"step": 0.25, "linear": 0.125 * (1.25 + 1.5), "cubic": spline.integrate(0, 0.25)}
     assert ec.r0(model).value == pytest.approx(expected[interpolation])
+
+
+@pytest.mark.parametrize(
+    "flows", [["-> W : I", "W -> : W", "-> I : W"], ["I -> W : I", "W -> I : 0.1 * W", "W -> : W"]]
+)
+def test_a_carrier_that_is_not_listed_is_refused(flows):
+    with pytest.raises(ec.InputError, match="'W' passes infection on"):
+        ec.r0(build([*flows, "-> I : I", "I -> : 2 * I"]))

@@ -87,7 +87,8 @@ def test_a_solution_that_fails(flows, words):
 
 
 def test_a_renewal_model_matches_its_equations():
-    text = 'kind = "renewal"\ntime_unit = "year"\n[kernel]\n"I -> I" = "9 * window(t, 0.2, 0.9) * exp(-6 * x)"\n[initial]\nI = 2'
+    entry = {"I -> I": "9 * window(t, 0.2, 0.9) * exp(-6 * x)"}
+    text = model_text(None, head='kind = "renewal"\ntime_unit = "year"', kernel=entry, initial={"I": 2})
     kernel = ec.simulate(ec.loads(text), start=0.3, end=3, step=0.1)
     equations = ec.simulate(one_stage("9 * window(t, 0.2, 0.9)", 6, initial={"I": 2}), start=0.3, end=3, step=0.1)
     assert kernel.flows["I -> I"] == pytest.approx(equations.flows["infection"], rel=1e-6, abs=1e-12)

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from epicycle.errors import NoAnswerError
+from epicycle.errors import NoAnswerError, listing
 from epicycle.model import expression as ex
 from epicycle.model.derivative import gradients
 from epicycle.model.expression import Expr
@@ -16,6 +16,7 @@ from epicycle.model.model import Model
 from epicycle.model.program import Inputs, Program
 from epicycle.model.structure import Structure
 from epicycle.model.timing import Timing
+from epicycle.numerics import mesh
 from epicycle.numerics.arrays import Array, Sampler
 from epicycle.numerics.conservation import conserved, free_moves
 from epicycle.numerics.graphs import reachable
@@ -44,6 +45,7 @@ class DiseaseFree:
     """`at(t)` is the whole state, and `rough(t)` the same with its errors, where it has any.
 
     `moving` are the compartments that were solved for. `edges` are the mesh of a periodic orbit.
+    `dies_out` names a population that all but vanishes.
     """
 
     at: Sampler
@@ -51,6 +53,7 @@ class DiseaseFree:
     edges: Array | None = None
     moving: Array | None = None
     moves: Array | None = None
+    dies_out: str = ""
 
 
 class Demography:
@@ -122,7 +125,7 @@ class Demography:
         if at_rest or not moves.size:
             return DiseaseFree(lambda t: start, None, None, moving, true_moves)
         if self.timing.varies and len(moving) > MOST_SEASONAL:
-            raise _no_orbit(
+            raise no_orbit(
                 f"{len(moving):,} uninfected compartments follow the seasons, over the limit of {MOST_SEASONAL}"
             )
 
@@ -145,22 +148,23 @@ class Demography:
         try:
             orbit, rough = settled_orbit(field, start[moving] / scale, tolerance)
         except NoOrbit as failure:
-            raise _no_orbit(f"without infection, '{model.compartments[moving[failure.component]]}' {failure}") from None
-        for column in np.flatnonzero(orbit.values.min(axis=(0, 1)) < -1e-7 * np.abs(orbit.values).max(axis=(0, 1))):
-            raise _no_orbit(f"without infection, '{model.compartments[moving[column]]}' goes below zero")
+            raise no_orbit(f"without infection, '{model.compartments[moving[failure.component]]}' {failure}") from None
+        path = orbit(mesh.probes(orbit.edges))
+        for column in np.flatnonzero(path.min(axis=0) < -1e-7 * np.abs(path).max(axis=0) - 1e-12):
+            raise no_orbit(f"without infection, '{model.compartments[moving[column]]}' goes below zero")
+        gone = (path * scale).max() < 1e-3 * start[moving].max()
+        dies = f"the population in {listing(model.compartments[i] for i in moving[start[moving] > 0])} dies" * bool(
+            gone
+        )
         if field.autonomous:
             rest, near = whole(orbit.values[0, 0]), whole(rough.values[0, 0])
-            return DiseaseFree(lambda t: rest, lambda t: near, None, moving, true_moves)
+            return DiseaseFree(lambda t: rest, lambda t: near, None, moving, true_moves, dies)
         return DiseaseFree(
-            lambda t: whole(orbit(t).clip(0)),
-            lambda t: whole(rough(t).clip(0)),
-            rough.edges,
-            moving,
-            true_moves,
+            lambda t: whole(orbit(t).clip(0)), lambda t: whole(rough(t).clip(0)), rough.edges, moving, true_moves, dies
         )
 
 
-def _no_orbit(reason: str) -> NoAnswerError:
+def no_orbit(reason: str) -> NoAnswerError:
     return NoAnswerError(
         f"there is no disease-free orbit to start from: {reason}. "
         "Balance its gains and losses, or give its disease-free value in a table [disease_free]"

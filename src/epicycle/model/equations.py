@@ -7,6 +7,7 @@ the flows add up to the equations exactly.
 
 from __future__ import annotations
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -14,139 +15,208 @@ from dataclasses import dataclass
 import numpy as np
 
 from epicycle.model import expression as ex
-from epicycle.model.derivative import linear_parts
 from epicycle.model.expression import Expr
 from epicycle.model.program import Inputs, Program
 from epicycle.model.series import Series
 from epicycle.model.structure import Flow, Structure
-from epicycle.model.terms import Monomial, Term, Terms
+from epicycle.model.terms import Monomial, Polynomial, Term, Terms
+from epicycle.numerics.arrays import Array
 
 Complain = Callable[[str, tuple[str, ...], str], None]
 
 
 @dataclass(eq=False)
-class _Share:
-    """A term of one equation, with its sign taken out. `rest` is what no flow has yet accounted for."""
-
+class _Gain:
     owner: int
     term: Term
-    rest: dict[Monomial, float]
-    rate: Expr
+    parts: Polynomial
     marked: bool
+
+
+@dataclass(eq=False)
+class _Loss:
+    """All that one compartment loses with one product of compartments. `rest` is what no gain has yet taken."""
+
+    owner: int
+    whole: Expr
+    rest: Polynomial
+    taken: list[_Gain]
 
 
 class _Splitter:
     def __init__(self, structure: Structure, complain: Complain, told: bool) -> None:
         self.complain, self.told, self.terms = complain, told, Terms()
-        self.names, self.infected = structure.compartments, set(structure.infected)
+        self.names, self.infected = structure.compartments, structure.infected
         self.routes: dict[tuple[int | None, int | None, bool], list[Expr]] = defaultdict(list)
         values, period = structure.constants({})
         self.times = period * (np.arange(97) + 0.37) / 97
         self.inputs = Inputs(values, period, [Series((1.0,))] * len(structure.series))
+        formulas = structure.constant_formulas.items()
+        self.derived = ex.inline({leaf: body for leaf, body in formulas if body.depends and leaf is not ex.PERIOD})
 
-    def sample(self, coefficient: Expr) -> np.ndarray:
+    def sample(self, coefficient: Expr) -> Array:
         return Program([coefficient])(self.inputs, self.times)[:, 0]
 
+    def expand(self, coefficient: Expr) -> Polynomial:
+        return self.terms.expand(ex.substitute([coefficient], self.derived)[0])
+
+    def swings(self, term: Term) -> bool:
+        values = self.sample(term.coefficient)
+        return bool(values.min() < 0 < values.max())
+
+    def merged(self, group: list[Term]) -> Term:
+        if len(group) == 1:
+            return group[0]
+        sign = -1 if self.sample(ex.total(term.sign * term.coefficient for term in group)).mean() < 0 else 1
+        whole = ex.ZERO
+        for term in sorted(group, key=lambda term: term.sign != sign):
+            whole = whole + term.coefficient if term.sign == sign else whole - term.coefficient
+        return self.terms.term(sign, whole, group[0].states)
+
+    def gathered(self, owner: int, group: list[Term]) -> list[Term]:
+        """Terms with the same compartments, merged where one only corrects another, as in b S I - u b S I.
+
+        In b S I - q S I, the second may well be crowding, and so it stays a loss of its own.
+        """
+        own = self.terms.monomial(ex.state(owner))
+        alone = group[0].states == own
+        group = [part for term in group for part in self.terms.separate(term, self.sample)] if alone else group
+        factors = {term: self.terms.factors(term.coefficient) for term in group}
+        families: dict[Term, list[Term]] = {}
+        for term in sorted(group, key=lambda term: len(factors[term])):
+            swings = len(group) > 1 and self.swings(term)
+            heads = [
+                h
+                for h in families
+                if factors[h] and factors[h] < factors[term] and (swings or (h.sign != term.sign and not alone))
+            ]
+            families.setdefault(heads[-1] if heads else term, []).append(term)
+        group = [self.merged(family) for family in families.values()]
+        if alone:
+            if owner in self.infected and not self.told and len(group) > 1 and any(map(self.swings, group)):
+                self.ambiguous(owner, "one of its terms is a gain at some times and a loss at others")
+            return group
+        # A term without the compartment itself cannot be one of its losses.
+        stray = len({term.sign for term in group}) > 1 and ex.state(owner) not in ex.walk([group[0].rate])
+        return [self.merged(group)] if len(group) > 1 and (stray or any(map(self.swings, group))) else group
+
     def side(self, owner: int, side: Expr) -> list[Term]:
-        """The terms of one equation. Those that make sense only together, as in b0 S I - b1 cos(t) S I, merge."""
         groups: dict[Monomial, list[Term]] = defaultdict(list)
         for term in self.terms.split(side):
             groups[term.states].append(term)
-        result = []
-        for states, group in groups.items():
-            if states == self.terms.monomial(ex.state(owner)):
-                group = [part for term in group for part in self.terms.separate(term, self.sample)]
-                if all(_one_sign(self.sample(term.coefficient)) for term in group):
-                    result += group
-                    continue
-                if owner in self.infected and not self.told:
-                    self.ambiguous(owner, "one of its terms is a gain at some times and a loss at others")
-            if len(group) > 1 and _mixed(self.sample(term.sign * term.coefficient) for term in group):
-                whole = ex.total(term.sign * term.coefficient for term in group)
-                sign = -1 if self.sample(whole).mean() < 0 else 1
-                parts = ex.total(sign * term.sign * term.coefficient for term in group)
-                group = [self.terms.term(sign, parts, states)]
-            result += group
-        return result
+        return [term for group in groups.values() for term in self.gathered(owner, group)]
 
     def ambiguous(self, owner: int, reason: str) -> None:
         name = self.names[owner]
         hint = (
-            f'Add a table [new_infections] with the terms that are new infections, as in {name} = "beta * S * I". '
-            "All other terms are then transitions. Or write the model as [flows]."
+            "Add a table [new_infections] that gives, for each compartment that receives new infections, those "
+            'terms of its equation, as in E = "beta * S * I". The rest are then transitions. Or use [flows].'
         )
         self.complain(
             f"cannot tell the new infections in the equation of '{name}': {reason}", ("equations", name), hint
         )
 
-    def shares(self, owner: int, side: Expr, marked: Expr | None) -> Iterable[tuple[bool, _Share]]:
+    def marked_terms(self, owner: int, side: Expr, marked: Expr | None) -> Iterable[tuple[Term, bool]]:
         new = [] if marked is None else self.side(owner, marked)
-        terms = self.side(owner, side if marked is None else side - marked)
-        if any(
-            term.sign < 0 and term.states == each.states and term.rate is each.rate for term in terms for each in new
-        ):
+        rest = self.side(owner, side if marked is None else side - marked)
+        if any(term.sign < 0 and term.rate is each.rate for term in rest for each in new):
             hint = "Copy the terms as they stand in the equation."
             self.complain("this is not a term of the equation", ("new_infections", self.names[owner]), hint)
-        for term in new + terms:
-            share = _Share(owner, term, self.terms.expand(term.coefficient), term.rate, term in new)
-            yield term.sign > 0, share
+        return [(term, term in new) for term in new + rest]
 
-    def draw(self, gain: _Share, losses: list[_Share]) -> bool:
-        """Take a gain out of the losses of one other compartment, if they hold it."""
-        wanted = {monomial: size for monomial, size in gain.rest.items() if size > 0}
+    def holds(self, loss: _Loss, gain: _Gain, rivals: list[_Gain]) -> bool:
+        """Whether the gain is, symbol for symbol, a part of what is left of the loss."""
+        wanted = {monomial: size for monomial, size in gain.parts.items() if size > 0}
+        if not wanted or any(loss.rest.get(monomial, 0.0) < size * (1 - 1e-12) for monomial, size in wanted.items()):
+            return False
+        if set(wanted) != {()} or loss.owner not in self.infected:
+            return True
+        # Bare numbers say nothing of where they came from, unless they add up.
+        sums = wanted[()], sum(rival.parts.get((), 0.0) for rival in rivals if rival.owner != loss.owner)
+        return any(math.isclose(loss.rest[()], each) for each in sums)
+
+    def fits(self, loss: _Loss, gain: _Gain) -> bool:
+        """Whether, in numbers, the gain could be a part of what is left of an infected compartment's loss."""
+        spare = self.sample(self.terms.rebuild(loss.rest))
+        return loss.owner in self.infected and bool((self.sample(gain.term.coefficient) <= spare * (1 + 1e-12)).all())
+
+    def is_share(self, loss: _Loss, gain: _Gain, rivals: list[_Gain]) -> bool:
+        """Whether the gain is a fraction of the loss, as f gamma I is of gamma I."""
+        scaled = all(any(lost and set(lost) <= set(part) for lost in loss.rest) for part in gain.parts)
+        return scaled and self.fits(loss, gain)
+
+    def draw(self, gain: _Gain, losses: list[_Loss], rivals: list[_Gain], test: Callable[..., bool]) -> bool:
         for loss in losses:
-            within = all(loss.rest.get(monomial, 0.0) >= size * (1 - 1e-12) for monomial, size in wanted.items())
-            # Bare numbers say nothing of where they came from, unless they are equal.
-            bare = set(wanted) == {()} and not np.isclose(loss.rest.get((), 0.0), wanted[()], rtol=1e-12, atol=0)
-            barred = gain.marked and loss.owner in self.infected
             if (
-                wanted
-                and within
-                and not (bare and loss.owner in self.infected)
-                and not barred
-                and loss.owner != gain.owner
+                loss.owner != gain.owner
+                and not (gain.marked and loss.owner in self.infected)
+                and test(loss, gain, rivals)
             ):
-                for monomial, size in gain.rest.items():
-                    left = loss.rest.pop(monomial, 0.0) - size
-                    if abs(left) > 1e-12 * abs(size):
-                        loss.rest[monomial] = left
-                loss.rate = loss.rate - gain.rate if loss.rest else ex.ZERO
+                loss.rest = self.terms.add(loss.rest, gain.parts, -1)
+                loss.taken.append(gain)
                 new = gain.owner in self.infected and loss.owner not in self.infected
-                self.routes[loss.owner, gain.owner, new and (gain.marked or not self.told)].append(gain.rate)
+                self.routes[loss.owner, gain.owner, new and (gain.marked or not self.told)].append(gain.term.rate)
                 return True
         return False
 
-    def check_orphan(self, gain: _Share, losses: list[_Share]) -> None:
+    def check_orphan(self, gain: _Gain, losses: list[_Loss]) -> None:
         """A gain from nowhere is new, unless it might be part of what another infected compartment loses."""
         for loss in losses:
-            if loss.owner != gain.owner and loss.owner in self.infected and loss.rest:
-                spare = self.sample(self.terms.rebuild(loss.rest))
-                [(_, slopes)] = linear_parts([gain.rate], [ex.state(index) for index in self.infected])
-                if slopes and (self.sample(gain.term.coefficient) <= spare * (1 + 1e-12)).all():
-                    other = self.names[loss.owner]
-                    self.ambiguous(gain.owner, f"its gain from '{other}' may be cases that move on, or new ones")
+            twin = loss.owner in self.infected and any(each.parts == gain.parts for each in loss.taken)
+            if loss.owner != gain.owner and (twin or (loss.rest and self.fits(loss, gain))):
+                self.ambiguous(
+                    gain.owner, f"its gain from '{self.names[loss.owner]}' may be cases that move on, or new ones"
+                )
+
+    def remainder(self, loss: _Loss) -> Expr:
+        gains = [gain.term.coefficient for gain in loss.taken]
+        left = loss.whole - ex.total(gains)
+        if loss.rest or not self.terms.expand(left):
+            return left if loss.rest else ex.ZERO
+        # It is nothing only through the formulas of some parameters, and --set can replace those.
+        return ex.apply("where", ex.apply("le", ex.apply("abs", left), 1e-13 * loss.whole), 0, left)
 
     def split(self, sides: list[Expr], marked: Mapping[int, Expr]) -> None:
-        gains: dict[Monomial, list[_Share]] = defaultdict(list)
-        losses: dict[Monomial, list[_Share]] = defaultdict(list)
+        gains: dict[Monomial, list[_Gain]] = defaultdict(list)
+        losses: dict[Monomial, dict[int, _Loss]] = defaultdict(dict)
         for owner, side in enumerate(sides):
-            for positive, share in self.shares(owner, side, marked.get(owner)):
-                group = (gains if positive else losses)[share.term.states]
-                if not positive and group and group[-1].owner == owner:
-                    group[-1].rest = self.terms.add(group[-1].rest, share.rest)
-                    group[-1].rate += share.rate
+            for term, new in self.marked_terms(owner, side, marked.get(owner)):
+                if term.sign > 0:
+                    gains[term.states].append(_Gain(owner, term, self.expand(term.coefficient), new))
                 else:
-                    group.append(share)
+                    loss = losses[term.states].setdefault(owner, _Loss(owner, ex.ZERO, {}, []))
+                    loss.whole, loss.rest = (
+                        loss.whole + term.coefficient,
+                        self.terms.add(loss.rest, self.expand(term.coefficient)),
+                    )
+        acting = set(ex.leaves(sides, "state"))
         for states, waiting in gains.items():
-            while len(left := [gain for gain in waiting if not self.draw(gain, losses[states])]) < len(waiting):
-                waiting = left
+            # A running count of cases repeats a term. It must not take the place of the real receiver.
+            waiting.sort(key=lambda gain: (gain.owner not in self.infected, gain.owner not in acting))
+            sources = list(losses[states].values())
+            while (
+                drawn := next(
+                    (
+                        g
+                        for test in (self.holds, self.is_share)
+                        for g in waiting
+                        if self.draw(g, sources, waiting, test)
+                    ),
+                    None,
+                )
+                if sources
+                else None
+            ):
+                waiting.remove(drawn)
             for gain in waiting:
                 new = gain.marked if self.told else gain.owner in self.infected
-                if new and not self.told:
-                    self.check_orphan(gain, losses[states])
-                self.routes[None, gain.owner, new].append(gain.rate)
-        for loss in (loss for group in losses.values() for loss in group if loss.rest):
-            self.routes[loss.owner, None, False].append(loss.rate)
+                if new and not self.told and set(ex.leaves([gain.term.rate], "state")) & set(self.infected):
+                    self.check_orphan(gain, sources)
+                self.routes[None, gain.owner, new].append(gain.term.rate)
+        for states, group in losses.items():
+            for loss in group.values():
+                if (left := self.remainder(loss)) is not ex.ZERO:
+                    self.routes[loss.owner, None, False].append(self.terms.term(1, left, states).rate)
 
     def flows(self) -> tuple[Flow, ...]:
         flows, used = [], Counter[str]()
@@ -157,14 +227,6 @@ class _Splitter:
             name += f"_{used[name]}" * (used[name] > 1)
             flows.append(Flow(name, source, target, ex.total(rates), new, ("equations", ends[-1])))
         return tuple(flows)
-
-
-def _one_sign(values: np.ndarray) -> bool:
-    return not (values.min() < 0 < values.max())
-
-
-def _mixed(samples: Iterable[np.ndarray]) -> bool:
-    return not _one_sign(np.concatenate(list(samples)))
 
 
 def flows_from_equations(

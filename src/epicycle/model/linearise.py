@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -9,8 +10,8 @@ import numpy as np
 
 from epicycle.errors import NoAnswerError, listing
 from epicycle.model import expression as ex
-from epicycle.model.derivative import linear_parts
-from epicycle.model.disease_free import Demography, DiseaseFree
+from epicycle.model.derivative import gradients, linear_parts
+from epicycle.model.disease_free import Demography, DiseaseFree, no_orbit
 from epicycle.model.expression import Expr
 from epicycle.model.linear import Linear
 from epicycle.model.model import Model
@@ -22,6 +23,7 @@ from epicycle.model.structure import Flow, Structure
 from epicycle.model.timing import Timing
 from epicycle.numerics import mesh
 from epicycle.numerics.arrays import Array, Sampler
+from epicycle.numerics.graphs import reachable
 from epicycle.numerics.pencil import Pencil
 
 
@@ -79,6 +81,22 @@ class Plan:
     def demography(self) -> Demography:
         wanted = ex.leaves(self.effects.outputs + [self.resting[index] for index in self.imports], "state")
         return Demography(self.structure, self.resting, wanted)
+
+    @cached_property
+    def carriers(self) -> tuple[list[tuple[Flow, int]], Program]:
+        """Uninfected compartments that the infected fill and that could fill them in turn, and how fast."""
+        structure, links = self.structure, defaultdict(list)
+        for flow, rest in zip(structure.flows, self.resting, strict=True):
+            for cause in [None] if rest is ex.ZERO else ex.leaves([rest], "state"):
+                links[cause].append(flow.target)
+        filled = [ex.state(index) for index in reachable([None], links) if index is not None]
+        slopes = gradients([self.resting[index] for index in self.imports], filled)
+        pairs = [
+            (structure.flows[index], leaf.value)
+            for index, found in zip(self.imports, slopes, strict=True)
+            for leaf in found
+        ]
+        return pairs, Program([slope for found in slopes for slope in found.values()])
 
     @cached_property
     def background(self) -> tuple[list[int], Program]:
@@ -152,7 +170,30 @@ def _check_background(model: Model, plan: Plan, times: Array, state: Array, sett
     return notes
 
 
-def _check_effects(model: Model, plan: Plan, times: Array, values: Array) -> list[str]:
+def _check_carriers(model: Model, plan: Plan, times: Array, state: Array) -> None:
+    pairs, slopes = plan.carriers
+    for column in np.flatnonzero(slopes(model._inputs, times, state).any(axis=0))[:1]:
+        flow, name = pairs[column][0], model.compartments[pairs[column][1]]
+        message = (
+            f"'{name}' passes infection on through {model._structure.describe(flow)}, but is not listed as infected"
+        )
+        raise ModelError(model._structure.source.fault(message, ("infected",), f"Add \"{name}\" to 'infected'."))
+
+
+def _silence(model: Model, plan: Plan, pencil: Pencil, state: DiseaseFree) -> list[str]:
+    """Why R0 is 0 or next to it, where that may not be what was meant."""
+    if state.dies_out:
+        return [
+            f"without infection, {state.dies_out} out. If not meant, balance births and deaths, or give [disease_free]"
+        ]
+    if pencil.means[plan.new].all() or pencil.cycles() or model.kind != "ode":
+        return [] if plan.new.any() else ["no flow makes new infections in proportion to the cases, so R0 is 0"]
+    unseeded = set(ex.leaves(plan.effects.outputs, "state")) - set(model._structure.initial)
+    empty = [model.compartments[i] for i in sorted(unseeded) if not state.at(mesh.probes(pencil.edges))[..., i].any()]
+    return [f"R0 is 0, and so is {listing(empty)}, which [initial] does not give. Is that meant?"] if empty else []
+
+
+def _check_effects(model: Model, plan: Plan, times: Array, values: Array) -> None:
     peaks = np.abs(values).max(axis=0, initial=0.0)
     if not (np.isfinite(peaks).all() and values.min(initial=0.0) >= 0):
         check_values(model, plan.flows, times, values, -1e-13 * np.nan_to_num(peaks))
@@ -164,18 +205,6 @@ def _check_effects(model: Model, plan: Plan, times: Array, values: Array) -> lis
         )
         hint = "A flow out of an infected compartment must vanish with that compartment."
         raise ModelError(structure.source.fault(message, flow.place, hint))
-    if not plan.new.any():
-        return ["no flow makes new infections in proportion to the cases, so R0 is 0"]
-    silent = {
-        flow.name: effect
-        for flow, effect, peak in zip(plan.flows, plan.effects.outputs, peaks, strict=True)
-        if flow.new and not peak
-    }
-    if silent and not structure.initial and (empty := ex.leaves(silent.values(), "state")):
-        return [
-            f"{listing(names[index] for index in empty)} is 0 without an [initial] table, so nobody can be infected"
-        ]
-    return []
 
 
 def _check_poles(model: Model, plan: Plan, edges: Array, masses: Array) -> None:
@@ -224,7 +253,11 @@ def linearise(model: Model, tolerance: float = 1e-10, start: Array | None = None
         return lambda t: plan.effects(inputs, t, orbit(t))[..., plan.picks] * plan.signs
 
     values = plan.effects(inputs, times, state.at(times))
-    notes += _check_effects(model, plan, times, values)
+    if state.dies_out and not np.isfinite(values).all():
+        raise no_orbit(f"without infection, {state.dies_out} out")
+    _check_effects(model, plan, times, values)
+    if plan.imports:
+        _check_carriers(model, plan, times, state.at(times))
     if plan.hides_features and plan.timing.varies:
         edges = mesh.resolve(sampler(state.at), mesh.limit_width(edges, model.period / 64), 1e-11)
     if not discrete:
@@ -236,4 +269,9 @@ def linearise(model: Model, tolerance: float = 1e-10, start: Array | None = None
     means = (values.sum(axis=0) / model.period).clip(0)[plan.picks] * plan.signs
     rough = None if state.rough is None else sampler(state.rough)
     pencil = Pencil(len(model.infected), plan.rows, plan.cols, plan.new, sampler(state.at), edges, means, rough)
-    return Linearised(Linear(model.infected, pencil, model._calendar, discrete), plan, state, notes)
+    return Linearised(
+        Linear(model.infected, pencil, model._calendar, discrete),
+        plan,
+        state,
+        notes + _silence(model, plan, pencil, state),
+    )

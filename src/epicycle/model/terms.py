@@ -64,7 +64,7 @@ class Terms:
         result = dict(first)
         for monomial, size in second.items():
             result[monomial] = result.get(monomial, 0.0) + sign * size
-            if abs(result[monomial]) <= 1e-15 * abs(size):
+            if abs(result[monomial]) <= 1e-13 * abs(size):
                 del result[monomial]
         return result
 
@@ -109,6 +109,10 @@ class Terms:
     def expand(self, coefficient: Expr) -> Polynomial:
         """A coefficient with all its brackets multiplied out."""
         return dict(self._polynomial(coefficient, open_constants=True))
+
+    def factors(self, coefficient: Expr) -> set[tuple[int, int]]:
+        """The factors of a coefficient that is one product."""
+        return {item for monomial in self._polynomial(coefficient, open_constants=False) for item in monomial}
 
     def split(self, side: Expr) -> list[Term]:
         """The terms of a right-hand side. Brackets without a compartment, such as (1 - p), stay whole."""

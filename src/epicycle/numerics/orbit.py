@@ -7,6 +7,7 @@ the start, as a bare Newton search would not, and ends as Newton's method.
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -40,6 +41,26 @@ class Field:
     moves: Array
     edges: Array
     autonomous: bool
+    logarithmic: bool = False
+
+    def in_logarithms(self) -> Field:
+        """The same for log x, in which a trough of many orders of magnitude is as smooth as any other season."""
+
+        def jacobian(t: Array, z: Array) -> Array:
+            x = np.exp(z)
+            return (self.jacobian(t, x) * x[..., None, :] - self.slope(t, x)[..., None] * np.eye(x.shape[-1])) / x[
+                ..., None
+            ]
+
+        return replace(
+            self, slope=lambda t, z: self.slope(t, np.exp(z)) / np.exp(z), jacobian=jacobian, logarithmic=True
+        )
+
+    def scales(self, values: Array) -> Array:
+        """What an error in each cell and component is measured against."""
+        if self.logarithmic:
+            return np.ones(1)
+        return np.abs(values).max(axis=1, keepdims=True) + 1e-40 * _sizes(values) + 1e-3 * (_sizes(values) < 1e-12)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,8 +107,7 @@ def _newton(field: Field, edges: Array, guess: Array, anchor: Array, haste: floa
             starts = maps[:-1] @ np.append(shift, 1.0)
             update = np.concatenate([starts[:, None, :-1], (stages @ starts[:, None, :, None])[..., 0]], axis=1)
         values = values + update
-        scale = np.abs(values).max(axis=1, keepdims=True) + 1e-40 * _sizes(values) + 1e-12 * (_sizes(values) < 1e-12)
-        change = float((np.abs(update) / scale).max())
+        change = float((np.abs(update) / field.scales(values)).max())
         if change < (1e-3 if haste else 1e-13) or before / 4 < change < 1e-9:
             spectrum = np.linalg.eigvals(drift)
             growth = spectrum.real if field.autonomous else np.abs(spectrum + 1) - 1
@@ -111,7 +131,14 @@ def _integrated(field: Field, edges: Array, start: Array) -> tuple[Array, Array]
     for _ in range(4):
         edges, times = finer, (finer[:-1, None] + np.diff(finer)[:, None] * _NODES).ravel()
         try:
-            path = integrate(lambda t, x: field.slope(np.array(t), x), start, field.edges, times, rtol=1e-7, atol=1e-30)
+            path = integrate(
+                lambda t, x: field.slope(np.array(t), x),
+                start,
+                field.edges,
+                times,
+                rtol=1e-7,
+                atol=1e-7 if field.logarithmic else 1e-30,
+            )
         except SolverFailure as failure:
             raise NoOrbit("cannot be followed through a period", failure.component) from None
         values = path.reshape(len(edges) - 1, len(_NODES), -1)
@@ -127,8 +154,7 @@ def _refined(field: Field, edges: Array, values: Array, tolerance: float) -> Arr
     derivative = lagrange(radau.NODES, between) @ np.linalg.solve(radau.MATRIX, values[:, 1:] - values[:, :1])
     stiffness = 1 + widths * np.abs(np.einsum("ksii->ksi", field.jacobian(times, inner))) / 10
     defect = np.abs(derivative - widths * field.slope(times, inner)) / stiffness / 10
-    scale = np.abs(values).max(axis=1, keepdims=True) + 1e-40 * _sizes(values) + 1e-300
-    excess = np.nan_to_num(defect / scale, nan=1.0).max(axis=(1, 2)) / tolerance
+    excess = np.nan_to_num(defect / field.scales(values), nan=1.0).max(axis=(1, 2)) / tolerance
     # Where a component starts from nothing, no cell is small enough in relative terms.
     excess[np.diff(edges) < 1e-7 * edges[-1]] = 0.0
     finer = mesh.split(edges, np.where(excess > 1, np.ceil(1.2 * excess ** (1 / 6)).clip(2, 6), 1))
@@ -154,7 +180,7 @@ def _collocated(field: Field, edges: Array, start: Array) -> tuple[Array, Array]
     values = np.broadcast_to(start, (len(edges) - 1, len(_NODES), len(start)))
     for _ in range(12):
         state = _attempt(field, edges, values, start, _FROZEN)
-        if state is None or (state.values < -1e-3 * _sizes(state.values)).any():
+        if state is None or (not field.logarithmic and (state.values < -1e-3 * _sizes(state.values)).any()):
             return None
         finer = _refined(field, edges, state.values, 1e-3)
         if len(finer) == len(edges):
@@ -204,7 +230,7 @@ def _settle(field: Field, edges: Array, values: Array, haste: float) -> tuple[Ar
         state = _attempt(field, edges, values, values[0, 0], 0.0 if final else haste)
         if state is not None:
             scale = np.maximum(_sizes(values), np.where(largest > 0, 1e-3 * largest, 1e-3))
-            change = float((_sizes(state.values - values) / scale).max())
+            change = float((_sizes(state.values - values) / (3.0 if field.logarithmic else scale)).max())
         if state is None or change > _MOST_CHANGE or (change > 1e-9 and state.growth > max(haste / 2, 1e-9)):
             haste = max(haste * 3, 1e-7)
             if not field.autonomous and haste > 1:
@@ -216,15 +242,14 @@ def _settle(field: Field, edges: Array, values: Array, haste: float) -> tuple[Ar
             return edges, replace(state, values=state.values * (_sizes(state.values) > 1e-14 * largest))
         values, largest = state.values, np.maximum(largest, _sizes(state.values))
         haste /= min(max(0.6 * _MOST_CHANGE / (change + 1e-12), 1.0), 1e3)
-        if largest.max() > 1e18:
+        if largest.max() > (600 if field.logarithmic else 1e18):
             break
     growing = _sizes(values).max() > 1e3
     reason = "grows without bound" if growing else "does not settle into a cycle of one period"
     raise NoOrbit(reason, int(_sizes(values).argmax()))
 
 
-def settled_orbit(field: Field, start: Array, tolerance: float) -> tuple[Piecewise, Piecewise]:
-    """The orbit, and a rougher one whose distance from it bounds its error."""
+def _orbit(field: Field, start: Array, tolerance: float) -> tuple[Piecewise, Piecewise]:
     with np.errstate(all="ignore"):
         if field.autonomous:
             edges, values = field.edges[[0, -1]], np.broadcast_to(start, (1, len(_NODES), len(start)))
@@ -237,7 +262,19 @@ def settled_orbit(field: Field, start: Array, tolerance: float) -> tuple[Piecewi
         if field.autonomous:
             return Piecewise(edges, _NODES, state.values), Piecewise(edges, _NODES, state.values * (1 + 64 * EPS))
         fine, rough = _polished(field, edges, state, tolerance, 0.0)
-    gap = np.abs(fine.values[-1, -1] - fine.values[0, 0]) / (_sizes(fine.values) + 1e-300)
+    gap = np.abs(fine.values[-1, -1] - fine.values[0, 0]) / (_sizes(fine.values) + 1e-6 + field.logarithmic)
     if gap.max() > 1e-8:
         raise NoOrbit("does not settle into a cycle of one period", int(gap.argmax()))
     return fine, rough
+
+
+def settled_orbit(field: Field, start: Array, tolerance: float) -> tuple[Piecewise, Piecewise]:
+    """The orbit, and a rougher one whose distance from it bounds its error."""
+    if not field.autonomous and field.moves.shape[1] == len(start) and start.min() > 0:
+        times = mesh.probes(field.edges)
+        # A population with no immigrants can fall as low as it likes between seasons.
+        if np.abs(field.slope(times, np.broadcast_to(1e-100 * start, (len(times), len(start))))).max() < 1e-50:
+            with contextlib.suppress(NoOrbit):
+                fine, rough = _orbit(field.in_logarithms(), np.log(start), tolerance)
+                return replace(fine, logarithmic=True), replace(rough, logarithmic=True)
+    return _orbit(field, start, tolerance)

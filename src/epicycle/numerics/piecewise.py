@@ -31,12 +31,14 @@ def locate(edges: Array, t: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Piecewise:
-    """A periodic vector function. `values` has the axes (cell, node, component)."""
+    """A periodic vector function. `values` has the axes (cell, node, component), and may be logarithms."""
 
     edges: Array
     nodes: Array
     values: Array
+    logarithmic: bool = False
 
     def __call__(self, t: Array) -> Array:
         cell, place = locate(self.edges, np.asarray(t))
-        return (lagrange(self.nodes, place)[..., None, :] @ self.values[cell])[..., 0, :]
+        values = (lagrange(self.nodes, place)[..., None, :] @ self.values[cell])[..., 0, :]
+        return np.exp(values) if self.logarithmic else values

@@ -43,8 +43,9 @@ class _Jacobian:
         ]
         self.rows, self.cols = (np.array([entry[k] for entry in entries], dtype=int) for k in (0, 1))
         self.program, self.width = Program([entry[2] for entry in entries]), len(variables)
-        # A derivative does not see a jump move.
+        # A derivative does not see a jump move, nor the leap of I^p at p = 1.
         moving = [each for each in ex.walk(outputs, ex.ON_TIME | ex.ON_STATE) if each.op in JUMPS]
+        moving += [each for each in ex.walk(outputs) if each.op == "pow" and each.args[0] is ex.ZERO]
         self.blind = [place[each] for each in ex.walk(moving) if each in place]
 
     def weighted(self, weights: Array, inputs: Inputs, t: Array, state: Array) -> Array:

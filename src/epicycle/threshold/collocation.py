@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from epicycle.numerics.arrays import Array
 from epicycle.numerics.graphs import strong_components
 from epicycle.numerics.perron import Perron, perron
 from epicycle.numerics.piecewise import Piecewise, lagrange, locate
-from epicycle.numerics.roots import decreasing_root
+from epicycle.numerics.roots import Root, decreasing_root
 from epicycle.threshold.estimate import Estimate, NoDecay, largest
 
 MOST_UNKNOWNS = 4096
@@ -87,8 +88,20 @@ class _Search:
     def __init__(self, kernel: Kernel, members: Array, counted: Array) -> None:
         self.kernel, self.members, self.counted = kernel, members, counted
         self.edges = _first_mesh(kernel, kernel.ages(0.0))
+        self.last: tuple[Array, Perron] | None = None
         room = MOST_UNKNOWNS // (2 * len(self.edges) * len(members))
         self.degree = 6 if room > 30 or kernel.backwards else 4 if room > 4 else 3 if room > 2 else 2
+
+    def solve(self, operator: Discretised, rate: float) -> Perron:
+        """Starts from the last eigenvalue and its scaling, on whatever mesh they were found."""
+        gauge = near = None
+        if self.last is not None:
+            times, before = self.last
+            logs = np.log(before.gauge).reshape(-1, len(times))
+            gauge, near = np.exp([np.interp(operator.times, times, row) for row in logs]).ravel(), before.value
+        found = perron(operator.matrix(rate), gauge, near)
+        self.last = operator.times, found
+        return found
 
     def operator(self, ages: Ages, level: int) -> Discretised:
         edges = mesh.split(self.edges, 1 << level)
@@ -103,7 +116,7 @@ class _Search:
         fine = self.operator(coarse.folded.ages, 1)
         matrix = fine.matrix(rate)
         gauge = np.repeat(rough.gauge.reshape(-1, self.degree), 2, axis=1).ravel()
-        found, guess = perron(matrix, gauge), coarse.function(rough.right)(fine.times).T.ravel()
+        found, guess = perron(matrix, gauge, rough.value), coarse.function(rough.right)(fine.times).T.ravel()
         if not found.value > 0:
             return fine, found, np.zeros(len(self.edges) - 1)
         shares = found.left * (matrix @ guess - rough.value * guess) / (found.left @ guess) / found.value
@@ -123,7 +136,7 @@ def _radius(kernel: Kernel, members: Array, counted: Array, rtol: float) -> Esti
     search, ages = _Search(kernel, members, counted), kernel.ages(0.0)
     while True:
         coarse = search.operator(ages, 0)
-        fine, found, defects = search.compare(coarse, perron(coarse.matrix()), 0.0)
+        fine, found, defects = search.compare(coarse, search.solve(coarse, 0.0), 0.0)
         if not search.refine(defects, rtol / 6):
             error = 4 * float(defects.sum()) + found.rounding + 20 * ages.neglected
             return Estimate(found.value, abs(found.value) * error, (members, fine))
@@ -143,6 +156,10 @@ def require_decay(kernel: Kernel) -> None:
             raise NoDecay(kernel.names[index] for index in members)
 
 
+def _log_radius(search: _Search, operator: Discretised, unit: float, rate: float) -> float:
+    return math.log(max(search.solve(operator, rate * unit).value, 1e-300))
+
+
 def _rate(kernel: Kernel, members: Array, rtol: float) -> Estimate:
     search = _Search(kernel, members, np.ones(len(members), dtype=bool))
     ages, rate = kernel.ages(0.0), 0.0
@@ -150,20 +167,16 @@ def _rate(kernel: Kernel, members: Array, rtol: float) -> Estimate:
     times, folded, small = mesh.quadrature(kernel.edges, 2)[0][::3], Folded(kernel, ages), 1e-3 / ages.edges[-1]
     unit = small / math.log(folded.masses(times).sum() / folded.masses(times, small).sum() + 1e-15)
     unit = max(min(abs(unit), 1e6 / kernel.period), 1e-3 / kernel.period) if math.isfinite(unit) else 1 / kernel.period
+    root, tolerance = Root(0.0, 0.0, -1.0), rtol * min(1.0, 1 / (unit * kernel.period)) / 10
     for _ in range(40):
-        coarse, latest = search.operator(ages, 0), [None]
-
-        def log_radius(u: float, coarse: Discretised = coarse, latest: list = latest) -> float:
-            latest[0] = perron(coarse.matrix(u * unit), latest[0] and latest[0].gauge)
-            return math.log(max(latest[0].value, 1e-300))
-
-        root = decreasing_root(log_radius, rate / unit, -1.0, rtol * min(1.0, 1 / (unit * kernel.period)) / 10)
+        coarse = search.operator(ages, 0)
+        root = decreasing_root(partial(_log_radius, search, coarse, unit), root.at, root.slope, tolerance)
         settled, rate = abs(root.at * unit - rate) * ages.edges[-1] < 1, root.at * unit
         if not settled:
             ages = kernel.ages(rate)
             continue
-        assert latest[0] is not None
-        fine, found, defects = search.compare(coarse, latest[0], rate)
+        assert search.last is not None
+        fine, found, defects = search.compare(coarse, search.last[1], rate)
         slope = -root.slope / unit
         if not search.refine(defects, rtol * max(abs(rate), 1 / kernel.period) * slope / 6):
             error = 4 * float(defects.sum()) + abs(root.residual) + found.rounding + 60 * ages.neglected

@@ -89,6 +89,13 @@ def _radius(part: Part, order: int) -> tuple[float, float]:
     return float(abs(values[best])), 2 * max(unseen, 0.0) + 50 * EPS * condition + 1e-11 * isinstance(part, KernelPart)
 
 
+def _slow_tail(earlier: float, later: float) -> float:
+    """What is still to come when doubling the order gains little. It is unbounded if that gains nothing."""
+    if max(earlier, later) < 1e-12:
+        return 4 * max(earlier, later)
+    return 4 * earlier / (1 - later / earlier) ** 2 if later < 0.7 * earlier else np.inf
+
+
 def _refined(part: Part, rtol: float) -> Estimate:
     highest = 32 if isinstance(part, KernelPart) and part.kernel.slanted else ORDERS[-1]
     order, changes, value = 2, [np.inf], _radius(part, 2)[0]
@@ -97,9 +104,12 @@ def _refined(part: Part, rtol: float) -> Estimate:
     while (order := 2 * order) <= highest and _size(part) * (2 * order + 1) <= _MOST_UNKNOWNS * 0.8:
         previous, (value, floor) = value, _radius(part, order)
         changes.append(abs(value - previous))
-        spread = 2 * max(changes[-1], changes[-2] / 32) if changes[-1] < changes[-2] / 4 else 4 * max(changes[-2:])
-        if (error := spread + floor * value + inherited) < best.error:
-            best = Estimate(value, error)
+        spread = (
+            2 * max(changes[-1], changes[-2] / 32)
+            if changes[-1] < changes[-2] / 4
+            else value * _slow_tail(changes[-2] / value, changes[-1] / value)
+        )
+        best = Estimate(value, spread + floor * value + inherited)
         if best.error <= rtol * best.value:
             break
     return best

@@ -42,6 +42,10 @@ def orbit_tolerance(rtol: float) -> float:
 
 
 def within(estimate: Estimate, rtol: float, what: str) -> Estimate:
+    if not estimate.error <= 0.1 * abs(estimate.value):
+        raise NoAnswerError(
+            f"{what} did not converge: it reached {estimate.value:.4g}, with no useful bound on its error"
+        )
     if not estimate.error <= rtol * abs(estimate.value):
         raise NoAnswerError(
             f"{what} reached {estimate.value:.10g} ± {estimate.error:.1e}, short of the relative tolerance "

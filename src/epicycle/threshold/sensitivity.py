@@ -86,6 +86,9 @@ def _by_differences(log_number: Callable[[float], float], noise: float) -> tuple
         except EpicycleError as error:
             failure = str(error).splitlines()[0]
             continue
+        if math.isnan(far + middle + near):
+            failure = "the reproduction number falls to 0"
+            continue
         slope = (8 * near - 6 * middle + far) / 3
         sides.append((slope, abs(slope - (2 * near - middle)) + 40 * noise / abs(step)))
     if not sides:
@@ -104,6 +107,8 @@ def sensitivity(model: Model, types: Types | None = None) -> Sensitivity:
     """
     if not isinstance(model, Model):
         raise InputError("sensitivity needs a model with parameters, as from epicycle.load(...)")
+    if not model.parameters:
+        raise InputError("the model has no [parameters], so there is nothing to vary")
     problem = problem_of(model, 1e-8)
     indices = None if types is None else type_indices(problem, types)
     found, names = number_of(model, problem, indices), list(model.parameters)
@@ -115,7 +120,7 @@ def sensitivity(model: Model, types: Types | None = None) -> Sensitivity:
             "a change favours. Move one of them a little with --set"
         )
     totals, errors, times, by_time = np.full(len(names), np.nan), np.zeros(len(names)), np.zeros(0), {}
-    if names and isinstance(problem, Linear) and methods.kind(problem) == "ode":
+    if isinstance(problem, Linear) and methods.kind(problem) == "ode":
         adjoint, errors = _by_adjoint(model, problem if indices is None else problem.counting(indices), found)
         totals, times = adjoint.totals, adjoint.times
         by_time = {
