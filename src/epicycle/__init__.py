@@ -19,10 +19,13 @@ if TYPE_CHECKING:
     from epicycle.dynamics.risk import risk
     from epicycle.dynamics.simulation import simulate
     from epicycle.errors import EpicycleError, EpicycleWarning, InputError, NoAnswerError
+    from epicycle.inference.fitting import fit
+    from epicycle.inference.kermack import bombay_deaths, kermack_mckendrick
     from epicycle.model.age_system import AgeSystem
     from epicycle.model.linear import LinearSystem
     from epicycle.model.loading import examples, load, loads
     from epicycle.model.model import Model
+    from epicycle.model.saving import dumps
     from epicycle.threshold.check import check
     from epicycle.threshold.control import control
     from epicycle.threshold.eigenfunctions import infection_season, reproductive_value
@@ -48,6 +51,9 @@ _HOMES = {
     "dynamics.final_size": ("final_size", "final_size_scan"),
     "dynamics.risk": ("risk",),
     "dynamics.simulation": ("simulate",),
+    "inference.fitting": ("fit",),
+    "inference.kermack": ("bombay_deaths", "kermack_mckendrick"),
+    "model.saving": ("dumps",),
 }
 __all__ = [
     "AgeSystem",
@@ -58,17 +64,21 @@ __all__ = [
     "Model",
     "NoAnswerError",
     "bifurcation",
+    "bombay_deaths",
     "check",
     "constant_rate_final_size",
     "control",
     "cycle",
+    "dumps",
     "early_growth",
     "examples",
     "final_size",
     "final_size_scan",
+    "fit",
     "formula",
     "growth_rate",
     "infection_season",
+    "kermack_mckendrick",
     "load",
     "loads",
     "r0",

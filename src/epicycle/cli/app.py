@@ -90,9 +90,9 @@ def file_and_part(text: str) -> tuple[str, str | None]:
 
 
 def open_model(name: str, settings: list[str] | None, series: list[str] | None) -> ec.Model:
-    data = {}
-    for key, text in pairs(series, "--series", "NAME=FILE:COLUMN").items():
-        data[key] = ec.series(*file_and_part(text))
+    from epicycle.cli.tables import series_from_flag
+
+    data = {key: series_from_flag(text) for key, text in pairs(series, "--series", "NAME=FILE:COLUMN").items()}
     return ec.load(name, series=data).with_parameters(pairs(settings, "--set"))
 
 

@@ -73,6 +73,14 @@ class PeriodMap:
         rates = np.nan_to_num(self.system.rates(times, states), posinf=0, neginf=0)
         return conserved(rates @ changes[:, live], np.abs(rates) @ np.abs(changes[:, live]))
 
+    def carried_over(self, state: Array, initial: Array) -> Array:
+        """A state found at other parameters, or `initial` if the infection is gone or a conserved total differs."""
+        with np.errstate(divide="ignore"):
+            laws = self.laws(np.log(state), np.ones(len(state), dtype=bool))
+        totals = np.abs(laws) @ initial
+        differs = (np.abs(laws @ (state - initial)) > 1e-9 * totals)[totals > 0].any()
+        return initial if differs or not state[self.system.code.infected & (initial > 0)].all() else state
+
     def _monodromy(self, logs: Array, live: Array, moves: Array, multiple: int, image: Array | None = None) -> Array:
         """In relative changes along `moves`, by central differences, or by forward ones from `image`."""
         columns = []
@@ -84,7 +92,7 @@ class PeriodMap:
             columns.append(moves.T @ (ahead - behind)[live] / _NUDGE / (1 + (image is None)))
         return np.reshape(columns, (moves.shape[1],) * 2).T
 
-    def shoot(self, logs: Array, multiple: int) -> Attractor | None:
+    def shoot(self, logs: Array, multiple: int, *, multipliers: bool = True) -> Attractor | None:
         """The cycle of `multiple` periods near a state, by Newton's method, stable or not."""
         logs, live = logs.copy(), self.acting & np.isfinite(logs)
         laws, before, matrix = self.laws(logs, live), np.inf, None
@@ -98,11 +106,13 @@ class PeriodMap:
             step = moves @ np.linalg.lstsq(np.eye(len(matrix)) - matrix, moves.T @ gap, rcond=1e-7)[0]
             logs[live] += np.log1p(step / max(1.0, 2 * np.abs(step).max(initial=0.0)))
             if size < 300 * self.system.rtol * multiple or before / 2 < size < 1e-7:
+                if not multipliers:
+                    return Attractor(np.exp(logs), multiple, np.zeros(0))
                 inner = np.linalg.eigvals(self._monodromy(logs, live, moves, multiple))
-                multipliers = np.concatenate([inner, self._invasion(logs, multiple)])
+                every = np.concatenate([inner, self._invasion(logs, multiple)])
                 gain = 1 + 1 / max(np.abs(1 - inner).min(initial=1.0), 1e-7)
                 error = float(np.abs(step).max(initial=0.0) + 300 * self.system.rtol * multiple * gain)
-                return Attractor(np.exp(logs), multiple, multipliers[np.argsort(-np.abs(multipliers))], error)
+                return Attractor(np.exp(logs), multiple, every[np.argsort(-np.abs(every))], error)
             before = size
         return None
 
@@ -147,12 +157,9 @@ class PeriodMap:
                 for multiple in range(1, min(MOST_MULTIPLE, len(orbit) // 4) + 1):
                     if found := self._candidate(orbit, multiple):
                         return self._shortest(found)
-        if (
-            (np.diff(orbit[-200:], axis=0) > 1e-5)
-            .all(axis=0, where=np.isfinite(orbit[-1]))[self.acting & np.isfinite(orbit[-1])]
-            .any()
-        ):
-            name = self.system.model.compartments[int(np.where(self.acting, orbit[-1] - orbit[-200], -np.inf).argmax())]
+            rising = (np.diff(orbit[-200:], axis=0) > 1e-5).all(axis=0) & self.acting
+        if len(orbit) > 200 and rising.any():
+            name = self.system.model.compartments[int(rising.argmax())]
             raise NoAnswerError(f"'{name}' is still growing after {len(orbit) - 1:,} periods, so there is no cycle")
         return Attractor(np.exp(orbit[-1]), None, np.zeros(0))
 

@@ -172,15 +172,10 @@ class Bifurcation(Result):
         return dict(zip(("value", "sweep", "multiple", "total"), zip(*rows, strict=True), strict=True))
 
 
-def _carried_over(mapping: PeriodMap, state: Array | None) -> Array:
-    """The last attractor's state, a little disturbed, unless the infection or a conserved total has changed."""
-    initial, infected = mapping.system.model._initial(), mapping.system.code.infected
-    if state is None or not state[infected & (initial > 0)].all():
-        return initial
-    live = np.ones(len(state), dtype=bool)
-    with np.errstate(divide="ignore"):
-        laws = mapping.laws(np.log(state), live)
-    if (np.abs(laws @ (state - initial)) > 1e-7 * (np.abs(laws) @ initial))[np.abs(laws) @ initial > 0].any():
+def _disturbed(mapping: PeriodMap, state: Array | None) -> Array:
+    """The last attractor's state, moved a little so that it cannot rest on a cycle that has become unstable."""
+    initial = mapping.system.model._initial()
+    if state is None or mapping.carried_over(state, initial) is initial:
         return initial
     return mapping.system.advance(Point(state), 0.0, 1e-4 * mapping.period).values
 
@@ -228,11 +223,12 @@ def bifurcation(
     observe = observe or next((flow.name for flow in flows if flow.new), names[0])
     if observe not in names:
         raise unknown("flow", observe, names)
-    state, points, doublings = None, [], []
+    state, points = None, []
+    doublings: list[dict[str, Any]] = []
     route, last = [*grid.tolist(), *grid[::-1].tolist()], None
     for before, value in zip([route[0], *route], route, strict=False):
         mapping = _period_map(model.with_parameters({varied: value}), 1e-10, compiled=True)
-        found = mapping.settle(_carried_over(mapping, state), batches=8)
+        found = mapping.settle(_disturbed(mapping, state), batches=8)
         times = mapping.period * np.arange((found.multiple or 2 * _WINDOW) + 1)
         quick = mapping.system.quick(found.state, times)
         counts = mapping.system.path(Point(found.state), times).counts if quick is None else quick[1]

@@ -75,7 +75,11 @@ class Model(Readable):
                 settings[name] = formula.value
             else:
                 settings.pop(name, None)
-                structure = replace(structure, parameters={**structure.parameters, name: formula})
+                structure = replace(
+                    structure,
+                    parameters={**structure.parameters, name: formula},
+                    redefined=structure.redefined | {name},
+                )
         try:
             return Model(structure, self._series, settings)._checked()
         except CycleError:
@@ -113,7 +117,10 @@ class Model(Readable):
         if not 1e-100 < period < 1e100:
             raise ModelError(fault(f"the period comes to {period:g}", ("period",), "It must be positive and finite."))
         if self.kind == "matrix" and (period != round(period) or period > MOST_STEPS):
-            hint = f"The period of a matrix model is its number of steps, a whole number up to {MOST_STEPS:,}."
+            hint = (
+                "The period of a matrix model is its number of steps, "
+                f"a whole number up to {MOST_STEPS:,}, as in period = 52."
+            )
             raise ModelError(fault(f"the period comes to {period:g}", ("period",), hint))
         return self
 

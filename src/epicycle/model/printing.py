@@ -25,8 +25,11 @@ def definition_names(structure: Structure) -> dict[Expr, str]:
     return {body: name for name, body in structure.definitions.items() if body.args}
 
 
-def as_text(structure: Structure, roots: list[Expr]) -> list[str]:
-    """Each expression with the user's definitions put back in, and cut short if it is very long."""
+def as_text(structure: Structure, roots: list[Expr], *, whole: bool = False) -> list[str]:
+    """Each expression with the user's definitions put back in, and cut short if it is very long.
+
+    With `whole`, nothing is cut or rounded.
+    """
     named = definition_names(structure)
 
     def visit(each: Expr, below: list[tuple[str, int]]) -> tuple[str, int]:
@@ -37,7 +40,7 @@ def as_text(structure: Structure, roots: list[Expr]) -> list[str]:
         if each in named:
             return named[each], 9
         if not each.args or each.op == "series":
-            text = leaf_name(structure, each)
+            text = repr(each.value) if whole and each.op == "number" else leaf_name(structure, each)
             return text, 2 if text.startswith("-") else 9
         if each.op in _INFIX:
             sign, strength = _INFIX[each.op]
@@ -51,6 +54,6 @@ def as_text(structure: Structure, roots: list[Expr]) -> list[str]:
             text, strength = f"where({below[0][0]} > 0, {below[1][0]}, 0)", 9
         else:
             text, strength = f"{each.op}({', '.join(text for text, _ in below)})", 9
-        return text if len(text) <= _LONGEST else text[:_LONGEST] + "…", strength
+        return text if whole or len(text) <= _LONGEST else text[:_LONGEST] + "…", strength
 
     return [text for text, _ in fold(roots, visit)]

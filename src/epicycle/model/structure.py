@@ -49,6 +49,8 @@ class Structure:
     disease_free: Mapping[int, Expr] = field(default_factory=dict)
     definitions: Mapping[str, Expr] = field(default_factory=dict)
     from_equations: bool = False
+    redefined: frozenset[str] = frozenset()
+    """The parameters whose formulas are no longer those of the source."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The nodes go first, in order, so that pickling a deep expression does not recurse.

@@ -1,0 +1,121 @@
+"""The commands that ask what the data say."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import epicycle as ec
+from epicycle.cli.app import (
+    Json,
+    ModelName,
+    Plot,
+    SeriesFiles,
+    Settings,
+    app,
+    numbers,
+    open_model,
+    option,
+    output_option,
+    pairs,
+    show,
+)
+from epicycle.cli.progress import progress
+from epicycle.cli.tables import Column, DateOrder, Decimal, Encoding, Missing, Sheet, TimeColumn, Where, table_options
+from epicycle.errors import InputError
+from epicycle.files import whole_file
+
+Since = Annotated[str | None, option("--since", "T", "Use only the rows from this time or date on.")]
+Until = Annotated[str | None, option("--until", "T", "Use only the rows that begin before this time or date.")]
+
+
+@app.command()
+def fit(
+    model: ModelName,
+    data: Annotated[Path, typer.Argument(metavar="DATA", help="A table of counts.")],
+    observe: Annotated[str, option("--observe", "FLOW", "The flow that the table counts.")],
+    estimate: Annotated[str, option("--estimate", "A,B", "Parameters, compartments (initial values) or 'reporting'.")],
+    column: Column = None,
+    errors: Annotated[str, option("--errors", "KIND", "poisson, negative-binomial or normal.")] = "negative-binomial",
+    reporting: Annotated[float | None, option("--reporting", "SHARE", "The share of events that are counted.")] = None,
+    bounds: Annotated[
+        list[str] | None, option("--bounds", "NAME=LO:HI", "Keep an estimate in a range. Repeatable.")
+    ] = None,
+    start: Annotated[str | None, option("--start", "T", "Begin the run before the first row.")] = None,
+    since: Since = None,
+    until: Until = None,
+    cycle: Annotated[bool, option("--cycle", None, "Fit the periodic solution in place of one outbreak.")] = False,
+    starts: Annotated[int, option("--starts", "N", "How many starting points to climb from.")] = 8,
+    seed: Annotated[int, option("--seed", "S", "The seed of the starting points.")] = 0,
+    intervals: Annotated[bool, option("--intervals/--no-intervals", None, "Profile the likelihood.")] = True,
+    output: Annotated[Path | None, output_option("--output", "Save the fitted model as a model file.")] = None,
+    sheet: Sheet = None,
+    where: Where = None,
+    time: TimeColumn = None,
+    date_order: DateOrder = None,
+    decimal: Decimal = None,
+    missing: Missing = None,
+    encoding: Encoding = None,
+    settings: Settings = None,
+    series: SeriesFiles = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """What do the data say? Estimates and intervals for parameters and R0."""
+    spans = {name: numbers(span, "--bounds", "LO:HI") for name, span in pairs(bounds, "--bounds", "NAME=LO:HI").items()}
+    subject, reading = (
+        open_model(model, settings, series),
+        table_options(sheet, where, time, date_order, decimal, missing, encoding),
+    )
+    with progress("Fitting") as tell:
+        result = ec.fit(
+            subject, data, observe=observe, estimate=estimate, column=column, errors=errors, reporting=reporting,
+            bounds={name: (low, high) for name, (low, high) in spans.items()}, start=start, since=since, until=until,
+            cycle=cycle, starts=starts, seed=seed, intervals=intervals, progress=tell, **reading,
+        )  # fmt: skip
+    if output is not None:
+        note = (
+            "" if result.start is None else f" [initial] is the state at t = {result.start:.10g}: pass that as --start."
+        )
+        with whole_file(output) as scratch:
+            scratch.write_text(f"# Fitted by epicycle.{note}\n{ec.dumps(result.model)}", "utf-8")
+    show(result, as_json, plot)
+
+
+@app.command()
+def kermack_mckendrick(
+    data: Annotated[
+        Path | None, typer.Argument(metavar="[DATA]", help="An epidemic curve. Default: Bombay, 1906.")
+    ] = None,
+    column: Column = None,
+    curve: Annotated[str | None, option("--curve", "A:B:PHI", "Take this curve, and fit none.")] = None,
+    y0: Annotated[float | None, option("--y0", "N", "The first cases. Default: 1.")] = None,
+    x0: Annotated[float | None, option("--x0", "N", "The susceptibles, in place of --y0.")] = None,
+    fatality: Annotated[float, option("--fatality", "SHARE", "The share of cases that die and are counted.")] = 1.0,
+    since: Since = None,
+    until: Until = None,
+    sheet: Sheet = None,
+    where: Where = None,
+    time: TimeColumn = None,
+    date_order: DateOrder = None,
+    decimal: Decimal = None,
+    missing: Missing = None,
+    encoding: Encoding = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Which SIR model lies behind a bell-shaped epidemic curve?"""
+    counts = None
+    if data is not None:
+        from epicycle.data.records import read_records
+        from epicycle.inference.observations import evenly_spaced
+
+        reading = table_options(sheet, where, time, date_order, decimal, missing, encoding)
+        counts = evenly_spaced(read_records(data, column, **reading), since, until)
+    elif since or until or column:
+        raise InputError("--column, --since and --until go with a file of data")
+    shape = numbers(curve, "--curve", "A:B:PHI") if curve else None
+    given = (shape[0], shape[1], shape[2]) if shape else None
+    show(ec.kermack_mckendrick(counts, curve=given, y0=y0, x0=x0, fatality=fatality), as_json, plot)

@@ -1,0 +1,267 @@
+"""Maximum likelihood for the counts of one flow, with profile-likelihood intervals."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from epicycle.dynamics.attractor import PeriodMap
+from epicycle.dynamics.system import System
+from epicycle.errors import EpicycleError, InputError, NoAnswerError, listing, unknown, warn
+from epicycle.inference.likelihood import ERRORS, Likelihood
+from epicycle.inference.observations import Observations, observations
+from epicycle.inference.prediction import Predictor
+from epicycle.inference.search import Improved, Objective, Optimum
+from epicycle.inference.unknowns import Unknowns, unknowns
+from epicycle.model.calendar import Time
+from epicycle.model.model import Model
+from epicycle.model.periodicity import require_periodic
+from epicycle.numerics.arrays import Array
+from epicycle.numerics.threads import Progress, silent
+from epicycle.result import Result
+from epicycle.threshold.numbers import r0
+
+Interval = dict[str, float | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(Result):
+    """Each of `parameters`, and `r0`, has a `value` and the `low` and `high` ends of its 95% interval.
+
+    An end that the data do not fix is the bound, or None if there is none, and `reasons` says so. `inseparable`
+    lists the pairs that
+    the data cannot tell apart. `spread` is the size of the negative binomial, or the normal's
+    standard deviation. `model` has the fitted values, and runs from the time `start`.
+    """
+
+    parameters: dict[str, Interval]
+    r0: Interval
+    log_likelihood: float
+    aic: float
+    errors: str
+    spread: float | None
+    inseparable: list[tuple[str, str]]
+    observed: str
+    start: float | None
+    rows_used: int
+    reasons: dict[str, str]
+    _fitted: Model = field(repr=False)
+    _data: Observations = field(repr=False)
+    _means: Array = field(repr=False)
+    _residuals: Array = field(repr=False)
+
+    @property
+    def model(self) -> Model:
+        return self._fitted
+
+    def _table(self) -> Mapping[str, Any]:
+        data = self._data
+        return {
+            "start": data.starts,
+            "end": data.ends,
+            "count": data.counts,
+            "fitted": self._means,
+            "residual": self._residuals,
+        }
+
+
+def _best(objective: Objective, starts: int, seed: int, progress: Progress) -> Optimum:
+    found, points = [], objective.explore(starts, seed, lambda: progress(0, starts))
+    for done, z in enumerate(points, start=1):
+        objective.predict.on_cycle = None
+        found.append(objective.climb(z, effort=60))
+        progress(done, starts)
+    best = max(filter(None, found), key=lambda each: each.log_likelihood, default=None)
+    if best is None:
+        raise NoAnswerError("the fit did not converge: the model could not be run from any start")
+    return best
+
+
+def _log_r0(searched: Unknowns, z: Array) -> float:
+    try:
+        return math.log(r0(searched.at(z)[0], rtol=1e-9).value)
+    except (EpicycleError, ValueError):
+        return math.nan
+
+
+def _intervals(objective: Objective, best: Optimum, progress: Progress) -> list[list[float | None]]:
+    """The ends for each unknown, on its search scale, and then for log R0."""
+    quantities = [lambda z, k=k: float(z[k]) for k in range(len(best.z))] + [lambda z: _log_r0(objective.unknowns, z)]
+    ends = []
+    for quantity in quantities:
+        ends.append([objective.limit(best, quantity, side) for side in (-1, 1)])
+        progress(len(ends), len(quantities))
+    return ends
+
+
+def _inseparable(best: Optimum, names: list[str]) -> list[tuple[str, str]]:
+    """Pairs whose estimates are correlated past 0.99, and are each uncertain by more than a tenth."""
+    covariance = np.linalg.inv(best.jacobian.T @ best.jacobian + 1e-4 * np.eye(len(names)))
+    sizes = np.sqrt(np.diag(covariance))
+    return [
+        (names[i], names[j])
+        for i, j in combinations(range(len(names)), 2)
+        if abs(covariance[i, j]) > (0.99 if min(sizes[i], sizes[j]) < 10 else 0.3) * sizes[i] * sizes[j]
+        and min(sizes[i], sizes[j]) > 0.1
+    ]
+
+
+def _warn_of_misfit(model: Model, residuals: Array, errors: str, estimated: int, cycle_start: Array | None) -> None:
+    dispersion = float(residuals @ residuals) / max(len(residuals) - estimated, 1)
+    if errors == "poisson" and dispersion > 2:
+        warn(
+            f"the counts scatter {dispersion:.3g} times as much as Poisson counts, "
+            "so the intervals are too narrow. Try --errors negative-binomial"
+        )
+    memory = float(residuals[1:] @ residuals[:-1]) / (float(residuals @ residuals) + 1e-300)
+    if memory > max(0.3, 3 / math.sqrt(len(residuals))) and dispersion > 0.1:
+        warn(
+            f"neighbouring residuals have a correlation of {memory:.2f}: "
+            "the model misses some structure, and the intervals are too narrow"
+        )
+    if cycle_start is not None:
+        with np.errstate(all="ignore"):
+            found = PeriodMap(System(model, 1e-11), compiled=True).shoot(np.log(cycle_start), 1)
+        if found is not None and not found.stable:
+            warn("the fitted cycle is unstable, so the model would not stay on it. See the command 'cycle'")
+
+
+def fit(
+    model: Model,
+    data: Any,
+    *,
+    observe: str,
+    estimate: str | Sequence[str],
+    column: str | None = None,
+    errors: str = "negative-binomial",
+    reporting: float | None = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    start: Time | None = None,
+    since: Time | None = None,
+    until: Time | None = None,
+    cycle: bool = False,
+    starts: int = 8,
+    seed: int = 0,
+    intervals: bool = True,
+    progress: Progress = silent,
+    **reading: Any,
+) -> Fit:
+    """Fit the counts of the flow `observe` to a `column` of `data`: a file, or a pandas or xarray object.
+
+    `estimate` names parameters, compartments (for their initial values) and "reporting", the share of
+    events that are counted. The run begins at `start`, by default where the first row's interval does;
+    with `cycle`, the periodic solution is fitted. `since` and `until` pick a stretch of the rows.
+    `reading` takes the options of `series`.
+    """
+    from epicycle.data.records import read_records
+
+    model._require_kind("fit", "Write it as flows")
+    flows = [flow.name for flow in model._structure.flows]
+    if observe not in flows:
+        raise unknown("flow", observe, flows)
+    if errors not in ERRORS:
+        raise unknown("kind of errors", errors, ERRORS)
+    if not 1 <= starts <= 1000 or seed < 0:
+        raise InputError("the starts must be from 1 to 1,000, and the seed 0 or more")
+    if cycle and start is not None:
+        raise InputError("--start does not go with --cycle, which has no beginning")
+    searched = unknowns(model, estimate, bounds or {}, reporting)
+    rows = observations(
+        read_records(data, column, **reading), model._calendar.anchored(start, since), model.compartments, since, until
+    )
+    begin = None if cycle else rows.first if start is None else rows.calendar.time(start)
+    if begin is not None and begin > rows.starts[0] + 1e-6 * (rows.ends[0] - rows.starts[0]):
+        raise InputError(
+            f"the start must not be after {rows.calendar.describe(rows.starts[0])}, where the first count begins"
+        )
+    if len(rows.counts) <= len(searched.each) + 1:
+        raise InputError(f"{len(rows.counts)} counts are too few to estimate {len(searched.each)} quantities")
+    if cycle:
+        require_periodic(model)
+    System(model).check_rates(model._initial(), rows.first, rows.ends[-1])
+    objective = Objective(
+        searched, Predictor(model, rows, flows.index(observe), begin), Likelihood(errors, rows.counts)
+    )
+    with warnings.catch_warnings(action="ignore"):
+        best, ends = _maximise(objective, _best(objective, starts, seed, progress).z, intervals, progress)
+        result = _described(objective, best, ends, rows, observe, begin)
+    _warn_of_misfit(result.model, result._residuals, errors, len(best.z), objective.predict.on_cycle)
+    return result
+
+
+def _maximise(objective: Objective, z: Array, intervals: bool, progress: Progress) -> tuple[Optimum, Any]:
+    for _ in range(8):
+        best = objective.climb(z, effort=400)
+        if best is None or not best.converged:
+            break
+        means = objective.means(best.z)
+        if means is None or (means < 1e-9 * objective.likelihood.counts.max()).all() or not best.jacobian.any():
+            raise NoAnswerError(
+                "the fit did not converge: the expected counts are next to nothing, or do not depend on what is "
+                "estimated. Check the flow, the units and the first cases, and give better starting values with --set"
+            )
+        try:
+            return best, _intervals(objective, best, progress) if intervals else None
+        except Improved as better:
+            z = better.z
+    values = listing(
+        f"{name} = {value:.5g}" for name, value in objective.unknowns.values(best.z if best else z).items()
+    )
+    raise NoAnswerError(
+        f"the fit did not converge: the likelihood was still rising at {values}. Add --bounds, or estimate less"
+    )
+
+
+def _described(
+    objective: Objective, best: Optimum, ends: Any, rows: Observations, observe: str, start: float | None
+) -> Fit:
+    searched, likelihood, reasons = objective.unknowns, objective.likelihood, {}
+
+    def interval(key: str, value: float | None, limits: list[float | None], convert: Any, bounds: Any) -> Interval:
+        for side, limit in zip(("low", "high"), limits, strict=True):
+            if limit is None:
+                open_end = (
+                    "the data do not fix it: the likelihood hardly falls up "
+                    "to the bound, or as far as the model applies"
+                )
+                reasons[f"{key}.{side}"] = open_end if ends else "intervals were not asked for"
+        stops = [bound if ends and math.isfinite(bound) else None for bound in bounds]
+        low, high = (stop if limit is None else convert(limit) for limit, stop in zip(limits, stops, strict=True))
+        return {"value": value, "low": low, "high": high}
+
+    limits, values = ends or [[None, None]] * (len(best.z) + 1), searched.values(best.z)
+    parameters = {
+        one.name: interval(f"parameters.{one.name}", values[one.name], pair, one.value, one.bounds)
+        for one, pair in zip(searched.each, limits, strict=False)
+    }
+    model, number = searched.at(best.z)[0], None
+    try:
+        number = r0(model).value
+    except EpicycleError as error:
+        reasons["r0.value"] = str(error)
+    means, spread = objective.means(best.z), None if likelihood.kind == "poisson" else best.spread
+    assert means is not None
+    aic = 2 * (len(best.z) + (spread is not None)) - 2 * best.log_likelihood
+    return Fit(
+        parameters,
+        interval("r0", number, limits[-1], math.exp, (math.nan, math.nan)),
+        best.log_likelihood,
+        aic,
+        likelihood.kind,
+        spread,
+        _inseparable(best, list(parameters)),
+        observe,
+        start,
+        len(means),
+        reasons,
+        model,
+        rows,
+        means,
+        likelihood.residuals(means, best.spread),
+    )

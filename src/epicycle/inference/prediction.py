@@ -1,0 +1,68 @@
+"""The counts that a model expects in the intervals of some observations."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from epicycle.dynamics.attractor import PeriodMap
+from epicycle.dynamics.system import System, starting_state
+from epicycle.errors import NoAnswerError
+from epicycle.inference.observations import Observations
+from epicycle.model.model import Model
+from epicycle.numerics import mesh
+from epicycle.numerics.arrays import Array
+from epicycle.numerics.follow import Point
+
+
+class Predictor:
+    """For one outbreak from `start` or, if that is None, for the cycle of one period."""
+
+    def __init__(self, model: Model, data: Observations, flow: int, start: float | None) -> None:
+        self.flow, self.start, self.period = flow, start, model.period
+        starts, ends = data.starts, data.ends
+        if start is None:
+            self.laps = np.floor(ends / self.period) - np.floor(starts / self.period)
+            starts, ends = np.mod(starts, self.period), np.mod(ends, self.period)
+        span = np.array([0.0, self.period] if start is None else [start, ends.max()])
+        self.times = mesh.merge(span, np.concatenate([starts, ends]))
+        self.first, self.last = (
+            np.searchsorted((self.times[1:] + self.times[:-1]) / 2, each) for each in (starts, ends)
+        )
+        self.edges: tuple[object, Array] = None, self.times
+        self.on_cycle: Array | None = None
+
+    def _cycle_start(self, system: System) -> Array:
+        """By shooting from the last cycle, which also follows one that has lost its stability."""
+        mapping = PeriodMap(system, compiled=True)
+        with np.errstate(all="ignore"):
+            found = None
+            if self.on_cycle is not None and (initial := system.model._initial()).any():
+                found = mapping.shoot(np.log(mapping.carried_over(self.on_cycle, initial)), 1, multipliers=False)
+            if found is None:
+                settled = mapping.settle(system.model._initial(), batches=4)
+                found = mapping.shoot(np.log(settled.state), 1, multipliers=False)
+        if found is None:
+            raise NoAnswerError("the model has no cycle of one period here")
+        if found.state[system.code.infected].any():
+            self.on_cycle = found.state
+        return found.state
+
+    def __call__(self, model: Model) -> Array:
+        system = System(model, 1e-8 if self.start is not None else 1e-9)
+        state = self._cycle_start(system) if self.start is None else starting_state(model, self.start)
+        features = system.code.timing.over_period(system.inputs) if system.periodic else object()
+        if self.edges[0] is not features:
+            self.edges = features, mesh.merge(self.times, system.stops(self.times[0], self.times[-1]))
+        quick = system.quick(state, self.times, self.edges[1])
+        counts = (system.path(Point(state), self.times).counts if quick is None else quick[1])[:, self.flow]
+        if counts.min() < 0:
+            raise NoAnswerError("the observed flow goes negative")
+        # Sums, not differences of running totals, which would lose a trough that follows a wave.
+        padded = np.append(counts, 0.0)
+        inside = np.add.reduceat(padded, np.column_stack([self.first, self.last]).ravel())[::2] * (
+            self.last > self.first
+        )
+        if self.start is not None:
+            return inside
+        running = np.append(0.0, np.cumsum(counts))
+        return np.where(self.laps > 0, self.laps * running[-1] + running[self.last] - running[self.first], inside)

@@ -1,0 +1,109 @@
+"""The quantities to estimate, and the scales on which the search moves them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from epicycle.errors import InputError, unknown
+from epicycle.model.model import Model
+from epicycle.model.parser import canonical
+from epicycle.numerics.arrays import Array
+
+REPORTING = "reporting"
+_REACH = math.log(1e6)
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """Searched as log(value) if it is positive, and else in units of `unit`. `low` and `high` are on that scale."""
+
+    name: str
+    start: float
+    low: float
+    high: float
+    logarithmic: bool
+    unit: float
+    bounds: tuple[float, float]
+
+    def value(self, z: float) -> float:
+        return math.exp(z) if self.logarithmic else z * self.unit
+
+
+def _unknown(name: str, start: float, bounds: tuple[float, float] | None) -> Unknown:
+    low, high = bounds or ((0.0, math.inf) if start > 0 else (-math.inf, math.inf))
+    if not low < high:
+        raise InputError(f"the bounds of '{name}' must run from low to high, not from {low:g} to {high:g}")
+    if not low <= start <= high:
+        raise InputError(f"'{name}' starts at {start:g}, outside its bounds. Give a start with --set {name}=...")
+    if low >= 0 and start > 0:
+        z = math.log(start)
+        return Unknown(
+            name,
+            z,
+            math.log(low) if low else z - 2 * _REACH,
+            math.log(high) if high < math.inf else z + 2 * _REACH,
+            True,
+            1.0,
+            (low, high),
+        )
+    unit = (high - low) / 4 if high - low < math.inf else max(abs(start), 1.0)
+    return Unknown(name, start / unit, max(low / unit, -1e6), min(high / unit, 1e6), False, unit, (low, high))
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """`model` has every one of them as a parameter, but for the reporting share."""
+
+    model: Model
+    each: tuple[Unknown, ...]
+    reporting: float
+
+    @property
+    def start(self) -> Array:
+        return np.array([one.start for one in self.each])
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        return np.array([one.low for one in self.each]), np.array([one.high for one in self.each])
+
+    def values(self, z: Array) -> dict[str, float]:
+        return {one.name: one.value(float(each)) for one, each in zip(self.each, z, strict=True)}
+
+    def at(self, z: Array) -> tuple[Model, float]:
+        """The model and the reporting share."""
+        values = self.values(z)
+        share = self.reporting if REPORTING in self.model.parameters else values.pop(REPORTING, self.reporting)
+        return self.model.with_parameters(values), share
+
+
+def unknowns(
+    model: Model, estimate: str | Sequence[str], bounds: Mapping[str, tuple[float, float]], reporting: float | None
+) -> Unknowns:
+    names = list(
+        dict.fromkeys(
+            canonical(name.strip()) for name in (estimate.split(",") if isinstance(estimate, str) else estimate)
+        )
+    )
+    limits, each = {canonical(name): pair for name, pair in bounds.items()}, []
+    if not 0 < len(names) <= 20:
+        raise InputError("estimate from 1 to 20 quantities")
+    if reporting is not None and not 0 < reporting <= 1:
+        raise InputError(f"the reporting share must be above 0 and at most 1, not {reporting:g}")
+    for name in set(limits) - set(names):
+        raise InputError(f"'{name}' has bounds, but is not estimated")
+    for name in names:
+        if name in model.parameters:
+            each.append(_unknown(name, model.parameters[name], limits.get(name)))
+        elif name in model.compartments:
+            start = float(model._initial()[model.compartments.index(name)])
+            model = model.with_parameters({name: start})
+            each.append(_unknown(name, start, limits.get(name, (0.0, math.inf))))
+        elif name == REPORTING:
+            each.append(_unknown(name, reporting or 0.5, limits.get(name, (0.0, 1.0))))
+        else:
+            raise unknown("parameter", name, [*model.parameters, *model.compartments, REPORTING])
+    return Unknowns(model, tuple(each), reporting or 1.0)

@@ -1,0 +1,53 @@
+"""Fits in words."""
+
+from __future__ import annotations
+
+from epicycle.inference.fitting import Fit
+from epicycle.inference.kermack import KermackMcKendrick
+from epicycle.present.document import Summary, Table, figure
+from epicycle.present.summaries import sentence, words
+
+
+@words.register
+def _(result: Fit) -> Summary:
+    def end(key: str, value: float | None) -> str:
+        return "open" if value is None else figure(value, 5) + " (open)" * (key in result.reasons)
+
+    rows = [
+        [name, figure(each["value"]), *(end(f"parameters.{name}.{side}", each[side]) for side in ("low", "high"))]
+        for name, each in [*result.parameters.items(), ("R0", result.r0)]
+    ]
+    run = "its cycle" if result.start is None else f"a run from {result._data.calendar.describe(result.start)}"
+    spread = {"negative-binomial": " of size {:.4g}", "normal": " of deviation {:.4g}"}.get(result.errors, "").format(
+        result.spread
+    )
+    open_ends = {reason for key, reason in result.reasons.items() if key != "r0.value"}
+    return Summary(
+        result.model.name,
+        [
+            f"The flow '{result.observed}', in {run}, fitted to {result.rows_used:,} "
+            f"counts with {result.errors} errors{spread}.",
+            Table(["", "Estimate", "95% from", "To"], rows),
+            f"The log-likelihood is {result.log_likelihood:.3f}, and the AIC {result.aic:.2f}.",
+            *(
+                f"The data cannot separate {a} from {b}: a change in one makes up for the other."
+                for a, b in result.inseparable
+            ),
+            *(sentence(f"where an end is open, {reason}") for reason in sorted(open_ends)),
+            sentence(f"there is no R0: {result.reasons['r0.value']}") if "r0.value" in result.reasons else "",
+        ],
+    )
+
+
+@words.register
+def _(result: KermackMcKendrick) -> Summary:
+    squares = "" if result.sum_of_squares is None else f" The sum of squares is {figure(result.sum_of_squares)}."
+    rows = [[figure(v, 5) for v in (s.y0, s.x0, s.k, s.infectious_period, s.r0)] for s in result.solutions]
+    return Summary(
+        "Kermack and McKendrick's curve",
+        [
+            f"A / cosh²(Bt - φ) with A = {result.A:.5g}, B = {result.B:.5g} and φ = {result.phi:.5g}.{squares}",
+            Table(["First cases y0", "Susceptibles x0", "Contact k", "Infectious period", "R0"], rows),
+            "Time is in rows of the data. These values assume constant rates: if they are absurd, suspect the seasons.",
+        ],
+    )
