@@ -12,6 +12,9 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from epicycle.batch.maps import r0_map
+    from epicycle.batch.sweeps import sweep
+    from epicycle.batch.uncertainty import uncertainty
     from epicycle.data.mean_year import series
     from epicycle.dynamics.constant_rates import constant_rate_final_size, early_growth, serosurvey
     from epicycle.dynamics.cycles import bifurcation, cycle
@@ -26,6 +29,7 @@ if TYPE_CHECKING:
     from epicycle.model.loading import examples, load, loads
     from epicycle.model.model import Model
     from epicycle.model.saving import dumps
+    from epicycle.present.plots import plot
     from epicycle.threshold.check import check
     from epicycle.threshold.control import control
     from epicycle.threshold.eigenfunctions import infection_season, reproductive_value
@@ -54,6 +58,10 @@ _HOMES = {
     "inference.fitting": ("fit",),
     "inference.kermack": ("bombay_deaths", "kermack_mckendrick"),
     "model.saving": ("dumps",),
+    "batch.maps": ("r0_map",),
+    "batch.sweeps": ("sweep",),
+    "batch.uncertainty": ("uncertainty",),
+    "present.plots": ("plot",),
 }
 __all__ = [
     "AgeSystem",
@@ -81,14 +89,18 @@ __all__ = [
     "kermack_mckendrick",
     "load",
     "loads",
+    "plot",
     "r0",
+    "r0_map",
     "reproductive_value",
     "risk",
     "sensitivity",
     "series",
     "serosurvey",
     "simulate",
+    "sweep",
     "type_number",
+    "uncertainty",
 ]
 
 

@@ -109,6 +109,10 @@ def show(result: Result, as_json: bool, plot: Path | None = None, output: Path |
         print_json(result.to_dict())
     else:
         print(result)
+    draw(result, plot)
+
+
+def draw(result: Any, plot: Path | None) -> None:
     if plot is not None:
         from epicycle.present import plots
 

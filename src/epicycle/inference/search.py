@@ -152,6 +152,8 @@ class Objective:
         along = np.linalg.solve(best.jacobian.T @ best.jacobian + np.eye(size), gradient)
         deviation = math.sqrt(gradient @ along)
         inner, outer, distance = (0.0, 0.0, best.z), None, Z95 * deviation
+        # An estimate may have slid far along a flat likelihood, so the search also goes well past the start.
+        farthest = 9 + max(0.0, np.nan_to_num(side * (quantity(self.unknowns.start) - centre)))
         direction = side * along / deviation**2
         for _ in range(25):
             guess = np.clip(inner[2] + direction * (distance - inner[0]), *self.unknowns.bounds)
@@ -168,7 +170,7 @@ class Objective:
                 return centre + side * reached * Z95 / root
             if root > Z95:
                 outer = reached, root
-            elif outer is None and (distance - reached > deviation / 2 or reached > 9):
+            elif outer is None and (distance - reached > deviation / 2 or reached > farthest):
                 return None
             else:
                 if reached > inner[0] + 1e-3 * deviation:

@@ -61,6 +61,11 @@ class _Plan:
 _plan = lru_cache(maxsize=32)(_Plan)
 
 
+def wave_turns(structure: Structure) -> list[Expr]:
+    """How often each wave turns in a period."""
+    return _plan(structure).turns.outputs
+
+
 def _turns(model: Model) -> list[float]:
     return [abs(float(turns)) for turns in _plan(model._structure).turns.run(model._inputs, 0.0, None, 1.0)]
 

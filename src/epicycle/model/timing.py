@@ -123,7 +123,12 @@ class Features:
 
     @cached_property
     def probes(self) -> Array:
-        """Times at which a rate would show any fault, the peaks and troughs of its curves included."""
+        """Times at which a rate would show any fault."""
+        return np.union1d(mesh.probes(self.edges), self.extremes)
+
+    @cached_property
+    def extremes(self) -> Array:
+        """The highest and the lowest point of each curve."""
         times = mesh.probes(self.edges)
         values = self._curves(self._inputs, times)
         extremes = np.concatenate([times[values.argmin(axis=0)], times[values.argmax(axis=0)]])
@@ -133,4 +138,4 @@ class Features:
             around = (extremes[:, None] + span * np.linspace(-1, 1, 17)).clip(times[0], times[-1])
             found = self._curves(self._inputs, around)[index, :, index % values.shape[-1]]
             extremes, span = around[index, (sign[:, None] * found).argmin(axis=1)], span / 8
-        return np.unique(np.concatenate([times, extremes]))
+        return extremes

@@ -47,7 +47,8 @@ def draw(result: Any) -> Figure:
     return figure_of(_drawing(result))
 
 
-def plot(result: Any, ax: Axes | None) -> Axes:
+def plot(result: Any, ax: Axes | None = None) -> Axes:
+    """Draw a result, or the dataset of a sweep or a map: on `ax`, or with all its panels on a new figure."""
     if ax is None:
         import matplotlib.pyplot as plt
 

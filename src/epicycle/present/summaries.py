@@ -13,6 +13,8 @@ _TOPICS = {"formula": "formula"} | dict.fromkeys(("control", "sensitivity", "eig
 
 def topic(subject: Any) -> str:
     """The name of the modules that hold a result's words and plots. Only those are ever imported."""
+    if not type(subject).__module__.startswith("epicycle."):
+        return "batch"
     _, package, module = type(subject).__module__.split(".")
     return _TOPICS.get(module, package)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 from epicycle.errors import InputError, NoAnswerError, listing, unknown, warn
 from epicycle.model.age_system import AgeSystem
@@ -62,7 +63,15 @@ def converged(subject: Subject, problem: Problem, solve: Callable[[Problem], Est
     return estimate
 
 
-def type_indices(problem: Problem, types: str | Sequence[str | int]) -> list[int]:
+class Named(Protocol):
+    @property
+    def names(self) -> tuple[str, ...]: ...
+
+    @property
+    def receivers(self) -> list[int]: ...
+
+
+def type_indices(problem: Named, types: str | Sequence[str | int]) -> list[int]:
     """The places of some compartments, given by name, as "A,B", or by index."""
     indices = []
     for each in types.split(",") if isinstance(types, str) else types:

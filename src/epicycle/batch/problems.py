@@ -1,0 +1,72 @@
+"""A batch of problems: one model, with some parameters or series that differ between them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+
+from epicycle.model.model import Model
+from epicycle.model.program import Inputs
+from epicycle.numerics.arrays import Array
+
+
+class Status(IntEnum):
+    OK = 0
+    MISSING_DATA = 1
+    INVALID_MODEL = 2
+    NO_ANSWER = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Problems:
+    """Each array has one row for each problem. The error allowed is rtol × max(R0, floor)."""
+
+    model: Model
+    parameters: Mapping[str, Array]
+    series: Mapping[str, Array] = field(default_factory=dict)
+    rtol: float = 1e-6
+    floor: float = 0.0
+
+    def __len__(self) -> int:
+        return len(next(iter({**self.parameters, **self.series}.values())))
+
+    def some(self, rows: Array | slice) -> Problems:
+        parameters, series = (
+            {name: values[rows] for name, values in each.items()} for each in (self.parameters, self.series)
+        )
+        return replace(self, parameters=parameters, series=series)
+
+    def one(self, row: int) -> Model:
+        model = self.model.with_parameters({name: float(values[row]) for name, values in self.parameters.items()})
+        return model.with_series({name: values[row] for name, values in self.series.items()})
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        """With an array for each parameter that varies, or that follows one that does."""
+        return Inputs(*self.model._structure.constants({**self.model._settings, **self.parameters}), self.model._series)
+
+
+@dataclass(frozen=True, eq=False)
+class Answers:
+    """`fast` says which of them the compiled kernel gave. `reason` is that of the first refusal."""
+
+    value: Array
+    error: Array
+    averaged: Array
+    status: Array
+    fast: Array
+    reason: list[str]
+
+    @staticmethod
+    def blank(count: int) -> Answers:
+        value, error, averaged = np.full((3, count), np.nan)
+        return Answers(value, error, averaged, np.full(count, Status.NO_ANSWER, np.int8), np.zeros(count, bool), [])
+
+    def put(self, rows: Array | slice, other: Answers) -> None:
+        for name in ("value", "error", "averaged", "status", "fast"):
+            getattr(self, name)[rows] = getattr(other, name)
+        self.reason.extend(other.reason[: 1 - len(self.reason)])

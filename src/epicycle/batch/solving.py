@@ -1,0 +1,81 @@
+"""Answer a batch: by the compiled kernel where it can vouch for the result, and else one by one."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from epicycle.batch.problems import Answers, Problems, Status
+from epicycle.errors import EpicycleError, InputError
+from epicycle.numerics.arrays import Array
+from epicycle.threshold import methods
+from epicycle.threshold.numbers import number_of
+from epicycle.threshold.problem import problem_of
+
+WORTH_COMPILING = 200
+"""The fewest problems in all for which compiling pays."""
+_SMALLEST_GROUP = 4
+
+
+def _groups(problems: Problems) -> Iterator[tuple[Array, Problems]]:
+    """The problems that can share a mesh, each group with its timing parameters set in its model."""
+    from epicycle.batch.staging import timing_parameters
+
+    names, indices = list(problems.model.parameters), timing_parameters(problems)
+    if not indices:
+        yield np.arange(len(problems)), problems
+        return
+    keys, labels = np.unique(
+        np.column_stack([problems.inputs.parameters[i] for i in indices]), axis=0, return_inverse=True
+    )
+    for key, rows in zip(
+        keys, np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1]), strict=True
+    ):
+        if len(rows) >= _SMALLEST_GROUP:
+            with contextlib.suppress(EpicycleError):
+                fixed, group = (
+                    {names[i]: value for i, value in zip(indices, key.tolist(), strict=True)},
+                    problems.some(rows),
+                )
+                rest = {name: values for name, values in group.parameters.items() if name not in fixed}
+                if rest or group.series:
+                    yield rows, replace(group, model=group.model.with_parameters(fixed), parameters=rest)
+
+
+def _compiled(problems: Problems, types: list[int] | None, answers: Answers) -> None:
+    from epicycle.batch.fast import solve_fast
+    from epicycle.batch.staging import Unsuited
+
+    with contextlib.suppress(Unsuited):
+        for rows, group in _groups(problems):
+            with contextlib.suppress(EpicycleError, np.linalg.LinAlgError):
+                answers.put(rows, solve_fast(group, types))
+
+
+def _general(problems: Problems, row: int, types: list[int] | None, answers: Answers) -> None:
+    try:
+        model = problems.one(row)
+        problem = problem_of(model, problems.rtol, quiet=True)
+        found = number_of(model, problem, types, rtol=problems.rtol)
+        outcome = found.value, found.error, methods.averaged_r0(problem), Status.OK
+    except (EpicycleError, np.linalg.LinAlgError) as error:
+        outcome = np.nan, np.nan, np.nan, Status.INVALID_MODEL if isinstance(error, InputError) else Status.NO_ANSWER
+        answers.reason.extend([str(error).splitlines()[0]][: 1 - len(answers.reason)])
+    answers.value[row], answers.error[row], answers.averaged[row], answers.status[row] = outcome
+
+
+def solve(problems: Problems, types: list[int] | None = None, *, compiled: bool = True) -> Answers:
+    """R0, or the type number of `types`. A problem without an answer gets a status, and stops no other."""
+    answers, given = Answers.blank(len(problems)), [*problems.parameters.values(), *problems.series.values()]
+    present = np.all([np.isfinite(each).reshape(len(each), -1).all(axis=1) for each in given], axis=0)
+    answers.status[~present] = Status.MISSING_DATA
+    if compiled and problems.model.kind == "ode" and present.any():
+        part = Answers.blank(int(present.sum()))
+        _compiled(problems if present.all() else problems.some(present), types, part)
+        answers.put(present, part)
+    for row in np.flatnonzero(present & ~answers.fast).tolist():
+        _general(problems, row, types, answers)
+    return answers

@@ -1,0 +1,196 @@
+"""Sort the parts of a model by how they vary across a batch, and lay out the kernel's inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from epicycle.batch.lanes import Layout
+from epicycle.batch.problems import Problems
+from epicycle.model import expression as ex
+from epicycle.model.disease_free import DiseaseFree, healthy_start
+from epicycle.model.expression import Expr
+from epicycle.model.linearise import plan_of
+from epicycle.model.operations import JUMPS, KINKS
+from epicycle.model.periodicity import wave_turns
+from epicycle.model.program import Inputs, Program
+from epicycle.model.series import pieces
+from epicycle.model.timing import Timing
+from epicycle.numerics import mesh
+from epicycle.numerics.arrays import Array
+
+_WAVES = ("sin", "cos", "tan", "exp", "sinh", "cosh", "tanh", "erfc")
+
+
+class Unsuited(Exception):
+    """The compiled kernel could not vouch for its answers on these problems."""
+
+
+def _above(roots: Sequence[Expr], marked: Collection[Expr], *, but_series: bool = False) -> set[Expr]:
+    """The nodes that depend on any of `marked`."""
+    found = set(marked)
+    for each in ex.walk(roots):
+        if not found.isdisjoint(each.args) and not (but_series and each.op == "series"):
+            found.add(each)
+    return found
+
+
+def _largest(roots: Sequence[Expr], inside: Collection[Expr], stop: Collection[Expr] = ()) -> list[Expr]:
+    """The nodes just outside `inside`, on the way down from `roots`."""
+    parts = [*roots, *(arg for each in ex.walk(roots, stop=stop) if each in inside for arg in each.args)]
+    return list(dict.fromkeys(each for each in parts if each not in inside))
+
+
+def _varying_leaves(problems: Problems) -> set[Expr]:
+    inputs, names = problems.inputs, problems.model._structure.series
+    leaves = {ex.parameter(index) for index, value in enumerate(inputs.parameters) if np.ndim(value)}
+    leaves |= {ex.node("series", names.index(name), [ex.TIME]) for name in problems.series}
+    return leaves | ({ex.PERIOD} if np.ndim(inputs.period) else set())
+
+
+def timing_parameters(problems: Problems) -> list[int]:
+    """The parameters that move a jump, a kink, a steep power or the period. Problems that share them share a mesh."""
+    plan = plan_of(problems.model._structure)
+    roots = plan.effects.outputs + plan.resting
+    direct = _above(roots, [ex.TIME], but_series=True)
+    moving = [problems.model._structure.period, *wave_turns(problems.model._structure)]
+    for each in ex.walk(roots, ex.ON_TIME):
+        steep = each.op == "pow" and not (each.args[1].op == "number" and abs(each.args[1].value) <= 8)
+        if each.op in JUMPS or ((each.op in KINKS or steep) and each in direct) or each.op in ("lgamma", "gammaincc"):
+            moving.append(each)
+    if not _varying_leaves(problems).isdisjoint(each for each in ex.walk(moving) if each.op == "series"):
+        raise Unsuited
+    return [index for index in ex.leaves(moving, "parameter") if np.ndim(problems.inputs.parameters[index])]
+
+
+def _equilibria(problems: Problems, start: Array) -> Array:
+    """By long implicit steps, which keep conserved totals. NaN where that might leave the start's basin."""
+    demography, inputs = plan_of(problems.model._structure).demography, problems.inputs
+    state, free, zeros = start.copy(), demography.free, np.zeros(len(start))
+    haste = np.eye(len(free)) * 1e-5 / problems.model.period
+    for _ in range(8):
+        slopes = demography.slopes(inputs, zeros, state)
+        if not slopes.any():
+            return state
+        jacobian = np.nan_to_num(demography.jacobian_at(inputs, zeros, state))
+        step = np.linalg.solve(haste - jacobian, slopes[..., None])[..., 0]
+        state[:, free] += step
+        if (settled := np.abs(step).max(axis=1) <= 1e-11 * state[:, free].max(axis=1)).all():
+            break
+    linear = not set(free.tolist()) & set(ex.leaves(demography.jacobian[2].outputs, "state"))
+    near = linear | (np.abs(state - start) <= 0.05 * start).all(axis=1)
+    stable = np.linalg.eigvals(jacobian).real.max(axis=1) < 1e-9 * np.abs(jacobian).max(axis=(1, 2))
+    return np.where((settled & near & stable)[:, None], state, np.nan)
+
+
+class Stage:
+    """For problems that share their timing parameters. `base` is the disease-free state of one of them."""
+
+    def __init__(self, problems: Problems, base: DiseaseFree, inputs: Inputs) -> None:
+        self.problems, self.base, self.inputs, self.plan = problems, base, inputs, plan_of(problems.model._structure)
+        plan, structure, demography = self.plan, problems.model._structure, self.plan.demography
+        varying = _varying_leaves(problems)
+        starts = [structure.initial_program.outputs[index] for index in (*demography.needed, *structure.infected)]
+        self.own_state = not varying.isdisjoint(ex.walk(demography.slopes.outputs + starts))
+        if any(each.op == "series" and each in varying for each in ex.walk(starts)):
+            raise Unsuited
+        seasonal = [ex.state(int(index)) for index in demography.free] if demography.timing.varies else []
+        self.orbit = dict(zip(seasonal, demography.slopes.outputs, strict=False)) if self.own_state else {}
+        idle = [plan.resting[i] for i in plan.imports] + [
+            e for e, bad in zip(plan.effects.outputs, plan.misplaced, strict=True) if bad
+        ]
+        # The guards must all be 0 or more: the rates without infection, and minus those that must vanish.
+        guards = [-each for each in idle + plan.carriers[1].outputs] + list(self.orbit)
+        self.guards = guards + ([] if structure.from_equations else plan.background[1].outputs)
+        self.roots = [*plan.effects.outputs, *self.guards, *self.orbit.values()]
+        self.timed = _above(self.roots, [ex.TIME, *seasonal])
+        self.own = _above(self.roots, varying | {ex.state(index) for index in demography.needed if self.own_state})
+        self.rough = any(each.op in KINKS | {"sqrt", "pow"} for each in self.timed & self.own)
+        if any(each.op in JUMPS | KINKS and each.depends & ex.ON_STATE for each in self.timed) and (
+            seasonal or self.own_state
+        ):
+            if any(each.op in JUMPS and each.depends & ex.ON_STATE for each in self.timed):
+                raise Unsuited
+            self.rough = True
+
+    def _watched(self, orbital: set[Expr]) -> list[Expr]:
+        """Quantities that must change by less than 1 from node to node, or else a pulse could hide between."""
+        watched = []
+        for each in ex.walk(self.roots):
+            if each in self.timed and each in self.own and each not in orbital:
+                if each.op in _WAVES:
+                    watched.append(each.args[0])
+                elif each.op == "gate" and each.args[1].op == "gate":
+                    watched.append(2 * each.args[0] / (each.args[0] + each.args[1].args[0]))
+        return watched
+
+    @cached_property
+    def _parts(self) -> tuple[list[Expr], list[Expr], dict[Expr, int], list[Expr], list[Expr]]:
+        orbital = _above(self.roots, self.orbit)
+        watched = self._watched(orbital)
+        roots = self.roots + watched
+        timed, own = _above(roots, self.timed), _above(roots, self.own)
+        series = {
+            e: self.inputs.series[e.value].coefficients.shape[-1]
+            for e in ex.walk(roots)
+            if e.op == "series" and e in own
+        }
+        edge = _largest(roots, timed & own, stop=series)
+        seasonal = [each for each in _largest(self.roots, orbital) if each in timed and each in own]
+        return [e for e in edge if e not in timed], [e for e in edge if e in timed], series, seasonal, watched
+
+    def layout(self, entries: Sequence[tuple[int, int, int, float, bool]], size: int) -> Layout:
+        constants, shared, series, seasonal, watched = self._parts
+        guards = [each for each in self.guards if each not in constants]
+        return Layout(
+            constants, shared, series, seasonal, self.orbit, self.plan.effects.outputs, guards, watched, entries, size
+        )
+
+    @cached_property
+    def states(self) -> Array:
+        """Each problem's disease-free state or, for an orbit, its start."""
+        problems, structure = self.problems, self.problems.model._structure
+        if not self.own_state:
+            return self.base.at(np.zeros(1)).reshape(-1)
+        initial = structure.initial_program(problems.inputs, np.zeros(len(problems)))
+        start = np.where((initial >= 0).all(axis=1, keepdims=True), healthy_start(structure, initial), np.nan)
+        return start if self.orbit or not len(self.plan.demography.free) else _equilibria(problems, start)
+
+    @cached_property
+    def rows(self) -> Array:
+        """The kernel's inputs, with the axes (row, problem). A problem that must not run has NaN."""
+        problems, (constants, _, series, _, _) = self.problems, self._parts
+        names, count = problems.model._structure.series, len(problems)
+        values = [np.broadcast_to(each, count) for each in Program(constants).run(problems.inputs, 0.0, self.states)]
+        signed = set(self.plan.effects.outputs + self.guards)
+        rows = [np.where(v >= 0, v, np.nan) if each in signed else v for each, v in zip(constants, values, strict=True)]
+        for each in series:
+            rows += list(
+                pieces(problems.series[names[each.value]], self.inputs.series[each.value].interpolation)
+                .reshape(count, -1)
+                .T
+            )
+        return np.array(rows, dtype=float).reshape(-1, count)
+
+    @cached_property
+    def edges(self) -> Array:
+        """The coarsest mesh. The lowest point of each shared season is an edge, where a negative rate would show."""
+        _, shared, series, _, _ = self._parts
+        features = Timing([*shared, *series]).over_period(self.inputs)
+        edges = mesh.merge(features.stops, features.extremes)
+        if self.base.edges is not None and not self.own_state:
+            edges = mesh.merge(edges, self.plan.demography.timing.over_period(self.inputs).stops)
+        return mesh.limit_width(edges, min(self.inputs.period / 48, float(np.diff(features.edges).max())))
+
+    def shared(self, edges: Array) -> Array:
+        constants, shared, series, _, _ = self._parts
+        times = mesh.points(edges, np.array([0.0, 0.5, 1.0])).ravel()
+        columns, first = [Program(shared)(self.inputs, times, self.base.at(times))], len(constants)
+        for each, powers in series.items():
+            given = self.inputs.series[each.value]
+            piece, place = np.divmod(times * len(given.values) / self.inputs.period - given.offset, 1.0)
+            columns.append(np.column_stack([first + piece % len(given.values) * powers, place]))
+            first += len(given.values) * powers
+        return np.hstack(columns)

@@ -1,0 +1,20 @@
+"""A table with one column for each parameter, and one row for each set of values."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from epicycle.data.numbers import read_numbers
+from epicycle.data.sources import open_table
+
+
+def read_parameter_sets(path: Path) -> pd.DataFrame:
+    table, columns = open_table(path, None, None, None), {}
+    for index, name in enumerate(table.names):
+        columns[name.strip()], unreadable = read_numbers(table, index, None)
+        for row in np.flatnonzero(unreadable)[:1]:
+            raise table.fault(row, f"{table.quote(row, index)} is not a number")
+    return pd.DataFrame(columns).dropna(how="all")

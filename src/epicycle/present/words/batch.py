@@ -1,0 +1,44 @@
+"""Sweeps, maps and uncertainty in words."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from epicycle.batch.uncertainty import Uncertainty
+from epicycle.present.document import Summary, Table, figure
+from epicycle.present.summaries import words
+
+_COUNTS = {
+    "ok": "with an answer",
+    "above_one": "with R0 above 1",
+    "averaging_misleads": "where averaging the rates gives the wrong side of 1",
+    "general_solver": "that went to the general solver",
+    "missing_data": "with missing data",
+    "invalid_model": "where the model is not valid",
+    "no_answer": "with no trustworthy answer",
+}
+
+
+def tally_summary(title: str, things: str, counts: Mapping[str, int], table: Table | None = None) -> Summary:
+    rows = [[f"{counts[key]:,}", text] for key, text in _COUNTS.items() if counts[key] or key in ("ok", "above_one")]
+    return Summary(title, [f"Of {counts['problems']:,} {things}, there are:", Table(["", ""], rows), table or ""])
+
+
+@words.register
+def _(result: Uncertainty) -> Summary:
+    def share(each: dict[str, float | None], key: str) -> str:
+        return "undefined" if each[key] is None else f"{each[key]:.3f} ± {each[f'{key}_error']:.3f}"
+
+    rows = [
+        [name, figure(result.prcc[name], 3), share(each, "first"), share(each, "total")]
+        for name, each in result.sobol.items()
+    ]
+    text = (
+        f"R0 has the median {result.r0['value']:.4g}, "
+        f"and is from {result.r0['low']:.4g} to {result.r0['high']:.4g} with a "
+        "probability of 95%. It is above 1 with a probability of "
+        f"{result.probability_above_one:.1%} ± {result.probability_error:.1%}."
+    )
+    return Summary(
+        result._model.name, [text, Table(["Parameter", "PRCC", "Share of variance alone", "With interactions"], rows)]
+    )
