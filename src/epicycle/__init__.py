@@ -29,7 +29,9 @@ if TYPE_CHECKING:
     from epicycle.model.loading import examples, load, loads
     from epicycle.model.model import Model
     from epicycle.model.saving import dumps
+    from epicycle.present.papers.reproduction import reproduce
     from epicycle.present.plots import plot
+    from epicycle.present.report import report
     from epicycle.threshold.check import check
     from epicycle.threshold.control import control
     from epicycle.threshold.eigenfunctions import infection_season, reproductive_value
@@ -62,6 +64,8 @@ _HOMES = {
     "batch.sweeps": ("sweep",),
     "batch.uncertainty": ("uncertainty",),
     "present.plots": ("plot",),
+    "present.papers.reproduction": ("reproduce",),
+    "present.report": ("report",),
 }
 __all__ = [
     "AgeSystem",
@@ -92,6 +96,8 @@ __all__ = [
     "plot",
     "r0",
     "r0_map",
+    "report",
+    "reproduce",
     "reproductive_value",
     "risk",
     "sensitivity",

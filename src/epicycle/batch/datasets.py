@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import json
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
-from epicycle import __version__
 from epicycle.batch.problems import Answers, Status
 from epicycle.model.model import Model
 from epicycle.model.saving import dumps
@@ -33,7 +33,7 @@ def columns(answers: Answers) -> tuple[Array, ...]:
 def provenance(model: Model, rtol: float, product: str) -> dict[str, Any]:
     return {
         "title": model.name,
-        "source": f"epicycle {__version__}",
+        "source": f"epicycle {version('epicycle')}",
         "product": product,
         "model": dumps(model),
         "parameters": json.dumps(dict(model.parameters)),

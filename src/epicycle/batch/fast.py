@@ -164,7 +164,7 @@ class _Part:
     def solve(self) -> tuple[Array, Array, Array]:
         """Each problem's value and error, NaN if they were not certified, and the means of all the entries."""
         edges = self.stage.edges
-        self._keep(np.isfinite(self.inputs).all(axis=0))
+        self._keep(np.isfinite(self.inputs.sum(axis=0)))
         while len(self.pending) and len(edges) < _MOST_STEPS:
             shared, fresh = self.stage.shared(edges), ~(self.work[lanes.SPREAD] < np.inf)
             if fresh.any():

@@ -16,7 +16,7 @@ from epicycle.errors import EpicycleError, EpicycleWarning, InputError
 from epicycle.present.document import printable
 
 # Importing a module registers its commands, in the order in which --help lists them.
-for _module in ("threshold", "dynamics", "tables", "inference", "batch"):
+for _module in ("threshold", "dynamics", "tables", "inference", "batch", "documents"):
     importlib.import_module(f"epicycle.cli.{_module}")
 
 

@@ -51,9 +51,11 @@ def r0(
 
 
 @app.command()
-def check(model: ModelName, settings: Settings = None, series: SeriesFiles = None, as_json: Json = False) -> None:
+def check(
+    model: ModelName, settings: Settings = None, series: SeriesFiles = None, plot: Plot = None, as_json: Json = False
+) -> None:
     """How was my file understood?"""
-    show(ec.check(open_model(model, settings, series)), as_json)
+    show(ec.check(open_model(model, settings, series)), as_json, plot)
 
 
 @app.command()

@@ -85,6 +85,9 @@ class LinearSystem:
     names: Sequence[str] | None = None
     breakpoints: Sequence[float] = ()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_linear"}
+
     def _both(self, times: Array) -> Array:
         """F and -V, with the axes (..., which, row, column)."""
         new, out = matrix_function(self.F, "F(t)"), matrix_function(self.V, "V(t)")

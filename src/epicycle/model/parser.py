@@ -79,9 +79,9 @@ class Parsed:
     names: dict[str, tuple[int, int]] = field(default_factory=dict)
 
 
-def parse(text: str, known: Collection[str] = ()) -> Parsed:
-    """Parse `text`. `known` names serve only to word the errors."""
-    parser = _Parser(text, known)
+def parse(text: str, known: Collection[str] = (), *, as_written: bool = False) -> Parsed:
+    """Parse `text`. `known` names serve only to word the errors. `as_written` keeps calls whole, for display."""
+    parser = _Parser(text, known, as_written)
     expr = parser.expression(0, 0)
     if parser.token.kind != "end":
         raise parser.unexpected()
@@ -89,8 +89,8 @@ def parse(text: str, known: Collection[str] = ()) -> Parsed:
 
 
 class _Parser:
-    def __init__(self, text: str, known: Collection[str]) -> None:
-        self.text, self.known = text.translate(PASTED), known
+    def __init__(self, text: str, known: Collection[str], as_written: bool) -> None:
+        self.text, self.known, self.as_written = text.translate(PASTED), known, as_written
         self.names: dict[str, tuple[int, int]] = {}
         self.token = self.previous = _Token("start", "", (0, 0))
         self.advance()
@@ -157,7 +157,7 @@ class _Parser:
         if not function.accepts(len(args)):
             hint = f"Write {token.text}({function.arguments})."
             raise BadExpression(f"wrong number of arguments for '{token.text}'", token.span, hint)
-        return function.build(*args)
+        return node("call", token.text, args) if self.as_written else function.build(*args)
 
     def close(self, opening: _Token) -> None:
         if self.token.kind == "end":

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from epicycle.model.expression import Expr, fold
+from epicycle.model.parser import canonical
 from epicycle.model.structure import Structure
 
 _INFIX = {"add": ("+", 2), "sub": ("-", 2), "mul": ("*", 3), "div": ("/", 3), "pow": ("^", 5)}
@@ -57,3 +58,16 @@ def as_text(structure: Structure, roots: list[Expr], *, whole: bool = False) -> 
         return text if whole or len(text) <= _LONGEST else text[:_LONGEST] + "…", strength
 
     return [text for text, _ in fold(roots, visit)]
+
+
+def written_rates(structure: Structure) -> list[str]:
+    """Each flow's rate as the user wrote it or, for equations, as it was inferred."""
+    if structure.from_equations:
+        return as_text(structure, structure.rates)
+    tables = structure.source.tables()
+    entries = {
+        (table, canonical(key)): value
+        for table in {f.place[0] for f in structure.flows}
+        for key, value in tables[table].items()
+    }
+    return [" ".join(str(entries[flow.place]).split(":")[-1].split()) for flow in structure.flows]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import importlib
+import importlib.util
 from collections.abc import Callable, Sequence
 from functools import singledispatch
 from pathlib import Path
@@ -27,8 +27,9 @@ def drawing(result: Any) -> Drawing:
     raise InputError(f"a result of type {type(result).__name__} has nothing to draw")
 
 
-def _drawing(result: Any) -> Drawing:
-    importlib.import_module(f"epicycle.present.figures.{topic(result)}")
+def drawing_of(result: Any) -> Drawing:
+    if importlib.util.find_spec(module := f"epicycle.present.figures.{topic(result)}"):
+        importlib.import_module(module)
     return drawing(result)
 
 
@@ -44,7 +45,7 @@ def figure_of(found: Drawing, new: Callable[..., Figure] = Figure) -> Figure:
 
 def draw(result: Any) -> Figure:
     """A figure that belongs to no window."""
-    return figure_of(_drawing(result))
+    return figure_of(drawing_of(result))
 
 
 def plot(result: Any, ax: Axes | None = None) -> Axes:
@@ -52,11 +53,11 @@ def plot(result: Any, ax: Axes | None = None) -> Axes:
     if ax is None:
         import matplotlib.pyplot as plt
 
-        return figure_of(_drawing(result), plt.figure).axes[0]
+        return figure_of(drawing_of(result), plt.figure).axes[0]
     with mpl.rc_context(STYLE):
         if not ax.has_data():
             ax.set_prop_cycle(STYLE["axes.prop_cycle"])
-        _drawing(result)[1][0](ax)
+        drawing_of(result)[1][0](ax)
     return ax
 
 

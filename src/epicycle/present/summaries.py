@@ -15,7 +15,7 @@ def topic(subject: Any) -> str:
     """The name of the modules that hold a result's words and plots. Only those are ever imported."""
     if not type(subject).__module__.startswith("epicycle."):
         return "batch"
-    _, package, module = type(subject).__module__.split(".")
+    _, package, *_, module = type(subject).__module__.split(".")
     return _TOPICS.get(module, package)
 
 
@@ -25,7 +25,8 @@ def words(subject: Any) -> Summary:
 
 
 def summarise(subject: Any) -> Summary:
-    importlib.import_module(f"epicycle.present.words.{topic(subject)}")
+    if topic(subject) != "present":
+        importlib.import_module(f"epicycle.present.words.{topic(subject)}")
     return words(subject)
 
 

@@ -82,7 +82,7 @@ def _(data: xr.Dataset) -> Drawing:
     if data.r0.ndim != 1:
         raise InputError("only a sweep over one or two parameters can be drawn. Pick values of the others with .sel()")
     names = [name for name in data.coords if data[name].ndim and data[name].dtype.kind in "iuf"] or list(data.dims)
-    return title, [lambda ax, x=x: _curve(ax, data, x) for x in names[:4]]  # type: ignore[misc]
+    return title, [lambda ax, x=x: _curve(ax, data, x) for x in names[:4]]
 
 
 @drawing.register

@@ -8,11 +8,18 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from epicycle.present import style
+from epicycle.present.diagram import flow_diagram
 from epicycle.present.plots import Drawing, drawing
 from epicycle.present.summaries import title
+from epicycle.threshold.check import Check
 from epicycle.threshold.numbers import R0, GrowthRate, TypeNumber
 from epicycle.threshold.problem import problem_of
 from epicycle.threshold.season import season
+
+
+@drawing.register
+def _(result: Check) -> Drawing:
+    return result.name, flow_diagram(result._model)[1]
 
 
 @drawing.register

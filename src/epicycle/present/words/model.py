@@ -5,7 +5,7 @@ from __future__ import annotations
 from epicycle.errors import listing
 from epicycle.model.calendar import Calendar
 from epicycle.model.model import Model
-from epicycle.model.printing import as_text
+from epicycle.model.printing import written_rates
 from epicycle.present.document import Block, Summary, Table, figure
 from epicycle.present.summaries import words
 
@@ -20,11 +20,11 @@ def when(calendar: Calendar, t: float) -> str:
 
 def flow_table(model: Model) -> Table:
     structure, rows = model._structure, []
-    for flow, rate in zip(structure.flows, as_text(structure, structure.rates), strict=True):
+    for flow, rate in zip(structure.flows, written_rates(structure), strict=True):
         source, target = ("" if end is None else model.compartments[end] for end in (flow.source, flow.target))
         touches = {flow.source, flow.target} & set(structure.infected)
         role = "new infection (F)" if flow.new else "transition (V)" if touches else "uninfected"
-        rows.append([flow.name, f"{source} -> {target}".strip(), role, rate])
+        rows.append([flow.name, f"{source} -> {target}".strip(), role, rate[:300]])
     return Table(["Flow", "Route", "Counts as", "Rate"], rows)
 
 

@@ -1,0 +1,1 @@
+"""The three papers, computed again through the public interface."""

@@ -1,0 +1,96 @@
+"""The report, in a real browser, and the reproduction of the papers."""
+
+import html
+import os
+import re
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+from support import case, model_text
+
+import epicycle as ec
+from epicycle.present import plots
+from epicycle.present.papers import claims
+
+HOSTILE = r"<script>alert(1)</script> $\frac{a$ \\ {{ 7 * 7 }}"
+
+
+def hostile_model():
+    text = ec.examples()["sir-seasonal"].replace("infection =", '"<img src=x onerror=alert(1)> $x^$" =')
+    return ec.loads(re.sub("name = .*", lambda _: f"name = '{HOSTILE}'", text, count=1))
+
+
+@pytest.mark.parametrize("name", ec.examples())
+def test_every_example_has_a_report_that_can_be_repeated(cli, name):
+    reasons = cli("report", name, "--output", "report.html", "--json").json["reasons"]
+    page, model = Path("report.html").read_text("utf-8"), ec.load(name)
+    assert set(reasons) <= (
+        {"When is an import dangerous?", "What matters, and when?"} if model.kind != "ode" else set()
+    )
+    assert len(page) < 2e6
+    text = html.unescape(re.search('<pre id="model">(.*)</pre>', page, re.DOTALL)[1])
+    assert f"R0 = {ec.r0(ec.loads(text)).value:.4g}." in page
+
+
+def test_a_failing_section_says_why_and_the_rest_appears(tmp_path):
+    model = ec.loads(model_text(["-> I : (1 + t) * I", "I -> : I"], initial={"I": 1}))
+    result = ec.report(model, tmp_path / "report.html")
+    assert "does not repeat" in result.reasons["Can it persist?"]
+    assert "What happens?" not in result.reasons
+    assert "no trustworthy R0" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_an_unwritable_output_is_refused_before_any_work(tmp_path, monkeypatch):
+    monkeypatch.setattr(ec, "r0", lambda *_: pytest.fail("the work began"))
+    with pytest.raises(ec.InputError, match="cannot write"):
+        ec.report(case("plague-bombay"), tmp_path / "missing" / "report.html")
+
+
+def test_a_name_stays_text_in_a_plot(tmp_path):
+    figure = plots.draw(ec.r0(hostile_model()))
+    plots.save(figure, tmp_path / "plot.png")
+    assert figure.get_suptitle().startswith(HOSTILE)
+    assert not figure._suptitle.get_parse_math()
+
+
+@pytest.mark.skipif(not shutil.which("chromium") and not os.environ.get("CI"), reason="Chromium is not installed")
+def test_the_page_in_a_browser(tmp_path):
+    from playwright.sync_api import sync_playwright
+
+    ec.report(hostile_model(), tmp_path / "report.html")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=shutil.which("chromium"), args=["--disable-background-networking"]
+        )
+        for width in (1280, 360):
+            page, events = browser.new_page(viewport={"width": width, "height": 800}), []
+            page.on("dialog", lambda dialog, seen=events: seen.append(dialog.message))
+            page.on("request", lambda request, seen=events: seen.append(request.url[:5]))
+            page.goto((tmp_path / "report.html").as_uri())
+            assert set(events) <= {"file:", "data:"}
+            assert page.inner_text("h1") == page.title() == HOSTILE
+            assert page.locator("script, [onerror]").count() == 0
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+            assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 5
+            assert page.locator("mfrac").first.bounding_box()["height"] > 24
+        assert page.pdf().startswith(b"%PDF")
+        browser.close()
+
+
+def test_the_papers_are_reproduced(cli):
+    found = cli("reproduce", "--output", "figures", "--json").json
+    assert found["passed"]
+    assert {check["verdict"] for check in found["checks"]} == {"match", "known difference"}
+    assert len(list(Path("figures").iterdir())) == len(found["figures"]) == 7
+    assert "2012, figure 2" in found["figures_lacking_data"]
+
+
+def test_a_wrong_number_fails_the_reproduction(cli, monkeypatch):
+    right = ec.final_size
+    monkeypatch.setattr(claims, "PAPERS", {"2009": claims.of_2009})
+    monkeypatch.setattr(ec, "final_size", lambda *a, **k: replace(r := right(*a, **k), final_size=r.final_size + 1e-4))
+    run = cli("reproduce")
+    assert run.code == 3
+    assert "0 of 7 numbers agree" in run.out
