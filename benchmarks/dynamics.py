@@ -63,7 +63,7 @@ def uncompiled():
     ends = {(flow, side): int(end) for (flow, side), end in np.ndenumerate(system.code.ends)}
     table, counts = [Vector(row) for row in plan.table.tolist()], defaultdict(float)
     arrays = SimpleNamespace(inf=math.inf, empty=lambda size: Vector([0.0] * size) if isinstance(size, int) else None)
-    run = FunctionType(jumps._run.__code__, vars(jumps) | {"np": arrays})
+    run = FunctionType(jumps._run.__code__, vars(jumps) | {"np": arrays, "_ONE": 1})
     state, flows = Vector([*model._initial().tolist(), 1e300]), type("Ends", (dict,), {"__len__": lambda _: 7})(ends)
     run(
         *functions,

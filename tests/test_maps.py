@@ -19,7 +19,11 @@ DENGUE = ec.load("dengue-temperature")
 def climate(rows=3, columns=4):
     mean, swing = np.linspace(5, 33, rows)[:, None], np.linspace(0, 14, columns)
     values = mean + swing * np.cos(2 * np.pi * np.arange(12) / 12)[:, None, None]
-    coords = {"month": np.arange(1, 13), "lat": np.linspace(60, -60, rows), "lon": np.linspace(0, 350, columns)}
+    coords = {
+        "month": np.arange(1, 13),
+        "lat": np.linspace(60, -60, rows),
+        "lon": 340 // columns * np.arange(1, columns + 1),
+    }
     return xr.DataArray(values, coords, ("month", "lat", "lon"), "air", {"units": "degC"})
 
 

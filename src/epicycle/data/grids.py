@@ -189,10 +189,13 @@ def _order(grid: xr.DataArray, dim: Any, wanted: xr.DataArray) -> Array | None:
     ours, theirs = grid[dim].values, wanted.values
     if len(ours) != len(theirs) or ours.dtype.kind not in "iuf" or theirs.dtype.kind not in "iuf":
         return np.arange(len(ours)) if np.array_equal(ours, theirs) else None
+    if np.array_equal(ours, theirs):
+        return np.arange(len(ours))
+    ours, theirs = ours.astype(float), theirs.astype(float)
     if role(grid, dim) == "lon":
         ours, theirs = np.mod(ours + 1e-4, 360), np.mod(theirs + 1e-4, 360)
     order = np.argsort(ours)[np.argsort(np.argsort(theirs))]
-    spacing = np.diff(np.sort(theirs)).min(initial=np.inf) if len(theirs) > 1 else 1e-2
+    spacing = np.diff(np.sort(theirs)).min() if len(theirs) > 1 else 1e-2
     return order if np.abs(ours[order] - theirs).max() <= 0.01 * spacing else None
 
 

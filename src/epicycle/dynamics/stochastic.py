@@ -28,9 +28,10 @@ _CELLS, _MOST_BOUNDS, _NOWHERE = 256, 50_000_000, 1e300
 
 @lru_cache(maxsize=32)
 def _bounds(structure: Structure) -> tuple[str, Program]:
-    mixed = [each for each in ex.walk(structure.rates, ex.ON_STATE) if each.depends & ex.ON_TIME]
-    if any(each.op in ("tan", "lgamma") for each in mixed):
-        raise InputError("a stochastic run cannot bound tan(), or a gamma density, of both time and the compartments")
+    if any(each.op in ("tan", "lgamma") for each in ex.walk(structure.rates, ex.ON_STATE)):
+        raise InputError(
+            "a stochastic run cannot bound tan(), or the shape of a gamma density, that depends on a compartment"
+        )
     source, inputs = bounds_source(structure.rates)
     return source, Program(inputs)
 

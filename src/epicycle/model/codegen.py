@@ -110,9 +110,13 @@ def _bound_lines(each: Expr, name: str, ends: Sequence[tuple[str, str]]) -> list
     code, (low, high) = OPERATIONS[each.op].code, (f"{name}_lo", f"{name}_hi")
     if each.op in ("sin", "cos", "eq", "mod"):
         return [f"{low} = {-1.0 * (each.op in ('sin', 'cos'))}", f"{high} = {ends[1][1] if each.op == 'mod' else 1.0}"]
+    if each.op in ("add", "sub"):
+        second = ends[1] if each.op == "add" else ends[1][::-1]
+        return [f"{bound} = {code.format(a, b)}" for bound, a, b in zip((low, high), ends[0], second, strict=True)]
     choices = [list(dict.fromkeys(pair)) for pair in ends]
-    if each.op in ("abs", "cosh", "pow", "where") and len(choices[0]) > 1:
-        choices[0].append(f"min(max(0.0, {ends[0][0]}), {ends[0][1]})")
+    turning = 1 if each.op == "div" else 0
+    if each.op in ("abs", "cosh", "pow", "where", "div") and len(choices[turning]) > 1:
+        choices[turning].append(f"min(max(0.0, {ends[turning][0]}), {ends[turning][1]})")
     corners = list(product(*choices))
     values = [f"{name}_{k}" for k in range(len(corners))]
     lines = [f"{value} = {code.format(*corner)}" for value, corner in zip(values, corners, strict=True)]
@@ -120,19 +124,14 @@ def _bound_lines(each: Expr, name: str, ends: Sequence[tuple[str, str]]) -> list
 
 
 def bounds_source(outputs: Sequence[Expr]) -> tuple[str, list[Expr]]:
-    """f(t, x, c, out), which bounds the outputs over a stretch of time at a fixed state, and its inputs.
+    """f(t, x, c, out), which bounds the outputs over a stretch of time and a box of states, and its inputs.
 
-    Input k, which does not depend on the state, lies between c[2k] and c[2k + 1]. Output k then lies
-    between out[2k] and out[2k + 1].
+    State k lies between x[2k] and x[2k + 1], and likewise input k in c, and output k in out.
     """
     inputs = frontier(outputs, ex.ON_STATE)
-    names = {each: f"c[{2 * k}]" for k, each in enumerate(inputs) if not each.depends & ex.ON_TIME}
-    ends: dict[Expr, tuple[str, str]] = {
-        each: (f"c[{2 * k}]", f"c[{2 * k + 1}]") for k, each in enumerate(inputs) if each.depends & ex.ON_TIME
-    }
-    names |= {ex.state(index): f"x[{index}]" for index in ex.leaves(outputs, "state")}
-    lines = statements([each for each in frontier(outputs, ex.ON_TIME) if each.depends & ex.ON_STATE], names)
-    ends |= {each: (name, name) for each, name in names.items()}
+    ends = {each: (f"c[{2 * k}]", f"c[{2 * k + bool(each.depends & ex.ON_TIME)}]") for k, each in enumerate(inputs)}
+    ends |= {ex.state(k): (f"x[{2 * k}]", f"x[{2 * k + 1}]") for k in ex.leaves(outputs, "state")}
+    lines = []
     for each in ex.walk(outputs, stop=ends):
         name = f"b{len(ends)}"
         lines += _bound_lines(each, name, [ends[arg] for arg in each.args])

@@ -2,7 +2,8 @@
 
 Events are drawn by thinning (Lewis and Shedler 1979): candidates come at an upper bound on each
 rate, and each is kept with the ratio of the true rate at its own time to that bound. That is exact,
-and no rate is ever frozen. Leaps (after Cao, Gillespie and Petzold 2006) draw Poisson counts at the
+and no rate is ever frozen. The bounds hold for a small box of states, so they are seldom computed
+anew (Thanh, Priami and Zunino 2014). Leaps (after Cao, Gillespie and Petzold 2006) draw Poisson counts at the
 rates of the leap's middle, and give way to single events wherever the numbers are small.
 """
 
@@ -19,7 +20,8 @@ from epicycle.numerics import compiling
 from epicycle.numerics.arrays import Array
 
 DONE, BAD_RATE, TOO_MANY = 0, 1, 2
-_LEAP_CHANGE = 0.03
+_ONE = np.uint64(1)
+_LEAP_CHANGE, _LEEWAY = 0.03, 0.01
 
 
 @register_jitable
@@ -65,6 +67,26 @@ def _leap(
     return lowest == 0.0
 
 
+@register_jitable
+def _bound(
+    bounds: Any, known: Array, state: Array, ends: Array, leeway: float, box: Array, limits: Array, running: Array
+) -> int:
+    """Bound every rate while each compartment stays within `leeway` of itself. Returns a flow at fault, or -1."""
+    for i in range(len(state)):
+        room = float(int(leeway * state[i])) if state[i] < 1e18 else 0.0
+        box[2 * i], box[2 * i + 1] = state[i] - room, state[i] + room
+    bounds(0.0, box.ctypes, known.ctypes, limits.ctypes)
+    total = 0.0
+    for flow in range(len(ends)):
+        if state[ends[flow, 0]] <= 0.0:
+            limits[2 * flow + 1] = 0.0
+        elif not (0.0 <= limits[2 * flow + 1] < np.inf and limits[2 * flow] > -np.inf):
+            return flow
+        total += limits[2 * flow + 1]
+        running[flow] = total
+    return -1
+
+
 def _run(
     rates: Any, bounds: Any, inputs: Array, table: Array, ends: Array, edges: Array, rows: Array, leaping: bool,
     random: Any, state: Array, states: Array, counts: Array, budget: int,
@@ -76,51 +98,53 @@ def _run(
     """
     flows, size, steps = len(ends), len(state) - 1, 0
     limits, now, running = np.empty(2 * flows), np.empty(flows), np.empty(flows)
-    trial, work = np.empty(size + 1), np.empty((3, size + 1))
-    at_state, at_limits = state.ctypes, limits.ctypes
+    trial, work, box = np.empty(size + 1), np.empty((3, size + 1)), np.empty(2 * size + 2)
     for cell in range(len(edges) - 1):
-        t, end, row, singles, known = edges[cell], edges[cell + 1], rows[cell], 0, table[cell].ctypes
+        t, end, row, known = edges[cell], edges[cell + 1], rows[cell], table[cell]
         while t < end:
-            bounds(t, at_state, known, at_limits)
-            total = 0.0
-            for flow in range(flows):
-                if state[ends[flow, 0]] <= 0.0:
-                    limits[2 * flow + 1] = 0.0
-                elif not 0.0 <= limits[2 * flow + 1] < np.inf:
-                    return BAD_RATE, flow, t, steps
-                total += limits[2 * flow + 1]
-                running[flow] = total
-            steps, singles = steps + 1, singles - 1
+            # A rate may be undefined in a corner of the box, though not at the state itself.
+            for leeway in (_LEEWAY, 0.0):
+                faulty = _bound(bounds, known, state, ends, leeway, box, limits, running)
+                if faulty < 0:
+                    break
+            if faulty >= 0:
+                return BAD_RATE, faulty, t, steps
+            total, steps = running[flows - 1], steps + 1
             if total == 0.0:
                 break
             if steps > budget or total > 1e30:
                 return TOO_MANY, 0, t, steps
-            if leaping and singles <= 0:
+            if leaping:
                 length = min(_leap_length(state, ends, limits, work), end - t)
-                if length * total > 10.0 and _leap(rates, inputs, t, length, state, ends, random, now, trial):
+                if length * total > 30.0 and _leap(rates, inputs, t, length, state, ends, random, now, trial):
                     for i in range(size):
                         state[i] = trial[i]
                     for flow in range(flows):
                         counts[row, flow] += now[flow]
                     t = end if length == end - t else t + length
                     continue
-                singles = 50
-            t += random.standard_exponential() / total
-            if t >= end:
-                break
-            pick, flow = random.random() * total, 0
-            for other in range(flows - 1):
-                flow += running[other] <= pick
-            pick -= running[flow] - limits[2 * flow + 1]
-            if pick >= limits[2 * flow]:
-                rates(t, state.ctypes, inputs.ctypes, now.ctypes)
-                if not now[flow] >= -1e-9 * limits[2 * flow + 1]:
-                    return BAD_RATE, flow, t, steps
-                if pick >= now[flow]:
-                    continue
-            state[ends[flow, 0]] -= 1.0
-            state[ends[flow, 1]] += 1.0
-            counts[row, flow] += 1.0
+            wait = 1.0 / total
+            # The bounds hold until the cell ends, or a compartment leaves its box.
+            for _ in range(100 if leaping else 1_000_000):
+                t, steps = t + random.standard_exponential() * wait, steps + 1
+                if t >= end:
+                    break
+                pick, flow = random.random() * total, 0
+                for other in range(flows - 1):
+                    flow += running[other] <= pick
+                pick -= running[flow] - limits[2 * flow + 1]
+                if pick >= limits[2 * flow]:
+                    rates(t, state.ctypes, inputs.ctypes, now.ctypes)
+                    if not now[flow] >= -1e-9 * limits[2 * flow + 1]:
+                        return BAD_RATE, flow, t, steps
+                    if pick >= now[flow]:
+                        continue
+                source, target = ends[flow, 0], ends[flow, 1]
+                state[source] -= 1.0
+                state[target] += 1.0
+                counts[row, flow] += 1.0
+                if (state[source] < box[source + source]) | (state[target] > box[target + target + _ONE]):
+                    break
         for i in range(size):
             states[row, i] = state[i]
     return DONE, 0, edges[-1], steps

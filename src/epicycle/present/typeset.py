@@ -12,6 +12,7 @@ from epicycle.model.parser import parse
 from epicycle.model.printing import written_rates
 
 _SIGNS = {"add": ("+", 2), "sub": ("−", 2), "mul": ("·", 3), "lt": ("&lt;", 1), "le": ("≤", 1), "eq": ("=", 1)}
+_D = '<mi mathvariant="normal">d</mi>'
 _LONGEST = 600
 Piece = tuple[str, int]
 
@@ -90,7 +91,7 @@ def equations(model: Model) -> list[str]:
                 f"<mo>{sign}</mo>" * bool(k or sign != "+") + _formula(text, 3)
                 for k, (sign, text) in enumerate(touching)
             ]
-        derivative = f'<mfrac><mrow><mi mathvariant="normal">d</mi>{_name(name)}</mrow><mrow><mi mathvariant="normal">d</mi><mi>t</mi></mrow></mfrac>'
+        derivative = f"<mfrac><mrow>{_D}{_name(name)}</mrow><mrow>{_D}<mi>t</mi></mrow></mfrac>"
         lines.append(_line(derivative, terms))
     for flow, text in rates if model.kind != "ode" else ():
         letter = "K" if model.kind == "renewal" else "A" if flow.new else "B"

@@ -51,12 +51,14 @@ def _course(
     new = {name: values for (name, values), flow in zip(flows.items(), model._structure.flows, strict=True) if flow.new}
     infected = {name: states[name] for name in model.infected}
     others = {name: values for name, values in states.items() if name not in infected}
-    skip = int(per == "per step")
-    counted = {name: values[..., skip:] for name, values in (new or flows).items()}
+    # The first row ends no step, and a last step that is cut short would look like a fall.
+    short = len(times) > 3 and times[-1] - times[-2] < 0.99 * (times[1] - times[0])
+    whole = slice(1, -1 if short else None) if per == "per step" else slice(None)
+    counted = {name: values[..., whole] for name, values in (new or flows).items()}
     title = "Infected so far" if model.kind == "renewal" else "Infected"
     smooth = next(iter(states.values())).ndim == 1
     return [
-        _lines("New infections", per.capitalize(), calendar, times[skip:], counted),
+        _lines("New infections", per.capitalize(), calendar, times[whole], counted),
         _lines(title, "Amount", calendar, times, infected, log=smooth),
         *([_lines("Uninfected", "Amount", calendar, times, others)] if others else []),
     ]

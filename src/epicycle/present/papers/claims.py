@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -46,14 +47,16 @@ def of_2007() -> Iterator[Claim]:
                 5e-4,
             )
     yield Claim("Chikungunya, Floquet", ec.type_number(chikungunya, "e").value, 3.389, 2e-8, 3.388917586)
+    malaria: dict[str, Any]
+    threshold: dict[str, Any]
     malaria, threshold = (ec.formula(ross).type_number or {})["values"], ec.formula(seir).values
-    for name, values, printed in (
+    for name, values, numbers in (
         ("Malaria", malaria, (49.4, 49.4, 50)),
         ("SEIR", threshold, (0.973, 0.974, 1 / 0.99)),
     ):
         references = (49.38212, 49.39096, 50) if name == "Malaria" else (0.972662, 0.974066, 1.010101)
         for key, label, number, reference in zip(
-            ("exact", "second_order", "averaged"), ("exact", "by eq. 49", "averaged"), printed, references, strict=True
+            ("exact", "second_order", "averaged"), ("exact", "by eq. 49", "averaged"), numbers, references, strict=True
         ):
             yield Claim(f"{name}, {label}", values[key], number, 6e-6 if name == "Malaria" else 6e-7, reference)
     fast = (ec.formula(ross.with_parameters(alpha=1e4, mu=1e4)).type_number or {})["values"]

@@ -20,7 +20,7 @@ Runs = Mapping[str, tuple[float, float]]
 
 
 def _chikungunya() -> Drawing:
-    run = ec.simulate(ec.load("chikungunya-reunion"), start="2005-01-29", end="2006-02-10", step=7)
+    run = ec.simulate(ec.load("chikungunya-reunion"), start="2005-01-29", end=28 + 7 * 54, step=7)
 
     def cases(ax: Axes) -> None:
         ax.semilogy(style.time_axis(ax, run._calendar, run.times[1:]), run.flows["cases"][1:])
