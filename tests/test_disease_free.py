@@ -118,3 +118,9 @@ def test_the_immune_die_off_from_a_population_that_only_just_replaces_itself():
 def test_a_population_that_was_never_seeded_gets_a_warning():
     with pytest.warns(ec.EpicycleWarning, match="so is S"):
         assert ec.r0(build(["-> S : S", "S -> : S^2", *SIR], initial={"R": 1})).value == 0
+
+
+def test_births_that_fall_just_short_of_deaths_end_at_zero_with_a_warning():
+    flows = ["-> S : 0.5 / 0.1521 * exp(-14.3 * cos(pi*t)^2) * S", "S -> : 0.5 * S", *SIR]
+    with pytest.warns(ec.EpicycleWarning, match="dies out"):
+        assert ec.r0(build(flows, initial={"S": 1000})).value == 0

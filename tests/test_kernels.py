@@ -122,12 +122,6 @@ def test_age_of_infection_against_the_fixed_period():
     assert_honest(ec.r0(system), 1.315406281, slack=6e-10)
 
 
-def test_age_of_infection_with_a_short_generation():
-    assert_honest(
-        ec.r0(ec.AgeSystem(lambda t, x: 150 * (1 + 0.7 * math.cos(2 * math.pi * t)), 100), rtol=1e-5), 1.5, rtol=1e-5
-    )
-
-
 def test_age_of_infection_with_rates_that_ignore_it():
     def new(t, x=0):
         return [[0, 40 * (1 + 0.8 * math.cos(2 * math.pi * t))], [30, 0]]

@@ -195,5 +195,8 @@ def test_bad_control(cli, arguments, words):
 @pytest.mark.parametrize("command", ["r0", "sensitivity", "infection-season", "reproductive-value"])
 def test_each_kind_prints_and_plots(cli, command, name):
     run = cli(command, name, "--plot", "figure.svg")
+    if not case(name).parameters and command == "sensitivity":
+        assert "no [parameters]" in run.err
+        return
     assert run.code == 0, run.err
     assert "<svg" in Path("figure.svg").read_text()

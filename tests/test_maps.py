@@ -189,3 +189,11 @@ def test_a_cluster_gives_the_same_map_though_a_worker_is_killed(tmp_path):
             process.wait()
     for name in ("whole.nc", "killed.nc"):
         xr.testing.assert_identical(xr.load_dataset(Path(tmp_path, name)), xr.load_dataset(tmp_path / "local.nc"))
+
+
+@pytest.mark.parametrize("marker", [-9999, 9999])
+def test_an_undeclared_fill_value_is_no_temperature(marker):
+    grid = climate()
+    grid[:, 1, 1] = marker
+    with pytest.warns(ec.EpicycleWarning, match="taken as missing"):
+        assert int(ec.r0_map(DENGUE, temperature=grid).status[1, 1]) == 1

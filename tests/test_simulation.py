@@ -175,3 +175,15 @@ def test_a_name_cannot_become_a_formula(cli):
     Path("m.toml").write_text(model_text({"=1+1": "I -> : I"}, initial={"I": 1}))
     cli("simulate", "m.toml", "--output", "run.csv")
     assert Path("run.csv").read_text().startswith("t,I,'=1+1\n")
+
+
+def test_a_compartment_that_was_left_out_still_bounds_the_population():
+    sides = {"S": "(200 - S - I) / 0.1 - S * I", "I": "S * I - 50 * I"}
+    runs = ec.simulate(build(None, equations=sides, initial={"S": 150, "I": 5}), stochastic=True, runs=20, seed=0)
+    assert (runs.compartments["S"] + runs.compartments["I"]).max() <= 200
+
+
+def test_hosts_that_all_die():
+    flows = ["S -> I : 40 * V * S / (S + I)", "I -> : 30 * I", "-> V : 90 * I / (S + I)", "V -> : 5 * V"]
+    model = build(flows, "IV", initial={"S": 5, "V": 50})
+    assert ec.simulate(model, stochastic=True, runs=20, seed=0).compartments["S"][:, -1].max() == 0

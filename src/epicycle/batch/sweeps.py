@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -14,14 +15,14 @@ from epicycle.batch import datasets
 from epicycle.batch.cluster import runner
 from epicycle.batch.problems import Answers, Problems, Status
 from epicycle.batch.solving import WORTH_COMPILING, solve
-from epicycle.errors import InputError, NoAnswerError, warn
+from epicycle.errors import EpicycleError, InputError, NoAnswerError, warn
 from epicycle.model.model import Model
 from epicycle.model.parser import canonical
 from epicycle.numerics.arrays import Array
 from epicycle.numerics.threads import Progress, silent
 from epicycle.threshold.estimate import check_rtol
 from epicycle.threshold.numbers import Types
-from epicycle.threshold.problem import type_indices
+from epicycle.threshold.problem import problem_of, type_indices
 
 MOST_PROBLEMS = 20_000_000
 CHUNK = 16384
@@ -84,6 +85,9 @@ def sweep(
         raise InputError(f"the sweep has {count:,} points, over the limit of {MOST_PROBLEMS:,}")
     model = accepting(model, list(axes))
     sets = [type_indices(_Receivers(model), each) for each in ([types] if isinstance(types, str) else types)]
+    with contextlib.suppress(EpicycleError):
+        # For its warnings, which the points themselves do not repeat.
+        problem_of(model.with_parameters({name: float(axis[0]) for name, axis in axes.items()}), rtol)
     compiled = model.kind == "ode" and count >= WORTH_COMPILING
     parts = [slice(start, start + (CHUNK if compiled else 16)) for start in range(0, count, CHUNK if compiled else 16)]
 

@@ -103,9 +103,8 @@ def uncertainty(
     with warnings.catch_warnings(record=True, action="always") as caught:
         values = sweep(model, table, scheduler=scheduler, threads=threads, progress=progress)["r0"].values
     if np.isnan(values).any():
-        raise NoAnswerError(
-            f"the distributions reach values that the model cannot take, so narrow them: {caught[-1].message}"
-        )
+        reason = str(caught[-1].message).replace(": see 'status'", "")
+        raise NoAnswerError(f"the distributions reach values that the model cannot take, so narrow them: {reason}")
     # The first and last row of each group are the two independent samples.
     own = np.arange(len(values)).reshape(samples, -1)[:, [0, -1]].ravel()
     draws, numbers, reasons = {name: table[name].to_numpy()[own] for name in names}, values[own], {}

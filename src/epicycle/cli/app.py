@@ -119,10 +119,16 @@ def draw(result: Any, plot: Path | None) -> None:
         plots.save(plots.draw(result), plot)
 
 
+def fraction(text: str) -> float:
+    """A number, or a ratio such as 1/52."""
+    top, _, bottom = str(text).partition("/")
+    return float(top) / float(bottom) if bottom and float(bottom) else float(text)
+
+
 def numbers(text: str, flag: str, form: str) -> list[float]:
     """The numbers of an option such as LO:HI."""
     try:
-        found = [float(part.replace("−", "-")) for part in text.split(":")]
+        found = [fraction(part.replace("−", "-")) for part in text.split(":")]
     except ValueError:
         found = []
     if len(found) != form.count(":") + 1 or not all(abs(each) < float("inf") for each in found):

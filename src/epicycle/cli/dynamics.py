@@ -16,6 +16,7 @@ from epicycle.cli.app import (
     TableOutput,
     Threads,
     app,
+    fraction,
     numbers,
     open_model,
     option,
@@ -34,7 +35,9 @@ def simulate(
     model: ModelName,
     start: Start = "0",
     end: Annotated[str | None, option("--end", "T", "A time or a date. Default: one period after the start.")] = None,
-    step: Annotated[float | None, option("--step", "H", "The time between rows.")] = None,
+    step: Annotated[
+        float | None, option("--step", "H", "The time between rows, as in 7 or 1/52.", parser=fraction)
+    ] = None,
     stochastic: Annotated[bool, option("--stochastic", None, "Draw each event at random.")] = False,
     runs: Annotated[int | None, option("--runs", "N", "How many stochastic runs. Default: 100.")] = None,
     seed: Seed = None,

@@ -16,6 +16,7 @@ from epicycle.cli.app import (
     SeriesFiles,
     Settings,
     app,
+    fraction,
     numbers,
     open_model,
     option,
@@ -101,7 +102,9 @@ def control(
     model: ModelName,
     parameter: Annotated[str, option("--parameter", "P", "The parameter to change.")],
     factor: Annotated[float | None, option("--factor", "F", "Multiply it by F for a while in each period.")] = None,
-    duration: Annotated[float | None, option("--duration", "D", "How long, in the model's unit of time.")] = None,
+    duration: Annotated[
+        float | None, option("--duration", "D", "How long, in the model's unit of time.", parser=fraction)
+    ] = None,
     span: Annotated[str | None, option("--range", "LO:HI", "Where to look for R0 = 1.")] = None,
     settings: Settings = None,
     series: SeriesFiles = None,

@@ -12,8 +12,8 @@ import numpy as np
 import xarray as xr
 
 from epicycle.data import folding
-from epicycle.data.units import check_plausible, convert
-from epicycle.errors import InputError, listing
+from epicycle.data.units import check_plausible, convert, temperature_unit
+from epicycle.errors import InputError, listing, warn
 from epicycle.numerics.arrays import Array
 
 _TIME_NAMES = ("time", "t", "month", "months", "week", "weekofyear", "dayofyear", "day", "doy", "valid_time", "date")
@@ -30,6 +30,7 @@ _NOT_PLACES = (
     "expver",
     "band",
 )
+_MARKERS = (-999, -999.9, -9999, -9999.9, -99999, -32767, -32768)
 _ROLES = {"lat": ("lat", "latitude", "degrees_north"), "lon": ("lon", "long", "longitude", "degrees_east")}
 
 
@@ -66,9 +67,12 @@ def read(grid: xr.DataArray) -> Array:
 
 
 def masked(values: Array) -> Array:
-    """As floats, with NetCDF's default fill value, which files often leave undeclared, as missing."""
+    """As floats, without the fill values that files often leave undeclared."""
     values = np.asarray(values, dtype=float)
-    return np.where(np.abs(values) < 1e30, values, np.nan)
+    marked = np.isin(np.round(values, 1), _MARKERS) if (values <= -999).any() else np.zeros(values.shape, dtype=bool)
+    if marked.any():
+        warn(f"a grid holds {values[marked][0]:g} without declaring it as its fill value. It is taken as missing")
+    return np.where((np.abs(values) < 1e30) & ~marked, values, np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,13 +84,21 @@ class Folding:
     count: int
     source: str | None
     target: str | None
+    scale: str | None
+    """The unit of the records, if they are temperatures."""
 
     @property
     def length(self) -> int:
         return len(self.slots)
 
     def __call__(self, values: Array) -> Array:
-        year = folding.fold(masked(values), self.years, self.slots, self.count)[0]
+        values = masked(values)
+        if self.scale is not None:
+            celsius = convert(values, self.scale, "degC", "")
+            if (impossible := (celsius < -273.15) | (celsius > 1000)).any():
+                warn(f"a grid holds the impossible temperature {values[impossible][0]:g}. It is taken as missing")
+                values = np.where(impossible, np.nan, values)
+        year = folding.fold(values, self.years, self.slots, self.count)[0]
         gaps = np.isnan(year).sum(axis=1)
         for row in np.flatnonzero((gaps > 0) & (gaps <= self.count / 2) & (self.count > 12)):
             year[row] = np.nan if (whole := folding.bridged(year[row])) is None else whole
@@ -145,6 +157,7 @@ def as_series(grid: xr.DataArray, name: str, unit: str | None) -> tuple[xr.DataA
             f"'{name}' has less than a year of data: it covers {len(set(slots.tolist()))} of {count} slots"
         )
     source = str(grid.attrs["units"]) if grid.attrs.get("units") else None
+    scale = temperature_unit(source or unit)
     if np.array_equal(convert(np.ones(1), source, unit, f"series '{name}'"), [1.0]) and source:
         source = unit = None
     elif source is None:
@@ -154,7 +167,7 @@ def as_series(grid: xr.DataArray, name: str, unit: str | None) -> tuple[xr.DataA
     grid = grid.drop_vars([key for key, each in grid.coords.items() if time in each.dims]).rename(
         {time: time_name(name)}
     )
-    return grid, Folding(years, slots, count, source, unit)
+    return grid, Folding(years, slots, count, source, unit, scale)
 
 
 def cells_first(grid: xr.DataArray, name: str, *, timed: bool) -> xr.DataArray:

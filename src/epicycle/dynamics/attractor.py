@@ -53,7 +53,8 @@ class PeriodMap:
     def __call__(self, logs: Array, periods: int = 1) -> Array:
         linear = self.system.follower.linear
         for _ in range(periods):
-            self.calls += 1
+            # Each restart of SciPy's solver costs about a tenth of a smooth period.
+            self.calls += 1 + len(self.edges) // 10
             shift = min(logs[linear].max(initial=-np.inf) + 200, 0.0) if np.isfinite(logs[linear]).any() else 0.0
             quick = self.calls > _BEFORE_COMPILING and self.failures < 20 and shift == 0
             if quick and (found := self.system.quick(np.exp(logs), self.times, self.edges)) is not None:

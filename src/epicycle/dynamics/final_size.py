@@ -80,7 +80,12 @@ def _linear_at(system: System, state: Array, time: float) -> Linear:
     healthy, boundary = Point(state * ~system.code.infected), period * math.ceil(time / period - 1e-9)
     if boundary > time + 1e-9 * period:
         healthy = system.advance(healthy, time, boundary)
-    return linearise(system.model, start=healthy.values).linear
+    try:
+        return linearise(system.model, start=healthy.values).linear
+    except InputError as error:
+        raise NoAnswerError(
+            f"the model cannot be linearised where the epidemic leaves it: {str(error).splitlines()[0]}"
+        ) from None
 
 
 def _decline(system: System, point: Point, time: float) -> float:
@@ -92,6 +97,10 @@ def _decline(system: System, point: Point, time: float) -> float:
     members = related(pencil.rows[live], pencil.cols[live], np.flatnonzero(present), upstream=False)
     growth = floquet.growth_rate(Linear(linear.names, pencil.block(members), linear.calendar), 1e-8)
     return -math.expm1(min((growth.value + growth.error) * pencil.period, 1.0))
+
+
+def _last_wave(gains: list[tuple[float, float]], size: float) -> float:
+    return max((end for gain, end in gains if gain > 1e-3 * size), default=gains[0][1])
 
 
 def _run(system: System, hosts: Hosts, state: Array, start: float) -> tuple[float, float, Array, float, float]:
@@ -107,12 +116,13 @@ def _run(system: System, hosts: Hosts, state: Array, start: float) -> tuple[floa
         size, point, time = size + gains[-1][0], path.end, end
         recent = max(gain for gain, _ in gains[-2:])
         cases = path.states[-1, [index for index in structure.infected if index in hosts.members]].sum()
+        if (left := float(path.states[-1, hosts.susceptible].sum())) <= _LEFT_OUT * size and cases <= _LEFT_OUT * size:
+            return size, left, path.states[-1], time, _last_wave(gains, size)
         # Few cases prove nothing. The susceptibles that are left must also be too few for another wave.
         if lap >= max(look, 2) and max(recent, cases) <= _LEFT_OUT * size:
             decline = _decline(system, point, time)
             if decline > 0 and recent <= _LEFT_OUT * size * decline:
-                last = max((end for gain, end in gains if gain > 1e-3 * size), default=gains[0][1])
-                return size, recent / decline, path.states[-1], time, last
+                return size, recent / decline, path.states[-1], time, _last_wave(gains, size)
             look = lap + 1 + lap // 8
     raise NoAnswerError(
         f"the epidemic is not over after the limit of {MOST_PERIODS:,} periods. So far its size is {size:.6g}"

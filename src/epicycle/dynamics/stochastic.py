@@ -32,7 +32,7 @@ def _bounds(structure: Structure) -> tuple[str, Program]:
         raise InputError(
             "a stochastic run cannot bound tan(), or the shape of a gamma density, that depends on a compartment"
         )
-    source, inputs = bounds_source(structure.rates)
+    source, inputs = bounds_source(structure.guarded_rates)
     return source, Program(inputs)
 
 

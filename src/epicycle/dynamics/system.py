@@ -39,7 +39,7 @@ class _Code:
 
     @cached_property
     def rates(self) -> Scalar:
-        return Scalar(self.structure.rates, self.series)
+        return Scalar(self.structure.guarded_rates, self.series)
 
 
 _code = lru_cache(maxsize=32)(_Code)

@@ -156,6 +156,11 @@ class Demography:
         dies = f"the population in {listing(model.compartments[i] for i in moving[start[moving] > 0])} dies" * bool(
             gone
         )
+        times = mesh.probes(orbit.edges)
+        if gone and np.allclose(field.slope(times, 2 * path), 2 * field.slope(times, path), rtol=1e-9, atol=0):
+            # With nothing to check it, a decline ends at 0. What is left is the search's own error.
+            nobody = whole(np.zeros(len(moving)))
+            return DiseaseFree(lambda t: nobody, None, None, moving, true_moves, dies)
         if field.autonomous:
             rest, near = whole(orbit.values[0, 0]), whole(rough.values[0, 0])
             return DiseaseFree(lambda t: rest, lambda t: near, None, moving, true_moves, dies)
@@ -167,5 +172,6 @@ class Demography:
 def no_orbit(reason: str) -> NoAnswerError:
     return NoAnswerError(
         f"there is no disease-free orbit to start from: {reason}. "
-        "Balance its gains and losses, or give its disease-free value in a table [disease_free]"
+        "Balance its gains and losses (a rounded constant is not enough), "
+        "or give its disease-free value in a table [disease_free]"
     )

@@ -171,8 +171,9 @@ class _Splitter:
     def remainder(self, loss: _Loss) -> Expr:
         gains = [gain.term.coefficient for gain in loss.taken]
         left = loss.whole - ex.total(gains)
-        if loss.rest or not self.terms.expand(left):
-            return left if loss.rest else ex.ZERO
+        plain = self.terms.expand(left)
+        if loss.rest or not plain:
+            return self.terms.rebuild(plain) if len(plain) <= 1 or (gains and min(plain.values()) > 0) else left
         # It is nothing only through the formulas of some parameters, and --set can replace those.
         return ex.apply("where", ex.apply("le", ex.apply("abs", left), 1e-13 * loss.whole), 0, left)
 

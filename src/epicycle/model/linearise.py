@@ -184,7 +184,8 @@ def _silence(model: Model, plan: Plan, pencil: Pencil, state: DiseaseFree) -> li
     """Why R0 is 0 or next to it, where that may not be what was meant."""
     if state.dies_out:
         return [
-            f"without infection, {state.dies_out} out. If not meant, balance births and deaths, or give [disease_free]"
+            f"without infection, {state.dies_out} out. If not meant, "
+            "balance births and deaths to ten digits, or give [disease_free]"
         ]
     if pencil.means[plan.new].all() or pencil.cycles() or model.kind != "ode":
         return [] if plan.new.any() else ["no flow makes new infections in proportion to the cases, so R0 is 0"]

@@ -63,6 +63,19 @@ class Structure:
         return [flow.rate for flow in self.flows]
 
     @cached_property
+    def guarded_rates(self) -> list[Expr]:
+        """The rates with 0 / 0 as 0, for shares such as I / N of a population that has died out."""
+
+        def visit(each: Expr, args: list[Expr]) -> Expr:
+            return (
+                args[0] / (args[1] + 1e-300)
+                if each.op == "div" and args[1].depends & ex.ON_STATE
+                else ex.rebuild(each, args)
+            )
+
+        return ex.fold(self.rates, visit)
+
+    @cached_property
     def stoichiometry(self) -> Array:
         """What one unit of each flow does to each compartment, with the axes (flow, compartment)."""
         changes = np.zeros((len(self.flows), len(self.compartments)))

@@ -75,7 +75,10 @@ class Terms:
         """A share that is still free, such as (N - I) in (N - I) * J, stays whole."""
         free = len(polynomial) > 1 and all((size < 0) == self._moves(m) for m, size in polynomial.items())
         free = free and any(size > 0 for size in polynomial.values())
-        return {self.monomial(expr): 1.0} if free and expr.depends & beside.depends & ex.ON_STATE else polynomial
+        # Beside a constant, only a compartment that was left out of the model does: N - S - I for R.
+        others = [size == -1 and len(m) == 1 for m, size in polynomial.items() if size < 0]
+        whole = free and (bool(beside.depends & ex.ON_STATE) or (len(others) > 1 and all(others)))
+        return {self.monomial(expr): 1.0} if whole and expr.depends & ex.ON_STATE else polynomial
 
     def _combine(self, each: Expr, known: dict[Expr, Polynomial], open_constants: bool) -> Polynomial:
         inner = [known[arg] for arg in each.args]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -47,8 +46,6 @@ def of_2007() -> Iterator[Claim]:
                 5e-4,
             )
     yield Claim("Chikungunya, Floquet", ec.type_number(chikungunya, "e").value, 3.389, 2e-8, 3.388917586)
-    malaria: dict[str, Any]
-    threshold: dict[str, Any]
     malaria, threshold = (ec.formula(ross).type_number or {})["values"], ec.formula(seir).values
     for name, values, numbers in (
         ("Malaria", malaria, (49.4, 49.4, 50)),
@@ -58,7 +55,9 @@ def of_2007() -> Iterator[Claim]:
         for key, label, number, reference in zip(
             ("exact", "second_order", "averaged"), ("exact", "by eq. 49", "averaged"), numbers, references, strict=True
         ):
-            yield Claim(f"{name}, {label}", values[key], number, 6e-6 if name == "Malaria" else 6e-7, reference)
+            yield Claim(
+                f"{name}, {label}", values[key] or math.nan, number, 6e-6 if name == "Malaria" else 6e-7, reference
+            )
     fast = (ec.formula(ross.with_parameters(alpha=1e4, mu=1e4)).type_number or {})["values"]
     yield Claim(
         "Ross model, largest drop over ε² (eq. 41)", (1 - fast["second_order"] / fast["averaged"]) / 0.6**2, 1 / 8, 1e-6

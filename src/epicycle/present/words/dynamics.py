@@ -197,7 +197,8 @@ def _(result: Risk) -> Summary:
     )
     rows = [[f"{result.times[k]:.5g}", calendar.day(result.times[k]) or "", figure(chance[k], 4)] for k in shown]
     extremes = (
-        f"is highest on {when(calendar, result.times[chance.argmax()])}, at {chance.max():.3g}, "
+        f"is{', of these dates,' * (len(chance) <= 40)} highest on "
+        f"{when(calendar, result.times[chance.argmax()])}, at {chance.max():.3g}, "
         f"and lowest on {when(calendar, result.times[chance.argmin()])}, at {chance.min():.3g}"
     )
     text = f"{risk_question(result)} {extremes if np.ptp(chance) > 1e-6 * chance.max() else f'is {chance.max():.4g}'}."
