@@ -77,3 +77,10 @@ def test_help_loads_no_numerical_library():
     loaded = {line.split("|")[-1].strip() for line in run.stderr.splitlines()}
     assert "typer" in loaded
     assert not loaded & {"numpy", "scipy", "pandas", "matplotlib", "sympy", "numba", "xarray"}
+
+
+def test_an_input_is_never_overwritten(cli):
+    Path("m.toml").write_text(text := ec.examples()["sir-seasonal"], "utf-8")
+    run = cli("simulate", "m.toml", "--output", "./m.toml")
+    assert (run.code, Path("m.toml").read_text("utf-8")) == (2, text)
+    assert [cli("simulate", "m.toml", "--output", "run.csv").code for _ in range(2)] == [0, 0]

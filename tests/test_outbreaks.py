@@ -196,3 +196,10 @@ def test_bad_introductions(cli, cases, words):
     run = cli("risk", "sir-seasonal", "--introduce", cases)
     assert run.code == 2
     assert words in run.err
+
+
+def test_risk_on_a_seasonal_disease_free_orbit():
+    births = "-> S : 3 + 2*pi*cos(2*pi*t) / 3 + sin(2*pi*t)"
+    orbit = build([births, "S -> : 3 * S", "S -> I : 9 * S * I", "I -> : 4 * I"], initial={"S": 1})
+    first, second = (ec.risk(model, {"I": 1}) for model in (orbit, one_stage("9 + 3 * sin(2*pi*t)", 4)))
+    assert (np.abs(first.probability - second.probability) <= first.error + second.error).all()

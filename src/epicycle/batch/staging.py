@@ -108,12 +108,10 @@ class Stage:
         self.timed = _above(self.roots, [ex.TIME, *seasonal])
         self.own = _above(self.roots, varying | {ex.state(index) for index in demography.needed if self.own_state})
         self.rough = any(each.op in KINKS | {"sqrt", "pow"} for each in self.timed & self.own)
-        if any(each.op in JUMPS | KINKS and each.depends & ex.ON_STATE for each in self.timed) and (
-            seasonal or self.own_state
-        ):
-            if any(each.op in JUMPS and each.depends & ex.ON_STATE for each in self.timed):
-                raise Unsuited
-            self.rough = True
+        by_state = {each.op for each in self.timed if each.depends & ex.ON_STATE}
+        if by_state & JUMPS:
+            raise Unsuited
+        self.rough |= bool(by_state & KINKS)
 
     def _watched(self, orbital: set[Expr]) -> list[Expr]:
         """Quantities that must change by less than 1 from node to node, or else a pulse could hide between."""

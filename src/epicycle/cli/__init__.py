@@ -38,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         warnings.simplefilter("always", EpicycleWarning)
         warnings.showwarning = tell
         try:
-            app(args=arguments, prog_name="epicycle")
+            app(args=arguments, prog_name="epicycle", obj=sys.argv[1:] if arguments is None else arguments)
         except EpicycleError as error:
             print(f"Error: {printable(str(error))}", file=sys.stderr)
             sys.exit(2 if isinstance(error, InputError) else 3)

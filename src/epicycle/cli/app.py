@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -43,9 +44,12 @@ def option(flag: str, metavar: str | None, text: str, **more: Any) -> Any:
 def output_option(flag: str, text: str, *suffixes: str, metavar: str = "FILE") -> Any:
     """An option that names a file to write. It is checked before the command starts."""
 
-    def checked(path: Path | None) -> Path | None:
+    def checked(context: typer.Context, path: Path | None) -> Path | None:
         if path is not None:
             check_writable(path, suffixes)
+            named = [file_and_part(word.split("=", 1)[-1].split(";")[0])[0] for word in context.obj or ()]
+            if path.exists() and sum(os.path.exists(each) and path.samefile(each) for each in named) > 1:
+                raise InputError(f"cannot write {path}: the command also names it as an input, or as another output")
         return path
 
     return option(flag, metavar, text, callback=checked)
@@ -84,7 +88,7 @@ def file_and_part(text: str) -> tuple[str, str | None]:
     """FILE:COLUMN, where either may hold a colon of its own."""
     cuts = [index for index, character in enumerate(text) if character == ":"]
     for index in [len(text), *cuts]:
-        if Path(text[:index][:4000]).exists() and index:
+        if os.path.exists(text[:index]):
             return text[:index], text[index + 1 :] or None
     return (text[: cuts[-1]], text[cuts[-1] + 1 :]) if cuts else (text, None)
 

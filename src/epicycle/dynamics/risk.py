@@ -12,19 +12,22 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_right
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from epicycle.errors import InputError, NoAnswerError, unknown, warn
+from epicycle.model import expression as ex
 from epicycle.model.calendar import Calendar, Time
-from epicycle.model.linearise import Linearised, linearise
+from epicycle.model.codegen import Scalar, series_shapes
+from epicycle.model.linearise import Linearised, Plan, linearise
 from epicycle.model.model import Model
 from epicycle.model.parser import canonical
 from epicycle.numerics import floquet, mesh
-from epicycle.numerics.arrays import Array
+from epicycle.numerics.arrays import Array, Sampler
 from epicycle.numerics.follow import Follower, Point
 from epicycle.numerics.graphs import related
 from epicycle.result import Result
@@ -53,29 +56,47 @@ class Risk(Result):
         return {"t": self.times, "probability": self.probability, "error": self.error}
 
 
+@lru_cache(maxsize=32)
+def _equation(plan: Plan, series: tuple[tuple[int, str], ...]) -> tuple[Scalar, Array]:
+    """The right-hand side, in which the infected compartments hold p, and which entries are births."""
+    infected = plan.structure.infected
+    births = np.array([plan.flows[pick].source not in infected for pick in plan.picks], dtype=bool)
+    slopes, p = [ex.ZERO] * len(infected), [ex.state(index) for index in infected]
+    for row, col, pick, sign, birth in zip(plan.rows, plan.cols, plan.picks, plan.signs, births, strict=True):
+        slopes[col] += float(sign) * plan.effects.outputs[pick] * p[row] * (1 - p[col] if birth else 1)
+    return Scalar(slopes, series), births
+
+
+def _tabulated(orbit: Sampler, edges: Array) -> Callable[[float], Array]:
+    """A periodic orbit as polynomials, for a solver that asks for one time after another."""
+    edges = mesh.resolve(orbit, edges, 1e-13)
+    table = np.linalg.solve(np.vander(2 * _NODES - 1, increasing=True), orbit(mesh.points(edges, _NODES)))
+    ends, powers = edges.tolist(), np.arange(len(_NODES))
+
+    def at(t: float) -> Array:
+        cell = min(bisect_right(ends, t), len(ends) - 1)
+        return (
+            ((2 * t - ends[cell - 1] - ends[cell]) / (ends[cell] - ends[cell - 1])) ** powers @ table[cell - 1]
+        ).clip(0)
+
+    return at
+
+
 class _Backward:
-    """The backward equation in the time s = -t, with its rates tabulated as polynomials for speed."""
+    """The backward equation, in the time s = -t."""
 
     def __init__(self, model: Model, found: Linearised) -> None:
-        pencil, plan = found.linear.pencil, found.plan
-        self.pencil, self.stops = pencil, plan.timing.over_period(model._inputs).stops
-        self.births = np.array(
-            [plan.flows[pick].source not in model._structure.infected for pick in plan.picks], dtype=bool
-        )
-        edges = mesh.resolve(pencil.sample, mesh.limit_width(pencil.edges, pencil.period / 32), 1e-13)
-        self.edges = edges.tolist()
-        self.table = np.linalg.solve(
-            np.vander(2 * _NODES - 1, increasing=True), pencil.sample(mesh.points(edges, _NODES))
-        )
-        self.powers = np.arange(len(_NODES))
+        self.pencil, self.stops = found.linear.pencil, found.plan.timing.over_period(model._inputs).stops
+        equation, self.births = _equation(found.plan, series_shapes(model._series))
+        self._slope, self._infected = equation.bound(model._inputs), np.array(model._structure.infected)
+        state, self._period = found.state, model.period
+        rest = state.at(np.zeros(1)).reshape(-1).copy()
+        self._state = (lambda t: rest) if state.edges is None else _tabulated(state.at, mesh.split(state.edges, 2))
 
     def slope(self, s: float, p: Array) -> Array:
-        pencil, edges, t = self.pencil, self.edges, -s % self.pencil.period
-        cell = min(bisect_right(edges, t), len(edges) - 1)
-        rates = ((2 * t - edges[cell - 1] - edges[cell]) / (edges[cell] - edges[cell - 1])) ** self.powers @ self.table[
-            cell - 1
-        ]
-        return np.bincount(pencil.cols, rates * p[pencil.rows] * (1 - self.births * p[pencil.cols]), len(p))
+        state = self._state(t := -s % self._period)
+        state[self._infected] = p
+        return self._slope(t, state)
 
     def run(self, point: Point, end: float, start: float, times: Array, rtol: float) -> tuple[Array, Point]:
         """The chances at the rising `times`, and the point at `start`, from the `point` at `end`."""

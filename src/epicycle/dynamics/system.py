@@ -11,7 +11,7 @@ import numpy as np
 
 from epicycle.errors import NoAnswerError, warn
 from epicycle.model import expression as ex
-from epicycle.model.codegen import Scalar
+from epicycle.model.codegen import Scalar, series_shapes
 from epicycle.model.linearise import check_values, plan_of
 from epicycle.model.model import Model
 from epicycle.model.periodicity import surely_periodic
@@ -67,7 +67,7 @@ def starting_state(model: Model, start: float) -> Array:
 class System:
     def __init__(self, model: Model, rtol: float = 1e-10) -> None:
         self.model, self.rtol, self.inputs = model, rtol, model._inputs
-        self.code = _code(model._structure, tuple((len(each.values), each.interpolation) for each in model._series))
+        self.code = _code(model._structure, series_shapes(model._series))
         self.periodic = surely_periodic(model)
 
     def rates(self, t: Array, states: Array) -> Array:

@@ -63,11 +63,15 @@ def python_function(source: str) -> Any:
     return namespace["f"]
 
 
+def series_shapes(series: Sequence[Series]) -> tuple[tuple[int, str], ...]:
+    """All that generated code needs to know of a model's series: their lengths and interpolations."""
+    return tuple((len(each.values), each.interpolation) for each in series)
+
+
 class Scalar:
     """Some expressions as a function of one time and one state."""
 
     def __init__(self, outputs: Sequence[Expr], series: Sequence[tuple[int, str]]) -> None:
-        """`series` gives the length and interpolation of each of the model's series."""
         self.program, self._constants = Program(outputs), Program(frontier(outputs, VARYING))
         names = {each: f"c[{index}]" for index, each in enumerate(self._constants.outputs)}
         states = ex.leaves(outputs, "state")

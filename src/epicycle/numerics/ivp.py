@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.integrate import odeint
+from scipy.integrate import ODEintWarning, odeint
 
 from epicycle.errors import NoAnswerError
 from epicycle.numerics import mesh
@@ -30,60 +30,50 @@ def _failure(slope: Slope, time: float, state: Array) -> SolverFailure:
     return SolverFailure(time, int(np.nan_to_num(speed, nan=np.inf).argmax()), state)
 
 
-def _across(slope: Slope, state: Array, left: float, right: float, times: Array, options: Any) -> Array:
-    """The solution at `times` in one smooth stretch, and then at its end."""
-    inset = min(32 * EPS * max(abs(left), abs(right), options["span"]), (right - left) / 4)
-    first, last = left + inset, right - inset
-    latest = [left, state]
+def _across(
+    slope: Slope, state: Array, ends: tuple[float, float], times: Array, margin: float, **tolerances: Any
+) -> Array:
+    """The solution at `times` in one smooth stretch, and then at its end. Rates are read `margin` inside it."""
+    (left, right), width = ends, ends[1] - ends[0]
+    inset, latest = min(margin, width / 4), (left, state)
 
     def inside(local: float, y: Array) -> Any:
-        return slope(min(max(left + local, first), last), y)
+        return slope(min(max(left + local, left + inset), right - inset), y)
 
     def watched(local: float, y: Array) -> Any:
+        nonlocal latest
         if np.isfinite(y).all():
-            latest[:] = left + local, y.copy()
+            latest = left + local, y.copy()
         return inside(local, y)
 
     # Time is counted from the left edge, so that the first steps can be as short as they need.
-    local = np.concatenate([[0.0], np.clip(times - left, 0.0, right - left), [right - left]])
+    local = np.concatenate([[0.0], np.clip(times - left, 0.0, width), [width]])
     local[local < inset] = 0.0
+    # LSODA's own first step comes to nothing where the tolerance is purely relative.
+    steps = {
+        "h0": 1e-12 * width * (np.min(tolerances["atol"]) < 1e-20),
+        "tcrit": [width * (1 + 1e-12)],
+        "mxstep": 200_000,
+    }
+    # A run that fails is repeated under watch, to tell where.
     for function in (inside, watched):
-        path, report = odeint(
-            function,
-            state,
-            local,
-            tfirst=True,
-            tcrit=local[-1:] * (1 + 1e-12),
-            full_output=True,
-            mxstep=200_000,
-            rtol=options["rtol"],
-            atol=options["atol"],
-            hmax=options["longest"],
-            h0=options["first"] * (right - left),
-        )
+        path, report = odeint(function, state, local, tfirst=True, full_output=True, **steps, **tolerances)
         if report["message"] == "Integration successful." and np.isfinite(path).all():
             return path[1:]
-    raise _failure(slope, *latest)  # type: ignore[arg-type]
+    raise _failure(slope, *latest)
 
 
-def integrate(
-    slope: Slope, start: Array, edges: Array, times: Array, *, rtol: float, atol: Any, longest: float = 0.0
-) -> Array:
-    """The solution from edges[0] at the sorted `times`. No step crosses an edge or exceeds `longest`."""
-    tiny = bool(np.min(atol) < 1e-20)
-    options = {
-        "rtol": rtol,
-        "atol": atol,
-        "longest": longest,
-        "span": mesh.reach(edges),
-        "first": 1e-12 * tiny,
-    }
-    path, state = np.empty((len(times), len(start))), np.asarray(start, dtype=float)
-    ends = np.searchsorted(times, edges, side="right")
-    ends[0], ends[-1] = 0, len(times)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        for (left, right), (begin, end) in zip(pairwise(edges.tolist()), pairwise(ends), strict=True):
-            solved = _across(slope, state, left, right, times[begin:end], options)
+def integrate(slope: Slope, start: Array, edges: Array, times: Array, *, rtol: float, atol: Any) -> Array:
+    """The solution from edges[0] at the sorted `times`. No step crosses an edge."""
+    path, state, margin = (
+        np.empty((len(times), len(start))),
+        np.asarray(start, dtype=float),
+        32 * EPS * mesh.reach(edges),
+    )
+    cuts = np.searchsorted(times, edges, side="right")
+    cuts[0], cuts[-1] = 0, len(times)
+    with warnings.catch_warnings(action="ignore", category=ODEintWarning), np.errstate(all="ignore"):
+        for ends, (begin, end) in zip(pairwise(edges.tolist()), pairwise(cuts), strict=True):
+            solved = _across(slope, state, ends, times[begin:end], margin, rtol=rtol, atol=atol)
             path[begin:end], state = solved[:-1], solved[-1]
     return path

@@ -143,11 +143,10 @@ def log_radius(steps: Array) -> float:
         whole, log_scale, kept = _scaled_product(steps)
         if kept > _SAFE_LOSS and whole.min() > _SAFE_LOSS**2:
             return log_scale + math.log(_eigen(whole, False)[0])
-        return (
-            log_dominant(np.log(whole)[None])[0] + log_scale
-            if kept > 1e-100 and len(whole) > 30
-            else log_dominant(np.log(steps))[0]
-        )
+        # Logarithms throughout are safest, but cost too much for a large matrix that has lost little.
+        if kept > 1e-100 and len(whole) > 30:
+            return log_scale + log_dominant(np.log(whole)[None])[0]
+        return log_dominant(np.log(steps))[0]
 
 
 def log_path(logs: Array, log_growth: float) -> Array:
