@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +13,11 @@ from epicycle.errors import NoAnswerError
 from epicycle.numerics import radau
 from epicycle.numerics.arrays import Array
 from epicycle.numerics.steps import Grid, Steps
+
+
+def _factorised(matrix: Any) -> Any:
+    """Pivots keep to the diagonal where they can. Else one full row, as of a sum over all cases, fills everything."""
+    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options={"SymmetricMode": True})
 
 
 class SparseGrid(Grid):
@@ -34,7 +40,7 @@ class SparseGrid(Grid):
         for _ in range(int(np.log2(max((high - low).max(), 0.1) / 0.1))):
             middle = (low + high) / 2
             shifted = sparse.diags_array(np.repeat(middle, pencil.size), format="csc") - frozen
-            past = (splu(shifted).solve(np.ones(frozen.shape[0])) > 0).reshape(cells, -1).all(axis=1)
+            past = (_factorised(shifted).solve(np.ones(frozen.shape[0])) > 0).reshape(cells, -1).all(axis=1)
             low, high = np.where(past, low, middle), np.where(past, middle, high)
         return (low + high) / 2
 
@@ -51,7 +57,7 @@ class SparseSteps(Steps):
         for cell, shift in zip(entries, shifts, strict=True):
             slopes = np.concatenate([cell, np.repeat(-shift[:, None], size, axis=1)], axis=1)
             values = identity - radau.MATRIX[..., None] * slopes
-            self._factors.append(splu(sparse.csc_array((values.ravel(), (i.ravel(), j.ravel())))))
+            self._factors.append(_factorised(sparse.csc_array((values.ravel(), (i.ravel(), j.ravel())))))
         log_growth, self._right = self._dominant(backwards=False)
         self.log_radius = log_growth + float(self.log_scales.sum())
 
