@@ -203,3 +203,9 @@ def test_risk_on_a_seasonal_disease_free_orbit():
     orbit = build([births, "S -> : 3 * S", "S -> I : 9 * S * I", "I -> : 4 * I"], initial={"S": 1})
     first, second = (ec.risk(model, {"I": 1}) for model in (orbit, one_stage("9 + 3 * sin(2*pi*t)", 4)))
     assert (np.abs(first.probability - second.probability) <= first.error + second.error).all()
+
+
+def test_the_command_and_the_function_take_the_same_dates_before_until(cli):
+    found = cli("risk", "sir-seasonal", "--introduce", "I=1", "--until", 0.5, "--json").json
+    assert found["times"] == ec.risk(case("sir-seasonal"), {"I": 1}, until=0.5).times.tolist()
+    assert found["times"][0] == 0

@@ -174,11 +174,7 @@ def _times(calendar: Calendar, at: Sequence[Time] | None, until: Time | None) ->
         return times, None
     end = calendar.time(until, after=None if at is None else times.max())
     if at is None:
-        times = (
-            times[times < end]
-            if end > 0 and calendar.first_year is None and not isinstance(until, str)
-            else times + end - period
-        )
+        times = times[times < end] if end > 0 and calendar.first_year is None else times + end - period
     if times.max() > end or end - times.min() > _MOST_PERIODS * period:
         raise InputError(
             f"--until, t = {end:g}, must come after every introduction, by at most {_MOST_PERIODS:,} periods"
