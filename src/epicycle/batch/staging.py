@@ -10,8 +10,9 @@ import numpy as np
 from epicycle.batch.lanes import Layout
 from epicycle.batch.problems import Problems
 from epicycle.model import expression as ex
-from epicycle.model.disease_free import DiseaseFree, healthy_start
+from epicycle.model.disease_free import DiseaseFree
 from epicycle.model.expression import Expr
+from epicycle.model.first_cases import healthy_start
 from epicycle.model.linearise import plan_of
 from epicycle.model.operations import JUMPS, KINKS
 from epicycle.model.periodicity import wave_turns
@@ -153,7 +154,8 @@ class Stage:
         if not self.own_state:
             return self.base.at(np.zeros(1)).reshape(-1)
         initial = structure.initial_program(problems.inputs, np.zeros(len(problems)))
-        start = np.where((initial >= 0).all(axis=1, keepdims=True), healthy_start(structure, initial), np.nan)
+        healthy = healthy_start(structure, problems.inputs, initial)
+        start = np.where((initial >= 0).all(axis=1, keepdims=True), healthy, np.nan)
         return start if self.orbit or not len(self.plan.demography.free) else _equilibria(problems, start)
 
     @cached_property

@@ -14,7 +14,7 @@ from epicycle.dynamics.hosts import Hosts, hosts_of
 from epicycle.dynamics.system import System
 from epicycle.errors import EpicycleError, InputError, NoAnswerError, warn
 from epicycle.model.calendar import Time
-from epicycle.model.disease_free import healthy_start
+from epicycle.model.first_cases import healthy_start
 from epicycle.model.linear import Linear
 from epicycle.model.linearise import linearise
 from epicycle.model.model import Model
@@ -137,7 +137,7 @@ def _theorem(system: System, hosts: Hosts, first: Array, start: float, last: Arr
     ):
         raise NoAnswerError("the theorem needs one susceptible compartment, which hosts leave only by infection")
     types = [structure.infected.index(flow.target or 0) for flow in hosts.infections]
-    healthy = healthy_start(structure, first)
+    healthy = healthy_start(structure, system.inputs, first)
     before, after = (
         floquet.reproduction_number(_linear_at(system, state, time).counting(types), 1e-9).value
         for state, time in ((healthy, start), (last, end))

@@ -12,6 +12,7 @@ from epicycle.errors import NoAnswerError, listing
 from epicycle.model import expression as ex
 from epicycle.model.derivative import gradients
 from epicycle.model.expression import Expr
+from epicycle.model.first_cases import healthy_start
 from epicycle.model.model import Model
 from epicycle.model.program import Inputs, Program
 from epicycle.model.structure import Structure
@@ -23,21 +24,6 @@ from epicycle.numerics.graphs import reachable
 from epicycle.numerics.orbit import Field, NoOrbit, settled_orbit
 
 MOST_SEASONAL = 200
-
-
-def healthy_start(structure: Structure, initial: Array) -> Array:
-    """The initial state with the infected given back, shared among their origins by size.
-
-    `initial` has the compartments on its last axis.
-    """
-    state = initial.copy()
-    for index in structure.infected:
-        if initial[..., index].any() and (homes := structure.origins(index)):
-            sizes = initial[..., homes]
-            sizes[..., 0] += sizes.sum(axis=-1) == 0
-            state[..., homes] += initial[..., [index]] * sizes / sizes.sum(axis=-1, keepdims=True)
-        state[..., index] = 0.0
-    return state
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +95,7 @@ class Demography:
     ) -> DiseaseFree:
         """The disease-free state. With `explain`, it also tells how a start at rest could move."""
         inputs = model._inputs
-        start = healthy_start(self.structure, model._initial()) if start is None else start
+        start = healthy_start(self.structure, inputs, model._initial()) if start is None else start
         if not len(self.free):
             return DiseaseFree(lambda t: start)
         features = self.timing.over_period(inputs)

@@ -22,7 +22,7 @@ MOST_COMPARTMENTS = 2000
 _MOST_PROBLEMS = 30
 _SHARED = ("name", "kind", "time_unit", "period", "infected", "parameters", "series", "define", "initial")
 _TABLES = {
-    "ode": ("flows", "equations", "new_infections", "disease_free"),
+    "ode": ("flows", "equations", "new_infections", "disease_free", "individuals"),
     "renewal": ("kernel",),
     "matrix": ("transmission", "transition"),
 }
@@ -34,6 +34,7 @@ _LABELS = {
     "define": "the definition of",
     "initial": "the initial value of",
     "disease_free": "the disease-free value of",
+    "individuals": "the number of individuals in",
     "new_infections": "the new infections of",
 }
 _MOVING = {ex.ON_STATE: "a compartment", ex.ON_TIME: "time", ex.ON_AGE: "x"}
@@ -166,6 +167,22 @@ class Reader:
                 self.complain(f"unknown compartment '{name}' in '{table}'", (table, name), hint, value, span)
         return {self.compartments[name]: value for name, value in entries.items() if name in self.compartments}
 
+    def individuals(self, entries: Mapping[str, Expr]) -> dict[int, Expr]:
+        """The table [individuals] by compartment. One key may list several, as "y, z" does."""
+        found: dict[int, Expr] = {}
+        for key, count in entries.items():
+            place = ("individuals", key)
+            self.forbid(count, ex.ON_STATE | ex.ON_TIME, place, "Give a number, or an expression of parameters.")
+            for name in (part.strip() for part in key.split(",")):
+                if name not in self.compartments:
+                    hint = suggestion(name, self.compartments)
+                    self.complain(f"unknown compartment '{name}' in 'individuals'", place, hint)
+                elif self.compartments[name] in found:
+                    self.complain(f"'{name}' is in [individuals] twice", place, "Keep one of the two.")
+                else:
+                    found[self.compartments[name]] = count
+        return found
+
     def inline(self, definitions: Mapping[Expr, Expr], places: Mapping[Expr, Place]) -> dict[Expr, Expr]:
         try:
             return ex.inline(definitions)
@@ -243,6 +260,7 @@ class Reader:
             initial=self.by_compartment(resolved("initial"), "initial"),
             disease_free=self.by_compartment(resolved("disease_free"), "disease_free"),
             definitions={name: names.get(ex.node("name", name), ex.ONE) for name in self.table("define")},
+            individuals=self.individuals(resolved("individuals")),
         )
         self.check_dependencies(structure)
         equations, marked = (

@@ -48,13 +48,15 @@ class Structure:
     initial: Mapping[int, Expr] = field(default_factory=dict)
     disease_free: Mapping[int, Expr] = field(default_factory=dict)
     definitions: Mapping[str, Expr] = field(default_factory=dict)
+    individuals: Mapping[int, Expr] = field(default_factory=dict)
+    """How many individuals a value of 1 stands for, in the compartments for which the file says."""
     from_equations: bool = False
     redefined: frozenset[str] = frozenset()
     """The parameters whose formulas are no longer those of the source."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The nodes go first, in order, so that pickling a deep expression does not recurse.
-        tables = (self.parameters, self.initial, self.disease_free, self.definitions)
+        tables = (self.parameters, self.initial, self.disease_free, self.definitions, self.individuals)
         nodes = ex.walk([self.period, *self.rates, *(body for table in tables for body in table.values())])
         return _unpickle, (nodes, [getattr(self, each.name) for each in fields(self)])
 

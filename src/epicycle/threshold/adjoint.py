@@ -17,8 +17,9 @@ import numpy as np
 
 from epicycle.model import expression as ex
 from epicycle.model.derivative import gradients
-from epicycle.model.disease_free import DiseaseFree, healthy_start
+from epicycle.model.disease_free import DiseaseFree
 from epicycle.model.expression import Expr
+from epicycle.model.first_cases import healthy_start
 from epicycle.model.linearise import Plan
 from epicycle.model.model import Model
 from epicycle.model.operations import JUMPS
@@ -81,9 +82,8 @@ def _responses(model: Model) -> tuple[Array, Array, Array]:
     count = len(values)
     factors = 1 + step * np.concatenate([np.eye(count), -np.eye(count)])
     changed, period = structure.constants(model._settings, factors.T)
-    start = healthy_start(
-        structure, structure.initial_program(Inputs(changed, period, model._series), np.zeros(2 * count))
-    )
+    inputs = Inputs(changed, period, model._series)
+    start = healthy_start(structure, inputs, structure.initial_program(inputs, np.zeros(2 * count)))
     tables = (
         np.array([np.broadcast_to(each, 2 * count) for each in changed]).T,
         start,

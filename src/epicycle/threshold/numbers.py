@@ -190,7 +190,7 @@ def r0(
     wanted = [types] if isinstance(types, str) else types
     sets = tuple(",".join(problem.names[index] for index in type_indices(problem, each)) for each in wanted)
     found = number_of(model, problem, None, method, order, rtol)
-    second = verification(problem, found, method, rtol) if verify else None
+    second = verification(model, problem, found, method, rtol) if verify else None
     result = R0(found.value, found.error, method, model, order, second, rtol, sets)
     vars(result)["_problem"] = problem
     return result

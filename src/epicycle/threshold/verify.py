@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from epicycle.errors import EpicycleError, NoAnswerError
 from epicycle.threshold import methods
 from epicycle.threshold.estimate import Estimate
-from epicycle.threshold.problem import Problem
+from epicycle.threshold.problem import Problem, Subject
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Verification:
     agree: bool
 
 
-def verification(problem: Problem, first: Estimate, used: str, rtol: float) -> Verification:
+def verification(subject: Subject, problem: Problem, first: Estimate, used: str, rtol: float) -> Verification:
     found: dict[str, Estimate] = {}
     reason = "none converged"
     for method in ("floquet", "discretization", "fourier"):
