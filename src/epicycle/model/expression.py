@@ -7,6 +7,7 @@ No pass recurses, so depth is no limit.
 from __future__ import annotations
 
 import math
+import threading
 import weakref
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from graphlib import TopologicalSorter
@@ -71,17 +72,23 @@ class Expr:
 
 
 _NODES: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
+_PUBLISHING = threading.Lock()
 
 
 def node(op: str, value: Any = None, args: Sequence[Expr] = ()) -> Expr:
+    """The one node with these parts, whichever thread asks for it."""
     key = (op, value, *map(id, args))
     found = _NODES.get(key)
-    if found is None:
-        found = _NODES[key] = Expr()
-        found.op, found.value, found.args, found.depends = op, value, tuple(args), _LEAF_FLAGS.get(op, 0)
-        for arg in args:
-            found.depends |= arg.depends
-    return found
+    if found is not None:
+        return found
+    new = Expr()
+    new.op, new.value, new.args = op, value, tuple(args)
+    new.depends = _LEAF_FLAGS.get(op, 0)
+    for arg in args:
+        new.depends |= arg.depends
+    # Other threads see a node only once it is whole. Of two that made the same one, the first wins.
+    with _PUBLISHING:
+        return _NODES.setdefault(key, new)
 
 
 def number(value: float) -> Expr:

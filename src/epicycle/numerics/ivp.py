@@ -2,19 +2,35 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from itertools import pairwise
+from types import FunctionType, SimpleNamespace
 from typing import Any
 
 import numpy as np
-from scipy.integrate import ODEintWarning, odeint
+from scipy.integrate import odeint
 
 from epicycle.errors import NoAnswerError
 from epicycle.numerics import mesh
 from epicycle.numerics.arrays import EPS, Array
 
 Slope = Callable[[float, Array], Any]
+
+
+def _without_warnings(function: Any) -> Any:
+    """A copy of a function, in which `warnings.warn` does nothing.
+
+    A warning filter would do the same, but filters belong to the whole process: two threads that
+    each set and restore one can leave it set for good.
+    """
+    names = function.__globals__ | {"warnings": SimpleNamespace(warn=lambda *args, **options: None)}
+    copy = FunctionType(function.__code__, names, function.__name__, function.__defaults__, function.__closure__)
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return copy
+
+
+# SciPy both reports a failure and warns of it. The report is checked below, and most failures are retried.
+_odeint = _without_warnings(odeint)
 
 
 class SolverFailure(NoAnswerError):
@@ -57,7 +73,7 @@ def _across(
     }
     # A run that fails is repeated under watch, to tell where.
     for function in (inside, watched):
-        path, report = odeint(function, state, local, tfirst=True, full_output=True, **steps, **tolerances)
+        path, report = _odeint(function, state, local, tfirst=True, full_output=True, **steps, **tolerances)
         if report["message"] == "Integration successful." and np.isfinite(path).all():
             return path[1:]
     raise _failure(slope, *latest)
@@ -72,7 +88,7 @@ def integrate(slope: Slope, start: Array, edges: Array, times: Array, *, rtol: f
     )
     cuts = np.searchsorted(times, edges, side="right")
     cuts[0], cuts[-1] = 0, len(times)
-    with warnings.catch_warnings(action="ignore", category=ODEintWarning), np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
         for ends, (begin, end) in zip(pairwise(edges.tolist()), pairwise(cuts), strict=True):
             solved = _across(slope, state, ends, times[begin:end], margin, rtol=rtol, atol=atol)
             path[begin:end], state = solved[:-1], solved[-1]

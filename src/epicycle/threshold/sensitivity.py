@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -137,7 +136,7 @@ def sensitivity(model: Model, types: Types | None = None) -> Sensitivity:
             )
 
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with np.errstate(all="ignore"):
                 totals[index], errors[index] = (
                     _by_differences(log_number, 1e-11) if model.parameters[name] else (0.0, 0.0)
                 )
