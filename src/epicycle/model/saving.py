@@ -2,35 +2,63 @@
 
 from __future__ import annotations
 
+import contextlib
+import tomllib
+from collections.abc import Mapping
 from typing import Any
 
 import tomlkit
+from tomlkit.exceptions import TOMLKitError
 
 from epicycle.model.model import Model
 from epicycle.model.parser import canonical
 from epicycle.model.printing import as_text
 
 
-def _put(document: Any, table: str, name: str, value: Any) -> None:
-    entries = document.setdefault(table, tomlkit.table())
-    entries[next((key for key in entries if canonical(key) == name), name)] = value
+def _key(table: Mapping[str, Any], name: str) -> str:
+    """The name as the file spells it."""
+    return next((key for key in table if canonical(key) == name), name)
+
+
+def _tables(model: Model) -> dict[str, Any]:
+    """What the saved file must hold, as plain data."""
+    structure = model._structure
+    tables = structure.source.tables()
+    for name, formula in structure.parameters.items():
+        if name in model._settings or name in structure.redefined:
+            table = tables.setdefault("initial" if name in model.compartments else "parameters", {})
+            is_number = name in model._settings
+            table[_key(table, name)] = (
+                model._settings[name] if is_number else as_text(structure, [formula], whole=True)[0]
+            )
+    for name, series in zip(structure.series, model._series, strict=True):
+        key = _key(tables["series"], name)
+        interpolation = tables["series"][key].get("interpolation")
+        entries = {"values": list(series.values), "unit": series.unit, "interpolation": interpolation}
+        tables["series"][key] = {entry: value for entry, value in entries.items() if value}
+    return tables
+
+
+def _edit(table: Any, given: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
+    """Change a table of the document from `given` to `wanted`, and leave alone what is the same in both."""
+    for key, value in wanted.items():
+        if isinstance(value, dict) and key in given:
+            _edit(table[key], given[key], value)
+        elif key not in given or given[key] != value:
+            table[key] = value
+    for key in given.keys() - wanted.keys():
+        del table[key]
 
 
 def dumps(model: Model) -> str:
     """The model's own text, comments included, with the values that were set and the data of its series."""
-    structure = model._structure
-    document = tomlkit.parse(structure.source.portable)
-    for name, formula in structure.parameters.items():
-        table = "initial" if name in model.compartments else "parameters"
-        if name in model._settings:
-            _put(document, table, name, model._settings[name])
-        elif name in structure.redefined:
-            _put(document, table, name, as_text(structure, [formula], whole=True)[0])
-    for name, series in zip(structure.series, model._series, strict=True):
-        entry: dict[str, Any] = {"values": list(series.values)} if series.values else {}
-        entry |= {"unit": series.unit} if series.unit else {}
-        given = next(table for key, table in document["series"].items() if canonical(key) == name)
-        for key in set(given) - {"interpolation", *entry}:
-            del given[key]
-        given.update({key: value for key, value in entry.items() if given.get(key) != value})
-    return tomlkit.dumps(document)
+    source, wanted = model._structure.source, _tables(model)
+    # TOML Kit keeps the layout, but it can fail on a table that is written with dotted keys or in
+    # several places, or put a key under the wrong heading. So its text is read back before it is trusted.
+    with contextlib.suppress(TOMLKitError, LookupError, TypeError, ValueError):
+        document = tomlkit.parse(source.portable)
+        _edit(document, source.tables(), wanted)
+        text = tomlkit.dumps(document)
+        if tomllib.loads(text) == wanted:
+            return text
+    return tomlkit.dumps(wanted)
