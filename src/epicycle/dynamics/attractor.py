@@ -51,7 +51,7 @@ class PeriodMap:
         self.acting |= system.code.infected
 
     def __call__(self, logs: Array, periods: int = 1) -> Array:
-        linear = self.system.follower.linear
+        linear = self.system.linear
         for _ in range(periods):
             # Each restart of SciPy's solver costs about a tenth of a smooth period.
             self.calls += 1 + len(self.edges) // 10
