@@ -139,6 +139,11 @@ def _equal_slots(records: Records, times: Array) -> MeanYear:
     return MeanYear(records.values, records.unit, False, records)
 
 
+def counts_a_year(records: Records) -> bool:
+    """Whether undated rows are numbered by the month, week or day of one year."""
+    return names.role(records.time_columns[0]) in _YEAR_LENGTHS
+
+
 def as_mean_year(data: Any) -> MeanYear:
     """Anything that can serve as a series: a mean year, a pandas or xarray object, or bare values."""
     if isinstance(data, MeanYear):

@@ -18,12 +18,14 @@ from epicycle.model.first_cases import healthy_start
 from epicycle.model.linear import Linear
 from epicycle.model.linearise import linearise
 from epicycle.model.model import Model
+from epicycle.model.supply import warn_of_mean_year
 from epicycle.numerics.arrays import Array
 from epicycle.numerics.follow import Point
 from epicycle.numerics.graphs import related
 from epicycle.numerics.threads import Progress, silent
 from epicycle.result import Result
 from epicycle.threshold import floquet
+from epicycle.threshold.estimate import NoDecay
 
 MOST_PERIODS, MOST_VALUES = 20_000, 2_000
 _LEFT_OUT = 1e-9
@@ -138,10 +140,15 @@ def _theorem(system: System, hosts: Hosts, first: Array, start: float, last: Arr
         raise NoAnswerError("the theorem needs one susceptible compartment, which hosts leave only by infection")
     types = [structure.infected.index(flow.target or 0) for flow in hosts.infections]
     healthy = healthy_start(structure, system.inputs, first)
-    before, after = (
-        floquet.reproduction_number(_linear_at(system, state, time).counting(types), 1e-9).value
-        for state, time in ((healthy, start), (last, end))
-    )
+    try:
+        before, after = (
+            floquet.reproduction_number(_linear_at(system, state, time).counting(types), 1e-9).value
+            for state, time in ((healthy, start), (last, end))
+        )
+    except NoDecay as sustained:
+        raise NoAnswerError(
+            f"the infection sustains itself in {sustained.names} without these hosts, so they have no type number"
+        ) from None
     if not healthy[susceptible] > 0 or abs(after - before * last[susceptible] / healthy[susceptible]) > 1e-6 * before:
         raise NoAnswerError("the theorem needs the hosts' type number to fall in proportion to the susceptibles")
     return before, float(healthy[susceptible])
@@ -154,12 +161,14 @@ def final_size(model: Model, *, start: Time = 0.0, host: str | Sequence[str] | N
     With S susceptible and the hosts' type number T above 1, the size is at least S (1 - 1/T).
     """
     model._require_kind("final-size", "It has no susceptibles to use up. Use simulate to see it grow")
-    time, system = model._calendar.anchored(start).time(start), System(model, 1e-11)
+    calendar = model._calendar.anchored(start)
+    time, system = calendar.time(start), System(model, 1e-11)
     hosts, state = hosts_of(system, host), model._initial(time)
     found = linearise(model)
     floquet.require_decay(found.linear)
     for note in found.warnings:
         warn(note)
+    warn_of_mean_year(model._structure.series, model._series, calendar)
     if not state[system.code.infected].any():
         raise InputError(
             f"nobody is infected at the start. Give the first cases in [initial], or with --set {model.infected[0]}=..."
@@ -176,12 +185,21 @@ def final_size(model: Model, *, start: Time = 0.0, host: str | Sequence[str] | N
         )
     except EpicycleError as failure:
         reasons = dict.fromkeys(("lower_bound", "constant_rate_size", "type_number"), str(failure))
-    names, share = (
-        tuple(model.compartments[i] for i in hosts.susceptible),
-        size / (float(state[list(hosts.members)].sum()) or 1.0),
+    return FinalSize(
+        final_size=size,
+        error=error,
+        share=size / (float(state[list(hosts.members)].sum()) or 1.0),
+        lower_bound=bound,
+        constant_rate_size=constant,
+        type_number=number,
+        final_state=dict(zip(model.compartments, last.tolist(), strict=True)),
+        host=tuple(model.compartments[index] for index in hosts.susceptible),
+        start=time,
+        end=end,
+        reasons=reasons,
+        _model=model,
+        _last_wave=last_wave,
     )
-    final = dict(zip(model.compartments, last.tolist(), strict=True))
-    return FinalSize(size, error, share, bound, constant, number, final, names, time, end, reasons, model, last_wave)
 
 
 def final_size_scan(

@@ -14,6 +14,7 @@ from epicycle.errors import InputError, warn
 from epicycle.model.calendar import Calendar, Time
 from epicycle.model.model import Model
 from epicycle.model.periodicity import fast_cycles
+from epicycle.model.supply import warn_of_mean_year
 from epicycle.numerics.arrays import Array
 from epicycle.numerics.follow import Point
 from epicycle.numerics.threads import Progress, silent
@@ -128,6 +129,7 @@ def simulate(
         flows = [f"{flow.name} ({flow.place[0]})" for flow in model._structure.flows]
     for note in fast_cycles(model) if model.kind != "matrix" else ():
         warn(note)
+    warn_of_mean_year(model._structure.series, model._series, calendar)
 
     def named(states: Array, counts: Array) -> tuple[Any, ...]:
         columns = (

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from epicycle.dynamics.attractor import PeriodMap
-from epicycle.dynamics.system import System
+from epicycle.dynamics.system import System, starting_state
 from epicycle.errors import EpicycleError, InputError, NoAnswerError, listing, unknown, warn
 from epicycle.inference.likelihood import ERRORS, Likelihood
 from epicycle.inference.observations import Observations, observations
@@ -22,12 +21,16 @@ from epicycle.inference.unknowns import Unknowns, unknowns
 from epicycle.model.calendar import Time
 from epicycle.model.model import Model
 from epicycle.model.periodicity import require_periodic
+from epicycle.model.supply import warn_of_mean_year
 from epicycle.numerics.arrays import Array
 from epicycle.numerics.threads import Progress, silent
 from epicycle.result import Result
-from epicycle.threshold.numbers import r0
+from epicycle.threshold.numbers import number_of, r0
+from epicycle.threshold.problem import problem_of
 
 Interval = dict[str, float | None]
+_R0_RTOL = 1e-9
+"""Fine enough for the differences that the profile of R0 takes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +38,7 @@ class Fit(Result):
     """Each of `parameters`, and `r0`, has a `value` and the `low` and `high` ends of its 95% interval.
 
     An end that the data do not fix is the bound, or None if there is none, and `reasons` says so. `inseparable`
-    lists the pairs that
-    the data cannot tell apart. `spread` is the size of the negative binomial, or the normal's
+    lists the pairs that the data cannot tell apart. `spread` is the size of the negative binomial, or the normal's
     standard deviation. `model` has the fitted values, and runs from the time `start`.
     """
 
@@ -84,8 +86,10 @@ def _best(objective: Objective, starts: int, seed: int, progress: Progress) -> O
 
 
 def _log_r0(searched: Unknowns, z: Array) -> float:
+    """Without warnings: those of the fitted model are given once, at the end."""
     try:
-        return math.log(r0(searched.at(z)[0], rtol=1e-9).value)
+        model = searched.at(z)[0]
+        return math.log(number_of(model, problem_of(model, _R0_RTOL, quiet=True), None, rtol=_R0_RTOL).value)
     except (EpicycleError, ValueError):
         return math.nan
 
@@ -184,11 +188,13 @@ def fit(
         raise InputError(f"{len(rows.counts)} counts are too few to estimate {len(searched.each)} quantities")
     if cycle:
         require_periodic(model)
-    System(model).check_rates(model._initial(), rows.first, rows.ends[-1])
+    first = model._initial() if begin is None else starting_state(model, begin)
+    System(model).check_rates(first, rows.first, rows.ends[-1])
+    warn_of_mean_year(model._structure.series, model._series, rows.calendar)
     objective = Objective(
         searched, Predictor(model, rows, flows.index(observe), begin), Likelihood(errors, rows.counts)
     )
-    with warnings.catch_warnings(action="ignore"):
+    with np.errstate(all="ignore"):
         best, ends = _maximise(objective, _best(objective, starts, seed, progress).z, intervals, progress)
         result = _described(objective, best, ends, rows, observe, begin)
     _warn_of_misfit(result.model, result._residuals, errors, len(best.z), objective.predict.on_cycle)
@@ -245,12 +251,17 @@ def _described(
         number = r0(model).value
     except EpicycleError as error:
         reasons["r0.value"] = str(error)
+    r0_interval = interval("r0", number, limits[-1], math.exp, (math.nan, math.nan))
+    if not number:
+        # The fault is not the data's: there is nothing to profile.
+        why = "the fitted model has no R0" if number is None else "the fitted model's R0 is 0"
+        reasons |= dict.fromkeys(("r0.low", "r0.high"), why)
     means, spread = objective.means(best.z), None if likelihood.kind == "poisson" else best.spread
     assert means is not None
     aic = 2 * (len(best.z) + (spread is not None)) - 2 * best.log_likelihood
     return Fit(
         parameters,
-        interval("r0", number, limits[-1], math.exp, (math.nan, math.nan)),
+        r0_interval,
         best.log_likelihood,
         aic,
         likelihood.kind,

@@ -13,6 +13,19 @@ from epicycle.numerics import mesh
 from epicycle.numerics.arrays import Array
 from epicycle.numerics.follow import Point
 
+_ROUNDING = 1e-9
+"""A time within this share of a period before a new one is taken as its start."""
+
+
+def _lap_and_phase(times: Array, period: float) -> tuple[Array, Array]:
+    """The whole periods before each time, and what is left.
+
+    The second comes from the first. Where the period is no exact float, as 365/7 weeks is not,
+    floor(t / period) and mod(t, period) can put a New Year in different years.
+    """
+    laps = np.floor(times / period + _ROUNDING)
+    return laps, (times - laps * period).clip(0)
+
 
 class Predictor:
     """For one outbreak from `start` or, if that is None, for the cycle of one period."""
@@ -21,8 +34,9 @@ class Predictor:
         self.flow, self.start, self.period = flow, start, model.period
         starts, ends = data.starts, data.ends
         if start is None:
-            self.laps = np.floor(ends / self.period) - np.floor(starts / self.period)
-            starts, ends = np.mod(starts, self.period), np.mod(ends, self.period)
+            first_lap, starts = _lap_and_phase(starts, self.period)
+            last_lap, ends = _lap_and_phase(ends, self.period)
+            self.laps = last_lap - first_lap
         span = np.array([0.0, self.period] if start is None else [start, ends.max()])
         self.times = mesh.merge(span, np.concatenate([starts, ends]))
         self.first, self.last = (
@@ -49,7 +63,7 @@ class Predictor:
 
     def __call__(self, model: Model) -> Array:
         system = System(model, 1e-8 if self.start is not None else 1e-9)
-        state = self._cycle_start(system) if self.start is None else starting_state(model, self.start)
+        state = self._cycle_start(system) if self.start is None else starting_state(model, self.start, quiet=True)
         features = system.code.timing.over_period(system.inputs) if system.periodic else object()
         if self.edges[0] is not features:
             self.edges = features, mesh.merge(self.times, system.stops(self.times[0], self.times[-1]))
@@ -64,5 +78,6 @@ class Predictor:
         )
         if self.start is not None:
             return inside
-        running = np.append(0.0, np.cumsum(counts))
-        return np.where(self.laps > 0, self.laps * running[-1] + running[self.last] - running[self.first], inside)
+        before, after = np.append(0.0, np.cumsum(counts)), np.cumsum(padded[::-1])[::-1]
+        across = after[self.first] + (self.laps - 1) * before[-1] + before[self.last]
+        return np.where(self.laps > 0, across, inside)

@@ -33,12 +33,14 @@ class Unknown:
         return math.exp(z) if self.logarithmic else z * self.unit
 
 
-def _unknown(name: str, start: float, bounds: tuple[float, float] | None) -> Unknown:
+def _unknown(name: str, start: float, bounds: tuple[float, float] | None, flag: str | None = None) -> Unknown:
+    """`flag` is the option that gives the start, if that is not --set."""
     low, high = bounds or ((0.0, math.inf) if start > 0 else (-math.inf, math.inf))
     if not low < high:
         raise InputError(f"the bounds of '{name}' must run from low to high, not from {low:g} to {high:g}")
     if not low <= start <= high:
-        raise InputError(f"'{name}' starts at {start:g}, outside its bounds. Give a start with --set {name}=...")
+        advice = flag or f"--set {name}=..."
+        raise InputError(f"'{name}' starts at {start:g}, outside its bounds. Give a start with {advice}")
     if low >= 0 and start > 0:
         z = math.log(start)
         return Unknown(
@@ -52,6 +54,16 @@ def _unknown(name: str, start: float, bounds: tuple[float, float] | None) -> Unk
         )
     unit = (high - low) / 4 if high - low < math.inf else max(abs(start), 1.0)
     return Unknown(name, start / unit, max(low / unit, -1e6), min(high / unit, 1e6), False, unit, (low, high))
+
+
+def _reporting(start: float | None, bounds: tuple[float, float]) -> Unknown:
+    """Unless it is given a start, the share starts half way between its bounds, as far as they are a share's."""
+    low, high = bounds
+    if high <= 0:
+        raise InputError(f"the bounds of '{REPORTING}' must allow a share above 0")
+    if start is None:
+        start = (max(low, 0.0) + min(high, 1.0)) / 2 if low < 1 else low
+    return _unknown(REPORTING, start, (max(low, 0.0), high), "--reporting SHARE")
 
 
 @dataclass(frozen=True)
@@ -103,7 +115,7 @@ def unknowns(
             model = model.with_parameters({name: start})
             each.append(_unknown(name, start, limits.get(name, (0.0, math.inf))))
         elif name == REPORTING:
-            each.append(_unknown(name, reporting or 0.5, limits.get(name, (0.0, 1.0))))
+            each.append(_reporting(reporting, limits.get(name, (0.0, 1.0))))
         else:
             raise unknown("parameter", name, [*model.parameters, *model.compartments, REPORTING])
     return Unknowns(model, tuple(each), reporting or 1.0)

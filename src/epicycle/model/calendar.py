@@ -18,6 +18,8 @@ MONTHS = (
     *("January", "February", "March", "April", "May", "June"),
     *("July", "August", "September", "October", "November", "December"),
 )
+_ROUNDING = 1e-12
+"""Of a year. Whole years in weeks are no exact floats, and must not count as one fewer."""
 Time = float | str | dt.date
 """A number in the model's unit or, where the model has a calendar, a date."""
 
@@ -67,7 +69,9 @@ class Calendar:
         date, has_year = _date(time)
         first = self.first_year if has_year and self.first_year else date.item().year
         value = float(Calendar(self.unit, self.period, first).from_dates(np.array([date]))[0])
-        return value if has_year or after is None else value + self.year * (1 + math.floor((after - value) / self.year))
+        if has_year or after is None:
+            return value
+        return value + self.year * (1 + math.floor((after - value) / self.year + _ROUNDING))
 
     def day(self, t: float) -> str | None:
         """The date of a time in words, if the model has dates."""

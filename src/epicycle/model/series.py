@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -37,6 +37,8 @@ class Series:
     values: tuple[float, ...] = ()
     unit: str | None = None
     interpolation: str = "linear"
+    years: tuple[int, ...] = field(default=(), compare=False)
+    """The years of the records that were folded into `values`, if they were dated."""
 
     @property
     def offset(self) -> float:

@@ -15,13 +15,23 @@ def _(result: Fit) -> Summary:
 
     rows = [
         [name, figure(each["value"]), *(end(f"parameters.{name}.{side}", each[side]) for side in ("low", "high"))]
-        for name, each in [*result.parameters.items(), ("R0", result.r0)]
+        for name, each in result.parameters.items()
     ]
+    reasons = dict(result.reasons)
+    no_r0 = reasons.pop("r0.value", None)
+    if result.r0["value"]:
+        rows.append(
+            ["R0", figure(result.r0["value"]), *(end(f"r0.{side}", result.r0[side]) for side in ("low", "high"))]
+        )
+    else:
+        del reasons["r0.low"], reasons["r0.high"]
+        if no_r0 is None:
+            rows.append(["R0", "0", "", ""])
     run = "its cycle" if result.start is None else f"a run from {result._data.calendar.describe(result.start)}"
     spread = {"negative-binomial": " of size {:.4g}", "normal": " of deviation {:.4g}"}.get(result.errors, "").format(
         result.spread
     )
-    open_ends = {reason for key, reason in result.reasons.items() if key != "r0.value"}
+    open_ends = set(reasons.values())
     return Summary(
         result.model.name,
         [
@@ -34,7 +44,7 @@ def _(result: Fit) -> Summary:
                 for a, b in result.inseparable
             ),
             *(sentence(f"where an end is open, {reason}") for reason in sorted(open_ends)),
-            sentence(f"there is no R0: {result.reasons['r0.value']}") if "r0.value" in result.reasons else "",
+            sentence(f"there is no R0, and so no interval for it: {no_r0}") if no_r0 else "",
         ],
     )
 
