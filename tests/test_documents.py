@@ -7,12 +7,14 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from support import case, model_text
 
 import epicycle as ec
 from epicycle.present import plots
-from epicycle.present.papers import claims
+from epicycle.present.papers import claims, figures
 
 HOSTILE = r"<script>alert(1)</script> $\frac{a$ \\ {{ 7 * 7 }}"
 
@@ -82,7 +84,10 @@ def test_the_page_in_a_browser(tmp_path):
 def test_the_papers_are_reproduced(cli):
     found = cli("reproduce", "--output", "figures", "--json").json
     assert found["passed"]
-    assert {check["verdict"] for check in found["checks"]} == {"match", "known difference"}
+    assert found["counts"] == {"match": 42, "known difference": 11, "no printed value": 29, "mismatch": 0}
+    for check in found["checks"]:
+        near = check["printed"] is not None and abs(check["computed"] - check["printed"]) <= check["tolerance"]
+        assert near == (check["verdict"] == "match"), check
     assert len(list(Path("figures").iterdir())) == len(found["figures"]) == 7
     assert "2012, figure 2" in found["figures_lacking_data"]
 
@@ -93,4 +98,27 @@ def test_a_wrong_number_fails_the_reproduction(cli, monkeypatch):
     monkeypatch.setattr(ec, "final_size", lambda *a, **k: replace(r := right(*a, **k), final_size=r.final_size + 1e-4))
     run = cli("reproduce")
     assert run.code == 3
-    assert "0 of 7 numbers agree" in run.out
+    assert "Of 7 numbers, 0 match" in run.out
+
+
+@pytest.mark.parametrize(
+    ("printed", "reference", "reason", "verdict"),
+    [
+        ("1.23", None, None, "match"),
+        ("1.230", None, None, "mismatch"),
+        ("1.24", "1.234", None, "mismatch"),
+        ("1.23", "1.235", None, "mismatch"),
+        ("1.24", "1.234", "an erratum", "known difference"),
+        ("1.24", None, "an erratum", "mismatch"),
+        (None, "1.234", None, "no printed value"),
+    ],
+)
+def test_a_verdict_heeds_every_printed_digit(monkeypatch, printed, reference, reason, verdict):
+    monkeypatch.setattr(claims, "PAPERS", {"2007": lambda: [claims.Claim("x", 1.234, printed, reference, reason)]})
+    assert ec.reproduce().checks[0]["verdict"] == verdict
+
+
+def test_the_chikungunya_figure_ends_on_the_rise():
+    _, (_, [panel]) = next(figures.drawings())
+    panel(ax := Figure().subplots())
+    assert (np.diff(ax.lines[0].get_ydata()[-5:]) > 0).all()

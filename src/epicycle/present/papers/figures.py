@@ -20,7 +20,10 @@ Runs = Mapping[str, tuple[float, float]]
 
 
 def _chikungunya() -> Drawing:
-    run = ec.simulate(ec.load("chikungunya-reunion"), start="2005-01-29", end=28 + 7 * 54, step=7)
+    model, start = ec.load("chikungunya-reunion"), "2005-01-29"
+    # The run is of whole weeks, as the count in a part of one would look like a crash.
+    end = model._calendar.time(start) + 7 * 54
+    run = ec.simulate(model, start=start, end=end, step=7)
 
     def cases(ax: Axes) -> None:
         ax.semilogy(style.time_axis(ax, run._calendar, run.times[1:]), run.flows["cases"][1:])

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -16,25 +16,69 @@ from epicycle.present.papers import claims
 from epicycle.present.summaries import sentence, words
 from epicycle.result import Result
 
+MATCH, KNOWN, UNPRINTED, MISMATCH = VERDICTS = "match", "known difference", "no printed value", "mismatch"
+
 
 @dataclass(frozen=True, eq=False)
 class Reproduction(Result):
-    """Each of `checks` has the `verdict` "match", "known difference" or "mismatch"."""
+    """Each of `checks` has a `verdict`, and `counts` says how many have each.
+
+    A "match" is within `tolerance` of the printed number, and a "known difference" is not, for its
+    `reason`. With "no printed value", the `tolerance` is to the reference. A number that misses its
+    reference by over `reference_tolerance`, or the printed number for no known reason, is a "mismatch".
+    """
 
     passed: bool
     checks: list[dict[str, Any]]
     figures: list[str]
     figures_lacking_data: dict[str, str]
 
+    @property
+    def counts(self) -> dict[str, int]:
+        return {verdict: sum(check["verdict"] == verdict for check in self.checks) for verdict in VERDICTS}
+
+    def _json(self) -> Mapping[str, Any]:
+        return {**super()._json(), "counts": self.counts}
+
     def _table(self) -> Mapping[str, Any]:
         return {key: [check[key] for check in self.checks] for key in self.checks[0]}
 
 
+def _half_last_digit(number: str) -> float:
+    return float(Decimal(5).scaleb(int(Decimal(number).as_tuple().exponent) - 1))
+
+
+def _tolerance(claim: claims.Claim) -> float:
+    """To the printed number or, without one, to the reference."""
+    return claim.within[0] if claim.within else _half_last_digit(claim.printed or claim.reference or "0")
+
+
 def _verdict(claim: claims.Claim) -> str:
-    target = claim.printed if claim.reference is None else claim.reference
-    if target is None or not abs(claim.computed - target) <= claim.tolerance:
-        return "mismatch"
-    return "known difference" if claim.reason else "match"
+    def agrees(number: str, tolerance: float) -> bool:
+        return abs(claim.computed - float(number)) <= tolerance
+
+    confirmed = claim.reference is not None and agrees(claim.reference, _half_last_digit(claim.reference))
+    if claim.printed is None:
+        return UNPRINTED if confirmed else MISMATCH
+    if agrees(claim.printed, _tolerance(claim)):
+        return MATCH if confirmed or claim.reference is None else MISMATCH
+    # A reason excuses only the difference that the reference also has.
+    return KNOWN if claim.reason and confirmed else MISMATCH
+
+
+def _check(paper: str, claim: claims.Claim) -> dict[str, Any]:
+    return {
+        "paper": paper,
+        "label": claim.label,
+        "computed": claim.computed,
+        "printed": None if claim.printed is None else float(claim.printed),
+        "tolerance": _tolerance(claim),
+        "tolerance_reason": claim.within[1] if claim.within else None,
+        "reference": None if claim.reference is None else float(claim.reference),
+        "reference_tolerance": None if claim.reference is None else _half_last_digit(claim.reference),
+        "reason": claim.reason,
+        "verdict": _verdict(claim),
+    }
 
 
 def reproduce(folder: PathLike | None = None, *, progress: Progress = silent) -> Reproduction:
@@ -46,45 +90,55 @@ def reproduce(folder: PathLike | None = None, *, progress: Progress = silent) ->
             raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
         check_writable(Path(folder, "2007-figure-3.png"))
     checks, files, lacking = [], [], {}
-    with warnings.catch_warnings(action="ignore"):
-        for done, (paper, source) in enumerate(claims.PAPERS.items(), start=1):
-            checks += [{"paper": paper, **asdict(claim), "verdict": _verdict(claim)} for claim in source()]
-            progress(done, len(claims.PAPERS))
-        if folder is not None:
-            from epicycle.present import plots
-            from epicycle.present.papers.figures import LACKING, drawings
+    for done, (paper, source) in enumerate(claims.PAPERS.items(), start=1):
+        checks += [_check(paper, claim) for claim in source()]
+        progress(done, len(claims.PAPERS))
+    if folder is not None:
+        from epicycle.present import plots
+        from epicycle.present.papers.figures import LACKING, drawings
 
-            for name, found in drawings():
-                files.append(str(Path(folder, f"{name}.png")))
-                plots.save(plots.figure_of(found), files[-1])
-            lacking = dict(LACKING)
-    return Reproduction(all(check["verdict"] != "mismatch" for check in checks), checks, files, lacking)
+        for name, found in drawings():
+            files.append(str(Path(folder, f"{name}.png")))
+            plots.save(plots.figure_of(found), files[-1])
+        lacking = dict(LACKING)
+    return Reproduction(all(check["verdict"] != MISMATCH for check in checks), checks, files, lacking)
+
+
+def _tally(counts: Mapping[str, int]) -> str:
+    return (
+        f"Of {sum(counts.values())} numbers, {counts[MATCH]} match what the papers print. "
+        f"Known differences: {counts[KNOWN]}. With no printed value, and so checked only against a reference: "
+        f"{counts[UNPRINTED]}. Mismatches: {counts[MISMATCH]}."
+    )
 
 
 @words.register
 def _(result: Reproduction) -> Summary:
-    reasons = list(dict.fromkeys(check["reason"] for check in result.checks if check["reason"]))
+    notes = list(dict.fromkeys(filter(None, (c[key] for c in result.checks for key in ("tolerance_reason", "reason")))))
+
+    def noted(text: str, note: str | None) -> str:
+        return f"{text} [{notes.index(note) + 1}]" if note else text
+
     blocks: list[Block] = []
     for paper in dict.fromkeys(check["paper"] for check in result.checks):
         rows = [
             [
                 check["label"],
                 *("" if check[key] is None else figure(check[key], 7) for key in ("printed", "reference", "computed")),
-                f"{check['tolerance']:g}",
-                check["verdict"] + (f" [{reasons.index(check['reason']) + 1}]" if check["reason"] else ""),
+                noted(f"{check['tolerance']:g}", check["tolerance_reason"]),
+                noted(check["verdict"], check["reason"]),
             ]
             for check in result.checks
             if check["paper"] == paper
         ]
         blocks.append(Table([paper, "Printed", "Reference", "Computed", "Tolerance", "Verdict"], rows))
-    failed = sum(check["verdict"] == "mismatch" for check in result.checks)
-    blocks += ["A reference comes from independent code. Where there is one, the tolerance is to it."]
-    blocks += [f"[{number}] {sentence(reason)}" for number, reason in enumerate(reasons, start=1)]
+    blocks += [
+        "The tolerance is half the last digit of the printed number or, without one, of the reference. "
+        "A reference comes from independent code, and must always be met to half of its own last digit."
+    ]
+    blocks += [f"[{number}] {sentence(note)}" for number, note in enumerate(notes, start=1)]
     blocks += [
         Table(["Drawn"], [[file] for file in result.figures]),
         Table(["Not drawn", "For lack of"], list(result.figures_lacking_data.items())),
     ]
-    return Summary(
-        "The papers of Bacaër, reproduced",
-        [*blocks, f"{len(result.checks) - failed} of {len(result.checks)} numbers agree."],
-    )
+    return Summary("The papers of Bacaër, reproduced", [*blocks, _tally(result.counts)])
