@@ -1,4 +1,4 @@
-"""A fit against solve_ivp inside minimize, and how often the interval for R0 covers the truth.
+"""A fit against solve_ivp inside least_squares, and how often the interval for R0 covers the truth.
 
 The counts are simulated from the chikungunya model.
 """
@@ -7,13 +7,15 @@ import math
 import os
 import sys
 import tempfile
+import time
 import warnings
 
 import numpy as np
 import pandas as pd
-from common import seconds, side_by_side
+from common import seconds
 from scipy.integrate import solve_ivp
-from scipy.optimize import minimize
+from scipy.optimize import least_squares
+from scipy.special import xlogy
 from scipy.stats import poisson
 
 import epicycle as ec
@@ -29,7 +31,9 @@ def ours(counts, **options):
 
 
 def by_hand(counts):
-    def cost(logs):
+    """The Poisson maximum, by Gauss-Newton on the deviance residuals, as `fit` finds it."""
+
+    def means(logs):
         bites, trough = np.exp(logs)
 
         def slope(t, y):
@@ -46,19 +50,38 @@ def by_hand(counts):
             ]
 
         path = solve_ivp(slope, (28, 420), [0, 0, 784999, 1, 0, 0], "LSODA", RUN.times, rtol=1e-8, atol=1e-8)
-        return -poisson.logpmf(counts, np.diff(path.y[5]).clip(1e-12)).sum()
+        return np.diff(path.y[5]).clip(1e-12)
 
-    return -minimize(cost, np.log([0.2, 0.05]), method="Nelder-Mead", options={"xatol": 1e-4, "fatol": 1e-3}).fun
+    def residuals(logs):
+        expected = means(logs)
+        deviance = 2 * (xlogy(counts, counts / expected) - counts + expected)
+        return np.sign(counts - expected) * np.sqrt(deviance.clip(0))
+
+    found = least_squares(residuals, np.log([0.2, 0.05]), diff_step=1e-6, xtol=1e-7, gtol=1e-6)
+    return found.x, means
+
+
+def paired_cpu_seconds(first, second, rounds=9):
+    """The median CPU times of two calls that take turns."""
+
+    def cpu_seconds(action):
+        start = time.process_time()
+        action()
+        return time.process_time() - start
+
+    return np.median([(cpu_seconds(first), cpu_seconds(second)) for _ in range(rounds)], axis=0)
 
 
 def speed():
     counts, plain = np.random.default_rng(0).poisson(MEANS), {"errors": "poisson", "starts": 1, "intervals": False}
     with tempfile.TemporaryDirectory() as os.environ["EPICYCLE_CACHE"]:
         print(f"compiling: {seconds(lambda: ours(counts, **plain), 1):.1f} s")
-    print(f"log-likelihoods: {ours(counts, **plain).log_likelihood:.3f} and {by_hand(counts):.3f}")
+    logs, means = by_hand(counts)
+    reached = poisson.logpmf(counts, means(logs)).sum()
+    print(f"log-likelihoods: {ours(counts, **plain).log_likelihood:.3f} and {reached:.3f}")
     for label, options in (("one start", plain), ("eight starts and all intervals", {"errors": "poisson"})):
-        mine, theirs = side_by_side(lambda options=options: ours(counts, **options), lambda: by_hand(counts), 3)
-        print(f"{label}: {theirs / mine:.1f} times as fast as one start of minimize ({mine:.2f} s)")
+        mine, theirs = paired_cpu_seconds(lambda options=options: ours(counts, **options), lambda: by_hand(counts))
+        print(f"{label}: {theirs / mine:.1f} times as fast as one start of least_squares ({mine:.3f} s)")
 
 
 def coverage(outbreaks):
