@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 
 from epicycle.dynamics.attractor import MOST_MULTIPLE, Attractor, PeriodMap
 from epicycle.dynamics.system import Path, System, starting_state
+from epicycle.dynamics.troughs import warn_of_troughs
 from epicycle.errors import InputError, NoAnswerError, unknown
 from epicycle.model.model import Model
 from epicycle.model.periodicity import require_periodic
@@ -122,27 +123,33 @@ def _described(mapping: PeriodMap, found: Attractor) -> Cycle:
     pairs = [(float(each.real), float(each.imag)) for each in found.multipliers]
     error = found.error if found.multiple else None
     return Cycle(
-        kind,
-        found.multiple,
-        found.stable,
-        pairs,
-        exponent,
-        spread,
-        error,
-        compartments,
-        flows,
-        reasons,
-        model,
-        times,
-        path.states,
-        rates,
+        kind=kind,
+        multiple=found.multiple,
+        stable=found.stable,
+        multipliers=pairs,
+        lyapunov_exponent=exponent,
+        lyapunov_error=spread,
+        error=error,
+        compartments=compartments,
+        flows=flows,
+        reasons=reasons,
+        _model=model,
+        _times=times,
+        _states=path.states,
+        _rates=rates,
     )
 
 
 def cycle(model: Model) -> Cycle:
-    """The attractor that the model reaches from [initial], with its length, stability and ranges."""
+    """The attractor that the model reaches from [initial], with its length, stability and ranges.
+
+    Other attractors may coexist with it, and be reached from other starts: `bifurcation` can show
+    them. There is a warning if the infected fall below one individual, as they could not in life.
+    """
     mapping = _period_map(model, 1e-11)
-    return _described(mapping, mapping.settle(starting_state(model, 0.0)))
+    found = _described(mapping, mapping.settle(starting_state(model, 0.0)))
+    warn_of_troughs(model, found._times, found._states)
+    return found
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ With p_j(t) the chance that a case in compartment j at time t starts a line that
 
 where B holds the flows that add a case without taking one away. For one type this gives the closed
 form of Bacaër (2007), section 5.3. It is solved for p, not 1 - p, so small chances stay accurate.
+The rates are those of individuals: see `individuals` for a model in shares.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from typing import Any
 
 import numpy as np
 
+from epicycle.dynamics import individuals
 from epicycle.errors import InputError, NoAnswerError, unknown, warn
 from epicycle.model import expression as ex
 from epicycle.model.calendar import Calendar, Time
@@ -26,6 +28,7 @@ from epicycle.model.codegen import Scalar, series_shapes
 from epicycle.model.linearise import Linearised, Plan, linearise
 from epicycle.model.model import Model
 from epicycle.model.parser import canonical
+from epicycle.model.supply import warn_of_mean_year
 from epicycle.numerics import floquet, mesh
 from epicycle.numerics.arrays import Array, Sampler
 from epicycle.numerics.follow import Follower, Point
@@ -35,6 +38,9 @@ from epicycle.threshold.floquet import require_decay
 
 _MOST_PERIODS, _MOST_TIMES = 1000, 100_000
 _NODES = mesh.gauss(9)[0]
+_COARSE, _FINE = 1e-9, 3e-11
+"""The solver's two tolerances. The difference between their answers measures its error."""
+_LEAST_ERROR, _MOST_ERROR = 1e-8, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,13 +63,16 @@ class Risk(Result):
 
 
 @lru_cache(maxsize=32)
-def _equation(plan: Plan, series: tuple[tuple[int, str], ...]) -> tuple[Scalar, Array]:
+def _equation(plan: Plan, series: tuple[tuple[int, str], ...], scales: tuple[float, ...]) -> tuple[Scalar, Array]:
     """The right-hand side, in which the infected compartments hold p, and which entries are births."""
     infected = plan.structure.infected
     births = np.array([plan.flows[pick].source not in infected for pick in plan.picks], dtype=bool)
     slopes, p = [ex.ZERO] * len(infected), [ex.state(index) for index in infected]
     for row, col, pick, sign, birth in zip(plan.rows, plan.cols, plan.picks, plan.signs, births, strict=True):
-        slopes[col] += float(sign) * plan.effects.outputs[pick] * p[row] * (1 - p[col] if birth else 1)
+        # The individuals that arrive in `row`, for each that the same value stands for in `col`.
+        arrivals = scales[infected[row]] / scales[infected[col]]
+        born = arrivals if birth else max(arrivals - 1, 0.0)
+        slopes[col] += float(sign) * plan.effects.outputs[pick] * p[row] * (arrivals - born * p[col])
     return Scalar(slopes, series), births
 
 
@@ -83,15 +92,15 @@ def _tabulated(orbit: Sampler, edges: Array) -> Callable[[float], Array]:
 
 
 class _Backward:
-    """The backward equation, in the time s = -t."""
+    """The backward equation, in the time s = -t, along the disease-free `orbit`."""
 
-    def __init__(self, model: Model, found: Linearised) -> None:
+    def __init__(self, model: Model, found: Linearised, scales: Array, orbit: Sampler) -> None:
         self.pencil, self.stops = found.linear.pencil, found.plan.timing.over_period(model._inputs).stops
-        equation, self.births = _equation(found.plan, series_shapes(model._series))
+        equation, self.births = _equation(found.plan, series_shapes(model._series), tuple(scales.tolist()))
         self._slope, self._infected = equation.bound(model._inputs), np.array(model._structure.infected)
-        state, self._period = found.state, model.period
-        rest = state.at(np.zeros(1)).reshape(-1).copy()
-        self._state = (lambda t: rest) if state.edges is None else _tabulated(state.at, mesh.split(state.edges, 2))
+        self._period, edges = model.period, found.state.edges
+        rest = orbit(np.zeros(1)).reshape(-1).copy()
+        self._state = (lambda t: rest) if edges is None else _tabulated(orbit, mesh.split(edges, 2))
 
     def slope(self, s: float, p: Array) -> Array:
         state = self._state(t := -s % self._period)
@@ -151,6 +160,47 @@ class _Backward:
             point = ahead
         raise NoAnswerError("the chance of survival did not converge: R0 is too close to 1")
 
+    def chances(self, point: Point, times: Array, end: float | None, rtol: float) -> tuple[Array, Point]:
+        """The chances at the rising `times` of being alive at `end`, or for ever, and the point to try next."""
+        if not point.values.any() or times[0] == end:
+            return np.tile(point.values, (len(times), 1)), point
+        if end is None:
+            return self.periodic(point, times, rtol)
+        return self.run(point, end, times[0], times, rtol)[0], point
+
+
+def _warn_of_shares(model: Model, found: Linearised, seeded: Array, alive: Array) -> None:
+    """Warn where the chance depends on the size of a population that looks like shares.
+
+    It does so only where a line that matters passes from one population to another: within one,
+    the scale cancels. `seeded` and `alive` mark where a line starts, and from where it can survive.
+    """
+    pencil, infected = found.linear.pencil, np.array(model._structure.infected)
+    live = (pencil.means != 0) & alive[pencil.rows]
+    reached = related(pencil.rows[live], pencil.cols[live], np.flatnonzero(seeded), upstream=False)
+    live &= np.isin(pencil.cols, reached)
+    population = np.zeros(len(model.compartments), dtype=int)
+    for label, members in enumerate(individuals.populations(model._structure)):
+        population[members] = label
+    ends = population[infected[np.stack([pencil.rows[live], pencil.cols[live]])]]
+    crossed = ends[:, ends[0] != ends[1]]
+    if not crossed.size:
+        return
+    times = mesh.probes(pencil.edges)
+    states = np.broadcast_to(found.state.at(times), (len(times), len(population)))
+    groups = [each for each in individuals.seeming_shares(model, times, states) if population[each[0]] in crossed]
+    if groups:
+        consequence = (
+            "The chance depends on the sizes of the populations, and this one takes a value of 1 for one individual"
+        )
+        warn(individuals.shares_note(model, groups, consequence))
+
+
+def _any_survives(chances: Array, counts: Array) -> Array:
+    """1 - Π (1 - p)^count, without losing a small chance."""
+    with np.errstate(divide="ignore"):
+        return np.abs(np.expm1(np.log1p(-chances[:, counts > 0]) @ counts[counts > 0]))
+
 
 def _introduced(model: Model, introduce: Mapping[str, float]) -> dict[str, int]:
     cases = {}
@@ -185,7 +235,15 @@ def _times(calendar: Calendar, at: Sequence[Time] | None, until: Time | None) ->
 def risk(
     model: Model, introduce: Mapping[str, float], *, at: Sequence[Time] | Time | None = None, until: Time | None = None
 ) -> Risk:
-    """The chance that the cases `introduce`, by compartment, take hold: on each day, or at the times `at`."""
+    """The chance that the cases `introduce`, by compartment, take hold: on each day, or at the times `at`.
+
+    To take hold is to start a line of infection that never dies out or, with `until`, that is alive
+    at that time. The cases are too few to use up the susceptibles, and each flow is an independent
+    event. They are individuals, so a model of several populations in shares needs [individuals].
+
+    >>> risk(load("chikungunya-reunion"), {"E": 1}, at=0).probability.round(3)
+    array([0.415])
+    """
     model._require_kind("risk", "Its mean says nothing of chance. Try reproductive-value for when a case counts most")
     cases = _introduced(model, introduce)
     dates = None if at is None else [at] if np.ndim(at) == 0 else list(at)  # type: ignore[arg-type]
@@ -194,21 +252,26 @@ def risk(
     found = linearise(model, 1e-11)
     for note in found.warnings:
         warn(note)
+    warn_of_mean_year(model._structure.series, model._series, calendar)
     require_decay(found.linear)
-    backward, counts = _Backward(model, found), np.array([cases.get(name, 0) for name in model.infected])
+    scales, counts = individuals.scales_of(model), np.array([cases.get(name, 0) for name in model.infected])
+    backward = _Backward(model, found, scales, found.state.at)
+    alive = backward.sustained() if end is None else np.ones(len(counts), dtype=bool)
+    individuals.warn_of_unlike_scales(model, scales, model._structure.infected)
+    _warn_of_shares(model, found, counts > 0, alive)
+
     unique, back = np.unique(times if end is not None else np.mod(times, model.period), return_inverse=True)
-    point = Point(np.ones(len(counts)) if end is not None else 1.0 * backward.sustained())
-    answers = []
-    for rtol in (1e-9, 3e-11):
-        if not point.values.any() or unique[0] == end:
-            chances = np.tile(point.values, (len(unique), 1))
-        elif end is None:
-            chances, point = backward.periodic(point, unique, rtol)
-        else:
-            chances = backward.run(point, end, unique[0], unique, rtol)[0]
-        with np.errstate(divide="ignore"):
-            answers.append(np.abs(np.expm1(np.log1p(-chances[:, counts > 0]) @ counts[counts > 0]))[back])
-    spread = np.abs(answers[1] - answers[0]) / (answers[1] + 1e-300)
-    if (relative := 2 * float(spread.max()) + 1e-8) > 0.05:
+    coarse, point = backward.chances(Point(1.0 * alive), unique, end, _COARSE)
+    fine, point = backward.chances(point, unique, end, _FINE)
+    probability = _any_survives(fine, counts)
+
+    def distance(chances: Array) -> float:
+        return float((np.abs(_any_survives(chances, counts) - probability) / (probability + 1e-300)).max())
+
+    relative = 2 * distance(coarse) + _LEAST_ERROR
+    if found.state.rough is not None:
+        on_rough_orbit = _Backward(model, found, scales, found.state.rough)
+        relative += distance(on_rough_orbit.chances(point, unique, end, _FINE)[0])
+    if relative > _MOST_ERROR:
         raise NoAnswerError("the chance of survival could not be computed to within 5%: R0 is too close to 1")
-    return Risk(times, answers[1], relative * answers[1], cases, end, model, calendar)
+    return Risk(times, probability[back], relative * probability[back], cases, end, model, calendar)

@@ -53,7 +53,10 @@ class Simulation(Result):
 
 @dataclass(frozen=True, eq=False)
 class Ensemble(Simulation):
-    """Stochastic runs: each array has the axes (run, time). `extinct` is the share with no case at the end."""
+    """Stochastic runs: each array has the axes (run, time). `extinct` is the share with no case at the end.
+
+    The arrays count individuals, also where [individuals] says that the model's own values are shares.
+    """
 
     runs: int
     seed: int

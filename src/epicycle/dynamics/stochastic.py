@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import threading
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
+from epicycle.dynamics import individuals
 from epicycle.dynamics.system import System, starting_state
-from epicycle.errors import InputError, NoAnswerError, unknown
+from epicycle.errors import InputError, NoAnswerError, listing, unknown, warn
 from epicycle.model import expression as ex
 from epicycle.model.codegen import bounds_source
 from epicycle.model.model import Model
@@ -17,6 +19,7 @@ from epicycle.model.program import Program
 from epicycle.model.structure import Structure
 from epicycle.numerics import compiling, jumps, mesh
 from epicycle.numerics.arrays import Array
+from epicycle.numerics.follow import Point
 from epicycle.numerics.intervals import Interval
 from epicycle.numerics.threads import Progress, in_threads
 
@@ -24,6 +27,7 @@ METHODS = ("exact", "leap")
 MOST_EVENTS = 1_000_000_000
 """Of one run, in one period."""
 _CELLS, _MOST_BOUNDS, _NOWHERE = 256, 50_000_000, 1e300
+_MOST_EXACT, _LOOKS = 2**52, 25
 
 
 @lru_cache(maxsize=32)
@@ -56,30 +60,68 @@ def schedule(system: System, times: Array) -> Schedule:
     return Schedule(edges, table.reshape(len(inside), -1), np.searchsorted(times, inside.mean(axis=1)))
 
 
-def _counts(model: Model, start: float) -> Array:
+def _first_counts(model: Model, scales: Array, start: float) -> Array:
+    """[initial] in individuals. A share seldom gives a whole number of them, so it is rounded. A count is not."""
     if not model._structure.initial and len(model.infected) < len(model.compartments):
         raise InputError("a stochastic run needs whole numbers of individuals, and the model has no [initial] table")
-    state = starting_state(model, start)
-    for name, value in zip(model.compartments, state, strict=True):
-        if abs(value - round(value)) > 1e-9 * max(value, 1e-3) or value > 2**52:
+    state, rounded = starting_state(model, start) * scales, []
+    for name, value, scale in zip(model.compartments, state.tolist(), scales, strict=True):
+        if value <= _MOST_EXACT and abs(value - round(value)) <= 1e-9 * max(value, 1e-3):
+            continue
+        if scale == 1:
             raise InputError(
                 f"a stochastic run counts individuals, but '{name}' starts at {value:.10g}. "
-                f"Give whole numbers, as with --set {name}={max(round(min(value, 1e15)), 1)}, "
-                "and rates that suit counts"
+                f"Give whole numbers, as with --set {name}={max(round(min(value, 1e15)), 1)}, and rates that suit "
+                "counts. If the values are shares, say how many a value of 1 stands for in a table [individuals]"
             )
+        if value > _MOST_EXACT or round(value) == 0:
+            raise InputError(
+                f"by [individuals], '{name}' starts with {value:.4g} individuals, which a stochastic run cannot "
+                f"count. For one individual, use --set {name}={1 / scale:.10g}"
+            )
+        rounded.append(f"{name} from {value:.10g} to {round(value)}")
+    if rounded:
+        warn(f"the start is rounded to whole individuals: {listing(rounded, 8)}")
     return np.round(state)
+
+
+def _warn_of_shares(model: Model, state: Array, start: float, end: float) -> None:
+    """Whole numbers can be shares too, as S = 1 is. They are not if the population goes on to grow."""
+    times = np.linspace(start, min(end, start + model.period), _LOOKS)
+    groups = individuals.seeming_shares(model, times, np.tile(state, (len(times), 1)))
+    if groups:
+        with contextlib.suppress(NoAnswerError):
+            groups = individuals.seeming_shares(model, times, System(model).path(Point(state), times).states)
+    if groups:
+        warn(individuals.shares_note(model, groups, "These runs take a value of 1 for one individual"))
 
 
 def run_ensemble(
     model: Model, times: Array, runs: int, seed: int, method: str, threads: int | None, progress: Progress
 ) -> tuple[Array, Array]:
-    """The states and the counts of the flows, with the axes (run, time, column)."""
+    """The states and the counts of the flows, in individuals, with the axes (run, time, column)."""
     if method not in METHODS:
         raise unknown("method", method, METHODS)
     if seed < 0:
         raise InputError(f"the seed must be 0 or more, not {seed}")
-    first, system = _counts(model, times[0]), System(model)
-    system.check_rates(first, times[0], times[-1])
+    scales = individuals.scales_of(model)
+    first = _first_counts(model, scales, times[0])
+    System(model).check_rates(first / scales, times[0], times[-1])
+    _warn_of_shares(model, first / scales, times[0], times[-1])
+    individuals.warn_of_unlike_scales(model, scales, range(len(scales)))
+    counted, owners = individuals.in_counts(model, scales)
+    states, counts = _run_all(counted, first, times, runs, seed, method, threads, progress)
+    own = len(model._structure.flows)
+    for extra, owner in enumerate(owners, start=own):
+        if owner is not None:
+            counts[..., owner] += counts[..., extra]
+    return states, counts[..., :own]
+
+
+def _run_all(
+    model: Model, first: Array, times: Array, runs: int, seed: int, method: str, threads: int | None, progress: Progress
+) -> tuple[Array, Array]:
+    system = System(model)
     plan, ends, inputs = schedule(system, times), system.code.ends, system.code.rates.constants(model._inputs)
     rates, bounds = compiling.generated(system.code.rates.source), compiling.generated(_bounds(model._structure)[0])
     run, cancelled = jumps.compiled_run(), threading.Event()

@@ -9,12 +9,31 @@ import numpy as np
 from epicycle.dynamics.constant_rates import EarlyGrowth, Serosurvey
 from epicycle.dynamics.cycles import Bifurcation, Cycle
 from epicycle.dynamics.final_size import FinalSize, FinalSizeScan
+from epicycle.dynamics.individuals import names_of, scales_of
 from epicycle.dynamics.risk import Risk
 from epicycle.dynamics.simulation import Ensemble, Simulation
 from epicycle.errors import listing
+from epicycle.model.model import Model
 from epicycle.present.document import Summary, Table, figure, with_error
 from epicycle.present.summaries import sentence, words
 from epicycle.present.words.model import duration, when
+
+_COEXISTENCE = (
+    "This is where [initial] leads. Other attractors may coexist with it: "
+    "try other initial values, or --vary, which sweeps a parameter both ways."
+)
+
+
+def _scales(model: Model) -> str:
+    """What was taken from [individuals], the compartments that it leaves out included."""
+    if not model._structure.individuals:
+        return ""
+    scales = scales_of(model)
+    parts = [
+        f"{figure(scale)} in {names_of(model, np.flatnonzero(scales == scale).tolist())}"
+        for scale in dict.fromkeys(scales.tolist())
+    ]
+    return f"This counts individuals. A value of 1 in the model stands for {'; '.join(parts)}."
 
 
 @words.register
@@ -46,6 +65,7 @@ def _(result: Ensemble) -> Summary:
         [
             f"{result.runs:,} runs by the {result.method} method, with the seed {result.seed}. The infection had died "
             f"out in {result.extinct:.1%} ± {margin:.1%} of them by {result._calendar.describe(result.times[-1])}.",
+            _scales(result._model),
             Table(
                 ["At the end", "Mean", "5%", "Median", "95%"],
                 [[k, *spread(v[:, -1])] for k, v in result.compartments.items()],
@@ -147,6 +167,7 @@ def _(result: Cycle) -> Summary:
         result._model.name,
         [
             _regime(result),
+            _COEXISTENCE,
             Table(["Compartment", "Lowest", "Mean", "Highest"], states),
             Table(["Flow", "Lowest rate", "Peak rate", "Peak at", "Total"], flows),
             f"These only count, and grow for ever: {listing(counters)}." * bool(counters),
@@ -202,4 +223,6 @@ def _(result: Risk) -> Summary:
         f"and lowest on {when(calendar, result.times[chance.argmin()])}, at {chance.min():.3g}"
     )
     text = f"{risk_question(result)} {extremes if np.ptp(chance) > 1e-6 * chance.max() else f'is {chance.max():.4g}'}."
-    return Summary(result._model.name, [text, Table(["t", "Date" * bool(rows[0][1]), "Probability"], rows)])
+    return Summary(
+        result._model.name, [text, _scales(result._model), Table(["t", "Date" * bool(rows[0][1]), "Probability"], rows)]
+    )
