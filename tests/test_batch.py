@@ -35,7 +35,7 @@ def assert_sample_agrees(model, found, count=12, types=None):
         ("plague-bombay", {"warming": (-4, 4), "K": (1e4, 1e5)}, 1),
         ("two-strains", {"beta1": (0.1, 2), "beta2": (1, 9)}, 1),
         ("seirs-vaccination", {"campaign": (10, 100), "beta": (10, 50)}, 1),
-        ("seir-threshold", {"delta": (0.01, 3), "gamma": (0.01, 3)}, 0.5),
+        ("seir-threshold", {"delta": (0.01, 3), "gamma": (0.01, 3)}, 0.95),
         ("fast-and-slow", {"beta": (10, 40), "gamma": (3, 5)}, 0),
     ],
 )
@@ -46,7 +46,8 @@ def test_sweeps_agree_with_single_answers(name, ranges, share):
         model, {key: np.linspace(*span, 15) for key, span in ranges.items()}, types=[types] if types else []
     )
     assert (found.status == 0).all()
-    assert found.fast_path.mean() >= share
+    # The kernel must decline a model that is too stiff for it, and take nearly all of the others.
+    assert found.fast_path.mean() >= share if share else not found.fast_path.any()
     assert_sample_agrees(model, found, types=types)
 
 

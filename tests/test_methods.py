@@ -34,12 +34,7 @@ def test_published_tables(cli, method, order):
     + [("fixed-infectious-period", method, 1e-8) for method in TABLES],
 )
 def test_methods_match_the_reference(name, method, rtol):
-    try:
-        result = ec.r0(case(name), method=method, rtol=rtol)
-    except ec.NoAnswerError as refusal:
-        # The series of the first strain is at the edge of its convergence.
-        assert (name, method) == ("two-strains", "perturbation"), refusal
-        return
+    result = ec.r0(case(name), method=method, rtol=rtol)
     assert abs(result.value - EXPECTED[name]["r0"]) <= result.error + 6e-10 * result.value
 
 
