@@ -147,6 +147,9 @@ def test_whole_numbers_that_are_shares_are_warned_of(monkeypatch):
     with warnings.catch_warnings(record=True, action="always") as caught:
         ec.simulate(model.with_parameters(births=500), **span)
     assert not caught
+    larvae = build(["-> I : L * I", "L -> : L"], initial={"I": 0.5, "L": 1}, individuals={"I": 100})
+    with pytest.warns(ec.EpicycleWarning, match="values of L look like shares"):
+        ec.simulate(larvae, **span)
 
 
 @pytest.mark.parametrize("count", [0, -5, "1 / (n - 1)", "sqrt(-n)"])

@@ -158,16 +158,18 @@ def _one_case_uses_up(model: Model, members: list[int], times: Array, states: Ar
 def seeming_shares(model: Model, times: Array, states: Array) -> list[list[int]]:
     """The populations that [individuals] says nothing of, and that look like shares along the given `states`."""
     structure, initial, found = model._structure, model._initial(), []
+    acting = {*ex.leaves(structure.rates, "state"), *structure.infected}
     for members in populations(structure):
         healthy = [index for index in members if index not in structure.infected]
-        if structure.individuals.keys() & members or len(healthy) == len(members):
+        # A running count acts on nothing, so its units do not matter.
+        if structure.individuals.keys() & members or not acting.intersection(members):
             continue
         size = max(states[:, members].sum(axis=1).mean(), initial[members].sum())
         if size >= _FEWEST:
             continue
         # Without its susceptibles a population may be small in any units, so it takes another sign.
         susceptible = [flow.source for flow in structure.flows if flow.new and flow.source in healthy]
-        whole = bool(states[:, susceptible].any())
+        whole = bool(states[:, members if healthy == members else susceptible].any())
         if whole or 0 < initial[members].sum() < 1 or _one_case_uses_up(model, members, times, states):
             found.append(members)
     return found
