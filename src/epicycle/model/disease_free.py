@@ -1,37 +1,53 @@
-"""The state of the uninfected compartments when nobody is infected."""
+"""The state of the uninfected compartments when nobody is infected.
+
+`Demography` holds the model's equations without infection. It finds which compartments can move at all
+and which totals they conserve, and hands the rest to `numerics.orbit`, which finds and confirms the orbit.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
-from epicycle.errors import NoAnswerError, listing
+from epicycle.errors import NoAnswerError
 from epicycle.model import expression as ex
+from epicycle.model.codegen import Scalar, series_shapes
 from epicycle.model.derivative import gradients
 from epicycle.model.expression import Expr
 from epicycle.model.first_cases import healthy_start
 from epicycle.model.model import Model
+from epicycle.model.operations import JUMPS
+from epicycle.model.populations import dying
 from epicycle.model.program import Inputs, Program
 from epicycle.model.structure import Structure
 from epicycle.model.timing import Timing
 from epicycle.numerics import mesh
-from epicycle.numerics.arrays import Array, Sampler
-from epicycle.numerics.conservation import conserved, free_moves
+from epicycle.numerics.arrays import EPS, Array, Sampler
+from epicycle.numerics.conservation import conserved, free_moves, orthonormal, plain_totals
+from epicycle.numerics.field import Field, NoOrbit
 from epicycle.numerics.graphs import reachable
-from epicycle.numerics.orbit import Field, NoOrbit, settled_orbit
+from epicycle.numerics.orbit import settled_orbit
 
 MOST_SEASONAL = 200
+"""The most compartments in a periodic orbit. Its cost grows with the cube of their number."""
+_BALANCED = 2 * EPS
+"""Gains and losses that differ by no more than this share of their sum are equal but for rounding."""
+_SAMPLES_EACH = 3
+"""Random states for each compartment, so that no total passes for conserved by chance."""
 
 
 @dataclass(frozen=True, eq=False)
 class DiseaseFree:
-    """`at(t)` is the whole state, and `rough(t)` the same with its errors, where it has any.
+    """`at(t)` is the whole state, and `rough(t)` the same with all its errors, where it has any.
 
-    `moving` are the compartments that were solved for. `edges` are the mesh of a periodic orbit.
-    `dies_out` names a population that all but vanishes.
+    Those are the error of the mesh and the distance of the integrator that confirmed it.
+    `moving` are the compartments that were solved for, and the columns of `moves` span their possible changes.
+    `edges` are the mesh of a periodic orbit.
+    `dies_out` names any population that vanishes, to fit "without infection, {dies_out} out".
     """
 
     at: Sampler
@@ -42,8 +58,24 @@ class DiseaseFree:
     dies_out: str = ""
 
 
+@lru_cache(maxsize=64)
+def _scalar(slopes: tuple[Expr, ...], series: tuple[tuple[int, str], ...]) -> Scalar:
+    return Scalar(slopes, series)
+
+
+def _placed(start: Array, moving: Array, values: Array) -> Array:
+    """Whole states: `values` for the compartments `moving`, and `start` for the others."""
+    state = np.empty((*values.shape[:-1], len(start)))
+    state[...] = start
+    state[..., moving] = values
+    return state
+
+
 class Demography:
-    """The equations without infection, of the compartments `wanted` and of those that act on them."""
+    """The equations without infection, of the compartments `wanted` and of those that act on them.
+
+    Those compartments are `needed`. The `free` ones among them have a slope that is not plainly 0.
+    """
 
     def __init__(self, structure: Structure, rates: list[Expr], wanted: Collection[int]) -> None:
         self.structure = structure
@@ -57,6 +89,7 @@ class Demography:
 
     @cached_property
     def jacobian(self) -> tuple[Array, Array, Program]:
+        """The rows, columns and values of the derivatives among the free compartments."""
         place = {ex.state(int(index)): column for column, index in enumerate(self.free)}
         rows = gradients(self.slopes.outputs, place)
         entries = [(row, place[leaf], slope) for row, gradient in enumerate(rows) for leaf, slope in gradient.items()]
@@ -70,25 +103,22 @@ class Demography:
         matrix[..., rows, cols] = values
         return matrix
 
-    def _net_and_gross(self, inputs: Inputs, t: Array, state: Array) -> tuple[Array, Array]:
-        changes = self.structure.stoichiometry[:, self.free]
-        touching = changes.any(axis=1)
-        gross = np.abs(self.rates(inputs, t, state)[..., touching]) @ np.abs(changes[touching])
-        return self.slopes(inputs, t, state), gross
+    @cached_property
+    def nonlinear(self) -> Array:
+        """Which free compartments change a derivative, or trip a switch, which no derivative shows."""
+        switches = [each for each in ex.walk(self.slopes.outputs, ex.ON_STATE) if each.op in JUMPS]
+        return np.isin(self.free, ex.leaves(self.jacobian[2].outputs + switches, "state"))
 
-    def _degrees_of_freedom(self, inputs: Inputs, start: Array, scale: Array) -> tuple[Array, Array]:
-        """Which compartments ever leave zero, and the directions that no conservation law forbids."""
-        probes = self.timing.over_period(inputs).probes
-        times = np.resize(probes, max(len(probes), 3 * len(self.free)))
-        spread = np.random.default_rng(0).uniform(0.5, 1.5, (len(times), len(self.free)))
-        state, alive = np.tile(start, (len(times), 1)), start[self.free] > 0
-        while True:
-            state[:, self.free] = scale * spread * alive
-            net, gross = (np.nan_to_num(each, posinf=0, neginf=0) for each in self._net_and_gross(inputs, times, state))
-            if not (fresh := net.any(axis=0) & ~alive).any():
-                break
-            alive |= fresh
-        return alive, free_moves(conserved(net[:, alive], gross[:, alive]), scale[alive])
+    def point_slope(self, inputs: Inputs, start: Array, moving: Array) -> Callable[[float, Array], Any]:
+        """The slopes of the compartments `moving`, given one time and their sizes. The others stay at `start`."""
+        slopes = tuple(self.slopes.outputs[row] for row in np.searchsorted(self.free, moving))
+        function, state = _scalar(slopes, series_shapes(inputs.series)).bound(inputs), start.copy()
+
+        def slope(t: float, sizes: Array) -> Any:
+            state[moving] = sizes
+            return function(t, state)
+
+        return slope
 
     def solve(
         self, model: Model, tolerance: float, start: Array | None = None, *, explain: bool = False
@@ -98,60 +128,97 @@ class Demography:
         start = healthy_start(self.structure, inputs, model._initial()) if start is None else start
         if not len(self.free):
             return DiseaseFree(lambda t: start)
-        features = self.timing.over_period(inputs)
-        net, gross = self._net_and_gross(inputs, features.probes, start)
-        at_rest = bool((np.abs(net) <= 4e-16 * gross).all()) or not np.isfinite(net).all()
+        net, gross = self._net_and_gross(inputs, self.timing.over_period(inputs).probes, start)
+        # A rate that is not finite is left to the checks of the rates, which can name its flow.
+        at_rest = bool((np.abs(net) <= _BALANCED * gross).all()) or not np.isfinite(net).all()
         if at_rest and not explain:
             return DiseaseFree(lambda t: start)
-        scale = np.full(len(self.free), start[self.free].max() or float(gross.mean(axis=0).max()) * model.period or 1.0)
-        scale = np.where(start[self.free] > 0, start[self.free], scale)
-        alive, moves = self._degrees_of_freedom(inputs, start, scale)
-        moving, scale = self.free[alive], scale[alive]
-        true_moves = np.linalg.qr(moves * scale[:, None])[0]
+        units = self._units(start, float(gross.mean(axis=0).max()) * model.period)
+        filled, laws = self._filled_and_laws(inputs, start, units)
+        field, moving = self._field(inputs, start, units, filled, laws), self.free[filled]
+        moves = np.linalg.qr(free_moves(field.laws) * field.units[:, None])[0]
         if at_rest or not moves.size:
-            return DiseaseFree(lambda t: start, None, None, moving, true_moves)
-        if self.timing.varies and len(moving) > MOST_SEASONAL:
+            return DiseaseFree(lambda t: start, moving=moving, moves=moves)
+        return self._settled(field, start, moving, moves, tolerance)
+
+    def _settled(self, field: Field, start: Array, moving: Array, moves: Array, tolerance: float) -> DiseaseFree:
+        if not field.autonomous and len(moving) > MOST_SEASONAL:
             raise no_orbit(
                 f"{len(moving):,} uninfected compartments follow the seasons, over the limit of {MOST_SEASONAL}"
             )
+        try:
+            orbit = settled_orbit(field, start[moving] / field.units, tolerance)
+        except NoOrbit as failure:
+            name = self.structure.compartments[moving[failure.component]]
+            raise no_orbit(f"without infection, '{name}' {failure}") from None
 
-        def whole(x: Array) -> Array:
-            state = np.empty((*x.shape[:-1], len(start)))
-            state[...] = start
-            state[..., moving] = x * scale
-            return state
+        def in_full(path: Sampler) -> Sampler:
+            if field.autonomous or not orbit.alive.any():
+                rest = _placed(start, moving, path(np.zeros(())) * field.units)
+                return lambda t: rest
+            return lambda t: _placed(start, moving, path(t) * field.units)
+
+        at = in_full(orbit.at)
+        peaks = np.atleast_2d(at(mesh.probes(orbit.edges))).max(axis=0)
+        return DiseaseFree(
+            at=at,
+            rough=in_full(orbit.rough) if orbit.alive.any() else None,
+            edges=orbit.edges if orbit.alive.any() and not field.autonomous else None,
+            moving=moving,
+            moves=moves,
+            dies_out=dying(self.structure, moving, start, peaks),
+        )
+
+    def _net_and_gross(self, inputs: Inputs, t: Array, state: Array) -> tuple[Array, Array]:
+        """Each free compartment's gains less its losses, and its gains plus its losses."""
+        changes = self.structure.stoichiometry[:, self.free]
+        touching = changes.any(axis=1)
+        gross = np.abs(self.rates(inputs, t, state)[..., touching]) @ np.abs(changes[touching])
+        return self.slopes(inputs, t, state), gross
+
+    def _units(self, start: Array, turnover: float) -> Array:
+        """A typical size for each free compartment: its start, or else the largest start, or a period's `turnover`."""
+        sizes = start[self.free]
+        return np.where(sizes > 0, sizes, sizes.max() or turnover or 1.0)
+
+    def _filled_and_laws(self, inputs: Inputs, start: Array, units: Array) -> tuple[Array, Array]:
+        """Which free compartments ever leave zero, and the totals that those conserve, as random states show."""
+        probes = self.timing.over_period(inputs).probes
+        times = np.resize(probes, max(len(probes), _SAMPLES_EACH * len(self.free)))
+        sizes = units * np.random.default_rng(0).uniform(0.5, 1.5, (len(times), len(self.free)))
+        filled = start[self.free] > 0
+        while True:
+            flows = self._net_and_gross(inputs, times, _placed(start, self.free, sizes * filled))
+            net, gross = (np.nan_to_num(each, posinf=0, neginf=0) for each in flows)
+            fresh = net.any(axis=0) & ~filled
+            if not fresh.any():
+                net, gross = net[:, filled], gross[:, filled]
+                return filled, plain_totals(conserved(net, gross), net, gross)
+            filled |= fresh
+
+    def _field(self, inputs: Inputs, start: Array, units: Array, filled: Array, laws: Array) -> Field:
+        """The equations of the `filled` compartments, each counted in its own unit."""
+        moving, units = self.free[filled], units[filled]
+        features = self.timing.over_period(inputs)
+
+        def slope(t: Array, x: Array) -> Array:
+            return self.slopes(inputs, t, _placed(start, moving, x * units))[..., filled] / units
 
         def jacobian(t: Array, x: Array) -> Array:
-            return self.jacobian_at(inputs, t, whole(x))[..., alive, :][..., alive] * scale / scale[:, None]
+            whole = self.jacobian_at(inputs, t, _placed(start, moving, x * units))
+            return whole[..., filled, :][..., filled] * units / units[:, None]
 
-        field = Field(
-            slope=lambda t, x: self.slopes(inputs, t, whole(x))[..., alive] / scale,
+        return Field(
+            slope=slope,
             jacobian=jacobian,
-            moves=moves,
+            point_slope=self.point_slope(inputs, start, moving),
+            units=units,
+            laws=orthonormal(laws * units),
             edges=features.edges,
+            stops=features.stops,
             autonomous=not self.timing.varies,
-        )
-        try:
-            orbit, rough = settled_orbit(field, start[moving] / scale, tolerance)
-        except NoOrbit as failure:
-            raise no_orbit(f"without infection, '{model.compartments[moving[failure.component]]}' {failure}") from None
-        path = orbit(mesh.probes(orbit.edges))
-        for column in np.flatnonzero(path.min(axis=0) < -1e-7 * np.abs(path).max(axis=0) - 1e-12):
-            raise no_orbit(f"without infection, '{model.compartments[moving[column]]}' goes below zero")
-        gone = (path * scale).max() < 1e-3 * start[moving].max()
-        dies = f"the population in {listing(model.compartments[i] for i in moving[start[moving] > 0])} dies" * bool(
-            gone
-        )
-        times = mesh.probes(orbit.edges)
-        if gone and np.allclose(field.slope(times, 2 * path), 2 * field.slope(times, path), rtol=1e-9, atol=0):
-            # With nothing to check it, a decline ends at 0. What is left is the search's own error.
-            nobody = whole(np.zeros(len(moving)))
-            return DiseaseFree(lambda t: nobody, None, None, moving, true_moves, dies)
-        if field.autonomous:
-            rest, near = whole(orbit.values[0, 0]), whole(rough.values[0, 0])
-            return DiseaseFree(lambda t: rest, lambda t: near, None, moving, true_moves, dies)
-        return DiseaseFree(
-            lambda t: whole(orbit(t).clip(0)), lambda t: whole(rough(t).clip(0)), rough.edges, moving, true_moves, dies
+            nonlinear=self.nonlinear[filled],
+            logarithmic=np.zeros(len(moving), dtype=bool),
         )
 
 

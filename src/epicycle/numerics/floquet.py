@@ -26,6 +26,7 @@ class Solution:
     """A value, a bound on its error, and the steps on the last two meshes.
 
     The steps are those of the balanced system, whose unknowns are the true ones over `units`.
+    `inherited` is the part of the error that comes from errors in the entries.
     """
 
     value: float
@@ -33,6 +34,7 @@ class Solution:
     coarse: Steps
     fine: Steps
     units: Array
+    inherited: float
 
 
 def _is_sparse(pencil: Pencil) -> bool:
@@ -102,6 +104,7 @@ def _refined(edges: Array, defects: Array, allowed: float) -> Array:
 
 
 def _inherited(fine: Steps, u: float) -> float:
+    """What the errors of the entries add to that of log ρ."""
     pencil = fine.grid.pencil
     if pencil.rough is None:
         return 0.0
@@ -122,8 +125,9 @@ def log_multiplier(pencil: Pencil, rtol: float) -> Solution:
             defects, rounding = _compare(coarse, fine)
             allowed = max(0.3 * rtol * max(1.0, abs(fine.log_radius)), rounding)
             if defects.sum() <= allowed and defects.max() < 0.01:
-                error = 2 * float(defects.sum()) + rounding + _inherited(fine, 0.0)
-                return Solution(fine.log_radius, error, coarse, fine, units)
+                passed_on = _inherited(fine, 0.0)
+                error = 2 * float(defects.sum()) + rounding + passed_on
+                return Solution(fine.log_radius, error, coarse, fine, units, passed_on)
             edges = _refined(edges, defects, min(allowed, 0.01))
 
 
@@ -155,7 +159,8 @@ def unit_multiplier(pencil: Pencil, start: float, slope: float, tolerance: float
             defects, rounding = _compare(coarse, fine)
             allowed = max(0.3 * tolerance * -root.slope, rounding)
             if defects.sum() <= allowed and defects.max() < 0.01:
-                spread = 2 * float(defects.sum()) + abs(root.residual) + rounding + _inherited(fine, root.at)
-                error = spread / -root.slope + 4 * EPS * (1 + abs(root.at))
-                return Solution(root.at - fine.log_radius / root.slope, error, coarse, fine, units)
+                spread = 2 * float(defects.sum()) + abs(root.residual) + rounding
+                passed_on = _inherited(fine, root.at) / -root.slope
+                error = spread / -root.slope + passed_on + 4 * EPS * (1 + abs(root.at))
+                return Solution(root.at - fine.log_radius / root.slope, error, coarse, fine, units, passed_on)
             edges = _refined(edges, defects, min(allowed, 0.01))

@@ -1,280 +1,214 @@
 """The periodic orbit, or the equilibrium, that x' = f(t, x) settles on from a given state.
 
-Settling may take centuries, so the period map P is followed by implicit steps,
-x⁺ - x = τ (P(x⁺) - x⁺), with τ growing while the state changes little. That keeps to the basin of
-the start, as a bare Newton search would not, and ends as Newton's method.
+1. Nonlinear equations may have several orbits, so a plain run goes through the fast changes (`runs`).
+2. Implicit steps follow the slow approach to its end (`settling`).
+3. The components that have died out are set to 0, and the rest are solved on a fine mesh (`laps`).
+4. A second integrator must confirm the result (`confirmation`), and its distance joins the error.
+
+If a step fails, the search starts again with a longer run and a finer mesh. Only then does it refuse.
 """
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epicycle.errors import NoAnswerError
-from epicycle.numerics import mesh, radau
+from epicycle.numerics import confirmation, laps, mesh, settling
 from epicycle.numerics.arrays import EPS, Array
-from epicycle.numerics.piecewise import Piecewise, lagrange
+from epicycle.numerics.conservation import orthonormal
+from epicycle.numerics.field import BELOW_ZERO, UNSETTLED, Field, NoOrbit, peaks
+from epicycle.numerics.laps import Lap, Solved
+from epicycle.numerics.runs import run_in
 
-_NODES = np.concatenate([[0.0], radau.NODES])
-_MOST_CHANGE = 0.3
-_FROZEN = 1e30
-"""The haste at which the start stays put, so that a step solves the initial value problem."""
+CONFIRMED = 1e-6
+"""The two integrators must agree to this, or to `_LEEWAY` times a looser tolerance."""
+_LEEWAY = 100.0
+_RUN_IN, _LONGER_RUN_IN = 40, 200
+"""The most periods of plain running, in the first attempt and in the second."""
+_FINER, _FINEST = 100.0, 1e-13
+"""The second attempt divides the tolerance by this, down to what floats allow."""
+_DEEP = 1e-3
+"""A trough below this share of the peak is better followed as a logarithm."""
+_NEUTRAL, _NEUTRAL_TOLERANCE = 1e-10, 1e-11
+"""A change of size that a period undoes to within this is conserved. Seeing that takes a lap that is finer still."""
+_NEGATIVE = 1e-7
+"""A dip below zero of more than this share of the peak is not the error of a polynomial."""
+_ROUNDING = 64 * EPS
+"""The relative error of an equilibrium on which both integrators agree exactly."""
 
 
-class NoOrbit(NoAnswerError):
-    """The state does not settle. `component` is the one most to blame."""
-
-    def __init__(self, reason: str, component: int = 0) -> None:
-        super().__init__(reason)
-        self.component = component
+class Unconfirmed(NoOrbit):
+    """The second integrator does not find the same solution."""
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
-    """x' = f(t, x) in units where x is near 1. Motion keeps to the span of `moves`' orthonormal columns."""
+class Orbit:
+    """`at(t)` is the solution, and `rough(t)` the same with all its errors. It is smooth between `edges`.
 
-    slope: Callable[[Array, Array], Array]
-    jacobian: Callable[[Array, Array], Array]
-    moves: Array
+    `alive` marks the components that do not die out. `distance` is that of the second integrator.
+    """
+
+    alive: Array
     edges: Array
-    autonomous: bool
-    logarithmic: bool = False
+    distance: float
+    _field: Field
+    _best: Lap
+    _rough: Lap
 
-    def in_logarithms(self) -> Field:
-        """The same for log x, in which a trough of many orders of magnitude is as smooth as any other season."""
+    def at(self, t: Array) -> Array:
+        return self._whole(self._best, t)
 
-        def jacobian(t: Array, z: Array) -> Array:
-            x = np.exp(z)
-            return (self.jacobian(t, x) * x[..., None, :] - self.slope(t, x)[..., None] * np.eye(x.shape[-1])) / x[
-                ..., None
-            ]
+    def rough(self, t: Array) -> Array:
+        return self._whole(self._rough, t)
 
-        return replace(
-            self, slope=lambda t, z: self.slope(t, np.exp(z)) / np.exp(z), jacobian=jacobian, logarithmic=True
-        )
-
-    def scales(self, values: Array) -> Array:
-        """What an error in each cell and component is measured against."""
-        if self.logarithmic:
-            return np.ones(1)
-        return np.abs(values).max(axis=1, keepdims=True) + 1e-40 * _sizes(values) + 1e-3 * (_sizes(values) < 1e-12)
+    def _whole(self, lap: Lap, t: Array) -> Array:
+        values = np.zeros((*np.shape(t), len(self.alive)))
+        values[..., self.alive] = lap.start if self._field.autonomous else self._field.plain(lap.path(t))
+        return values.clip(0)
 
 
-@dataclass(frozen=True, eq=False)
-class _State:
-    """Values at the start and the stages of every cell, and the growth of small departures."""
-
-    values: Array
-    growth: float
-    drift: Array
-
-    @property
-    def start(self) -> Array:
-        return self.values[0, 0]
-
-
-def _sizes(values: Array) -> Array:
-    return np.abs(values).max(axis=(0, 1))
-
-
-def _newton(field: Field, edges: Array, guess: Array, anchor: Array, haste: float) -> _State | None:
-    """One implicit step from `anchor`, with τ = 1 / haste. With haste = 0, the orbit itself."""
-    values, moves, before = guess.copy(), field.moves, np.inf
-    identity = np.eye(moves.shape[1])
-    times, widths = mesh.points(edges, radau.NODES), np.diff(edges)[:, None, None]
-    for _ in range(14):
+def settled_orbit(field: Field, start: Array, tolerance: float) -> Orbit:
+    """The confirmed orbit that a long run from `start` reaches. Raises NoOrbit if there is none."""
+    with np.errstate(all="ignore"):
         if field.autonomous:
-            at = times[0, :1], values[0, :1]
-            drift = moves.T @ field.jacobian(*at)[0] @ moves * edges[-1]
-            gap = field.slope(*at)[0] * edges[-1]
-        else:
-            inner = values[:, 1:]
-            residual = values[:, :1] + widths * (radau.MATRIX @ field.slope(times, inner)) - inner
-            stages = radau.affine_stages(widths[..., None] * field.jacobian(times, inner), residual)
-            maps = radau.compose(stages[:, -1])
-            drift = moves.T @ maps[-1, :-1, :-1] @ moves - identity
-            gap = values[-1, -1] + maps[-1, :-1, -1] - values[0, 0]
-        if not np.isfinite(drift.sum() + gap.sum()):
-            return None
-        pull = moves.T @ (gap - haste * (values[0, 0] - anchor))
-        shift = moves @ np.linalg.solve(haste * identity - drift, pull)
-        if field.autonomous:
-            update = np.broadcast_to(shift, values.shape)
-        else:
-            starts = maps[:-1] @ np.append(shift, 1.0)
-            update = np.concatenate([starts[:, None, :-1], (stages @ starts[:, None, :, None])[..., 0]], axis=1)
-        values = values + update
-        change = float((np.abs(update) / field.scales(values)).max())
-        if change < (1e-3 if haste else 1e-13) or before / 4 < change < 1e-9:
-            spectrum = np.linalg.eigvals(drift)
-            growth = spectrum.real if field.autonomous else np.abs(spectrum + 1) - 1
-            return _State(values, float(growth.max(initial=-1.0)), drift)
-        before = change
-    return None
-
-
-def _attempt(field: Field, edges: Array, guess: Array, anchor: Array, haste: float) -> _State | None:
-    try:
-        return _newton(field, edges, guess, anchor, haste)
-    except np.linalg.LinAlgError:
-        return None
-
-
-def _integrated(field: Field, edges: Array, start: Array) -> tuple[Array, Array]:
-    """One period by plain integration, and a mesh that is fine enough for it."""
-    from epicycle.numerics.ivp import SolverFailure, integrate
-
-    finer = edges
-    for _ in range(4):
-        edges, times = finer, (finer[:-1, None] + np.diff(finer)[:, None] * _NODES).ravel()
+            return _equilibrium(field, start, tolerance)
+        allowed = _allowed(tolerance)
         try:
-            path = integrate(
-                lambda t, x: field.slope(np.array(t), x),
-                start,
-                field.edges,
-                times,
-                rtol=1e-7,
-                atol=1e-7 if field.logarithmic else 1e-30,
-            )
-        except SolverFailure as failure:
-            raise NoOrbit("cannot be followed through a period", failure.component) from None
-        values = path.reshape(len(edges) - 1, len(_NODES), -1)
-        if len(finer := _refined(field, edges, values, 1e-3)) == len(edges):
+            return _periodic(field, start, tolerance, allowed, _RUN_IN if field.nonlinear.any() else 0)
+        except NoOrbit as failure:
+            if not (field.nonlinear.any() or isinstance(failure, Unconfirmed)):
+                raise
+        finer = replace(field, edges=mesh.split(field.edges, 2), stops=field.edges)
+        return _periodic(finer, start, max(tolerance / _FINER, _FINEST), allowed, _LONGER_RUN_IN)
+
+
+def _allowed(tolerance: float) -> float:
+    return max(CONFIRMED, _LEEWAY * tolerance)
+
+
+def _equilibrium(field: Field, start: Array, tolerance: float) -> Orbit:
+    edges, origin = field.edges[[0, -1]], start
+    for _ in range(2):
+        rest = settling.settled(field, Lap.constant(edges, origin))
+        empty = _died_out(field, rest)
+        origin, arrived = confirmation.end_of_run(field, origin, rest, empty)
+        if arrived:
             break
-    return edges, values
+    else:
+        raise Unconfirmed(UNSETTLED, int(np.abs(origin - rest.start).argmax()))
+    if empty.all():
+        return _nothing(field)
+    living = field.only(~empty)
+    with _blaming(~empty):
+        best = laps.solve(living, _survivors(field, rest, start, ~empty), np.inf, may_vanish=False)
+        if best is None:
+            raise NoOrbit("has an equilibrium that could not be computed accurately")
+        second = confirmation.second_equilibrium(living, living.lawful(origin[~empty], best.start), best, tolerance)
+        rounded = Lap(edges, best.values * (1 + _ROUNDING))
+        return _confirmed(living, ~empty, best, rounded, second, _allowed(tolerance))
 
 
-def _refined(field: Field, edges: Array, values: Array, tolerance: float) -> Array:
-    """The mesh, cut where the collocation polynomial fails the equation between its nodes."""
-    between, widths = (_NODES[:-1] + _NODES[1:]) / 2, np.diff(edges)[:, None, None]
-    times, inner = mesh.points(edges, between), lagrange(_NODES, between) @ values
-    derivative = lagrange(radau.NODES, between) @ np.linalg.solve(radau.MATRIX, values[:, 1:] - values[:, :1])
-    stiffness = 1 + widths * np.abs(np.einsum("ksii->ksi", field.jacobian(times, inner))) / 10
-    defect = np.abs(derivative - widths * field.slope(times, inner)) / stiffness / 10
-    excess = np.nan_to_num(defect / field.scales(values), nan=1.0).max(axis=(1, 2)) / tolerance
-    # Where a component starts from nothing, no cell is small enough in relative terms.
-    excess[np.diff(edges) < 1e-7 * edges[-1]] = 0.0
-    finer = mesh.split(edges, np.where(excess > 1, np.ceil(1.2 * excess ** (1 / 6)).clip(2, 6), 1))
-    if len(finer) * values.shape[-1] ** 2 > 2e7 or len(finer) > mesh.MOST_CELLS / 4:
-        raise NoOrbit("varies too fast to follow")
-    return finer
+def _periodic(field: Field, start: Array, tolerance: float, allowed: float, most_periods: int) -> Orbit:
+    state = run_in(field, start, most_periods)
+    field, lap = _with_yearly_laws(field, settling.first_lap(field, state), start)
+    deep = _deep_troughs(field, lap)
+    if deep.any():
+        # A logarithm cannot follow a population to 0, so plain numbers get their turn if this fails.
+        with contextlib.suppress(NoOrbit):
+            logarithms = field.in_logarithms(deep)
+            first = settling.first_lap(logarithms, np.log(lap.start, out=lap.start.copy(), where=deep))
+            return _orbit_from(logarithms, first, start, tolerance, allowed)
+    return _orbit_from(field, lap, start, tolerance, allowed)
 
 
-def _resample(edges: Array, values: Array, finer: Array) -> Array:
-    return Piecewise(edges, _NODES, values)(mesh.points(finer, _NODES))
+def _orbit_from(field: Field, first: Lap, start: Array, tolerance: float, allowed: float) -> Orbit:
+    sketch = settling.settled(field, first)
+    alive = ~_died_out(field, sketch)
+    if not alive.any():
+        return _nothing(field)
+    living, guess = field.only(alive), _survivors(field, sketch, start, alive)
+    with _blaming(alive):
+        coarse, best = laps.polished(living, guess, tolerance, np.inf, may_vanish=False)
+        second = confirmation.second_orbit(living, best, tolerance)
+        return _confirmed(living, alive, best, coarse, second, allowed)
 
 
-def _marched(field: Field, edges: Array, start: Array, periods: int) -> tuple[Array, Array]:
-    """A mesh that is fine enough for the last of some periods, and the values on it."""
-    for _ in range(periods):
-        edges, values = _collocated(field, edges, start) or _integrated(field, edges, start)
-        start = values[-1, -1]
-    return edges, values
+def _survivors(field: Field, lap: Lap, start: Array, alive: Array) -> Lap:
+    """The `alive` components of `lap`, with the conserved totals of `start` rid of the rounding of many steps."""
+    restored = lap.starting_at(field.lawful(lap.start, start))
+    return Lap(lap.edges, restored.values[..., alive])
 
 
-def _collocated(field: Field, edges: Array, start: Array) -> tuple[Array, Array] | None:
-    """One period, far faster than by integration, if Newton's method converges from a constant guess."""
-    values = np.broadcast_to(start, (len(edges) - 1, len(_NODES), len(start)))
-    for _ in range(12):
-        state = _attempt(field, edges, values, start, _FROZEN)
-        if state is None or (not field.logarithmic and (state.values < -1e-3 * _sizes(state.values)).any()):
-            return None
-        finer = _refined(field, edges, state.values, 1e-3)
-        if len(finer) == len(edges):
-            return edges, state.values
-        edges, values = finer, _resample(edges, state.values, finer)
-        values[0, 0] = start
-    return None
+def _confirmed(field: Field, alive: Array, best: Solved, coarse: Lap, second: Lap, allowed: float) -> Orbit:
+    """The one way to an orbit that is not empty. Its errors are its distances from `coarse` and from `second`."""
+    values = field.plain(best.values)
+    negative = values.min(axis=(0, 1)) < -_NEGATIVE * peaks(values)
+    if negative.any():
+        raise NoOrbit(BELOW_ZERO, int(negative.argmax()))
+    distances = confirmation.distances(field, best, second)
+    if not distances.max() <= allowed:
+        reason = f"has an orbit that a second integrator does not confirm: they differ by {distances.max():.1e} of it"
+        raise Unconfirmed(reason, int(distances.argmax()))
+    # Both differences point the way of the error of `best`. Their sizes are added, so that they cannot cancel.
+    by_mesh, by_method = coarse.path(best.times) - best.values, best.values - second.values
+    errors = np.copysign(np.abs(by_mesh) + np.abs(by_method), by_mesh + by_method)
+    return Orbit(alive, coarse.edges, float(distances.max()), field, best, Lap(best.edges, best.values + errors))
 
 
-def _polished(field: Field, edges: Array, state: _State, tolerance: float, haste: float) -> list[Piecewise]:
-    """The solution on a mesh that meets the tolerance, after the same on that mesh halved."""
-    while True:
-        finer = _refined(field, edges, state.values, tolerance)
-        done = len(finer) == len(edges)
-        finer = mesh.split(edges, 2) if done else finer
-        guess = _resample(edges, state.values, finer)
-        guess[0, 0] = state.start
-        better = _attempt(field, finer, guess, state.start, haste)
-        if better is None:
-            raise NoOrbit("has an orbit that could not be computed accurately")
-        if done:
-            return [Piecewise(finer, _NODES, better.values), Piecewise(edges, _NODES, state.values)]
-        edges, state = finer, better
+def _nothing(field: Field) -> Orbit:
+    """The orbit when all has died out. It is exact, as nothing feeds it."""
+    alive = np.zeros(len(field.units), dtype=bool)
+    lap = Lap.constant(field.edges[[0, -1]], np.zeros(0))
+    return Orbit(alive, field.edges, 0.0, replace(field, autonomous=True), lap, lap)
 
 
-def _first_period(field: Field, start: Array) -> tuple[Field, Array, Array]:
-    """The first period, and the field without the moves that a whole period undoes.
+@contextlib.contextmanager
+def _blaming(kept: Array) -> Iterator[None]:
+    """Give a failure among the `kept` components its place among them all."""
+    try:
+        yield
+    except NoOrbit as failure:
+        failure.component = int(np.flatnonzero(kept)[failure.component])
+        raise
+
+
+def _died_out(field: Field, lap: Solved) -> Array:
+    """The components that have vanished, that nothing feeds, and that would not recover. Others are merely small."""
+    empty = (peaks(lap.values) < laps.VANISHED) & ~field.logarithmic
+    while (empty := field.unfed(empty, lap.times, lap.values)).any():
+        recovering = confirmation.recovering(field, lap, empty)
+        if not recovering.any():
+            break
+        empty &= ~recovering
+    return empty
+
+
+def _deep_troughs(field: Field, lap: Lap) -> Array:
+    """The populations with no immigrants that fall very low between seasons, and yet hold their own over the year."""
+    lowest = lap.values.min(axis=(0, 1))
+    deep = (lowest > 0) & (lowest < _DEEP * peaks(lap.values)) & (lap.end > lap.start / 2)
+    return field.unfed(deep & ~field.laws.any(axis=0), lap.times, lap.values)
+
+
+def _with_yearly_laws(field: Field, lap: Lap, start: Array) -> tuple[Field, Lap]:
+    """The field with a law for each total that only a whole period conserves, and `lap` or a finer one.
 
     Births that balance deaths only over the year leave a family of orbits, one for each size.
     """
-    edges, values = _marched(field, field.edges, start, 1)
-    state = _attempt(field, edges, values, start, _FROZEN)
-    if state is None or np.linalg.svd(state.drift, compute_uv=False).min() > 1e-3:
-        return field, edges, values
-    exact = _polished(field, edges, state, 1e-11, _FROZEN)[0]
-    state = _attempt(field, exact.edges, exact.values, start, _FROZEN) or state
-    directions, sizes, _ = np.linalg.svd(state.drift)
-    gap = directions.T @ field.moves.T @ (exact.values[-1, -1] - start)
-    neutral = (sizes < 1e-10) & (np.abs(gap) < 1e-10)
-    return replace(field, moves=field.moves @ directions[:, ~neutral]), exact.edges, exact.values
-
-
-def _settle(field: Field, edges: Array, values: Array, haste: float) -> tuple[Array, _State]:
-    largest, marches = _sizes(values), 0
-    for _ in range(1500 if field.autonomous else 300):
-        final = haste < 1e-7
-        state = _attempt(field, edges, values, values[0, 0], 0.0 if final else haste)
-        if state is not None:
-            scale = np.maximum(_sizes(values), np.where(largest > 0, 1e-3 * largest, 1e-3))
-            change = float((_sizes(state.values - values) / (3.0 if field.logarithmic else scale)).max())
-        if state is None or change > _MOST_CHANGE or (change > 1e-9 and state.growth > max(haste / 2, 1e-9)):
-            haste = max(haste * 3, 1e-7)
-            if not field.autonomous and haste > 1:
-                if (marches := marches + 1) > 14:
-                    break
-                (edges, values), haste = _marched(field, edges, values[-1, -1], marches), 0.3
-            continue
-        if final:
-            return edges, replace(state, values=state.values * (_sizes(state.values) > 1e-14 * largest))
-        values, largest = state.values, np.maximum(largest, _sizes(state.values))
-        haste /= min(max(0.6 * _MOST_CHANGE / (change + 1e-12), 1.0), 1e3)
-        if largest.max() > (600 if field.logarithmic else 1e18):
-            break
-    growing = _sizes(values).max() > 1e3
-    reason = "grows without bound" if growing else "does not settle into a cycle of one period"
-    raise NoOrbit(reason, int(_sizes(values).argmax()))
-
-
-def _orbit(field: Field, start: Array, tolerance: float) -> tuple[Piecewise, Piecewise]:
-    with np.errstate(all="ignore"):
-        if field.autonomous:
-            edges, values = field.edges[[0, -1]], np.broadcast_to(start, (1, len(_NODES), len(start)))
-            haste = 10 * float(np.abs(field.jacobian(np.zeros(1), start[None])).max()) * edges[-1] + 1e-6
-        else:
-            (field, edges, values), haste = _first_period(field, start), 0.1
-        edges, state = _settle(field, edges, values, haste)
-        if state.growth > 1e-8:
-            raise NoOrbit("does not settle into a cycle of one period")
-        if field.autonomous:
-            return Piecewise(edges, _NODES, state.values), Piecewise(edges, _NODES, state.values * (1 + 64 * EPS))
-        fine, rough = _polished(field, edges, state, tolerance, 0.0)
-    gap = np.abs(fine.values[-1, -1] - fine.values[0, 0]) / (_sizes(fine.values) + 1e-6 + field.logarithmic)
-    if gap.max() > 1e-8:
-        raise NoOrbit("does not settle into a cycle of one period", int(gap.argmax()))
-    return fine, rough
-
-
-def settled_orbit(field: Field, start: Array, tolerance: float) -> tuple[Piecewise, Piecewise]:
-    """The orbit, and a rougher one whose distance from it bounds its error."""
-    if not field.autonomous and field.moves.shape[1] == len(start) and start.min() > 0:
-        times = mesh.probes(field.edges)
-        # A population with no immigrants can fall as low as it likes between seasons.
-        if np.abs(field.slope(times, np.broadcast_to(1e-100 * start, (len(times), len(start))))).max() < 1e-50:
-            with contextlib.suppress(NoOrbit):
-                fine, rough = _orbit(field.in_logarithms(), np.log(start), tolerance)
-                return replace(fine, logarithmic=True), replace(rough, logarithmic=True)
-    return _orbit(field, start, tolerance)
+    sketch = laps.solve(field, lap, periods=0)
+    if sketch is None or np.abs(np.linalg.eigvals(sketch.drift)).min() > settling.SKETCH:
+        return field, lap
+    _, exact = laps.polished(field, sketch, _NEUTRAL_TOLERANCE, periods=0, may_vanish=True)
+    directions, sizes, _ = np.linalg.svd(exact.drift)
+    totals = (field.moves @ directions).T
+    neutral = (sizes < _NEUTRAL) & (np.abs(totals @ (exact.end - exact.start)) < _NEUTRAL)
+    if not neutral.any():
+        return field, exact
+    # A total that the run has changed is not one of the linear kind that can be held fixed.
+    if np.abs(totals[neutral] @ (exact.start - start)).max() > CONFIRMED:
+        raise NoOrbit("has a whole family of orbits, and no way to tell which is meant")
+    field = replace(field, laws=orthonormal(np.vstack([field.laws, totals[neutral]])))
+    return field, exact

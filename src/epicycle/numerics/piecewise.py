@@ -31,14 +31,12 @@ def locate(edges: Array, t: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Piecewise:
-    """A periodic vector function. `values` has the axes (cell, node, component), and may be logarithms."""
+    """A periodic vector function. `values` has the axes (cell, node, component)."""
 
     edges: Array
     nodes: Array
     values: Array
-    logarithmic: bool = False
 
     def __call__(self, t: Array) -> Array:
         cell, place = locate(self.edges, np.asarray(t))
-        values = (lagrange(self.nodes, place)[..., None, :] @ self.values[cell])[..., 0, :]
-        return np.exp(values) if self.logarithmic else values
+        return (lagrange(self.nodes, place)[..., None, :] @ self.values[cell])[..., 0, :]

@@ -10,7 +10,7 @@ A parameter that moves the disease-free orbit acts through a second adjoint, tha
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -24,8 +24,8 @@ from epicycle.model.linearise import Plan
 from epicycle.model.model import Model
 from epicycle.model.operations import JUMPS
 from epicycle.model.program import Inputs, Program
-from epicycle.numerics import radau
-from epicycle.numerics.arrays import Array
+from epicycle.numerics import floquet, radau
+from epicycle.numerics.arrays import Array, Sampler
 from epicycle.numerics.modes import dominant_mode
 from epicycle.numerics.pencil import Pencil
 from epicycle.numerics.steps import Steps
@@ -136,9 +136,20 @@ class Adjoint:
         return slopes.weighted(multipliers, inputs, times, state), leaks > 1e-9 * scale + 1e-13 * scale.max(initial=0.0)
 
     def on(self, steps: Steps, units: Array) -> Elasticities:
-        mode, block, count = dominant_mode(steps, units), self.block, len(self.by_parameter)
+        return self._around(self.state.at, self.block, steps, units)
+
+    def inherited(self, steps: Steps, units: Array, found: Elasticities) -> Array:
+        """What the errors of the disease-free orbit add to those of the totals `found` on these steps."""
+        if self.state.rough is None or self.block.rough is None:
+            return np.zeros(len(found.totals))
+        rough_steps = floquet.grid(steps.grid.pencil, steps.grid.edges, rough=True).at(self.u)
+        rough = self._around(self.state.rough, replace(self.block, sample=self.block.rough), rough_steps, units)
+        return 2 * np.abs(rough.totals - found.totals)
+
+    def _around(self, orbit: Sampler, block: Pencil, steps: Steps, units: Array) -> Elasticities:
+        mode, count = dominant_mode(steps, units), len(self.by_parameter)
         (effects, slopes), times = _jacobians(self.plan), mode.times
-        state = self.state.at(times)
+        state = orbit(times)
         weights = mode.left[..., block.rows] * mode.right[..., block.cols] * block.factors(self.u)
         weights /= (mode.weights[..., None] * weights * block.sample(times))[..., block.scaled].sum()
         by_effect = np.zeros((len(self.plan.flows), *times.shape))

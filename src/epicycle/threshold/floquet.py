@@ -17,6 +17,9 @@ from epicycle.numerics.pencil import Pencil
 from epicycle.threshold.averaged import block_average
 from epicycle.threshold.estimate import Estimate, NoDecay, largest
 
+_ROUGHLY = 1e-4
+"""A tolerance that is fine enough to weigh an error."""
+
 
 def require_decay(linear: Linear) -> None:
     """J' = -V(t) J must decay."""
@@ -47,6 +50,13 @@ def solve_block(pencil: Pencil, members: Array, rtol: float) -> Estimate:
     solution = floquet.unit_multiplier(block, *_first_guess(block), rtol)
     value = math.exp(solution.value)
     return Estimate(value, value * math.expm1(min(solution.error, 1.0)), (members, solution))
+
+
+def inherited_error(block: Pencil) -> float:
+    """The relative error that the disease-free orbit passes on to an irreducible block's number."""
+    if block.rough is None:
+        return 0.0
+    return floquet.unit_multiplier(block, *_first_guess(block), _ROUGHLY).inherited
 
 
 def reproduction_number(linear: Linear, rtol: float) -> Estimate:

@@ -22,6 +22,8 @@ from epicycle.threshold.problem import Problem
 
 ORDERS = range(257)
 _MOST_UNKNOWNS = 2600
+_OWN_SHARE = 0.9
+"""The share of the tolerance that the method may use. The rest is left for the error of the orbit."""
 
 
 def _analysis(edges: Array, order: int) -> tuple[Array, Array, Array]:
@@ -96,11 +98,17 @@ def _slow_tail(earlier: float, later: float) -> float:
     return 4 * earlier / (1 - later / earlier) ** 2 if later < 0.7 * earlier else np.inf
 
 
+def _inherited(part: Part, order: int, value: float) -> float:
+    """What the error of the disease-free orbit adds. A low order would not see an error that is brief."""
+    if not isinstance(part, Pencil) or part.rough is None:
+        return 0.0
+    return 2 * abs(_radius(replace(part, sample=part.rough), order)[0] - value)
+
+
 def _refined(part: Part, rtol: float) -> Estimate:
     highest = 32 if isinstance(part, KernelPart) and part.kernel.slanted else ORDERS[-1]
     order, changes, value = 2, [np.inf], _radius(part, 2)[0]
-    rough = replace(part, sample=part.rough) if isinstance(part, Pencil) and part.rough else None
-    inherited, best = 2 * abs(_radius(rough, 2)[0] - value) if rough else 0.0, Estimate(value, np.inf)
+    best, reached = Estimate(value, np.inf), order
     while (order := 2 * order) <= highest and _size(part) * (2 * order + 1) <= _MOST_UNKNOWNS * 0.8:
         previous, (value, floor) = value, _radius(part, order)
         changes.append(abs(value - previous))
@@ -109,10 +117,10 @@ def _refined(part: Part, rtol: float) -> Estimate:
             if changes[-1] < changes[-2] / 4
             else value * _slow_tail(changes[-2] / value, changes[-1] / value)
         )
-        best = Estimate(value, spread + floor * value + inherited)
-        if best.error <= rtol * best.value:
+        best, reached = Estimate(value, spread + floor * value), order
+        if best.error <= _OWN_SHARE * rtol * best.value:
             break
-    return best
+    return Estimate(best.value, best.error + _inherited(part, reached, best.value))
 
 
 def at_order(problem: Problem, order: int) -> float:

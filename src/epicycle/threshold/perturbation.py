@@ -6,8 +6,10 @@ import numpy as np
 
 from epicycle.errors import InputError, NoAnswerError, warn
 from epicycle.numerics.arrays import Array
+from epicycle.numerics.pencil import Pencil
 from epicycle.threshold.cyclic import Ring
 from epicycle.threshold.estimate import Estimate, largest
+from epicycle.threshold.floquet import inherited_error
 from epicycle.threshold.parts import Part, parts, ring_of
 from epicycle.threshold.problem import Problem
 
@@ -89,5 +91,12 @@ def at_order(problem: Problem, order: int) -> float:
     return value
 
 
+def _with_orbit_error(part: Part, rtol: float) -> Estimate:
+    """The series sees only one wave of the orbit, so Floquet's method weighs the orbit's error."""
+    found = _summed(_ring(part), rtol)
+    inherited = inherited_error(part) if isinstance(part, Pencil) else 0.0
+    return Estimate(found.value, found.error + inherited * found.value)
+
+
 def converged(problem: Problem, rtol: float) -> Estimate:
-    return largest(_summed(_ring(part), rtol) for part in parts(problem))
+    return largest(_with_orbit_error(part, rtol) for part in parts(problem))

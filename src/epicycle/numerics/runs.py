@@ -1,0 +1,59 @@
+"""Plain runs of a field by LSODA, which shares neither its method nor its code for f with the Radau laps."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from epicycle.numerics.arrays import Array
+from epicycle.numerics.field import BELOW_ZERO, Field, NoOrbit, peaks
+from epicycle.numerics.laps import NODES, Lap
+
+RUN_RTOL = 1e-8
+"""For a run that only has to show where a start leads."""
+_UNDERFLOW = 1e-280
+"""The absolute tolerance of a component that is not empty: any trough that floats can hold is followed."""
+_FIRST_ARRIVALS = 1e-30
+"""The absolute tolerance of one that is empty, since nothing is small relative to 0."""
+_SLOW = 0.01
+"""The relative change in a period below which implicit steps can take over from a run."""
+FADED = 1e-3
+"""A component that has fallen below this share of its largest size no longer holds the search back."""
+
+
+def run(field: Field, start: Array, edges: Array, times: Array, rtol: float, atol: Array | None = None) -> Array:
+    """The states at the sorted `times`. No step crosses an edge. By default the error control is purely relative."""
+    # SciPy's integrators are slow to import, and a model that starts at rest needs none.
+    from epicycle.numerics.ivp import SolverFailure, integrate
+
+    if atol is None:
+        start = np.where(np.abs(start) * RUN_RTOL > _UNDERFLOW, start, 0.0)
+        atol = np.where(field.logarithmic, rtol, np.where(start != 0, _UNDERFLOW, _FIRST_ARRIVALS))
+    units = field.units
+    try:
+        return integrate(field.point_slope, start * units, edges, times, rtol=rtol, atol=atol * units) / units
+    except SolverFailure as failure:
+        state = field.plain(failure.state / units)
+        if state.min() < -RUN_RTOL:
+            raise NoOrbit(BELOW_ZERO, int(state.argmin())) from None
+        raise NoOrbit("cannot be followed through a period", failure.component) from None
+
+
+def run_lap(field: Field, start: Array, edges: Array, rtol: float = RUN_RTOL, atol: Array | None = None) -> Lap:
+    """One period from `start`, read off at the nodes of `edges`."""
+    times = edges[:-1, None] + np.diff(edges)[:, None] * NODES
+    path = run(field, start, field.stops, np.maximum.accumulate(times.ravel()), rtol, atol)
+    return Lap(edges, path.reshape(*times.shape, -1))
+
+
+def run_in(field: Field, start: Array, most_periods: int) -> Array:
+    """Where a run from `start` stands once it changes little from one period to the next, or after `most_periods`."""
+    state, largest = start, np.abs(start)
+    for _ in range(most_periods):
+        lap = run_lap(field, state, field.edges)
+        sizes = peaks(lap.values)
+        state, largest = lap.end, np.maximum(largest, sizes)
+        steady = np.abs(lap.end - lap.start) <= _SLOW * np.abs(lap.start)
+        faded = (sizes < FADED * largest) & (lap.end <= lap.start)
+        if (steady | faded).all():
+            break
+    return field.lawful(state, start)
