@@ -75,7 +75,7 @@ def settled_orbit(field: Field, start: Array, tolerance: float) -> Orbit:
     with np.errstate(all="ignore"):
         if field.autonomous:
             return _equilibrium(field, start, tolerance)
-        allowed = _allowed(tolerance)
+        allowed = allowed_distance(tolerance)
         try:
             return _periodic(field, start, tolerance, allowed, _RUN_IN if field.nonlinear.any() else 0)
         except NoOrbit as failure:
@@ -85,7 +85,8 @@ def settled_orbit(field: Field, start: Array, tolerance: float) -> Orbit:
         return _periodic(finer, start, max(tolerance / _FINER, _FINEST), allowed, _LONGER_RUN_IN)
 
 
-def _allowed(tolerance: float) -> float:
+def allowed_distance(tolerance: float) -> float:
+    """The relative distance within which a second integrator confirms an orbit of this tolerance."""
     return max(CONFIRMED, _LEEWAY * tolerance)
 
 
@@ -108,7 +109,7 @@ def _equilibrium(field: Field, start: Array, tolerance: float) -> Orbit:
             raise NoOrbit("has an equilibrium that could not be computed accurately")
         second = confirmation.second_equilibrium(living, living.lawful(origin[~empty], best.start), best, tolerance)
         rounded = Lap(edges, best.values * (1 + _ROUNDING))
-        return _confirmed(living, ~empty, best, rounded, second, _allowed(tolerance))
+        return _confirmed(living, ~empty, best, rounded, second, allowed_distance(tolerance))
 
 
 def _periodic(field: Field, start: Array, tolerance: float, allowed: float, most_periods: int) -> Orbit:

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
-from epicycle.numerics.arrays import Array
+from epicycle.numerics.arrays import EPS, Array
 from epicycle.numerics.field import BELOW_ZERO, Field, NoOrbit, peaks
 from epicycle.numerics.laps import NODES, Lap
+
+Slope = Callable[[float, Array], Any]
 
 RUN_RTOL = 1e-8
 """For a run that only has to show where a start leads."""
@@ -14,23 +19,56 @@ _UNDERFLOW = 1e-280
 """The absolute tolerance of a component that is not empty: any trough that floats can hold is followed."""
 _FIRST_ARRIVALS = 1e-30
 """The absolute tolerance of one that is empty, since nothing is small relative to 0."""
+_EARLY = 1e-3
+"""A component rises from nothing if, in this share of a stretch, it gains a thousand times what it has."""
+_JUMP_MARGIN = 32 * EPS
+"""A jump is placed only to within this share of the period."""
 _SLOW = 0.01
 """The relative change in a period below which implicit steps can take over from a run."""
 FADED = 1e-3
 """A component that has fallen below this share of its largest size no longer holds the search back."""
 
 
+def _smooth_run(slope: Slope, state: Array, ends: Array, times: Array, inset: float, rtol: float, atol: Array) -> Array:
+    """The states at `times` and then at the end of a stretch with no jump, whose rates are read `inset` inside it."""
+    # SciPy's integrators are slow to import, and a model that starts at rest needs none.
+    from epicycle.numerics.ivp import integrate
+
+    left, right = ends.tolist()
+    earliest, latest = left + inset, right - inset
+    # A rate that rises from 0 is known only as well as the time is, so what it fills has no relative accuracy at first.
+    early = _EARLY * (right - left)
+    rise = np.asarray(slope(left + early, state)) * early
+    atol = np.where(rise * _EARLY > np.abs(state), np.maximum(atol, EPS * right / early * rise), atol)
+
+    def inside(t: float, x: Array) -> Any:
+        return slope(earliest if t < earliest else latest if t > latest else t, x)
+
+    return integrate(inside, state, ends, np.append(times, right), rtol=rtol, atol=atol)
+
+
+def through(slope: Slope, start: Array, stops: Array, times: Array, rtol: float, atol: Array) -> Array:
+    """The solution of x' = slope(t, x) at the sorted `times`. No step crosses one of the `stops`."""
+    state, parts = start, []
+    for index, within in enumerate(np.split(times, np.searchsorted(times, stops[1:-1], side="right"))):
+        ends = stops[index : index + 2]
+        inset = min(_JUMP_MARGIN * stops[-1], (ends[1] - ends[0]) / 4)
+        path = _smooth_run(slope, state, ends, within, float(inset), rtol, atol)
+        parts.append(path[:-1])
+        state = path[-1]
+    return np.concatenate(parts)
+
+
 def run(field: Field, start: Array, edges: Array, times: Array, rtol: float, atol: Array | None = None) -> Array:
     """The states at the sorted `times`. No step crosses an edge. By default the error control is purely relative."""
-    # SciPy's integrators are slow to import, and a model that starts at rest needs none.
-    from epicycle.numerics.ivp import SolverFailure, integrate
+    from epicycle.numerics.ivp import SolverFailure
 
     if atol is None:
         start = np.where(np.abs(start) * RUN_RTOL > _UNDERFLOW, start, 0.0)
         atol = np.where(field.logarithmic, rtol, np.where(start != 0, _UNDERFLOW, _FIRST_ARRIVALS))
     units = field.units
     try:
-        return integrate(field.point_slope, start * units, edges, times, rtol=rtol, atol=atol * units) / units
+        return through(field.point_slope, start * units, edges, times, rtol, atol * units) / units
     except SolverFailure as failure:
         state = field.plain(failure.state / units)
         if state.min() < -RUN_RTOL:
