@@ -24,7 +24,11 @@ from epicycle.numerics.pencil import Pencil
 
 _MOST_STEPS, _MOST_ENTRIES, _FINEST = 7000, 200, 1e-10
 _MATRIX, _VECTOR = numba.float64[:, ::1], numba.float64[::1]
-_SIGNATURE = numba.void(_MATRIX, _MATRIX, _VECTOR, _MATRIX, numba.float64, numba.float64, numba.float64)
+_SIGNATURE = numba.void(_MATRIX, _MATRIX, _VECTOR, _MATRIX, *[numba.float64] * 3, numba.int64, numba.boolean)
+_MOST_LAPS = 10
+"""Periods of the disease-free state in one call of the kernel. A slower one is left to the general solver."""
+_PER_DISTANCE = 2.0
+"""The relative error of a number for each relative error of the disease-free state, as in `numerics.floquet`."""
 
 
 def _blocks(rows: Array) -> Array:
@@ -89,13 +93,21 @@ class _Part:
         self.value, self.error = np.full((2, count), np.nan)
         self.means = np.full((len(plan.picks), count), np.nan)
 
-    def _run(self, chosen: Array, edges: Array, shared: Array, slack: float = 1.0) -> None:
+    def _run(
+        self,
+        chosen: Array,
+        edges: Array,
+        shared: Array,
+        slack: float = 1.0,
+        *,
+        laps: int = _MOST_LAPS,
+        confirm: bool = False,
+    ) -> None:
         if chosen.any():
             columns = slice(None) if chosen.all() else chosen
             blocks = _blocks(self.work[:, columns])
-            self.kernel(
-                _blocks(self.inputs[:, columns]), shared, np.diff(edges), blocks, self.rtol / 8, slack, self.lowest
-            )
+            settings = self.rtol / 8, slack, self.lowest, laps, confirm
+            self.kernel(_blocks(self.inputs[:, columns]), shared, np.diff(edges), blocks, *settings)
             rows = blocks.reshape(len(blocks), len(self.work), LANES).transpose(1, 0, 2).reshape(len(self.work), -1)
             self.work[:, columns] = rows[:, : chosen.sum()]
 
@@ -108,19 +120,22 @@ class _Part:
             else self.inputs[layout.constants.index(each)]
             for each in layout.effects
         ]
-        sound = np.where((work[lanes.FAULT] == 0) & (work[lanes.DRIFT] <= self.rtol / 8e3), 1.0, np.nan)
+        sound = np.where((work[lanes.FAULT] == 0) & (work[lanes.DRIFT] <= lanes.CLOSED * self.rtol / 8), 1.0, np.nan)
         return np.array(
             [effects[pick] * sign * sound for pick, sign in zip(self.plan.picks, self.plan.signs, strict=True)]
         )
+
+    def _rewind(self, columns: Array | slice) -> None:
+        """Put the disease-free state of some problems back to that of [initial]."""
+        if self.stage.orbit:
+            starts = self.stage.states[self.pending[columns]][:, self.plan.demography.free]
+            self.work[self.layout.first_orbit : self.layout.first_mean, columns] = starts.T
 
     def _start(self, fresh: Array, edges: Array, shared: Array) -> None:
         """Begin from the averaged R0. Where that is 0, so is R0."""
         layout, block, columns = self.layout, self.block, slice(None) if fresh.all() else fresh
         self.work[:, columns] = np.nan
-        if self.stage.orbit:
-            self.work[layout.first_orbit : layout.first_mean, columns] = self.stage.states[self.pending[columns]][
-                :, self.plan.demography.free
-            ].T
+        self._rewind(columns)
         self._run(fresh, edges, shared)
         means, own = self._means()[self.within][:, columns], (block.rows == block.cols) & ~block.scaled
         guess, stays = (
@@ -131,8 +146,8 @@ class _Part:
         self.work[lanes.SLOPE, columns] = -block.period * len(set(block.rows[block.scaled].tolist())) / stays
         self.work[lanes.FIRST_FREE : layout.first_orbit, columns] = 1.0
 
-    def _bound(self) -> tuple[Array, Array]:
-        """The latest roots, and their errors as the last three meshes show them."""
+    def _bound(self, confirmed: Array) -> tuple[Array, Array]:
+        """The latest roots, and their errors as the last three meshes and the confirmation show them."""
         root, spread = self.work[lanes.ROOT], self.work[lanes.SPREAD]
         self.roots = np.vstack([self.roots[1:], np.where(spread < np.inf, np.exp(root), np.nan)])
         found, (earlier, later) = self.roots[2], np.abs(np.diff(self.roots, axis=0))
@@ -143,10 +158,13 @@ class _Part:
             if self.stage.rough
             else np.maximum(later / 2, earlier / 40) + allowed / 10
         )
-        bound = bound + found * (spread + (root <= self.lowest))
-        return np.where(root == -np.inf, 0.0, found), np.where(
-            root == -np.inf, 0.0, np.where(bound <= allowed, bound, np.nan)
-        )
+        distance = self.work[lanes.DISTANCE] + self.stage.distances[self.pending]
+        if self.stage.orbit:
+            distance[~confirmed] = np.inf
+        bound = bound + found * (spread + (root <= self.lowest) + _PER_DISTANCE * distance)
+        # An R0 of 0 needs no mesh, but it too rests on the disease-free state.
+        zero = (root == -np.inf) & (distance <= lanes.FURTHEST)
+        return np.where(zero, 0.0, found), np.where(zero, 0.0, np.where(bound <= allowed, bound, np.nan))
 
     def _keep(self, kept: Array) -> None:
         if not kept.all():
@@ -171,8 +189,16 @@ class _Part:
                 self._start(fresh, edges, shared)
             # The first mesh is only compared with the second, and that difference counts for a fortieth.
             slack = 20.0 if edges is self.stage.edges and not self.stage.rough else 1.0
-            self._run((self.work[lanes.FASTEST] <= 2.5) & np.isfinite(self.work[lanes.ROOT]), edges, shared, slack)
-            found, bound = self._bound()
+            # The second mesh makes its own way from [initial], lest the first have strayed into another basin.
+            again = ~fresh & np.isnan(self.roots[1]) & self.plan.demography.nonlinear.any()
+            self._rewind(again)
+            laps = 2 * _MOST_LAPS if again.any() else _MOST_LAPS
+            confirm = bool(np.isfinite(self.roots[1:].sum(axis=0)).any())
+            searching = (self.work[lanes.FASTEST] <= 2.5) & np.isfinite(self.work[lanes.ROOT])
+            self._run(searching, edges, shared, slack, laps=laps, confirm=confirm)
+            zero = (self.work[lanes.ROOT] == -np.inf) & bool(self.stage.orbit)
+            self._run(zero, edges, shared, confirm=True)
+            found, bound = self._bound(confirmed=zero | (searching & confirm))
             if (done := np.isfinite(bound)).any():
                 rows = self.pending[done]
                 self.value[rows], self.error[rows], self.means[:, rows] = (

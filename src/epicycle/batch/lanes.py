@@ -13,9 +13,19 @@ from epicycle.model.codegen import function_source, statements
 from epicycle.model.expression import Expr
 
 LANES = 32
-ROOT, SLOPE, SPREAD, FAULT, FASTEST, DRIFT, FIRST_FREE = range(7)
+ROOT, SLOPE, SPREAD, FAULT, FASTEST, DRIFT, DISTANCE, FIRST_FREE = range(8)
 """The first rows of the work array. The vector, the orbit and the means of the effects follow."""
-_MOST_SWEEPS, _MOST_LAPS = 40, 10
+CLOSED = 1e-3
+"""An orbit has closed if its ends differ by this share of the tolerance."""
+_MOST_SWEEPS = 40
+_ROUNDING = 1e-13
+"""The relative gap that rounding leaves between the ends of an orbit of some thousand steps."""
+_SHRINKING = 0.9
+"""Gaps that shrink by this factor each lap have at most nine times the last one still to go."""
+_CORRECTIONS = 2
+"""Iterations of the confirming method's implicit equations. Two are stable while step × rate is below 2."""
+FURTHEST = 1e-3
+"""The relative distance of the confirming method, at any one step, beyond which the orbit needs a finer mesh."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +74,10 @@ def _lanes(lines: Iterable[str]) -> list[str]:
     return [f"for l in range({LANES}):", *_indent([*lines] or ["pass"])]
 
 
+def _steps(lines: Iterable[str]) -> list[str]:
+    return ["for step in range(steps):", *_indent(["h, n = widths[step], 3 * step", *lines])]
+
+
 class _Writer:
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
@@ -104,38 +118,84 @@ class _Writer:
             *_indent(_lanes(leaps)),
         ]
 
+    def _slopes(self, node: str, states: Sequence[str], prefix: str) -> list[str]:
+        """Assign prefix_i, the slopes of the disease-free state at one node."""
+        orbit = self.layout.orbit
+        lines = [f"{prefix}x{i} = {state}" for i, state in enumerate(states)]
+        names = self.names(node) | {leaf: f"{prefix}x{i}" for i, leaf in enumerate(orbit)}
+        lines += statements(list(orbit.values()), names, f"{prefix}v")
+        return lines + [f"{prefix}_{i} = {names[slope]}" for i, slope in enumerate(orbit.values())]
+
+    def _on_orbit(self, i: int, node: str) -> str:
+        return _at("table", self.first_effect - len(self.layout.orbit) + i, node)
+
     def orbit(self) -> list[str]:
-        """Go round until the disease-free state repeats. Its value in mid-step is Hermite's."""
+        """Go round from the state in `work` until it repeats, as a long run does. In mid-step it is Hermite's.
+
+        A small gap shows little where settling is slow. So a lane that is to be confirmed goes on
+        until its gap is rounding, or is seen to shrink even when it is already small.
+        """
         layout, count = self.layout, range(len(self.layout.orbit))
-        body = [f"x{i} = {_work(layout.first_orbit + i)}" for i in count]
-        for stage, (node, share) in enumerate((("n", 0), ("n + 1", 0.5), ("n + 1", 0.5), ("n + 2", 1.0))):
-            names = self.names(node) | {leaf: f"x{stage}_{i}" for i, leaf in enumerate(layout.orbit)}
-            body += [f"x{stage}_{i} = x{i}" + f" + {share} * h * k{stage - 1}_{i}" * bool(stage) for i in count]
-            body += statements(list(layout.orbit.values()), names, f"o{stage}_")
-            body += [f"k{stage}_{i} = {names[slope]}" for i, slope in enumerate(layout.orbit.values())]
-        first = self.first_effect - len(count)
+        if not count:
+            return []
+        state = [_work(layout.first_orbit + i) for i in count]
+        body = [f"x{i} = {state[i]}" for i in count]
+        body += self._slopes("n", [f"x{i}" for i in count], "k0")
+        for stage, (node, share) in enumerate((("n + 1", 0.5), ("n + 1", 0.5), ("n + 2", 1.0))):
+            body += self._slopes(node, [f"x{i} + {share} * h * k{stage}_{i}" for i in count], f"k{stage + 1}")
         for i in count:
             body += [
                 f"end = x{i} + h / 6 * (k0_{i} + 2 * (k1_{i} + k2_{i}) + k3_{i})",
-                f"{_at('table', first + i, 'n')} = x{i}",
-                f"{_at('table', first + i, 'n + 1')} = max((x{i} + end) / 2 + h / 8 * (k0_{i} - k3_{i}), 0.0)",
-                f"{_at('table', first + i, 'n + 2')} = end",
-                f"{_work(layout.first_orbit + i)} = end",
+                f"{self._on_orbit(i, 'n')} = x{i}",
+                f"{self._on_orbit(i, 'n + 1')} = max((x{i} + end) / 2 + h / 8 * (k0_{i} - k3_{i}), 0.0)",
+                f"{self._on_orbit(i, 'n + 2')} = end",
+                f"{state[i]} = end",
             ]
-        gaps = " + ".join(
-            f"abs({_work(layout.first_orbit + i)} - {_at('table', first + i, '0')}) "
-            f"/ (abs({_work(layout.first_orbit + i)}) + 1e-300)"
-            for i in count
-        )
-        # A small gap shows little if the orbit settles slowly, so it must be very small indeed.
-        check = [f"{_work(DRIFT)} = {gaps}", f"busy |= {_work(DRIFT)} > tolerance * 1e-3"]
-        lap = [
-            "for step in range(steps):",
-            *_indent(["h, n = widths[step], 3 * step", *_lanes(body)]),
-            "busy = False",
-            *_lanes(check),
+        gaps = " + ".join(f"abs({state[i]} - {self._on_orbit(i, '0')}) / (abs({state[i]}) + 1e-300)" for i in count)
+        check = [
+            f"gap, before = {gaps}, {_work(DRIFT)}",
+            f"shrinks = (lap > 0) & (before <= closed) & (gap <= {_SHRINKING} * before)",
+            f"settled = (gap <= {_ROUNDING}) | shrinks if confirm else gap <= closed",
+            f"{_work(DRIFT)}, {_work(DISTANCE)} = gap, 0.0 if settled else np.inf",
+            "busy |= (gap == gap) & (not settled)",
         ]
-        return [f"for lap in range({_MOST_LAPS}):", *_indent([*lap, "if not busy:", "    break"])] if count else []
+        lap = [*_steps(_lanes(body)), "busy = False", *_lanes(check), "if not busy:", "    break"]
+        return ["for lap in range(laps):", *_indent(lap), "if confirm:", *_indent(self.confirmation())]
+
+    def confirmation(self) -> list[str]:
+        """Go round once more by another method, the implicit Lobatto IIIA, and measure its distance.
+
+        Each compartment must be close at every step, relative to its own size then. DISTANCE gains each one's
+        mean distance over its mean size. The rows of `second` hold the state, and then the sums for those means.
+        """
+        size, count = len(self.layout.orbit), range(len(self.layout.orbit))
+        state, apart, total = ([_at("second", part * size + i) for i in count] for part in range(3))
+        start = [f"{state[i]}, {apart[i]}, {total[i]} = {self._on_orbit(i, '0')}, 0.0, 1e-300" for i in count]
+        body = [f"x{i} = {state[i]}" for i in count]
+        for i in count:
+            body += [
+                f"middle{i} = {self._on_orbit(i, 'n + 1')} + x{i} - {self._on_orbit(i, 'n')}",
+                f"end{i} = {self._on_orbit(i, 'n + 2')} + x{i} - {self._on_orbit(i, 'n')}",
+            ]
+        body += self._slopes("n", [f"x{i}" for i in count], "a")
+        for turn in range(_CORRECTIONS):
+            b, e = f"b{turn}", f"e{turn}"
+            body += self._slopes("n + 1", [f"middle{i}" for i in count], b)
+            body += self._slopes("n + 2", [f"end{i}" for i in count], e)
+            for i in count:
+                body += [
+                    f"middle{i} = x{i} + h / 24 * (5 * a_{i} + 8 * {b}_{i} - {e}_{i})",
+                    f"end{i} = x{i} + h / 6 * (a_{i} + 4 * {b}_{i} + {e}_{i})",
+                ]
+        for i in count:
+            first = self._on_orbit(i, "n + 2")
+            body += [
+                f"gap, {state[i]} = abs(end{i} - {first}), end{i}",
+                f"{apart[i]} += h * gap if gap <= {FURTHEST} * {first} else np.inf",
+                f"{total[i]} += h * {first}",
+            ]
+        finish = [f"{_work(DISTANCE)} += {apart[i]} / {total[i]}" for i in count]
+        return [*_lanes(start), *_steps(_lanes(body)), *_lanes(finish)]
 
     def effects(self) -> list[str]:
         """Tabulate the effects, take their means by Simpson's rule, and flag any that is no rate."""
@@ -183,10 +243,7 @@ class _Writer:
                 for i in count
             ]
         body += [f"{_at('y', i + 1)} = y{i} + sixth * (k0_{i} + 2 * (k1_{i} + k2_{i}) + k3_{i})" for i in count]
-        return [
-            "for step in range(steps):",
-            *_indent(["h, n = widths[step], 3 * step", "half, sixth = h / 2, h / 6", *_lanes(body)]),
-        ]
+        return _steps(["half, sixth = h / 2, h / 6", *_lanes(body)])
 
     def search(self) -> list[str]:
         """Secant steps in log λ. The ratios of the components bound the multiplier (Collatz and Wielandt).
@@ -195,9 +252,7 @@ class _Writer:
         """
         size, u, slope, spread = self.layout.size, _work(ROOT), _work(SLOPE), _work(SPREAD)
         start = [f"{_at('y', 0)} = exp(-{u})", *(f"{_at('y', i + 1)} = {_work(FIRST_FREE + i)}" for i in range(size))]
-        ready = (
-            f"{u} == {u} and {_work(FAULT)} == 0.0 and {_work(FASTEST)} <= 2.5 and {_work(DRIFT)} <= tolerance * 1e-3"
-        )
+        ready = f"{u} == {u} and {_work(FAULT)} == 0.0 and {_work(FASTEST)} <= 2.5 and {_work(DRIFT)} <= closed"
         judge = f"""\
 if active[l]:
     low, high, total = np.inf, 0.0, 0.0
@@ -232,10 +287,10 @@ if active[l]:
 
 
 def kernel_source(layout: Layout) -> tuple[str, list[Expr]]:
-    """f(inputs, shared, widths, works, tolerance, slack, lowest), and the effects whose means it leaves in `works`."""
+    """The source of the kernel, and the effects whose means it leaves in `works`."""
     writer = _Writer(layout)
     rows = layout.first_mean + len(writer.varying)
-    clear = _lanes(f"{_work(row)} = 0.0" for row in (FAULT, FASTEST, DRIFT, *range(layout.first_mean, rows)))
+    clear = _lanes(f"{_work(row)} = 0.0" for row in (FAULT, FASTEST, DRIFT, DISTANCE, *range(layout.first_mean, rows)))
     block = [
         "c, work = inputs[block], works[block]",
         *clear,
@@ -249,9 +304,12 @@ def kernel_source(layout: Layout) -> tuple[str, list[Expr]]:
         "for h in widths:",
         "    period += h",
         f"table, y = np.empty((3 * steps, {writer.width})), np.empty({(layout.size + 1) * LANES})",
+        f"second, closed = np.empty({3 * len(layout.orbit) * LANES}), {CLOSED} * tolerance",
         f"last_u, last_g = np.empty({LANES}), np.empty({LANES})",
         f"active, measured = np.empty({LANES}, np.bool_), np.empty({LANES}, np.bool_)",
         "for block in range(len(works)):",
         *_indent(block),
     ]
-    return function_source("inputs, shared, widths, works, tolerance, slack, lowest", lines), writer.varying
+    return function_source(
+        "inputs, shared, widths, works, tolerance, slack, lowest, laps, confirm", lines
+    ), writer.varying

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from epicycle.batch.equilibria import equilibria
 from epicycle.batch.lanes import Layout
 from epicycle.batch.problems import Problems
 from epicycle.model import expression as ex
@@ -66,24 +67,14 @@ def timing_parameters(problems: Problems) -> list[int]:
     return [index for index in ex.leaves(moving, "parameter") if np.ndim(problems.inputs.parameters[index])]
 
 
-def _equilibria(problems: Problems, start: Array) -> Array:
-    """By long implicit steps, which keep conserved totals. NaN where that might leave the start's basin."""
-    demography, inputs = plan_of(problems.model._structure).demography, problems.inputs
-    state, free, zeros = start.copy(), demography.free, np.zeros(len(start))
-    haste = np.eye(len(free)) * 1e-5 / problems.model.period
-    for _ in range(8):
-        slopes = demography.slopes(inputs, zeros, state)
-        if not slopes.any():
-            return state
-        jacobian = np.nan_to_num(demography.jacobian_at(inputs, zeros, state))
-        step = np.linalg.solve(haste - jacobian, slopes[..., None])[..., 0]
-        state[:, free] += step
-        if (settled := np.abs(step).max(axis=1) <= 1e-11 * state[:, free].max(axis=1)).all():
-            break
-    linear = not set(free.tolist()) & set(ex.leaves(demography.jacobian[2].outputs, "state"))
-    near = linear | (np.abs(state - start) <= 0.05 * start).all(axis=1)
-    stable = np.linalg.eigvals(jacobian).real.max(axis=1) < 1e-9 * np.abs(jacobian).max(axis=(1, 2))
-    return np.where((settled & near & stable)[:, None], state, np.nan)
+def _mean_error(state: DiseaseFree) -> float:
+    """Each compartment's mean error over its mean size, added up."""
+    if state.rough is None:
+        return 0.0
+    times, weights = mesh.quadrature(np.array([0.0, 1.0]) if state.edges is None else state.edges)
+    best = state.at(times) + np.zeros((len(times), 1))
+    sizes, errors = weights @ best, weights @ np.abs(state.rough(times) - best)
+    return float((errors[sizes > 0] / sizes[sizes > 0]).sum())
 
 
 class Stage:
@@ -148,15 +139,26 @@ class Stage:
         )
 
     @cached_property
-    def states(self) -> Array:
-        """Each problem's disease-free state or, for an orbit, its start."""
+    def _states_and_distances(self) -> tuple[Array, Array]:
         problems, structure = self.problems, self.problems.model._structure
         if not self.own_state:
-            return self.base.at(np.zeros(1)).reshape(-1)
+            return self.base.at(np.zeros(1)).reshape(-1), np.full(len(problems), _mean_error(self.base))
         initial = structure.initial_program(problems.inputs, np.zeros(len(problems)))
         healthy = healthy_start(structure, problems.inputs, initial)
         start = np.where((initial >= 0).all(axis=1, keepdims=True), healthy, np.nan)
-        return start if self.orbit or not len(self.plan.demography.free) else _equilibria(problems, start)
+        if self.orbit or not len(self.plan.demography.free):
+            return start, np.zeros(len(problems))
+        return equilibria(self.plan.demography, problems.inputs, start, problems.model.period)
+
+    @property
+    def states(self) -> Array:
+        """Each problem's disease-free state or, for an orbit, its start."""
+        return self._states_and_distances[0]
+
+    @property
+    def distances(self) -> Array:
+        """The relative errors of those states, added over the compartments. The kernel measures its orbits itself."""
+        return self._states_and_distances[1]
 
     @cached_property
     def rows(self) -> Array:
