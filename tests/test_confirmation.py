@@ -7,9 +7,12 @@ import pytest
 from support import ROOT, assert_honest, build
 
 import epicycle as ec
-from epicycle.model.linearise import linearise
-from epicycle.numerics import laps
+from epicycle.batch.equilibria import equilibria
+from epicycle.model.linearise import linearise, plan_of
+from epicycle.numerics import laps, orbit
 from epicycle.numerics.field import Field
+from epicycle.threshold.adjoint import Adjoint
+from epicycle.threshold.numbers import number_of
 
 SIR = ["S -> I : 2 * S * I", "I -> R : I"]
 WAVE = "(1 + 0.5 * cos(2*pi*t))"
@@ -139,6 +142,14 @@ def test_a_daily_cycle_in_a_population_that_lives_for_decades():
     assert_honest(ec.r0(build(flows, head='time_unit = "day"\nperiod = 1', initial={"S": 3})), 2, slack=1e-11)
 
 
+@pytest.mark.parametrize("death", [3, 400])
+@pytest.mark.parametrize("season", ["max(0, -cos(2*pi*t))", "-cos(2*pi*t) * window(t, 0.25, 0.75)"])
+def test_births_that_rise_from_nothing(season, death):
+    # H makes the equations nonlinear, so that they are run from an empty S.
+    flows = [f"-> S : {death} * H * {season}", f"S -> : {death} * S", "-> H : 9 * H", "H -> : 9 * H^2", *SIR]
+    assert_honest(ec.r0(build(flows, initial={"H": 2})), 2 / np.pi, slack=1e-14)
+
+
 def test_a_switch_that_the_state_trips():
     flows = [f"-> S : 5 * {WAVE} * (1 + 2 * (S > 2))", "S -> : 5 * S", *SIR]
     assert_honest(ec.r0(build(flows, initial={"S": 0.5})), 2, slack=1e-13)
@@ -169,3 +180,76 @@ def test_a_village_keeps_its_size_beside_a_city(vaccinated, season):
     ]
     model = build(flows, initial={"S": 8 - vaccinated, "V": vaccinated, "C": 3e9, "D": 1e8})
     assert_honest(ec.r0(model), 2, slack=1e-15)
+
+
+def test_the_adjoint_knows_what_it_inherits(monkeypatch):
+    spoil(monkeypatch, 5e-7)
+    flows = [f"-> S : {WAVE}", "S -> : S", "S -> I : b * S * I", "-> I : I", "I -> : I"]
+    model = build(flows, parameters={"b": 1})
+    found = linearise(model)
+    number = number_of(model, found.linear, None, rtol=1e-5)
+    members, solution = number.detail
+    adjoint = Adjoint(model, found.plan, found.state, found.linear.pencil, members, number.value)
+    elasticities = adjoint.on(solution.fine, solution.units)
+    # R0 is b + 1, so the elasticity is 1/2.
+    assert 1e-8 < elasticities.totals[0] - 0.5 <= adjoint.inherited(solution.fine, solution.units, elasticities)[0]
+
+
+@pytest.mark.parametrize("name", ["dengue-temperature", "plague-bombay", "seirs-vaccination"])
+def test_verify_covers_the_orbit(name):
+    second = ec.r0(ec.load(name), verify=True).verification
+    assert second.agree and second.orbit_agrees and second.orbit_reached
+    assert second.orbit_distance < 1e-7
+
+
+def test_verify_does_not_wait_for_centuries():
+    second = ec.r0(build([f"-> S : {WAVE} / 500", "S -> : S / 500", *SIR]), verify=True).verification
+    assert second.agree and not second.orbit_reached
+
+
+def test_verify_sees_a_false_orbit_that_slipped_through(monkeypatch):
+    spoil(monkeypatch, 1e-4)
+    monkeypatch.setattr(orbit.confirmation, "second_orbit", lambda field, found, tolerance: found)
+    second = ec.r0(few_among_many(WAVE), verify=True).verification
+    assert second.difference < 1e-8
+    assert second.orbit_distance == pytest.approx(1e-4, rel=0.01)
+    assert not second.agree
+
+
+def two_basins(season, **tables):
+    """S ends at 1 from below 1.2, and at 1.4 from above."""
+    return build(
+        [f"-> S : 30 * {season} * (3.6 * S^2 + 1.68)", f"S -> : 30 * {season} * (S^3 + 4.28 * S)", *SIR], **tables
+    )
+
+
+def test_verify_sees_a_true_orbit_in_the_wrong_basin(monkeypatch):
+    monkeypatch.setattr(orbit, "run_in", lambda field, start, periods: start * 1.4)
+    second = ec.r0(two_basins(WAVE, initial={"S": 1.1}), verify=True).verification
+    assert second.orbit_distance < 1e-7
+    assert not second.agree
+
+
+def test_equilibria_in_bulk_keep_their_basins_or_are_handed_on():
+    model, starts = two_basins("1"), np.linspace(0.9, 1.5, 300)
+    states = np.outer(starts, np.array(model.compartments) == "S")
+    ends, distances = equilibria(plan_of(model._structure).demography, model._inputs, states, 1.0)
+    ends, answered = ends.sum(axis=1), np.isfinite(ends.sum(axis=1))
+    assert answered.sum() > 30
+    assert (np.abs(ends - np.where(starts < 1.2, 1, 1.4)) <= distances * ends + 1e-13)[answered].all()
+
+
+def test_equilibria_in_bulk_are_right_for_a_small_compartment_beside_a_large_one():
+    model = build(["-> H : 1e12", "H -> : H", "-> S : 1e-12 * H * S", "S -> : S^2", *SIR])
+    start = [[{"H": 1e12, "S": 1.04}.get(name, 0.0) for name in model.compartments]]
+    ends, _ = equilibria(plan_of(model._structure).demography, model._inputs, np.array(start), 1.0)
+    assert ends[0, model.compartments.index("S")] == pytest.approx(1, abs=1e-12)
+
+
+def test_a_sweep_does_not_take_a_slow_approach_for_an_orbit():
+    flows = [f"-> S : slow * {WAVE}", "S -> : slow * S", "S -> I : b * S * I", "I -> : I"]
+    model = build(flows, initial={"S": 1.00001}, parameters={"slow": 1, "b": 1})
+    slow = np.append(np.linspace(3, 9, 198), [1e-5, 1e-6])
+    found = ec.sweep(model, {"slow": slow})
+    assert found.fast_path.values.tolist() == [True] * 198 + [False] * 2
+    assert (np.abs(found.r0 - 1) <= found.error + 1e-13).all()

@@ -1,4 +1,4 @@
-"""Check a reproduction number by a second, unrelated method."""
+"""Check a reproduction number by a second, unrelated method, and its disease-free state by plain runs."""
 
 from __future__ import annotations
 
@@ -6,20 +6,30 @@ import math
 from dataclasses import dataclass
 
 from epicycle.errors import EpicycleError, NoAnswerError
+from epicycle.model.model import Model
 from epicycle.threshold import methods
 from epicycle.threshold.estimate import Estimate
 from epicycle.threshold.problem import Problem, Subject
+from epicycle.threshold.verify_orbit import check_orbit
 
 
 @dataclass(frozen=True)
 class Verification:
-    """The second method's value and error. The two `agree` if they differ by no more than their errors."""
+    """The second method's value and error. The two `agree` if they differ by no more than their errors.
+
+    Where a disease-free state was solved for, plain runs check that too, and `agree` needs `orbit_agrees` as well.
+    `orbit_distance` is how far a run of one period strays from it, relative to each compartment.
+    `orbit_reached` says that a run from [initial] arrived. One that takes centuries is not waited for.
+    """
 
     method: str
     value: float
     error: float
     difference: float
     agree: bool
+    orbit_distance: float | None = None
+    orbit_reached: bool | None = None
+    orbit_agrees: bool | None = None
 
 
 def verification(subject: Subject, problem: Problem, first: Estimate, used: str, rtol: float) -> Verification:
@@ -39,4 +49,17 @@ def verification(subject: Subject, problem: Problem, first: Estimate, used: str,
     method = min(found, key=lambda name: found[name].error)
     second = found[method]
     difference = abs(second.value - first.value)
-    return Verification(method, second.value, second.error, difference, difference <= first.error + second.error)
+    agree = bool(difference <= first.error + second.error)
+    orbit = check_orbit(subject, rtol) if isinstance(subject, Model) and subject.kind == "ode" else None
+    if orbit is None:
+        return Verification(method, second.value, second.error, difference, agree)
+    return Verification(
+        method,
+        second.value,
+        second.error,
+        difference,
+        agree=agree and orbit.agree,
+        orbit_distance=orbit.distance,
+        orbit_reached=orbit.reached,
+        orbit_agrees=orbit.agree,
+    )
