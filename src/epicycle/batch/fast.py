@@ -160,7 +160,7 @@ class _Part:
         )
         distance = self.work[lanes.DISTANCE] + self.stage.distances[self.pending]
         if self.stage.orbit:
-            distance[~confirmed] = np.inf
+            distance[~confirmed | (self.work[lanes.SETTLES] != 1)] = np.inf
         bound = bound + found * (spread + (root <= self.lowest) + _PER_DISTANCE * distance)
         # An R0 of 0 needs no mesh, but it too rests on the disease-free state.
         zero = (root == -np.inf) & (distance <= lanes.FURTHEST)
@@ -190,7 +190,7 @@ class _Part:
             # The first mesh is only compared with the second, and that difference counts for a fortieth.
             slack = 20.0 if edges is self.stage.edges and not self.stage.rough else 1.0
             # The second mesh makes its own way from [initial], lest the first have strayed into another basin.
-            again = ~fresh & np.isnan(self.roots[1]) & self.plan.demography.nonlinear.any()
+            again = ~fresh & np.isnan(self.roots[1]) & self.layout.nonlinear
             self._rewind(again)
             laps = 2 * _MOST_LAPS if again.any() else _MOST_LAPS
             confirm = bool(np.isfinite(self.roots[1:].sum(axis=0)).any())

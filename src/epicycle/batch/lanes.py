@@ -13,7 +13,7 @@ from epicycle.model.codegen import function_source, statements
 from epicycle.model.expression import Expr
 
 LANES = 32
-ROOT, SLOPE, SPREAD, FAULT, FASTEST, DRIFT, DISTANCE, FIRST_FREE = range(8)
+ROOT, SLOPE, SPREAD, FAULT, FASTEST, DRIFT, SETTLES, DISTANCE, FIRST_FREE = range(9)
 """The first rows of the work array. The vector, the orbit and the means of the effects follow."""
 CLOSED = 1e-3
 """An orbit has closed if its ends differ by this share of the tolerance."""
@@ -26,6 +26,8 @@ _CORRECTIONS = 2
 """Iterations of the confirming method's implicit equations. Two are stable while step × rate is below 2."""
 FURTHEST = 1e-3
 """The relative distance of the confirming method, at any one step, beyond which the orbit needs a finer mesh."""
+_TROUGH = 1e-2
+"""Linear equations cannot magnify an error in a trough, so there it is measured against this share of the mean."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Layout:
     `constants` are rows of the inputs, and are followed by the coefficients of `series`, each given
     with its number of powers. `shared` are columns of a table by node, and are followed by the first
     row and the place of each series' piece. `seasonal` and then `effects` are tabulated for each lane.
-    An entry is (row, column, effect, sign, whether it is over λ).
+    An entry is (row, column, effect, sign, whether it is over λ). `nonlinear` is said of the orbit's equations.
     """
 
     constants: Sequence[Expr]
@@ -48,6 +50,7 @@ class Layout:
     watched: Sequence[Expr]
     entries: Sequence[tuple[int, int, int, float, bool]]
     size: int
+    nonlinear: bool
 
     @property
     def first_orbit(self) -> int:
@@ -132,8 +135,8 @@ class _Writer:
     def orbit(self) -> list[str]:
         """Go round from the state in `work` until it repeats, as a long run does. In mid-step it is Hermite's.
 
-        A small gap shows little where settling is slow. So a lane that is to be confirmed goes on
-        until its gap is rounding, or is seen to shrink even when it is already small.
+        A small gap shows little where settling is slow. So a lane goes on until its gap is rounding, or is
+        seen to shrink even when it is already small. SETTLES records that, so the coarsest mesh can show it for all.
         """
         layout, count = self.layout, range(len(self.layout.orbit))
         if not count:
@@ -155,9 +158,9 @@ class _Writer:
         check = [
             f"gap, before = {gaps}, {_work(DRIFT)}",
             f"shrinks = (lap > 0) & (before <= closed) & (gap <= {_SHRINKING} * before)",
-            f"settled = (gap <= {_ROUNDING}) | shrinks if confirm else gap <= closed",
-            f"{_work(DRIFT)}, {_work(DISTANCE)} = gap, 0.0 if settled else np.inf",
-            "busy |= (gap == gap) & (not settled)",
+            f"settles = ({_work(SETTLES)} == 1.0) | (gap <= {_ROUNDING}) | shrinks",
+            f"{_work(DRIFT)}, {_work(SETTLES)} = gap, 1.0 if settles else 0.0",
+            "busy |= (gap > closed) | ((gap <= closed) & (not settles))",
         ]
         lap = [*_steps(_lanes(body)), "busy = False", *_lanes(check), "if not busy:", "    break"]
         return ["for lap in range(laps):", *_indent(lap), "if confirm:", *_indent(self.confirmation())]
@@ -171,6 +174,8 @@ class _Writer:
         size, count = len(self.layout.orbit), range(len(self.layout.orbit))
         state, apart, total = ([_at("second", part * size + i) for i in count] for part in range(3))
         start = [f"{state[i]}, {apart[i]}, {total[i]} = {self._on_orbit(i, '0')}, 0.0, 1e-300" for i in count]
+        sizes = [f"{total[i]} += h * {self._on_orbit(i, 'n + 2')}" for i in count]
+        floor = 0.0 if self.layout.nonlinear else _TROUGH
         body = [f"x{i} = {state[i]}" for i in count]
         for i in count:
             body += [
@@ -191,11 +196,10 @@ class _Writer:
             first = self._on_orbit(i, "n + 2")
             body += [
                 f"gap, {state[i]} = abs(end{i} - {first}), end{i}",
-                f"{apart[i]} += h * gap if gap <= {FURTHEST} * {first} else np.inf",
-                f"{total[i]} += h * {first}",
+                f"{apart[i]} += h * gap if gap <= {FURTHEST} * ({first} + {floor} / period * {total[i]}) else np.inf",
             ]
         finish = [f"{_work(DISTANCE)} += {apart[i]} / {total[i]}" for i in count]
-        return [*_lanes(start), *_steps(_lanes(body)), *_lanes(finish)]
+        return [*_lanes(start), *_steps(_lanes(sizes)), *_steps(_lanes(body)), *_lanes(finish)]
 
     def effects(self) -> list[str]:
         """Tabulate the effects, take their means by Simpson's rule, and flag any that is no rate."""

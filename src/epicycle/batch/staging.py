@@ -134,8 +134,9 @@ class Stage:
     def layout(self, entries: Sequence[tuple[int, int, int, float, bool]], size: int) -> Layout:
         constants, shared, series, seasonal, watched = self._parts
         guards = [each for each in self.guards if each not in constants]
+        effects, nonlinear = self.plan.effects.outputs, bool(self.plan.demography.nonlinear.any())
         return Layout(
-            constants, shared, series, seasonal, self.orbit, self.plan.effects.outputs, guards, watched, entries, size
+            constants, shared, series, seasonal, self.orbit, effects, guards, watched, entries, size, nonlinear
         )
 
     @cached_property
