@@ -11,7 +11,7 @@ import epicycle as ec
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 from random_models import fault, sweep_faults
 
-POINTS_CHECKED = 20
+POINTS_CHECKED = 8
 
 
 def single_answers(seeds):

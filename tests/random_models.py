@@ -11,6 +11,8 @@ import numpy as np
 from long_run import ALLEE, CONSTANT, LINEAR, PRODUCT, RICKER, SATURATING, YEAR
 
 import epicycle as ec
+from epicycle.batch.problems import Problems
+from epicycle.batch.solving import solve
 from epicycle.model.linearise import linearise
 from epicycle.threshold.numbers import number_of
 from epicycle.threshold.problem import orbit_tolerance
@@ -192,14 +194,13 @@ def fault(seed):
     return _r0_fault(tables, orbit, found.value, found.error)
 
 
-def sweep_faults(seed, checked):
-    """What is wrong at some points of a sweep, the share that the kernel answered, and the number of refusals."""
-    recipe, vigours = random_recipe(seed), np.geomspace(0.7, 2, 200)
-    with warnings.catch_warnings(action="ignore", category=ec.EpicycleWarning):
-        found = ec.sweep(ec.loads(recipe.text()), {"vigour": vigours}, threads=1)
+def sweep_faults(seed, points):
+    """What is wrong in a compiled sweep, the share that the kernel answered, and the number of refusals."""
+    recipe, vigours = random_recipe(seed), np.geomspace(0.7, 2, points)
+    # `ec.sweep` would not compile for so few points.
+    found = solve(Problems(ec.loads(recipe.text()), {"vigour": vigours}))
     faults = []
-    for row in np.linspace(0, len(vigours) - 1, checked).astype(int):
-        if found.status[row] == 0:
-            tables = recipe.tables(vigours[row])
-            faults.append(_r0_fault(tables, long_run.orbit(tables)[1], float(found.r0[row]), float(found.error[row])))
-    return [each for each in faults if each], float(found.fast_path.mean()), int((found.status != 0).sum())
+    for row in np.flatnonzero(found.status == 0):
+        tables = recipe.tables(vigours[row])
+        faults.append(_r0_fault(tables, long_run.orbit(tables)[1], found.value[row], found.error[row]))
+    return [each for each in faults if each], float(found.fast.mean()), int((found.status != 0).sum())
