@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,7 +13,7 @@ import pandas as pd
 from scipy import stats
 
 from epicycle.batch.sweeps import sweep
-from epicycle.errors import InputError, NoAnswerError, listing
+from epicycle.errors import InputError, NoAnswerError, collected_warnings, listing, warn
 from epicycle.model.model import Model
 from epicycle.numerics.arrays import Array
 from epicycle.numerics.threads import Progress, silent
@@ -100,11 +99,13 @@ def uncertainty(
     problem = {"num_vars": len(names), "names": names, "bounds": [[0.0, 1.0]] * len(names)}
     shares = design.sample(problem, samples, calc_second_order=False, seed=seed).clip(1e-12, 1 - 1e-12)
     table = pd.DataFrame({name: law.ppf(column) for name, law, column in zip(names, laws, shares.T, strict=True)})
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with collected_warnings() as caught:
         values = sweep(model, table, scheduler=scheduler, threads=threads, progress=progress)["r0"].values
     if np.isnan(values).any():
-        reason = str(caught[-1].message).replace(": see 'status'", "")
+        reason = caught[-1].replace(": see 'status'", "")
         raise NoAnswerError(f"the distributions reach values that the model cannot take, so narrow them: {reason}")
+    for note in caught:
+        warn(note)
     # The first and last row of each group are the two independent samples.
     own = np.arange(len(values)).reshape(samples, -1)[:, [0, -1]].ravel()
     draws, numbers, reasons = {name: table[name].to_numpy()[own] for name in names}, values[own], {}

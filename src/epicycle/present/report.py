@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import base64
 import io
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
@@ -15,7 +14,7 @@ import jinja2
 from markupsafe import Markup
 
 import epicycle as ec
-from epicycle.errors import EpicycleError, EpicycleWarning, NoAnswerError
+from epicycle.errors import EpicycleError, NoAnswerError, collected_warnings
 from epicycle.files import PathLike, check_writable, whole_file
 from epicycle.model.model import Model
 from epicycle.numerics.threads import Progress, silent
@@ -107,7 +106,7 @@ def report(model: Model, path: PathLike, *, progress: Progress = silent) -> Repo
     """Write the page. A section that does not apply or fails says why, and the rest still appears."""
     check_writable(path)
     threshold, sections = cache(lambda: ec.r0(model)), []
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with collected_warnings() as caught:
         writers = _writers(model, threshold)
         for title, write in writers.items():
             sections.append(section := _Section(title))
@@ -120,7 +119,7 @@ def report(model: Model, path: PathLike, *, progress: Progress = silent) -> Repo
             headline = f"R0 = {threshold().value:.4g}. {verdict(threshold())} {averaging(threshold())}"
         except EpicycleError as error:
             headline = sentence(f"this model has no trustworthy R0: {str(error).splitlines()[0]}")
-    notes = dict.fromkeys(sentence(str(each.message)) for each in caught if each.category is EpicycleWarning)
+    notes = dict.fromkeys(map(sentence, caught))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("epicycle.present", "."), autoescape=True, undefined=jinja2.StrictUndefined
     )
