@@ -177,6 +177,11 @@ class _Parser:
         name = token.text
         if canonical(name) in self.known:
             hint = f"To multiply, write '{name} * (...)'. A name that varies in time needs no '(t)'."
+            if re.match(r"\s*\(\s*t\s*-", self.text[token.span[1] :]):
+                hint = (
+                    "A rate cannot look back in time. Write a delay as a chain of stages, each left at the number of "
+                    'stages over the delay, or use kind = "renewal". '
+                ) + f"To multiply, write '{name} * (...)'."
             return BadExpression(f"'{name}' is not a function", token.span, hint)
         hint = "Did you mean 'log'?" if name == "ln" else suggestion(name, FUNCTIONS)
         return BadExpression(f"unknown function '{name}'", token.span, hint)

@@ -34,8 +34,9 @@ def _mended(line: str) -> str:
     """A line with Greek keys quoted, and with the signs of pasted text made plain."""
     if line.isascii():
         return line
-    if re.match(r"\s*name\s*=\s*[\"']", line):
-        return line
+    if key := re.match(r"\s*name\s*=\s*(?=[\"'])", line):
+        # The name is free text, and keeps its own signs.
+        return key[0].translate(PASTED) + line[key.end() :].rstrip()
     line = line.translate(_QUOTES).translate(PASTED)
     return _BARE_NAME.sub(lambda match: match[0] if match[2].isascii() else f'{match[1]}"{match[2]}"', line)
 
