@@ -1,6 +1,8 @@
-"""Models written as equations: the inferred split gives the textbook R0, or is refused."""
+"""Models written as equations: the inferred split gives the textbook R0, or a warning with both readings."""
 
 import math
+import re
+import warnings
 
 import pytest
 from support import build
@@ -23,14 +25,14 @@ def equations(infected, **sides):
         ("I", {"I": "(beta * (1 + cos(2*pi*t)) - gamma) * I"}, 3),
         ("I", {"I": "beta * I - (1 - p) * gamma * I"}, 4),
         ("I", {"I": "beta * I + beta * cos(2*pi*t) * I - gamma * I"}, 3),
-        ("I", {"I": "beta * I + sigma * cos(2*pi*t) * I - gamma * I"}, None),
+        ("I", {"I": "beta * I + p * cos(2*pi*t) * I - gamma * I"}, 3),
         ("I", {"I": "beta * I - gamma * I - gamma * p * cos(2*pi*t) * I"}, 3),
         ("I", {"S": "S - (mu + mu*(S+I))*S - beta*S*I", "I": "beta*S*I - (gamma + mu*(S+I))*I"}, 2.4),
         ("EI", {"S": "-beta*S*I", "C": "sigma*E", "E": "beta*S*I - sigma*E", "I": "sigma*E - gamma*I"}, 3),
         ("IF", {"I": "beta*(I + F) - gamma*I", "F": "p*gamma*I - mu*F"}, 6),
         ("EI", {"E": "beta*I - total*E", "I": "sigma*E - gamma*I"}, 3 * 4 / 4.5),
         ("EIA", {"E": "6*(I + A) - 0.2*E", "I": "0.08*E - 2*I", "A": "0.12*E - 3*A"}, 2.4),
-        ("EIA", {"E": "beta*(I + A) - sigma*E", "I": "sigma*E - gamma*I", "A": "sigma*E - gamma*A"}, None),
+        ("EIA", {"E": "beta*(I + A) - sigma*E", "I": "sigma*E - gamma*I", "A": "sigma*E - gamma*A"}, (math.sqrt(6), 6)),
         ("I", {"S": "-beta*S*I", "I": "I * (beta*S - gamma - mu)"}, 2.4),
         ("I", {"S": "-(beta - gamma*cos(2*pi*t))*S*I", "I": "beta*S*I - gamma*cos(2*pi*t)*I*S - gamma*I"}, 3),
         ("I", {"S": "-beta*(1-p)*S*I", "I": "beta*S*I - p*beta*S*I - gamma*I"}, 2.25),
@@ -56,24 +58,28 @@ def equations(infected, **sides):
             3 * (0.25 + 0.375),
         ),
         ("xy", {"x": "beta*y*(1 - x) - gamma*x", "y": "p*x*(1 - y) - mu*y"}, math.sqrt(1.5)),
-        ("EI", {"E": "beta*I - k*E", "I": "sigma*E - gamma*I"}, None),
+        ("EI", {"E": "beta*I - k*E", "I": "sigma*E - gamma*I"}, (math.sqrt(3 * 4 / 4.5), 3 * 4 / 4.5)),
         ("EI", {"E": "beta*I - k*E", "I": "sigma*E - gamma*I", "new": {"E": "beta*I"}}, 3 * 4 / 4.5),
         (
             "EI",
             {"E": "beta*I - k*E", "I": "sigma*E - gamma*I", "new": {"E": "beta*I", "I": "sigma*E"}},
             math.sqrt(3 * 4 / 4.5),
         ),
-        ("EI", {"E": "6*I - 4.5*E", "I": "4*E - 2*I"}, None),
+        ("EI", {"E": "6*I - 4.5*E", "I": "4*E - 2*I"}, (3 * 4 / 4.5, math.sqrt(3 * 4 / 4.5))),
+        ("I", {"I": "beta * I + sigma * cos(2*pi*t) * I - gamma * I"}, 3),
+        ("I", {"I": "-(gamma - beta) * I"}, 3),
+        ("I", {"I": "(beta - gamma) * I - mu * I"}, (2.4, 8)),
+        ("I", {"S": "-beta*S*I", "I": "-I * (gamma - beta*S)"}, 3),
+        ("I", {"S": "-beta*S*I", "I": "beta*S*I + p*mu*I - (gamma + mu)*I"}, (6.125 / 2.5, 6 / 2.375)),
+        ("I", {"S": "-beta*S*I", "I": "beta*S*I - (gamma + (1 - p)*mu)*I"}, 6 / 2.375),
+        ("I", {"S": "-beta*S*I", "I": "beta*S*I - (gamma - mu)*I"}, (4, 3.25)),
+        ("EI", {"E": "p*gamma*I - sigma*E", "I": "sigma*E - gamma*I"}, 0.25),
+        ("I", {"S": "-beta*S*I", "I": "beta*S*I - gamma*I", "new": {"I": "p*beta*S*I + sigma*I"}}, 5.5 / 1.5),
     ],
 )
 def test_split(infected, sides, r0):
-    if r0 is None:
-        with pytest.raises(ec.InputError, match=r"(?s)cannot tell the new infections.*\[new_infections\]"):
-            equations(infected, **sides)
-    else:
-        assert ec.r0(equations(infected, **sides)).value == pytest.approx(r0)
-
-
-def test_a_marked_term_must_be_in_the_equation():
-    with pytest.raises(ec.InputError, match="not a term"):
-        equations("I", I="beta*I - gamma*I", new={"I": "sigma*I"})
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        value = ec.r0(equations(infected, **sides)).value
+    named = [float(each) for note in caught for each in re.findall(r"R0 = ([\d.]*\d)", str(note.message))]
+    assert (named or [value]) == pytest.approx(r0 if isinstance(r0, tuple) else [r0], rel=1e-6)
+    assert value == pytest.approx(r0[0] if isinstance(r0, tuple) else r0)

@@ -172,7 +172,7 @@ def test_bad_files(text, words):
     [
         (["-> I : I", "I -> J : I"], "never leave J"),
         (["-> I : I", "I -> J : I", "J -> I : J"], "never leave I, J"),
-        (["-> I : I + 0.01", "I -> : I", "J -> : J"], "when nobody is infected"),
+        (["-> I : I", "I -> : I + 0.01", "J -> : J"], "when nobody is infected"),
     ],
 )
 def test_models_without_an_r0(flows, words):

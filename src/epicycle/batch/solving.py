@@ -10,6 +10,7 @@ import numpy as np
 
 from epicycle.batch.problems import Answers, Problems, Status
 from epicycle.errors import EpicycleError, InputError
+from epicycle.model.equations.reading import read_again, still_holds
 from epicycle.numerics.arrays import Array
 from epicycle.threshold import methods
 from epicycle.threshold.numbers import number_of
@@ -18,6 +19,9 @@ from epicycle.threshold.problem import problem_of
 WORTH_COMPILING = 200
 """The fewest problems in all for which compiling pays."""
 _SMALLEST_GROUP = 4
+
+_MOST_READINGS = 4
+"""Each reading needs a kernel of its own. The problems that are left are solved one by one."""
 
 
 def _groups(problems: Problems) -> Iterator[tuple[Array, Problems]]:
@@ -42,7 +46,22 @@ def _groups(problems: Problems) -> Iterator[tuple[Array, Problems]]:
                 )
                 rest = {name: values for name, values in group.parameters.items() if name not in fixed}
                 if rest or group.series:
-                    yield rows, replace(group, model=group.model.with_parameters(fixed), parameters=rest)
+                    yield rows, replace(group, model=group.model._varied(fixed), parameters=rest)
+
+
+def _by_reading(problems: Problems, rows: Array) -> Iterator[tuple[Array, Problems]]:
+    """The problems `rows`, in sets whose values give the equations one reading, each with a model read that way."""
+    for _ in range(_MOST_READINGS):
+        if not len(rows):
+            return
+        rest = problems if len(rows) == len(problems) else problems.some(rows)
+        settings = {**rest.model._settings, **rest.parameters}
+        first = {**settings, **{name: float(values[0]) for name, values in rest.parameters.items()}}
+        structure = read_again(rest.model._structure, first)
+        alike = np.broadcast_to(still_holds(structure, settings), len(rows))
+        rest = replace(rest, model=replace(rest.model, _structure=structure))
+        yield rows[alike], rest if alike.all() else rest.some(alike)
+        rows = rows[~alike]
 
 
 def _compiled(problems: Problems, types: list[int] | None, answers: Answers) -> None:
@@ -72,10 +91,11 @@ def solve(problems: Problems, types: list[int] | None = None, *, compiled: bool 
     answers, given = Answers.blank(len(problems)), [*problems.parameters.values(), *problems.series.values()]
     present = np.all([np.isfinite(each).reshape(len(each), -1).all(axis=1) for each in given], axis=0)
     answers.status[~present] = Status.MISSING_DATA
-    if compiled and problems.model.kind == "ode" and present.any():
-        part = Answers.blank(int(present.sum()))
-        _compiled(problems if present.all() else problems.some(present), types, part)
-        answers.put(present, part)
+    if compiled and problems.model.kind == "ode":
+        for rows, alike in _by_reading(problems, np.flatnonzero(present)):
+            part = Answers.blank(len(rows))
+            _compiled(alike, types, part)
+            answers.put(rows, part)
     for row in np.flatnonzero(present & ~answers.fast).tolist():
         _general(problems, row, types, answers)
     return answers

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import tomllib
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -20,10 +21,12 @@ from epicycle.cli.app import (
     numbers,
     open_model,
     option,
+    output_option,
     print_json,
     show,
 )
 from epicycle.errors import NoAnswerError, unknown
+from epicycle.files import whole_file
 from epicycle.present.document import Summary, Table
 
 
@@ -36,7 +39,7 @@ def r0(
     method: Annotated[str, option("--method", "M", "auto, floquet, discretization, fourier or perturbation.")] = "auto",
     order: Annotated[int | None, option("--order", "N", "Fix the method's N or κ, as in the published tables.")] = None,
     rtol: Rtol = 1e-8,
-    verify: Annotated[bool, option("--verify", None, "Check R0 by a second, unrelated method.")] = False,
+    verify: Annotated[bool, option("--verify", None, "Check R0 and the disease-free state by second methods.")] = False,
     settings: Settings = None,
     series: SeriesFiles = None,
     plot: Plot = None,
@@ -48,15 +51,24 @@ def r0(
     )
     show(result, as_json, plot)
     if result.verification and not result.verification.agree:
-        raise NoAnswerError("the two methods differ by more than their errors, so trust neither")
+        raise NoAnswerError("the second method does not confirm the first, so trust neither")
 
 
 @app.command()
 def check(
-    model: ModelName, settings: Settings = None, series: SeriesFiles = None, plot: Plot = None, as_json: Json = False
+    model: ModelName,
+    flows: Annotated[Path | None, output_option("--flows", "Write the model as flows, to this file.")] = None,
+    settings: Settings = None,
+    series: SeriesFiles = None,
+    plot: Plot = None,
+    as_json: Json = False,
 ) -> None:
     """How was my file understood?"""
-    show(ec.check(open_model(model, settings, series)), as_json, plot)
+    result = ec.check(open_model(model, settings, series))
+    if flows is not None:
+        with whole_file(flows) as scratch:
+            scratch.write_text(result.as_flows(), "utf-8")
+    show(result, as_json, plot)
 
 
 @app.command()

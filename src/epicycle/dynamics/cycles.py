@@ -192,7 +192,7 @@ def _doubling(model: Model, varied: str, low: float, high: float, found: Attract
     states = {low: found.state}
 
     def excess(value: float) -> float:
-        mapping = _period_map(model.with_parameters({varied: value}), 1e-11, compiled=True)
+        mapping = _period_map(model._varied({varied: value}), 1e-11, compiled=True)
         near = states[min(states, key=lambda known: abs(known - value))]
         with np.errstate(all="ignore"):
             shot = mapping.shoot(np.log(near), found.multiple or 1)
@@ -234,7 +234,7 @@ def bifurcation(
     doublings: list[dict[str, Any]] = []
     route, last = [*grid.tolist(), *grid[::-1].tolist()], None
     for before, value in zip([route[0], *route], route, strict=False):
-        mapping = _period_map(model.with_parameters({varied: value}), 1e-10, compiled=True)
+        mapping = _period_map(model._varied({varied: value}), 1e-10, compiled=True)
         found = mapping.settle(_disturbed(mapping, state), batches=8)
         times = mapping.period * np.arange((found.multiple or 2 * _WINDOW) + 1)
         quick = mapping.system.quick(found.state, times)

@@ -34,6 +34,7 @@ from epicycle.numerics.arrays import Array, Sampler
 from epicycle.numerics.follow import Follower, Point
 from epicycle.numerics.graphs import related
 from epicycle.result import Result
+from epicycle.threshold.doubts import warnings_for
 from epicycle.threshold.floquet import require_decay
 
 _MOST_PERIODS, _MOST_TIMES = 1000, 100_000
@@ -250,7 +251,7 @@ def risk(
     calendar = model._calendar.anchored(*(dates or ()), until)
     times, end = _times(calendar, dates, until)  # type: ignore[arg-type]
     found = linearise(model, 1e-11)
-    for note in found.warnings:
+    for note in warnings_for(model, found):
         warn(note)
     warn_of_mean_year(model._structure.series, model._series, calendar)
     require_decay(found.linear)

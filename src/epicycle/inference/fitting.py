@@ -88,7 +88,7 @@ def _best(objective: Objective, starts: int, seed: int, progress: Progress) -> O
 def _log_r0(searched: Unknowns, z: Array) -> float:
     """Without warnings: those of the fitted model are given once, at the end."""
     try:
-        model = searched.at(z)[0]
+        model = searched.at(z)[0].with_parameters()
         return math.log(number_of(model, problem_of(model, _R0_RTOL, quiet=True), None, rtol=_R0_RTOL).value)
     except (EpicycleError, ValueError):
         return math.nan
@@ -246,9 +246,10 @@ def _described(
         one.name: interval(f"parameters.{one.name}", values[one.name], pair, one.value, one.bounds)
         for one, pair in zip(searched.each, limits, strict=False)
     }
+    # The search kept one reading of the equations. The R0 is that of a file with the fitted values.
     model, number = searched.at(best.z)[0], None
     try:
-        number = r0(model).value
+        number = r0(model.with_parameters()).value
     except EpicycleError as error:
         reasons["r0.value"] = str(error)
     r0_interval = interval("r0", number, limits[-1], math.exp, (math.nan, math.nan))

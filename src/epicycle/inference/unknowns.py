@@ -89,7 +89,7 @@ class Unknowns:
         """The model and the reporting share."""
         values = self.values(z)
         share = self.reporting if REPORTING in self.model.parameters else values.pop(REPORTING, self.reporting)
-        return self.model.with_parameters(values), share
+        return self.model._varied(values), share
 
 
 def unknowns(

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from epicycle.errors import NoAnswerError, listing
 from epicycle.model import expression as ex
-from epicycle.model.derivative import gradients, linear_parts
+from epicycle.model.derivative import linear_parts
 from epicycle.model.disease_free import Demography, DiseaseFree, no_orbit
 from epicycle.model.expression import Expr
+from epicycle.model.imports import imports_of
 from epicycle.model.linear import Linear
 from epicycle.model.model import Model
 from epicycle.model.operations import ARITHMETIC
@@ -21,9 +22,9 @@ from epicycle.model.program import Program
 from epicycle.model.source import ModelError
 from epicycle.model.structure import Flow, Structure
 from epicycle.model.timing import Timing
+from epicycle.model.vanishing import vanishing
 from epicycle.numerics import mesh
 from epicycle.numerics.arrays import Array, Sampler
-from epicycle.numerics.graphs import reachable
 from epicycle.numerics.pencil import Pencil
 
 
@@ -31,11 +32,13 @@ class Plan:
     """The symbolic part of the linearisation, shared by all values of the parameters.
 
     An *effect* is what one case in compartment `causes[e]` adds to the rate of `flows[e]`.
-    Entry k of the matrix is signs[k] times effect picks[k].
+    Entry k of the matrix is signs[k] times effect picks[k]. All of it is for the model without
+    its imports, which are in `aside`. `resting` are the rates with nobody infected.
     """
 
     def __init__(self, structure: Structure) -> None:
-        self.structure = structure
+        self.aside = imports_of(structure)
+        self.structure = structure = self.aside.without
         place = {index: position for position, index in enumerate(structure.infected)}
         self.flows: list[Flow] = []
         effects: list[Expr] = []
@@ -64,6 +67,7 @@ class Plan:
         self.misplaced = np.array(
             [f.source in place and f.source != c for f, c in zip(self.flows, causes, strict=True)]
         )
+        # Flows of the infected that must be idle without them, though their symbols do not show it.
         self.imports = [
             index
             for index, (flow, rest) in enumerate(zip(structure.flows, self.resting, strict=True))
@@ -74,29 +78,36 @@ class Plan:
         structure = self.structure
         if structure.kind != "ode":
             return [(ex.ZERO, {ex.state(flow.source or 0): flow.rate}) for flow in structure.flows]
-        given = {ex.state(index): value for index, value in structure.disease_free.items()}
-        return linear_parts(ex.substitute(structure.rates, given), [ex.state(index) for index in structure.infected])
+        return linear_parts(self._with_given_state(structure.rates), [ex.state(index) for index in structure.infected])
+
+    def _with_given_state(self, rates: list[Expr]) -> list[Expr]:
+        return ex.substitute(rates, {ex.state(index): value for index, value in self.structure.disease_free.items()})
 
     @cached_property
     def demography(self) -> Demography:
         wanted = ex.leaves(self.effects.outputs + [self.resting[index] for index in self.imports], "state")
-        return Demography(self.structure, self.resting, wanted)
+        return Demography(self.structure, self.resting, wanted + ex.leaves(self.carriers[1].outputs, "state"))
 
     @cached_property
     def carriers(self) -> tuple[list[tuple[Flow, int]], Program]:
         """Uninfected compartments that the infected fill and that could fill them in turn, and how fast."""
-        structure, links = self.structure, defaultdict(list)
-        for flow, rest in zip(structure.flows, self.resting, strict=True):
-            for cause in [None] if rest is ex.ZERO else ex.leaves([rest], "state"):
-                links[cause].append(flow.target)
-        filled = [ex.state(index) for index in reachable([None], links) if index is not None]
-        slopes = gradients([self.resting[index] for index in self.imports], filled)
-        pairs = [
-            (structure.flows[index], leaf.value)
-            for index, found in zip(self.imports, slopes, strict=True)
-            for leaf in found
-        ]
-        return pairs, Program([slope for found in slopes for slope in found.values()])
+        return self.aside.carriers, Program(self._with_given_state(self.aside.slopes))
+
+    @cached_property
+    def pools(self) -> list[tuple[list[int], bool]]:
+        """For equations, the effects that make one rate together, and whether that is a rate of leaving.
+
+        How a loss is shared among its ways out of the infected, or a gain among its ways in, is only
+        our reading. So only their sum must be a rate.
+        """
+        infected, pools = set(self.structure.infected), defaultdict(list)
+        for index, (flow, cause) in enumerate(zip(self.flows, self.causes, strict=True)):
+            if flow.source not in infected:
+                pools[cause, flow.target, flow.new].append(index)
+            elif flow.source == cause and flow.target not in infected:
+                pools[cause, None, False].append(index)
+        found = [(members, target is None) for (_, target, _), members in pools.items()]
+        return [each for each in found if self.structure.from_equations and (each[1] or len(each[0]) > 1)]
 
     @cached_property
     def background(self) -> tuple[list[int], Program]:
@@ -142,6 +153,8 @@ def check_values(model: Model, flows: list[Flow], times: Array, values: Array, f
         raise rate_fault(model, flows[column], what, times[when], hint)
     for column in np.flatnonzero((values < floor).any(axis=0))[:1]:
         hint = "A rate cannot be below zero. Check the amplitude of the season, or write max(..., 0)."
+        if model._structure.from_equations:
+            hint += " If the terms were split wrongly, say which are new in a table [new_infections]."
         raise rate_fault(model, flows[column], "negative", times[values[:, column].argmin()], hint)
 
 
@@ -172,12 +185,27 @@ def _check_background(model: Model, plan: Plan, times: Array, state: Array, sett
 
 def _check_carriers(model: Model, plan: Plan, times: Array, state: Array) -> None:
     pairs, slopes = plan.carriers
-    for column in np.flatnonzero(slopes(model._inputs, times, state).any(axis=0))[:1]:
+    for column in np.flatnonzero((slopes(model._inputs, times, state) > 0).any(axis=0))[:1]:
         flow, name = pairs[column][0], model.compartments[pairs[column][1]]
         message = (
             f"'{name}' passes infection on through {model._structure.describe(flow)}, but is not listed as infected"
         )
         raise ModelError(model._structure.source.fault(message, ("infected",), f"Add \"{name}\" to 'infected'."))
+
+
+def _set_aside(model: Model, plan: Plan) -> list[str]:
+    """The warning for those imports that no parameter of 0 has switched off."""
+    zeros = [ex.parameter(index) for index, value in enumerate(model._inputs.parameters) if value == 0]
+    idle = vanishing(plan.aside.rates, zeros)
+    names = [
+        f"'{flow.name}'" for flow, rate in zip(plan.aside.flows, plan.aside.rates, strict=True) if rate not in idle
+    ]
+    if not names:
+        return []
+    return [
+        f"the import in {'flow' if len(names) == 1 else 'flows'} {listing(names)} goes on with nobody infected, "
+        "and is set aside: this answer is for the model without it. Runs keep it"
+    ]
 
 
 def _silence(model: Model, plan: Plan, pencil: Pencil, state: DiseaseFree) -> list[str]:
@@ -197,7 +225,13 @@ def _silence(model: Model, plan: Plan, pencil: Pencil, state: DiseaseFree) -> li
 def _check_effects(model: Model, plan: Plan, times: Array, values: Array) -> None:
     peaks = np.abs(values).max(axis=0, initial=0.0)
     if not (np.isfinite(peaks).all() and values.min(initial=0.0) >= 0):
-        check_values(model, plan.flows, times, values, -1e-13 * np.nan_to_num(peaks))
+        rates, floor = values.copy(), -1e-13 * np.nan_to_num(peaks)
+        written = model._structure.written
+        for members, leaving in plan.pools:
+            rates[:, members] = values[:, members].sum(axis=1, keepdims=True)
+            # With [new_infections], V is whatever is left.
+            floor[members] = -np.inf if leaving and written and written.marked else floor[members].sum()
+        check_values(model, plan.flows, times, rates, floor)
     structure, names = model._structure, model.compartments
     for index in np.flatnonzero(plan.misplaced & (peaks > 0)) if model.kind == "ode" and len(peaks) else ():
         flow, cause = plan.flows[index], names[plan.causes[index]]
@@ -237,7 +271,7 @@ def linearise(model: Model, tolerance: float = 1e-10, start: Array | None = None
         edges, state = np.arange(model.period + 1), DiseaseFree(lambda t: np.zeros(0))
         times = edges[:-1]
     else:
-        require_periodic(model)
+        require_periodic(replace(model, _structure=plan.structure) if plan.aside.flows else model)
         features = plan.timing.over_period(inputs)
         edges, times = features.edges, features.probes
         try:
@@ -257,8 +291,9 @@ def linearise(model: Model, tolerance: float = 1e-10, start: Array | None = None
     if state.dies_out and not np.isfinite(values).all():
         raise no_orbit(f"without infection, {state.dies_out} out")
     _check_effects(model, plan, times, values)
-    if plan.imports:
+    if plan.aside.flows:
         _check_carriers(model, plan, times, state.at(times))
+        notes += _set_aside(model, plan)
     if plan.hides_features and plan.timing.varies:
         edges = mesh.resolve(sampler(state.at), mesh.limit_width(edges, model.period / 64), 1e-11)
     if not discrete:
@@ -267,7 +302,13 @@ def linearise(model: Model, tolerance: float = 1e-10, start: Array | None = None
             (weights[:, None] * plan.effects(inputs, times, state.at(times))).reshape(len(edges) - 1, 8, -1).sum(axis=1)
         )
         _check_poles(model, plan, edges, values)
-    means = (values.sum(axis=0) / model.period).clip(0)[plan.picks] * plan.signs
+    means = values.sum(axis=0) / model.period
+    signed = np.zeros(len(means), dtype=bool)
+    for members, _ in plan.pools:
+        signed[members] = True
+    # An entry whose mean is 0 is taken as absent, but one with both signs may only average to that.
+    means[signed & (means == 0) & values.any(axis=0)] = np.finfo(float).tiny
+    means = np.where(signed, means, means.clip(0))[plan.picks] * plan.signs
     rough = None if state.rough is None else sampler(state.rough)
     pencil = Pencil(len(model.infected), plan.rows, plan.cols, plan.new, sampler(state.at), edges, means, rough)
     return Linearised(

@@ -15,6 +15,7 @@ import numpy as np
 from epicycle.errors import InputError, unknown
 from epicycle.model import expression as ex
 from epicycle.model.calendar import Calendar
+from epicycle.model.equations.reading import read_again
 from epicycle.model.parser import BadExpression, canonical, parse
 from epicycle.model.program import Inputs
 from epicycle.model.series import Series
@@ -65,9 +66,16 @@ class Model(Readable):
         """The model with some parameters set, to numbers or to expressions of other parameters.
 
         Parameters defined from them follow. The name of a compartment sets its initial value.
+        Equations are read as they would be with these values in the file.
         """
+        model = self._varied({**(values or {}), **named})
+        structure = read_again(model._structure, model._settings)
+        return model if structure is model._structure else replace(model, _structure=structure)
+
+    def _varied(self, values: Mapping[str, float | str]) -> Model:
+        """The model with other values and the same flows, for a search or a derivative."""
         structure, settings = self._structure, dict(self._settings)
-        for given, value in {**(values or {}), **named}.items():
+        for given, value in values.items():
             name = canonical(given)
             structure = _having(structure, name)
             formula = _formula(structure, name, value)

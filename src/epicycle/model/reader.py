@@ -12,7 +12,7 @@ from typing import Any
 from epicycle.errors import listing, suggestion
 from epicycle.model import expression as ex
 from epicycle.model.calendar import YEAR
-from epicycle.model.equations import flows_from_equations
+from epicycle.model.equations import reading
 from epicycle.model.expression import Expr
 from epicycle.model.parser import PASTED, BadExpression, canonical, is_name, parse
 from epicycle.model.source import ModelError, Place, Source
@@ -79,8 +79,11 @@ class Reader:
 
     def choice(self, table: Mapping[str, Any], place: Place, choices: Collection[str], default: Any) -> Any:
         value = table.get(place[-1], default)
-        if value is default or (isinstance(value, str) and value in choices):
+        if value is default:
             return value
+        # "Day" and "days" can only mean "day".
+        if isinstance(value, str) and (plain := value.strip().lower().removesuffix("s")) in choices:
+            return plain
         self.complain(f"unknown {place[-1]} '{value}'", place, suggestion(str(value), choices))
         return default
 
@@ -263,13 +266,15 @@ class Reader:
             individuals=self.individuals(resolved("individuals")),
         )
         self.check_dependencies(structure)
-        equations, marked = (
-            resolved("equations"),
-            self.by_compartment(resolved("new_infections"), "new_infections"),
-        )
+        equations = resolved("equations")
+        marked = self.by_compartment(resolved("new_infections"), "new_infections")
+        for index in set(marked) - set(infected):
+            name = structure.compartments[index]
+            self.complain(
+                f"'{name}' is not infected", ("new_infections", name), "List it under 'infected', or remove it."
+            )
         if equations and not self.problems:
-            inferred = flows_from_equations(structure, list(equations.values()), marked, self.complain)
-            return replace(structure, flows=inferred, from_equations=True)
+            return reading.read(structure, list(equations.values()), marked, {})
         return structure
 
     def check_dependencies(self, structure: Structure) -> None:

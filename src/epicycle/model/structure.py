@@ -14,7 +14,6 @@ from epicycle.model.expression import Expr
 from epicycle.model.program import Inputs, Program
 from epicycle.model.source import Source
 from epicycle.numerics.arrays import Array
-from epicycle.numerics.graphs import reachable
 
 
 @dataclass(frozen=True)
@@ -23,6 +22,9 @@ class Flow:
 
     In a renewal or matrix model it is one entry of the kernel or of a matrix. `place` is the table
     and key that it came from, and `new` marks a new infection.
+
+    `unsure` is for a flow read from equations in which what arrives may not be what left, as with
+    spores that the dying release.
     """
 
     name: str
@@ -31,6 +33,22 @@ class Flow:
     rate: Expr
     new: bool
     place: tuple[str, str]
+    unsure: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Written:
+    """The equations that the flows were read from, and what that reading rests on.
+
+    `marked` is the table [new_infections]. The parameters in `formulas` stood for those formulas,
+    and each of `tests` was, or was not, 0 or more. `doubtful` says that there may be another reading.
+    """
+
+    sides: tuple[Expr, ...]
+    marked: Mapping[int, Expr]
+    formulas: frozenset[tuple[str, Expr]]
+    tests: Mapping[Expr, bool]
+    doubtful: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,15 +68,22 @@ class Structure:
     definitions: Mapping[str, Expr] = field(default_factory=dict)
     individuals: Mapping[int, Expr] = field(default_factory=dict)
     """How many individuals a value of 1 stands for, in the compartments for which the file says."""
-    from_equations: bool = False
+    written: Written | None = None
     redefined: frozenset[str] = frozenset()
     """The parameters whose formulas are no longer those of the source."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The nodes go first, in order, so that pickling a deep expression does not recurse.
         tables = (self.parameters, self.initial, self.disease_free, self.definitions, self.individuals)
-        nodes = ex.walk([self.period, *self.rates, *(body for table in tables for body in table.values())])
+        roots = [self.period, *self.rates, *(body for table in tables for body in table.values())]
+        if self.written is not None:
+            roots += [*self.written.sides, *self.written.marked.values(), *self.written.tests]
+        nodes = ex.walk(roots)
         return _unpickle, (nodes, [getattr(self, each.name) for each in fields(self)])
+
+    @property
+    def from_equations(self) -> bool:
+        return self.written is not None
 
     @property
     def rates(self) -> list[Expr]:
@@ -66,16 +91,24 @@ class Structure:
 
     @cached_property
     def guarded_rates(self) -> list[Expr]:
-        """The rates with 0 / 0 as 0, for shares such as I / N of a population that has died out."""
+        """The rates with 0 / 0 as 0, for shares such as I / N of a population that has died out.
 
-        def visit(each: Expr, args: list[Expr]) -> Expr:
-            return (
-                args[0] / (args[1] + 1e-300)
-                if each.op == "div" and args[1].depends & ex.ON_STATE
-                else ex.rebuild(each, args)
-            )
+        What equations leave over of shares that add up to 1 may be -1e-17, and that is 0 too.
+        """
 
-        return ex.fold(self.rates, visit)
+        def without_poles(each: Expr, args: list[Expr]) -> Expr:
+            if each.op == "div" and args[1].depends & ex.ON_STATE:
+                return args[0] / (args[1] + 1e-300)
+            return ex.rebuild(each, args)
+
+        def without_noise(rate: Expr) -> Expr:
+            factors = (arg for each in ex.walk([rate], ex.ON_STATE) for arg in each.args)
+            differences = [each for each in factors if each.op == "sub" and not each.depends & ex.ON_STATE]
+            noise = {e: ex.apply("le", ex.apply("abs", e), 1e-13 * ex.apply("abs", e.args[1])) for e in differences}
+            return ex.substitute([rate], {e: ex.apply("where", is_noise, 0, e) for e, is_noise in noise.items()})[0]
+
+        rates = [without_noise(f.rate) if self.from_equations and f.target is None else f.rate for f in self.flows]
+        return ex.fold(rates, without_poles)
 
     @cached_property
     def stoichiometry(self) -> Array:
@@ -137,24 +170,6 @@ class Structure:
     @cached_property
     def rate_program(self) -> Program:
         return Program(self.rates)
-
-    @cached_property
-    def _feeders(self) -> dict[int, list[int]]:
-        feeders: dict[int, list[int]] = {index: [] for index in self.infected}
-        for flow in self.flows:
-            if flow.target in feeders and flow.source is not None:
-                feeders[flow.target].append(flow.source)
-        return feeders
-
-    def origins(self, infected: int) -> list[int]:
-        """The uninfected compartments that the members of an infected one come from.
-
-        Those that the infected themselves fill, as R in a model with reinfection, count only if
-        there is no other.
-        """
-        homes = sorted(reachable([infected], self._feeders) - set(self._feeders))
-        refilled = {flow.target for flow in self.flows if flow.source in self._feeders}
-        return [home for home in homes if home not in refilled] or homes
 
     def describe(self, flow: Flow) -> str:
         """A flow as messages name it."""

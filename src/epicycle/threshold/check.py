@@ -9,10 +9,12 @@ import numpy as np
 from epicycle.model.linearise import Linearised, linearise
 from epicycle.model.model import Model
 from epicycle.model.periodicity import fast_cycles
+from epicycle.model.program import Program
 from epicycle.model.renewal import kernel_of
 from epicycle.numerics import mesh
 from epicycle.result import Result
 from epicycle.threshold import methods
+from epicycle.threshold.doubts import warnings_for
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,17 +34,28 @@ class Check(Result):
     warnings: tuple[str, ...]
     _model: Model = field(repr=False)
 
+    def as_flows(self) -> str:
+        """The text of the model's file, with its equations written as the flows that they were read as."""
+        from epicycle.model.as_flows import as_flows
 
-def _ranges(model: Model, found: Linearised) -> dict[str, dict[str, float]]:
-    times, weights = mesh.quadrature(found.linear.pencil.edges)
-    paths = np.broadcast_to(found.state.at(times), (len(times), len(model.compartments))).T
+        return as_flows(self._model)
+
+
+def disease_free_ranges(model: Model, found: Linearised) -> dict[str, dict[str, float]]:
+    """The lowest, highest and mean value of each compartment that matters to R0, or that [disease_free] gives."""
+    edges, given = found.linear.pencil.edges, model._structure.disease_free
+    times, weights = mesh.quadrature(edges)
+    # The extremes are often at a jump, which is the edge of a cell.
+    times = np.concatenate([times, mesh.probes(edges)])
+    paths = np.array(np.broadcast_to(found.state.at(times), (len(times), len(model.compartments))))
+    paths[:, list(given)] = Program(list(given.values()))(model._inputs, times)
     return {
         model.compartments[index]: {
-            "min": float(paths[index].min()),
-            "max": float(paths[index].max()),
-            "mean": float(weights @ paths[index] / model.period),
+            "min": float(paths[:, index].min()),
+            "max": float(paths[:, index].max()),
+            "mean": float(weights @ paths[: len(weights), index] / model.period),
         }
-        for index in found.plan.demography.needed
+        for index in sorted({*found.plan.demography.needed, *given})
     }
 
 
@@ -56,7 +69,8 @@ def check(model: Model) -> Check:
     else:
         found = linearise(model)
         methods.require_decay(found.linear)
-        notes, ranges = found.warnings, _ranges(model, found) if model.kind == "ode" else {}
+        notes = warnings_for(model, found)
+        ranges = disease_free_ranges(model, found) if model.kind == "ode" else {}
     touching = [flow for flow in structure.flows if {flow.source, flow.target} & set(structure.infected)]
     return Check(
         name=model.name,

@@ -9,10 +9,14 @@ from functools import cached_property
 from typing import Any
 
 from epicycle.errors import InputError, NoAnswerError
+from epicycle.model.linearise import linearise
+from epicycle.model.model import Model
+from epicycle.model.printing import written_rates
 from epicycle.result import Result
 from epicycle.threshold import methods
+from epicycle.threshold.check import disease_free_ranges
 from epicycle.threshold.estimate import Estimate, NoDecay, check_rtol
-from epicycle.threshold.problem import Problem, Subject, converged, problem_of, type_indices, within
+from epicycle.threshold.problem import Problem, Subject, converged, orbit_tolerance, problem_of, type_indices, within
 from epicycle.threshold.verify import Verification, verification
 
 MOST_TYPES = 20
@@ -92,6 +96,34 @@ class R0(_Number):
         value = methods.averaged_r0(self._problem)
         return value if math.isfinite(value) else None
 
+    @cached_property
+    def _linearised(self) -> tuple[dict[str, dict[str, float]], str]:
+        """The disease-free ranges and who dies out, for a model of flows or equations."""
+        model = self._subject
+        if not isinstance(model, Model) or model.kind != "ode":
+            return {}, ""
+        found = linearise(model, orbit_tolerance(self._rtol))
+        return disease_free_ranges(model, found), found.state.dies_out
+
+    @property
+    def new_infections(self) -> dict[str, str]:
+        """The rate of each flow that was counted as new, by the flow's name."""
+        if not isinstance(self._subject, Model):
+            return {}
+        structure = self._subject._structure
+        rates = zip(structure.flows, written_rates(structure), strict=True)
+        return {flow.name: rate for flow, rate in rates if flow.new}
+
+    @property
+    def disease_free(self) -> dict[str, dict[str, float]]:
+        """The "min", "mean" and "max" of each compartment that matters, at the state where R0 was taken."""
+        return self._linearised[0]
+
+    @property
+    def hosts_die_out(self) -> bool:
+        """Whether a population dies out even without infection. R0 is then taken without it."""
+        return bool(self._linearised[1])
+
     @property
     def growth_rate(self) -> float | None:
         return _part(self._growth, "value")
@@ -128,6 +160,9 @@ class R0(_Number):
             "type_number_errors": {key: _part(each, "error") for key, each in self._types.items()},
             "verification": self.verification and asdict(self.verification),
             "reasons": self.reasons,
+            "new_infections": self.new_infections,
+            "disease_free": self.disease_free,
+            "hosts_die_out": self.hosts_die_out,
         }
 
 

@@ -14,6 +14,7 @@ from epicycle.model.model import Model
 from epicycle.model.parser import canonical
 from epicycle.model.periodicity import fast_cycles
 from epicycle.model.renewal import kernel_of
+from epicycle.threshold.doubts import warnings_for
 from epicycle.threshold.estimate import Estimate
 
 Subject = Model | LinearSystem | AgeSystem
@@ -33,7 +34,7 @@ def problem_of(subject: Subject, rtol: float, *, quiet: bool = False) -> Problem
             warn(note)
         return kernel
     found = linearise(subject, orbit_tolerance(rtol))
-    for note in () if quiet else found.warnings:
+    for note in () if quiet else warnings_for(subject, found):
         warn(note)
     return found.linear
 

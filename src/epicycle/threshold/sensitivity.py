@@ -130,7 +130,7 @@ def sensitivity(model: Model, types: Types | None = None) -> Sensitivity:
         name = names[index]
 
         def log_number(shift: float, name: str = name) -> float:
-            changed = model.with_parameters({name: model.parameters[name] * math.exp(shift)})
+            changed = model._varied({name: model.parameters[name] * math.exp(shift)})
             return math.log(
                 number_of(changed, problem_of(changed, 1e-10, quiet=True), indices, rtol=1e-10).value or math.nan
             )

@@ -9,6 +9,7 @@ import sympy as sp
 
 from epicycle.errors import NoAnswerError
 from epicycle.model import expression as ex
+from epicycle.model.first_cases import homes_of
 from epicycle.model.linearise import Linearised
 from epicycle.model.model import Model
 from epicycle.model.symbolic import Less, Symbols, T, X
@@ -54,8 +55,9 @@ def disease_free_state(
         fixed = {}
     start = symbols.convert(structure.initial_program.outputs)
     for index in structure.infected:
-        for home in structure.origins(index)[:1]:
-            start[home] += start[index]
+        homes = sorted(homes_of(structure, index), key=lambda home: home.refilled)
+        if homes:
+            start[homes[0].index] += start[index]
     numbers = found.state.at(np.zeros(1)).reshape(-1)
     guess = {leaf: sp.expand(start[leaf.value]) for leaf in states if leaf not in fixed}
 

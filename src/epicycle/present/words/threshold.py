@@ -3,15 +3,23 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 
+from epicycle.model.model import Model
 from epicycle.present.document import Block, Summary, Table, figure, with_error
 from epicycle.present.summaries import sentence, title, words
 from epicycle.present.words.model import duration, outline
 from epicycle.threshold.check import Check
 from epicycle.threshold.numbers import R0, GrowthRate, TypeNumber
+from epicycle.threshold.verify import Verification
 
 
 def verdict(result: R0) -> str:
+    if result.hosts_die_out and result.value <= 1:
+        return (
+            f"Even without infection, {result._linearised[1]} out. R0 is taken after that, "
+            "so it does not tell whether the infection would spread while they live."
+        )
     if result.order is not None and abs(result.value - 1) <= result.error:
         return "At this order the method is too rough to tell which side of 1 R0 is on."
     if abs(result.value - 1) <= result.error:
@@ -22,7 +30,7 @@ def verdict(result: R0) -> str:
 
 
 def averaging(result: R0) -> str:
-    if result.averaged is None:
+    if result.averaged is None or result.hosts_die_out:
         return ""
     if result.averaging_misleads:
         return (
@@ -59,6 +67,37 @@ def _method(result: R0 | TypeNumber) -> str:
     return result.method + (f", order {result.order}" if result.order is not None else "")
 
 
+def _orbit_check(second: Verification) -> str:
+    if second.orbit_distance is None:
+        return ""
+    if not second.orbit_agrees:
+        return "Plain runs do NOT confirm the disease-free state."
+    arrival = "arrives there" if second.orbit_reached else "was too slow to wait for"
+    return (
+        f"A plain run keeps within {second.orbit_distance:.0e} of the disease-free state, "
+        f"and one from [initial] {arrival}."
+    )
+
+
+def _state_table(ranges: Mapping[str, Mapping[str, float]]) -> Table:
+    if all(math.isclose(each["min"], each["max"], rel_tol=1e-9) for each in ranges.values()):
+        return Table(["Disease-free", "Value"], [[name, figure(each["mean"])] for name, each in ranges.items()])
+    rows = [[name, *(figure(each[key]) for key in ("min", "mean", "max"))] for name, each in ranges.items()]
+    return Table(["Disease-free", "Lowest", "Mean", "Highest"], rows)
+
+
+def _reading(result: R0) -> list[Block]:
+    if not isinstance(result._subject, Model):
+        return []
+    names, rates = result._subject.compartments, result.new_infections
+    rows = [
+        [f"{'' if flow.source is None else names[flow.source]} -> {names[flow.target or 0]}".strip(), rates[flow.name]]
+        for flow in result._subject._structure.flows
+        if flow.new
+    ]
+    return [Table(["Counted as new", "Rate"], rows), _state_table(result.disease_free)]
+
+
 @words.register
 def _(result: R0) -> Summary:
     rows = [["R0", f"{with_error(result.value, result.error)} ({_method(result)})"]]
@@ -75,11 +114,13 @@ def _(result: R0) -> Summary:
         Table(["", ""], rows),
         "R0 is the growth per generation, where host to vector is one generation. A type number is the growth "
         "per return to that compartment, and the factor by which its new infections must fall.",
+        *_reading(result),
     ]
     if second := result.verification:
+        close = second.difference <= result.error + second.error
         blocks.append(
             f"The {second.method} method gives {with_error(second.value, second.error)}. The two differ by "
-            f"{second.difference:.1e}, {'within' if second.agree else 'MORE than'} their errors."
+            f"{second.difference:.1e}, {'within' if close else 'MORE than'} their errors. {_orbit_check(second)}"
         )
     reasons = {reason: key for key, reason in result.reasons.items()}
     blocks += [
@@ -104,11 +145,8 @@ def _(result: GrowthRate) -> Summary:
 
 @words.register
 def _(result: Check) -> Summary:
-    rows = [
-        [name, *(figure(each[key]) for key in ("min", "mean", "max"))] for name, each in result.disease_free.items()
-    ]
     notes = [f"Warning: {note}." for note in result.warnings] or ["No fault was found."]
     return Summary(
         result.name,
-        [*outline(result._model), Table(["Disease-free", "Lowest", "Mean", "Highest"], rows), *notes],
+        [*outline(result._model), _state_table(result.disease_free), *notes],
     )

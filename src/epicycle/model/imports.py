@@ -1,0 +1,105 @@
+"""Imports: the part of a flow into the infected that goes on with nobody infected.
+
+With them there is no disease-free state, so the threshold analyses set them aside. They are taken
+out term by term, which leaves beta S I / N of beta S (I + iota) / N. Subtracting the rate at I = 0
+would not do: iota S / N has a slope in I, through N.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+from epicycle.model import expression as ex
+from epicycle.model.derivative import gradients
+from epicycle.model.expression import Expr
+from epicycle.model.structure import Flow, Structure
+from epicycle.model.vanishing import vanishing
+from epicycle.numerics.graphs import reachable
+
+
+@dataclass(frozen=True, eq=False)
+class Imports:
+    """`without` is the model less its imports, which come by `flows` at `rates`.
+
+    What looks like an import may be a compartment that transmits and is not listed as infected.
+    Each of `carriers` is a flow and such a compartment, if its entry in `slopes` is positive.
+    """
+
+    without: Structure
+    flows: list[Flow]
+    rates: list[Expr]
+    carriers: list[tuple[Flow, int]]
+    slopes: list[Expr]
+
+
+def _totals(rates: list[Expr], infected: Collection[int], susceptible: Collection[int]) -> set[Expr]:
+    """Sums of compartments such as S + I + R, in which the infected count only as heads."""
+    members: dict[Expr, tuple[bool, bool]] = {}
+    for each in ex.walk(rates, ex.ON_STATE):
+        if each.op == "state":
+            members[each] = each.value in infected, each.value in susceptible
+        elif each.op == "add" and all(arg in members for arg in each.args):
+            first, second = (members[arg] for arg in each.args)
+            members[each] = first[0] or second[0], first[1] or second[1]
+    return {each for each, (has_cases, has_hosts) in members.items() if has_cases and has_hosts}
+
+
+def _contagious_part(rate: Expr, cases: list[Expr], totals: Collection[Expr]) -> Expr:
+    """`rate` without the terms that go on when `cases` are empty."""
+    stops = vanishing([rate], cases)
+    cleaned: dict[Expr, Expr] = {}
+    for each in ex.walk([rate], ex.ON_STATE, stop={*stops, *totals}):
+        args = [cleaned.get(arg, arg) for arg in each.args]
+        if each.op == "div":
+            args[1] = each.args[1]
+        cleaned[each] = ex.rebuild(each, args)
+        if each.op in ("add", "sub"):
+            stopping = vanishing([cleaned[each]], cases)
+            kept = [arg for arg in args[: 1 if each.op == "sub" else 2] if arg in stopping]
+            if kept and cleaned[each] not in stopping:
+                cleaned[each] = kept[0]
+    part = cleaned.get(rate, rate)
+    return part if part in vanishing([part], cases) else ex.ZERO
+
+
+def _suspects(structure: Structure, stops: Collection[Expr], susceptible: Collection[int]) -> set[int]:
+    """The uninfected compartments that the infected fill, directly or not, and that are not just their hosts."""
+    filled_by: dict[int | None, list[int | None]] = defaultdict(list)
+    entered_on_infection = set()
+    for flow in structure.flows:
+        if flow.target not in structure.infected:
+            for cause in ex.leaves([flow.rate], "state"):
+                filled_by[cause].append(flow.target)
+            if flow.rate in stops and flow.source is not None and flow.source not in structure.infected:
+                entered_on_infection.add(flow.target)
+    filled = {index for index in reachable(structure.infected, filled_by) if index is not None}
+    filled -= set(structure.infected)
+    return filled - (set(susceptible) - entered_on_infection)
+
+
+def imports_of(structure: Structure) -> Imports:
+    infected = set(structure.infected)
+    cases = [ex.state(index) for index in structure.infected]
+    inward = [flow for flow in structure.flows if flow.target in infected and flow.source not in infected]
+    stops = vanishing(structure.rates, cases) if structure.kind == "ode" else set(structure.rates)
+    flows = [flow for flow in inward if flow.rate not in stops]
+    if not flows:
+        return Imports(structure, [], [], [], [])
+    totals = _totals([flow.rate for flow in flows], infected, {f.source for f in inward if f.source is not None})
+    parts = {flow: flow.rate for flow in inward} | {flow: _contagious_part(flow.rate, cases, totals) for flow in flows}
+    without = replace(structure, flows=tuple(replace(f, rate=parts.get(f, f.rate)) for f in structure.flows))
+    nobody = dict.fromkeys(cases, ex.ZERO)
+
+    susceptible = {flow.source for flow in inward if flow.source is not None and parts[flow] is not ex.ZERO}
+    suspects = _suspects(structure, stops, susceptible)
+    # The recovered who can be infected again relapse, unless the import reaches the others too.
+    recovered = susceptible & {flow.target for flow in structure.flows if flow.source in infected}
+    if susceptible - recovered and all(flow.source in recovered for flow in flows):
+        suspects |= recovered
+    per_head = ex.substitute(ex.substitute([f.rate for f in flows], dict.fromkeys(totals, ex.ONE)), nobody)
+    found = gradients(per_head, [ex.state(index) for index in suspects])
+    carriers = [(flow, leaf.value) for flow, gradient in zip(flows, found, strict=True) for leaf in gradient]
+    slopes = [slope for gradient in found for slope in gradient.values()]
+    return Imports(without, flows, ex.substitute([flow.rate for flow in flows], nobody), carriers, slopes)
