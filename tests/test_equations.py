@@ -68,6 +68,11 @@ def equations(infected, **sides):
         ("EI", {"E": "6*I - 4.5*E", "I": "4*E - 2*I"}, (3 * 4 / 4.5, math.sqrt(3 * 4 / 4.5))),
         ("I", {"I": "beta * I + sigma * cos(2*pi*t) * I - gamma * I"}, 3),
         ("I", {"I": "-(gamma - beta) * I"}, 3),
+        (
+            "I",
+            {"S": "mu*(S+I)*(1 - p*(S+I)) - (1-p)*mu*(S+I)*S - beta*S*I", "I": "beta*S*I - (1-p)*mu*(S+I)*I - gamma*I"},
+            6 / 2.375,
+        ),
         ("I", {"I": "(beta - gamma) * I - mu * I"}, (2.4, 8)),
         ("I", {"S": "-beta*S*I", "I": "-I * (gamma - beta*S)"}, 3),
         ("I", {"S": "-beta*S*I", "I": "beta*S*I + p*mu*I - (gamma + mu)*I"}, (6.125 / 2.5, 6 / 2.375)),

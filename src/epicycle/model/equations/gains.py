@@ -102,9 +102,10 @@ class Grouping:
         if len(pieces) == 1:
             return [whole]
         own = [piece for piece in pieces if self.equations.is_own(piece)]
-        if not self.infected and not whole.head.states and own == [piece for piece in pieces if piece.states]:
+        taken = [piece for piece in pieces if piece.states]
+        if not self.infected and not whole.head.states and len({piece.states for piece in taken}) == 1:
             # In mu * (1 - S), the bracket is no share: it is births and deaths.
-            groups = [piece for piece in pieces if piece not in own], own
+            groups = [piece for piece in pieces if not piece.states], taken
             return [_as_part(group, sign * term.sign) for group, sign in zip(groups, (1, -1), strict=True) if group]
         if self.infected and own == pieces and (parts := self._net_rate(term, whole)):
             return parts
@@ -264,6 +265,7 @@ class Grouping:
         for piece in (each for each in part.pieces if each.positive):
             is_share = any(each.negative and is_multiple(piece, each) for each in part.pieces)
             # Nobody writes a death rate that follows the weather to mean births.
-            if equations.mirrors(piece) if is_share else head.term.sign > 0 or not varies:
+            maybe_born = equations.is_per_head(piece) and equations.mirrors(piece)
+            if maybe_born if is_share else head.term.sign > 0 or not varies:
                 followers = [each for each in part.pieces if is_multiple(each, piece)]
                 self.doubts.append(Doubt([piece, *followers], 1))

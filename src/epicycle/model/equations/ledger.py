@@ -101,8 +101,8 @@ class Ledger:
                 for source in self._sources(gain, states, constants):
                     # A bare 0.2 * E is the whole of p * 0.2 * E, but a bare E is not that of every rate.
                     named = bool(constants) or (head.size != 1 and self._has_piece(source, whole, head.size))
-                    # b S I is contact, and no share of a loss b S.
-                    contact = states != head.states and source not in equations.infected
+                    # b S I is contact, and no share of a loss b S or b I.
+                    contact = states != head.states and (source not in equations.infected or equations.is_own(head))
                     if named and not contact and equations.stops_with(states, source):
                         found.append((source, whole))
         return found
