@@ -85,6 +85,8 @@ def test_setting_a_parameter_that_had_a_formula():
 
     assert ec.r0(model("s + m")).value == pytest.approx(3 * 4 / 4.5)
     assert ec.r0(model("s + m").with_parameters(total=3)).value == ec.r0(model(3)).value == pytest.approx(2)
+    # What E loses beyond its flow to I is total - s: nothing, but with a derivative.
+    assert ec.sensitivity(model("s")).elasticities["total"] == pytest.approx(-1)
 
 
 def test_a_death_rate_from_a_chance_of_survival():

@@ -112,7 +112,9 @@ class Adjoint:
         self, model: Model, plan: Plan, state: DiseaseFree, pencil: Pencil, members: Array, value: float
     ) -> None:
         self.model, self.plan, self.state, self.u = model, plan, state, math.log(value)
-        self.block, self.entries = pencil.block(members), pencil.entries_within(members)
+        # An entry that is 0, as (1 - p) g is at p = 1, still has a derivative.
+        whole = replace(pencil, means=np.ones(len(pencil.rows)))
+        self.block, self.entries = whole.block(members), whole.entries_within(members)
         self.by_parameter, self.by_start, self.by_period = _responses(model)
 
     def _through_orbit(self, steps: Steps, state: Array, sums: Array) -> tuple[Array, Array]:

@@ -71,7 +71,7 @@ def _by_adjoint(model: Model, linear: Linear, found: Estimate) -> tuple[Elastici
                 np.abs(fine.totals) + np.abs(fine.density).any(axis=1)
             )
             if not (errors > _TOLERANCE).any() or len(steps.grid.edges) > 8 * len(solution.fine.grid.edges) - 16:
-                return fine, errors
+                return fine, errors + adjoint.inherited(steps, solution.units, fine)
             steps = floquet.grid(steps.grid.pencil, mesh.split(steps.grid.edges, 2)).at(solution.value)
             rough, fine = fine, adjoint.on(steps, solution.units)
 

@@ -204,16 +204,20 @@ class Algebra:
         sums = {atom for each in quotient for atom, power in each if power < 0 and atom in self._sums}
         # A long sum is the easiest to recognise where numbers have merged some terms.
         for atom in sorted(sums, key=lambda atom: -len(self._sums[atom])):
-            while found := self._multiple_of_sum(quotient, atom):
-                factor, size = found
+            is_common = False
+            while found := self._multiple_of_sum(quotient, atom, is_common):
+                (factor, size), is_common = found, True
                 accumulate(
                     quotient, ((times(factor, each), size * part) for each, part in self._sums[atom].items()), -1
                 )
                 accumulate(quotient, [(times(factor, ((atom, 1),)), size)])
         return len(quotient) < before
 
-    def _multiple_of_sum(self, quotient: Polynomial, atom: int) -> tuple[Monomial, float] | None:
-        """A multiple of the sum `atom` that leaves fewer terms when it is cancelled."""
+    def _multiple_of_sum(self, quotient: Polynomial, atom: int, is_common: bool) -> tuple[Monomial, float] | None:
+        """A multiple of the sum `atom` that leaves fewer terms when it is cancelled.
+
+        Where the sum has shown that it `is_common` to other terms, a loss that leaves as many will do.
+        """
         terms = self._sums[atom]
         if 2 * len(quotient) <= len(terms):
             return None
@@ -226,7 +230,8 @@ class Algebra:
                     matches[key] += 1
                     sizes[key] = size / part
         for key, count in matches.most_common():
-            if count > 1 + sum(times(key[0], each) not in quotient for each in terms):
+            missing = sum(times(key[0], each) not in quotient for each in terms)
+            if count > 1 + missing or (is_common and not missing and sizes[key] < 0):
                 return key[0], sizes[key]
         return None
 

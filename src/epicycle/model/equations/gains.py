@@ -31,6 +31,9 @@ def is_multiple(piece: Piece, of: Piece) -> bool:
         same = math.isclose(abs(piece.size), abs(of.size))
         return same and (not extra or abs(of.size) != 1 or piece.term is of.term)
     if piece.states == of.states:
+        # A bare 16 / N is hardly more of a rate than a bare 16.
+        if all(power < 0 for _, power in of.constants) and not (piece.swings or piece.term is of.term):
+            return divides(of.constants, piece.constants) and math.isclose(abs(piece.size), abs(of.size))
         return divides(of.constants, piece.constants) and (piece.term is of.term or all(k > 0 for _, k in extra))
     lacks_total = bool(piece.constants) and divides(piece.constants, of.constants) and len(extra) == 1
     return divides(of.constants, piece.constants) or lacks_total
