@@ -51,7 +51,7 @@ def test_a_poisson_rate_and_its_profile_in_closed_form_despite_gaps_blanks_and_a
         total / exposure * np.array([1, *ratios]), rel=5e-4
     )
     assert result.aic == pytest.approx(2 - 2 * result.log_likelihood)
-    assert result.r0["value"] is None
+    assert result.r0 == {"value": 0, "low": None, "high": None}
 
 
 def test_parameters_that_only_act_together_are_named():
