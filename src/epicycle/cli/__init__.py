@@ -13,10 +13,11 @@ from typing import Any
 
 from epicycle.cli.app import app
 from epicycle.errors import EpicycleError, EpicycleWarning, InputError
+from epicycle.files import guarding_inputs
 from epicycle.present.document import printable
 
 # Importing a module registers its commands, in the order in which --help lists them.
-for _module in ("threshold", "dynamics", "tables", "inference", "batch", "documents"):
+for _module in ("threshold", "dynamics", "tables", "inference", "batch", "maps", "documents"):
     importlib.import_module(f"epicycle.cli.{_module}")
 
 
@@ -34,11 +35,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
             stream.reconfigure(errors="backslashreplace")
     # Unwinding, as for Ctrl-C, removes any half-written file.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), guarding_inputs():
         warnings.simplefilter("always", EpicycleWarning)
         warnings.showwarning = tell
         try:
-            app(args=arguments, prog_name="epicycle", obj=sys.argv[1:] if arguments is None else arguments)
+            app(args=arguments, prog_name="epicycle")
         except EpicycleError as error:
             print(f"Error: {printable(str(error))}", file=sys.stderr)
             sys.exit(2 if isinstance(error, InputError) else 3)

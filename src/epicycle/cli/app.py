@@ -11,7 +11,7 @@ import typer
 
 import epicycle as ec
 from epicycle.errors import InputError
-from epicycle.files import check_writable
+from epicycle.files import check_writable, claim_output
 
 if TYPE_CHECKING:
     from epicycle.result import Result
@@ -44,12 +44,10 @@ def option(flag: str, metavar: str | None, text: str, **more: Any) -> Any:
 def output_option(flag: str, text: str, *suffixes: str, metavar: str = "FILE") -> Any:
     """An option that names a file to write. It is checked before the command starts."""
 
-    def checked(context: typer.Context, path: Path | None) -> Path | None:
+    def checked(path: Path | None) -> Path | None:
         if path is not None:
             check_writable(path, suffixes)
-            named = [file_and_part(word.split("=", 1)[-1].split(";")[0])[0] for word in context.obj or ()]
-            if path.exists() and sum(os.path.exists(each) and path.samefile(each) for each in named) > 1:
-                raise InputError(f"cannot write {path}: the command also names it as an input, or as another output")
+            claim_output(path)
         return path
 
     return option(flag, metavar, text, callback=checked)
@@ -70,6 +68,8 @@ TableOutput = Annotated[Path | None, output_option("--output", "Write the table 
 Start = Annotated[str, option("--start", "T", "A time, or a date such as 2005-02-22.")]
 Seed = Annotated[int | None, option("--seed", "S", "The seed of the random numbers.")]
 Threads = Annotated[int | None, option("--threads", "N", "How many threads. Default: one for each core.")]
+Scheduler = Annotated[str | None, option("--scheduler", "ADDRESS", "Send the work to a Dask cluster.")]
+Resume = Annotated[bool, option("--resume", None, "Go on from where the same command was interrupted.")]
 Rtol = Annotated[float, option("--rtol", "X", "The relative tolerance.")]
 
 

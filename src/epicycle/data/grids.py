@@ -14,6 +14,7 @@ import xarray as xr
 from epicycle.data import folding
 from epicycle.data.units import check_plausible, convert, temperature_unit
 from epicycle.errors import InputError, listing, warn
+from epicycle.files import note_input
 from epicycle.numerics.arrays import Array
 
 _TIME_NAMES = ("time", "t", "month", "months", "week", "weekofyear", "dayofyear", "day", "doy", "valid_time", "date")
@@ -36,6 +37,7 @@ _ROLES = {"lat": ("lat", "latitude", "degrees_north"), "lon": ("lon", "long", "l
 
 def open_grid(path: Path, variable: str | None) -> xr.DataArray:
     """One variable of a NetCDF file or a Zarr store, unread so far. Packed and fill values are decoded."""
+    note_input(path)
     if not path.exists():
         raise InputError(f"cannot read {path}: No such file or directory")
     try:

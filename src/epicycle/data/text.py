@@ -6,6 +6,7 @@ import codecs
 from pathlib import Path
 
 from epicycle.errors import InputError
+from epicycle.files import note_input
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -29,6 +30,7 @@ _LEGACY = [
 
 
 def read_bytes(path: Path, most: int) -> bytes:
+    note_input(path)
     too_large = InputError(f"{path} is over the limit of {most // 10**6:,} MB")
     try:
         if path.stat().st_size > most:

@@ -28,6 +28,7 @@ import numpy as np
 from llvmlite import binding
 from numba.extending import register_jitable
 
+from epicycle.files import cache_folder
 from epicycle.numerics import scalars
 
 _LOCK = threading.RLock()
@@ -37,11 +38,6 @@ _OPTIONS = {"error_model": "numpy", "nogil": True}
 FLOATS = numba.types.CPointer(numba.float64)
 RATES = numba.void(numba.float64, FLOATS, FLOATS, FLOATS)
 """The signature of a model's compiled functions: (t, state, inputs, out)."""
-
-
-def cache_folder() -> Path:
-    home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
-    return Path(os.environ.get("EPICYCLE_CACHE") or Path(home, "epicycle"))
 
 
 def _key(*parts: object) -> str:
