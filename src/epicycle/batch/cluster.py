@@ -6,13 +6,19 @@ import importlib
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
+from epicycle.batch.identity import identity_probe
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.numerics.threads import in_threads
 
-_CONNECT, _PATIENCE = 4, 60
+_CONNECT = 4
+"""Seconds to wait for the scheduler."""
+_PATIENCE = 60
+"""Seconds to wait for a worker, as a queueing system may take to start one."""
+_LOOK_AGAIN = 2
+_INSTALL = "Install the same epicycle, with its extra 'maps', on every machine of the cluster"
 Runner = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 
 
@@ -26,18 +32,43 @@ def optional(module: str) -> Any:
         ) from None
 
 
-def _awaited(client: Any, future: Any) -> Any:
-    alone_since = time.monotonic()
-    while True:
-        try:
-            return future.result(timeout=2)
-        except TimeoutError:
-            if client.nthreads():
+class _Workers:
+    """Checks each worker once, when it is first seen: another epicycle could give other numbers."""
+
+    def __init__(self, client: Any) -> None:
+        self._client, self._probe = client, identity_probe()
+        self._ours = self._probe()
+        self._checked: set[str] = set()
+        # The scheduler unpacks each task, so it too must be able to import epicycle.
+        if (found := client.run_on_scheduler(self._probe)).startswith("no "):
+            raise InputError(f"the scheduler at {client.scheduler.address} has {found}. {_INSTALL}")
+
+    def threads(self) -> int:
+        """How many threads the cluster has now."""
+        workers = self._client.nthreads()
+        if fresh := sorted(workers.keys() - self._checked):
+            # A worker that has just been lost gives no answer, and does no harm.
+            for address, found in self._client.run(self._probe, workers=fresh, on_error="ignore").items():
+                if found != self._ours:
+                    raise InputError(f"the worker at {address} has {found}, and this is {self._ours}. {_INSTALL}")
+                self._checked.add(address)
+        return sum(workers.values())
+
+    def result(self, future: Any) -> Any:
+        alone_since = time.monotonic()
+        while True:
+            with suppress(TimeoutError):
+                future.exception(timeout=_LOOK_AGAIN)
+            # One that joined a moment ago may have done this very task.
+            threads = self.threads()
+            if future.done():
+                return future.result()
+            if threads:
                 alone_since = time.monotonic()
             elif time.monotonic() - alone_since > _PATIENCE:
                 raise NoAnswerError(
                     f"the cluster has had no worker for {_PATIENCE} seconds. Start one with 'dask worker'"
-                ) from None
+                )
 
 
 @contextmanager
@@ -58,12 +89,14 @@ def runner(scheduler: str | None, threads: int | None) -> Iterator[Runner]:
     def run(work: Callable[[Any], Any], chunks: Iterable[Any]) -> Iterator[Any]:
         pending: deque[Any] = deque()
         try:
+            workers = _Workers(client)
+            workers.threads()
             for chunk in chunks:
                 pending.append(client.submit(work, chunk, pure=False))
-                while len(pending) > 2 * sum(client.nthreads().values()) + 1:
-                    yield _awaited(client, pending.popleft())
+                while len(pending) > 2 * workers.threads() + 1:
+                    yield workers.result(pending.popleft())
             while pending:
-                yield _awaited(client, pending.popleft())
+                yield workers.result(pending.popleft())
         except (OSError, distributed.KilledWorker, distributed.CancelledError) as error:
             raise NoAnswerError(f"the cluster failed: {error}") from None
 
