@@ -14,7 +14,6 @@ import sqlite3
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -22,6 +21,7 @@ import numpy as np
 
 from epicycle import activity
 from epicycle.batch.cluster import Runner
+from epicycle.batch.identity import identity_probe
 from epicycle.batch.problems import Answers
 from epicycle.errors import InputError, listing, warn
 from epicycle.files import PathLike, cache_folder, remove_leftovers
@@ -62,19 +62,28 @@ def _unpacked(content: bytes) -> list[Answers]:
 
 
 class Journal:
-    """Without a database it keeps nothing, and only runs the work."""
+    """Without a database it keeps nothing, and only runs the work. With `resume` it uses what was kept before."""
 
-    def __init__(self, database: sqlite3.Connection | None = None) -> None:
+    def __init__(self, database: sqlite3.Connection | None = None, *, resume: bool = False) -> None:
         self._database = database
-        self._finished = {row[0] for row in database.execute("SELECT place FROM parts")} if database else set()
+        self._finished = (
+            {row[0] for row in database.execute("SELECT place FROM parts")} if database and resume else set()
+        )
         self._keeping = database is not None
+        self._numbered = 0
 
     def answers(
         self, run: Runner, work: Callable[[Any], list[Answers]], parts: Sequence[Part], load: Callable[[Part], Any]
     ) -> Iterator[list[Answers]]:
-        """`work(load(part))` for each part, in order. A part that was finished before is not even loaded."""
-        fresh = run(work, (load(part) for place, part in enumerate(parts) if place not in self._finished))
-        for place in range(len(parts)):
+        """`work(load(part))` for each part, in order. A part that was finished before is not even loaded.
+
+        A batch may call this several times, if it always does so with the same parts.
+        """
+        places = range(self._numbered, self._numbered + len(parts))
+        self._numbered = places.stop
+        waiting = (part for place, part in zip(places, parts, strict=True) if place not in self._finished)
+        fresh = run(work, map(load, waiting))
+        for place in places:
             if self._database is not None and place in self._finished:
                 [content] = self._database.execute("SELECT answers FROM parts WHERE place = ?", [place]).fetchone()
                 yield _unpacked(content)
@@ -105,26 +114,23 @@ def _begin(path: Path, job: Mapping[str, str]) -> sqlite3.Connection:
     return database
 
 
-def _reopen(path: Path, job: Mapping[str, str]) -> sqlite3.Connection | None:
-    """The journal of an interrupted run of this same job, or None if there is no sound one."""
+def _reopen(path: Path, job: Mapping[str, str]) -> tuple[sqlite3.Connection | None, list[str]]:
+    """The sound journal of an interrupted run of this job, if there is one, or else what has changed."""
     if not path.exists():
-        return None
-    database = sqlite3.connect(path, isolation_level=None)
+        return None, []
+    database = None
     try:
+        database = sqlite3.connect(path, isolation_level=None)
         sound = database.execute("PRAGMA quick_check").fetchone() == ("ok",)
         before = dict(database.execute("SELECT what, digest FROM job"))
     except sqlite3.Error:
         sound, before = False, {}
-    changed = [what for what in {**job, **before} if job.get(what) != before.get(what)]
+    changed = [what for what in {**job, **before} if sound and job.get(what) != before.get(what)]
     if sound and not changed:
-        return database
-    database.close()
-    if sound:
-        raise InputError(
-            f"cannot resume: {listing(changed)} changed since the run was interrupted. "
-            "Leave out --resume to start again"
-        )
-    return None
+        return database, []
+    if database is not None:
+        database.close()
+    return None, changed
 
 
 @contextmanager
@@ -133,14 +139,22 @@ def journal_of(output: PathLike | None, job: Mapping[str, str], *, resume: bool)
 
     `job` holds a text for all that the answers and their parts depend on, by its name for the user.
     """
-    job = {what: digest(text) for what, text in {**job, "the version of epicycle": version("epicycle")}.items()}
+    job = {what: digest(text) for what, text in {**job, "the version of epicycle": identity_probe()()}.items()}
     name = digest(repr(job) if output is None else os.path.realpath(output))
     path = cache_folder() / "unfinished" / f"{name[:32]}.sqlite"
     if output is not None and path.exists():
         remove_leftovers(output)
-    database = _reopen(path, job) if resume else None
+    database, changed = _reopen(path, job)
+    if resume and changed:
+        raise InputError(
+            f"cannot resume: {listing(changed)} changed since the run was interrupted. "
+            "Leave out --resume to start again"
+        )
     if resume and database is None:
         warn("there is no interrupted run to resume, so this one starts at the beginning")
+    # A forgotten --resume must not cost hours, so the parts stay until they are done again.
+    if not resume and database is not None and database.execute("SELECT 1 FROM parts").fetchone():
+        warn("this run starts at the beginning. With --resume it would go on from where the last was interrupted")
     # A cache that cannot be written must not stop the work.
     with contextlib.suppress(OSError, sqlite3.Error):
         database = database or _begin(path, job)
@@ -150,5 +164,5 @@ def journal_of(output: PathLike | None, job: Mapping[str, str], *, resume: bool)
         yield Journal()
         return
     with contextlib.closing(database), activity.if_stopped("To go on from there, repeat the command with --resume."):
-        yield Journal(database)
+        yield Journal(database, resume=resume)
     path.unlink(missing_ok=True)

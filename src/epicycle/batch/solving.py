@@ -86,16 +86,27 @@ def _general(problems: Problems, row: int, types: list[int] | None, answers: Ans
     answers.value[row], answers.error[row], answers.averaged[row], answers.status[row] = outcome
 
 
-def solve(problems: Problems, types: list[int] | None = None, *, compiled: bool = True) -> Answers:
-    """R0, or the type number of `types`. A problem without an answer gets a status, and stops no other."""
-    answers, given = Answers.blank(len(problems)), [*problems.parameters.values(), *problems.series.values()]
-    present = np.all([np.isfinite(each).reshape(len(each), -1).all(axis=1) for each in given], axis=0)
-    answers.status[~present] = Status.MISSING_DATA
-    if compiled and problems.model.kind == "ode":
+def solve_compiled(problems: Problems, types: list[int] | None = None) -> Answers:
+    """What the compiled kernel can vouch for. The other problems are left with `fast` false."""
+    answers, present = Answers.blank(len(problems)), _have_data(problems)
+    if problems.model.kind == "ode":
         for rows, alike in _by_reading(problems, np.flatnonzero(present)):
             part = Answers.blank(len(rows))
             _compiled(alike, types, part)
             answers.put(rows, part)
+    return answers
+
+
+def _have_data(problems: Problems) -> Array:
+    given = [*problems.parameters.values(), *problems.series.values()]
+    return np.all([np.isfinite(each).reshape(len(each), -1).all(axis=1) for each in given], axis=0)
+
+
+def solve(problems: Problems, types: list[int] | None = None, *, compiled: bool = True) -> Answers:
+    """R0, or the type number of `types`. A problem without an answer gets a status, and stops no other."""
+    answers = solve_compiled(problems, types) if compiled else Answers.blank(len(problems))
+    present = _have_data(problems)
+    answers.status[~present] = Status.MISSING_DATA
     for row in np.flatnonzero(present & ~answers.fast).tolist():
         _general(problems, row, types, answers)
     return answers

@@ -12,12 +12,14 @@ import numpy as np
 import xarray as xr
 
 from epicycle.batch import datasets
-from epicycle.batch.cluster import runner
+from epicycle.batch.cluster import Runner, runner
+from epicycle.batch.journal import Journal, digest
 from epicycle.batch.problems import Answers, Problems, Status
-from epicycle.batch.solving import WORTH_COMPILING, solve
+from epicycle.batch.solving import WORTH_COMPILING, solve, solve_compiled
 from epicycle.errors import EpicycleError, InputError, NoAnswerError, warn
 from epicycle.model.model import Model
 from epicycle.model.parser import canonical
+from epicycle.model.saving import dumps
 from epicycle.numerics.arrays import Array
 from epicycle.numerics.threads import Progress, silent
 from epicycle.threshold.estimate import check_rtol
@@ -26,6 +28,9 @@ from epicycle.threshold.problem import problem_of, type_indices
 
 MOST_PROBLEMS = 20_000_000
 CHUNK = 16384
+
+_SLOW_CHUNK = 16
+"""Points for the general solver go in small parts, so that progress shows and an interruption loses little."""
 
 
 def _axes(values: Any) -> dict[str, Array]:
@@ -51,8 +56,12 @@ def accepting(model: Model, names: Sequence[str]) -> Model:
     return model.with_parameters({name: initial.get(name, 0.0) for name in names if name not in model.parameters})
 
 
-def _solve_all(types: list[list[int] | None], compiled: bool, problems: Problems) -> list[Answers]:
-    return [solve(problems, each, compiled=compiled) for each in types]
+def _by_kernel(types: Sequence[list[int] | None], problems: Problems) -> list[Answers]:
+    return [solve_compiled(problems, each) for each in types]
+
+
+def _one_by_one(types: Sequence[list[int] | None], problems: Problems) -> list[Answers]:
+    return [solve(problems, each, compiled=False) for each in types]
 
 
 class _Receivers:
@@ -78,48 +87,91 @@ def sweep(
     The dataset has `r0`, `error`, `r0_averaged`, `status` (0 where there is an answer) and `fast_path`.
     Each of `types` adds `type_number_A` and `type_number_A_error`. `scheduler` is the address of a Dask cluster.
     """
-    check_rtol(rtol)
-    axes, table = _axes(values), hasattr(values, "columns")
-    shape = (len(values),) if table else tuple(map(len, axes.values()))
-    if (count := math.prod(shape)) > MOST_PROBLEMS:
-        raise InputError(f"the sweep has {count:,} points, over the limit of {MOST_PROBLEMS:,}")
-    model = accepting(model, list(axes))
-    sets = [type_indices(_Receivers(model), each) for each in ([types] if isinstance(types, str) else types)]
-    with contextlib.suppress(EpicycleError):
-        # For its warnings, which the points themselves do not repeat.
-        problem_of(model.with_parameters({name: float(axis[0]) for name, axis in axes.items()}), rtol)
-    compiled = model.kind == "ode" and count >= WORTH_COMPILING
-    parts = [slice(start, start + (CHUNK if compiled else 16)) for start in range(0, count, CHUNK if compiled else 16)]
+    return Sweep(model, values, types, rtol).run(Journal(), scheduler, threads, progress)
 
-    def chunk(part: slice) -> Problems:
-        rows = np.arange(*part.indices(count))
-        places = [rows] * len(axes) if table else np.unravel_index(rows, shape)
-        return Problems(
-            model, {name: axis[place] for (name, axis), place in zip(axes.items(), places, strict=True)}, rtol=rtol
+
+class Sweep:
+    """The points of a sweep, checked and not yet solved."""
+
+    def __init__(self, model: Model, values: Mapping[str, Any] | Any, types: Sequence[Types], rtol: float) -> None:
+        check_rtol(rtol)
+        self.axes, self.is_table, self.rtol = _axes(values), hasattr(values, "columns"), rtol
+        self.shape = (len(values),) if self.is_table else tuple(map(len, self.axes.values()))
+        self.count = math.prod(self.shape)
+        if self.count > MOST_PROBLEMS:
+            raise InputError(f"the sweep has {self.count:,} points, over the limit of {MOST_PROBLEMS:,}")
+        self.model = accepting(model, list(self.axes))
+        wanted = [types] if isinstance(types, str) else types
+        self.sets = [type_indices(_Receivers(self.model), each) for each in wanted]
+
+    @property
+    def job(self) -> dict[str, str]:
+        """All that the answers depend on, for the journal."""
+        points = [(name, digest(axis.tobytes())) for name, axis in self.axes.items()]
+        return {
+            "the model or its series": dumps(self.model),
+            "the points": repr((points, self.is_table)),
+            "--type": repr(self.sets),
+            "--rtol": repr(self.rtol),
+        }
+
+    def run(self, journal: Journal, scheduler: str | None, threads: int | None, progress: Progress) -> xr.Dataset:
+        with contextlib.suppress(EpicycleError):
+            # For its warnings, which the points themselves do not repeat.
+            problem_of(self._problems(np.arange(1)).one(0), self.rtol)
+        with runner(scheduler, threads) as run:
+            answers = self._solve(journal, run, progress)
+        _report_failures(answers[0])
+        return self._dataset(answers)
+
+    def _problems(self, rows: Array | range) -> Problems:
+        rows = np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows
+        places = [rows] * len(self.axes) if self.is_table else np.unravel_index(rows, self.shape)
+        values = {name: axis[place] for (name, axis), place in zip(self.axes.items(), places, strict=True)}
+        return Problems(self.model, values, rtol=self.rtol)
+
+    def _solve(self, journal: Journal, run: Runner, progress: Progress) -> list[Answers]:
+        """R0 and then each type number: first all that the kernel can do, and then the rest."""
+        types, done = [None, *self.sets], 0
+        answers = [Answers.blank(self.count) for _ in types]
+        progress(done, self.count)
+        if self.model.kind == "ode" and self.count >= WORTH_COMPILING:
+            spans = [range(start, min(start + CHUNK, self.count)) for start in range(0, self.count, CHUNK)]
+            found = journal.answers(run, partial(_by_kernel, types), spans, self._problems)
+            for span, pieces in zip(spans, found, strict=True):
+                for whole, piece in zip(answers, pieces, strict=True):
+                    whole.put(slice(span.start, span.stop), piece)
+                done += int(np.all([piece.fast for piece in pieces], axis=0).sum())
+                progress(done, self.count)
+        left = np.flatnonzero(~np.all([whole.fast for whole in answers], axis=0))
+        parts = [left[start : start + _SLOW_CHUNK] for start in range(0, len(left), _SLOW_CHUNK)]
+        found = journal.answers(run, partial(_one_by_one, types), parts, self._problems)
+        for rows, pieces in zip(parts, found, strict=True):
+            for whole, piece in zip(answers, pieces, strict=True):
+                whole.put(rows, piece)
+            done += len(rows)
+            progress(done, self.count)
+        return answers
+
+    def _dataset(self, answers: list[Answers]) -> xr.Dataset:
+        columns = dict(zip(datasets.VARIABLES, datasets.columns(answers[0]), strict=True))
+        for indices, each in zip(self.sets, answers[1:], strict=True):
+            key = "type_number_" + "_".join(self.model.infected[index] for index in indices)
+            columns |= {key: each.value, f"{key}_error": each.error}
+        axes = {f"{name}_parameter" if name in [*columns, "row"] else name: axis for name, axis in self.axes.items()}
+        dims = ["row"] if self.is_table else list(axes)
+        return xr.Dataset(
+            {name: (dims, each.reshape(self.shape), datasets.VARIABLES.get(name)) for name, each in columns.items()},
+            {name: ("row" if self.is_table else name, axis) for name, axis in axes.items()},
+            datasets.provenance(self.model, self.rtol, "sweep"),
         )
 
-    answers = [Answers.blank(count) for _ in range(1 + len(sets))]
-    with runner(scheduler, threads) as run:
-        for part, found in zip(
-            parts, run(partial(_solve_all, [None, *sets], compiled), map(chunk, parts)), strict=True
-        ):
-            for whole, piece in zip(answers, found, strict=True):
-                whole.put(part, piece)
-            progress(min(part.stop, count), count)
-    if failed := int((answers[0].status != Status.OK).sum()):
-        reason = next(iter(answers[0].reason), "a value is missing")
+
+def _report_failures(answers: Answers) -> None:
+    count = len(answers.status)
+    if failed := int((answers.status != Status.OK).sum()):
+        reason = next(iter(answers.reason), "a value is missing")
         if failed == count:
-            kind = NoAnswerError if (answers[0].status == Status.NO_ANSWER).any() else InputError
+            kind = NoAnswerError if (answers.status == Status.NO_ANSWER).any() else InputError
             raise kind(f"no point of the sweep has an R0. The first: {reason}")
         warn(f"{failed:,} of {count:,} points have no R0: see 'status'. The first: {reason}")
-    found_columns = dict(zip(datasets.VARIABLES, datasets.columns(answers[0]), strict=True))
-    for indices, each in zip(sets, answers[1:], strict=True):
-        key = "type_number_" + "_".join(model.infected[index] for index in indices)
-        found_columns |= {key: each.value, f"{key}_error": each.error}
-    axes = {f"{name}_parameter" if name in [*found_columns, "row"] else name: axis for name, axis in axes.items()}
-    dims = ["row"] if table else list(axes)
-    return xr.Dataset(
-        {name: (dims, column.reshape(shape), datasets.VARIABLES.get(name)) for name, column in found_columns.items()},
-        {name: ("row" if table else name, axis) for name, axis in axes.items()},
-        datasets.provenance(model, rtol, "sweep"),
-    )

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
+import math
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -140,16 +142,21 @@ def numbers(text: str, flag: str, form: str) -> list[float]:
     return found
 
 
-def varied(text: str) -> tuple[str, Any]:
-    """The name and the values of NAME=LO:HI:N or NAME=LO:HI:N:log."""
+def varied(texts: Sequence[str], most: int) -> dict[str, Any]:
+    """The values of each NAME=LO:HI:N or NAME=LO:HI:N:log, if they make no more than `most` points together."""
     import numpy as np
 
-    [(name, span)] = pairs([text], "--vary", "NAME=LO:HI:N").items()
-    low, high, count = numbers(span.removesuffix(":log"), "--vary", "NAME=LO:HI:N")
-    if count != int(count) or not 1 <= count <= 1e8 or (low == high) != (count == 1):
-        raise InputError(
-            f"in --vary {text}, LO and HI must differ, and N must be a whole number from 2 to the limit of 1e8"
-        )
-    if span.endswith(":log") and not min(low, high) > 0:
-        raise InputError(f"in --vary {text}, a log scale needs positive ends")
-    return name, (np.geomspace if span.endswith(":log") else np.linspace)(low, high, int(count))
+    spans = pairs(list(texts), "--vary", "NAME=LO:HI:N")
+    ranges = {name: numbers(span.removesuffix(":log"), "--vary", "NAME=LO:HI:N") for name, span in spans.items()}
+    for name, (low, high, count) in ranges.items():
+        given = f"in --vary {name}={spans[name]}"
+        if count != int(count) or count < 1 or (low == high) != (count == 1):
+            raise InputError(f"{given}, LO and HI must differ, and N must be a whole number, 2 or more")
+        if spans[name].endswith(":log") and not min(low, high) > 0:
+            raise InputError(f"{given}, a log scale needs positive ends")
+    if (points := math.prod(count for _, _, count in ranges.values())) > most:
+        raise InputError(f"--vary makes {points:,.0f} points, over the limit of {most:,}")
+    return {
+        name: (np.geomspace if spans[name].endswith(":log") else np.linspace)(low, high, int(count))
+        for name, (low, high, count) in ranges.items()
+    }

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import epicycle as ec
 from epicycle.cli.app import (
     Json,
     ModelName,
     Plot,
+    Resume,
     Rtol,
     Scheduler,
     SeriesFiles,
@@ -30,6 +33,10 @@ from epicycle.cli.progress import progress
 from epicycle.errors import InputError
 from epicycle.files import whole_file
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
 _SHOWN = 60
 
 
@@ -40,8 +47,22 @@ def _grid_of_values(vary: list[str] | None, table: Path | None) -> Any:
         from epicycle.data.parameter_sets import read_parameter_sets
 
         return read_parameter_sets(table)
-    pairs(vary, "--vary", "NAME=LO:HI:N")
-    return dict(map(varied, vary or ()))
+    from epicycle.batch.sweeps import MOST_PROBLEMS
+
+    return varied(vary or (), MOST_PROBLEMS)
+
+
+def _check_netcdf_names(names: Iterable[str]) -> None:
+    """Without netCDF4, xarray writes through SciPy, which takes only ASCII names."""
+    if (unusual := [name for name in names if not name.isascii()]) and find_spec("netCDF4") is None:
+        raise InputError(
+            f"a NetCDF file with the name {unusual[0]} needs netCDF4, from the extra 'maps'. "
+            'Write a .csv file, or in the project\'s folder run: pip install ".[maps]"'
+        )
+
+
+def _rows(found: xr.Dataset) -> pd.DataFrame:
+    return found.to_dataframe().reset_index()[[*found.coords, *found.data_vars]]
 
 
 @app.command()
@@ -56,6 +77,7 @@ def sweep(
     types: Annotated[list[str] | None, option("--type", "A,B", "Also give this type number. Repeatable.")] = None,
     rtol: Rtol = 1e-6,
     output: Annotated[Path | None, output_option("--output", "Write a .csv or .nc file.", ".csv", ".nc")] = None,
+    resume: Resume = False,
     scheduler: Scheduler = None,
     threads: Threads = None,
     settings: Settings = None,
@@ -65,6 +87,8 @@ def sweep(
 ) -> None:
     """R0 over a grid or a table of parameter values."""
     from epicycle.batch.datasets import tally
+    from epicycle.batch.journal import journal_of
+    from epicycle.batch.sweeps import Sweep
     from epicycle.data.export import write_csv
     from epicycle.present.document import Table, figure
     from epicycle.present.words.batch import tally_summary
@@ -73,25 +97,25 @@ def sweep(
     subject, values = open_model(model, settings, series), _grid_of_values(vary, table)
     if plot and vary and not 1 <= sum(len(each) > 1 for each in values.values()) <= 2:
         raise InputError("--plot draws a sweep over one or two parameters")
-    with progress("Points") as tell:
-        found = ec.sweep(
-            subject, values, types=types or (), rtol=rtol, scheduler=scheduler, threads=threads, progress=tell
-        )
+    points = Sweep(subject, values, types or (), rtol)
+    to_netcdf = output is not None and output.suffix.lower() == ".nc"
+    if to_netcdf:
+        _check_netcdf_names([*points.axes, *(subject.infected[index] for each in points.sets for index in each)])
+    with journal_of(output, points.job, resume=resume) as journal:
+        with progress("Points") as tell:
+            found = points.run(journal, scheduler, threads, tell)
+        if output is not None and to_netcdf:
+            with whole_file(output) as scratch:
+                found.to_netcdf(scratch)
+        elif output is not None:
+            write_csv(_rows(found), output)
     counts = tally(*(found[name].values for name in ("r0", "r0_averaged", "status", "fast_path")))
-    rows = None
-    if output and output.suffix.lower() == ".nc":
-        with whole_file(output) as scratch:
-            found.to_netcdf(scratch)
-    else:
-        rows = found.to_dataframe().reset_index()[[*found.coords, *found.data_vars]]
-        if output:
-            write_csv(rows, output)
     if as_json:
-        print_json(strict(counts | ({} if output or rows is None else rows.to_dict("list"))))
+        print_json(strict(counts | ({} if output else _rows(found).to_dict("list"))))
     else:
         shown = None
-        if rows is not None and not output:
-            rows = rows.drop(columns=["status", "fast_path"]).iloc[:: 1 + len(rows) // _SHOWN]
+        if output is None:
+            rows = _rows(found).drop(columns=["status", "fast_path"]).iloc[:: 1 + points.count // _SHOWN]
             shown = Table(list(rows.columns), [[figure(value) for value in row] for row in rows.to_numpy()])
         print(tally_summary(subject.name, "points", counts, shown).text())
     draw(found, plot)

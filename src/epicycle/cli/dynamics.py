@@ -86,8 +86,11 @@ def final_size(
     if vary is None:
         show(ec.final_size(subject, start=start, host=host), as_json, plot, output)
         return
+    from epicycle.dynamics.final_size import MOST_VALUES
+
+    [(name, values)] = varied([vary], MOST_VALUES).items()
     with progress("Final sizes") as tell:
-        result = ec.final_size_scan(subject, *varied(vary), start=start, host=host, progress=tell)
+        result = ec.final_size_scan(subject, name, values, start=start, host=host, progress=tell)
     show(result, as_json, plot, output)
 
 
@@ -109,8 +112,11 @@ def cycle(
             raise InputError("--observe goes with --vary")
         show(ec.cycle(subject), as_json, plot, output)
         return
+    from epicycle.dynamics.cycles import MOST_VALUES
+
+    [(name, values)] = varied([vary], MOST_VALUES).items()
     with progress("Attractors") as tell:
-        result = ec.bifurcation(subject, *varied(vary), observe=observe, progress=tell)
+        result = ec.bifurcation(subject, name, values, observe=observe, progress=tell)
     show(result, as_json, plot, output)
 
 
