@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
+import errno
 import importlib
 import io
 import os
-import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 from epicycle.cli.app import app
+from epicycle.cli.progress import showing_progress
 from epicycle.errors import EpicycleError, EpicycleWarning, InputError
 from epicycle.files import guarding_inputs
 from epicycle.present.document import printable
@@ -19,6 +21,25 @@ from epicycle.present.document import printable
 # Importing a module registers its commands, in the order in which --help lists them.
 for _module in ("threshold", "dynamics", "tables", "inference", "batch", "maps", "documents"):
     importlib.import_module(f"epicycle.cli.{_module}")
+
+
+def _own_fault(error: Exception) -> NoReturn:
+    if os.environ.get("EPICYCLE_DEBUG"):
+        raise error
+    print(f"Error: no answer, because of a fault in epicycle: {error!r:.300}", file=sys.stderr)
+    print("Set EPICYCLE_DEBUG=1 for the traceback, and please report it.", file=sys.stderr)
+    sys.exit(3)
+
+
+def _run(arguments: Sequence[str] | None) -> None:
+    try:
+        with guarding_inputs(), showing_progress():
+            app(args=arguments, prog_name="epicycle")
+    except SystemExit:
+        # A full disk shows only now, where the results were sent to a file.
+        with contextlib.suppress(BrokenPipeError):
+            sys.stdout.flush()
+        raise
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -33,19 +54,20 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    # Unwinding, as for Ctrl-C, removes any half-written file.
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
-    with warnings.catch_warnings(), guarding_inputs():
+    with warnings.catch_warnings():
         warnings.simplefilter("always", EpicycleWarning)
         warnings.showwarning = tell
         try:
-            app(args=arguments, prog_name="epicycle")
+            _run(arguments)
         except EpicycleError as error:
             print(f"Error: {printable(str(error))}", file=sys.stderr)
             sys.exit(2 if isinstance(error, InputError) else 3)
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                _own_fault(error)
+            print(f"Error: cannot write {error.filename or 'the output'}: {error.strerror}", file=sys.stderr)
+            # Or else Python would try once more to write what is left, and complain.
+            sys.stdout = io.StringIO()
+            sys.exit(2)
         except Exception as error:
-            if os.environ.get("EPICYCLE_DEBUG"):
-                raise
-            print(f"Error: no answer, because of a fault in epicycle: {error!r:.300}", file=sys.stderr)
-            print("Set EPICYCLE_DEBUG=1 for the traceback, and please report it.", file=sys.stderr)
-            sys.exit(3)
+            _own_fault(error)

@@ -1,29 +1,98 @@
-"""Progress on standard error: a bar on a terminal, and otherwise a line now and then."""
+"""Progress on standard error: a bar on a terminal, and otherwise a line now and then.
+
+One thread watches each command, so any work that takes long is shown, whether or not it can count
+its parts. Work that can says so through `progress`.
+"""
 
 from __future__ import annotations
 
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+
+from epicycle import activity
+
+_BEFORE_BAR = 1.0
+_REDRAW = 0.2
+
+_BEFORE_LINE = 2.5
+_LONGEST_SILENCE = 30.0
+"""Lines go to logs, so each wait is longer than the last, up to this many seconds."""
+_SLOWING = 1.25
+
+
+@dataclass(eq=False)
+class _Count:
+    label: str
+    done: int = 0
+    total: int | None = None
+
+
+_counts: list[_Count] = []
 
 
 @contextmanager
 def progress(label: str) -> Iterator[Callable[[int, int], None]]:
-    if sys.stderr.isatty():
-        from rich.console import Console
-        from rich.progress import Progress
+    """A function to tell how many of how many parts are done."""
+    count = _Count(label)
 
-        with Progress(console=Console(stderr=True), transient=True) as bar:
-            task = bar.add_task(label, total=None)
-            yield lambda done, total: bar.update(task, completed=done, total=total)
+    def tell(done: int, total: int) -> None:
+        count.done, count.total = done, total
+
+    _counts.append(count)
+    try:
+        yield tell
+    finally:
+        _counts.remove(count)
+
+
+def _status() -> tuple[str, _Count]:
+    """What is going on, in words, and its count."""
+    [count] = _counts[-1:] or [_Count("Working")]
+    if steps := activity.doing_now[-1:]:
+        return steps[0], count
+    return "Working" if count.total is None else f"{count.label}: {count.done:,} of {count.total:,}", count
+
+
+def _write_lines(finished: threading.Event) -> None:
+    started, wait = time.monotonic(), _BEFORE_LINE
+    while not finished.wait(wait):
+        print(f"{_status()[0]} ({time.monotonic() - started:.0f} s)", file=sys.stderr, flush=True)
+        wait = min(wait * _SLOWING, _LONGEST_SILENCE)
+
+
+def _draw_bar(finished: threading.Event) -> None:
+    if finished.wait(_BEFORE_BAR):
         return
-    last = time.monotonic()
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
 
-    def line(done: int, total: int) -> None:
-        nonlocal last
-        if time.monotonic() - last > 3:
-            last = time.monotonic()
-            print(f"{label}: {done:,} of {total:,}", file=sys.stderr, flush=True)
+    columns = TextColumn("{task.description}"), BarColumn(), TimeElapsedColumn(), TimeRemainingColumn()
+    console = Console(file=sys.stderr, soft_wrap=True)
+    # Results for the same terminal are printed above the bar. Those for a file must go there untouched.
+    with Progress(*columns, console=console, transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
+        task, shown = bar.add_task("", total=None), None
+        while not finished.wait(_REDRAW):
+            words, count = _status()
+            if shown is not None and count.total is None:
+                # A task cannot lose its total again.
+                bar.remove_task(task)
+                task = bar.add_task("", total=None)
+            bar.update(task, description=words, completed=count.done, total=(shown := count.total))
 
-    yield line
+
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    """The span of one command."""
+    finished = threading.Event()
+    show = _draw_bar if sys.stderr.isatty() else _write_lines
+    watcher = threading.Thread(target=show, args=[finished], name="progress", daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        finished.set()
+        watcher.join()

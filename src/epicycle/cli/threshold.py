@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import tomllib
 from pathlib import Path
 from typing import Annotated
@@ -86,8 +87,11 @@ def examples(
     elif name is None:
         hint = "To start from one: epicycle examples sir-seasonal > my-model.toml"
         print(Summary("Bundled examples", [Table(["", ""], list(titles.items())), hint]).text())
-    else:
+    elif sys.stdout.isatty() or not hasattr(sys.stdout, "buffer"):
         print(texts[name], end="")
+    else:
+        # TOML is UTF-8, whatever the encoding of the system.
+        sys.stdout.buffer.write(texts[name].encode())
 
 
 @app.command()

@@ -12,9 +12,9 @@ import hashlib
 import inspect
 import math
 import os
+import secrets
 import shutil
 import sys
-import tempfile
 import threading
 import types
 import warnings
@@ -28,7 +28,8 @@ import numpy as np
 from llvmlite import binding
 from numba.extending import register_jitable
 
-from epicycle.files import cache_folder
+from epicycle import activity
+from epicycle.files import cache_folder, unfinished
 from epicycle.numerics import scalars
 
 _LOCK = threading.RLock()
@@ -68,14 +69,15 @@ def _build_in(folder: Path, build: Callable[[bool], Any]) -> Any:
 def _cached(key: str, build: Callable[[bool], Any]) -> Any:
     """`build(use_cache)`, with Numba's cache pointed at the entry `key`."""
     entry = cache_folder() / key
-    with _LOCK, warnings.catch_warnings():
+    with activity.doing("Compiling"), _LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore", numba.NumbaWarning)
         with contextlib.suppress(Exception):
             if _intact(entry):
                 return _build_in(entry, build)
             shutil.rmtree(entry, ignore_errors=True)
             entry.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-            with tempfile.TemporaryDirectory(dir=entry.parent, ignore_cleanup_errors=True) as scratch:
+            with unfinished(entry.with_name(f"{key}.{secrets.token_hex(4)}.partial")) as scratch:
+                scratch.mkdir()
                 built = _build_in(Path(scratch, key), build)
                 with contextlib.suppress(OSError):
                     Path(scratch, key, _MANIFEST).write_text(_checksums(Path(scratch, key)))
