@@ -1,87 +1,149 @@
-"""R0 in every cell of a grid of climate data."""
+"""R0 in every cell of a grid of climate data.
+
+The cells are numbered row by row, and a part of a map is a range of them. `r0_map` gathers the parts in memory or
+leaves them to Dask. `write_map` puts them in a file, and keeps each in a journal until that file is whole.
+"""
 
 from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
-from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from epicycle.batch import datasets
-from epicycle.batch.cluster import optional, runner
-from epicycle.batch.problems import Answers, Problems
-from epicycle.batch.solving import WORTH_COMPILING, solve
-from epicycle.batch.sweeps import CHUNK, accepting
-from epicycle.data import grids
+from epicycle.batch.cluster import Runner, runner
+from epicycle.batch.journal import Journal, file_stamp, journal_of
+from epicycle.batch.map_output import map_dataset, map_file
+from epicycle.batch.problems import Answers, Problems, Status
+from epicycle.batch.solving import WORTH_COMPILING, solve, solve_compiled
+from epicycle.batch.sweeps import accepting
+from epicycle.data.grids import Grid, Reader, Source, grid_of
+from epicycle.data.grids.bands import doubt_unit, mean_years_of
+from epicycle.data.grids.grid import TIME, VERSION, Decoding
+from epicycle.data.grids.pairing import Pairing, paired
+from epicycle.data.grids.places import Cells
 from epicycle.errors import InputError, unknown, warn
 from epicycle.files import PathLike, whole_file
 from epicycle.model.model import Model
 from epicycle.model.parser import canonical
+from epicycle.model.saving import dumps
 from epicycle.model.supply import require_year
 from epicycle.numerics.arrays import Array
 from epicycle.numerics.threads import Progress, silent
 from epicycle.threshold.estimate import check_rtol
 
-_VALUES_IN_A_CHUNK = 8_000_000
+_FAST_PART = 8192
+"""The most cells in a part: about a second of the compiled kernel."""
+
+_SLOW_PART = 16
+"""The cells of a part that the general solver should get: it takes from 0.01 s to a few seconds for each."""
+
+_FEWEST_PARTS = 8
+"""So that a small map keeps several cores busy."""
+
+_VALUES_IN_A_DASK_BLOCK = 8_000_000
+
+_Years = Mapping[str, Array]
+"""The mean years of some cells, by the name of their grid. That of a parameter has one slot."""
+
+_Read = Callable[[range], _Years]
 
 
 @dataclass(frozen=True, eq=False)
-class _Task:
-    """From the raw values of some cells, with time last, to their answers. `years` folds each series."""
+class _Solver:
+    """From the mean years of some cells to their answers. It is all that a worker is sent."""
 
     model: Model
-    names: tuple[str, ...]
-    years: Mapping[str, grids.Folding]
+    series: frozenset[str]
     rtol: float
     compiled: bool
 
-    def answers(self, arrays: Any) -> Answers:
-        given = dict(zip(self.names, arrays, strict=True))
-        series = {name: fold(given.pop(name).reshape(-1, fold.length)) for name, fold in self.years.items()}
-        problems = Problems(
-            self.model, {name: grids.masked(each).ravel() for name, each in given.items()}, series, self.rtol, 1.0
-        )
-        answers = Answers.blank(len(problems))
-        for start in range(0, len(problems), CHUNK):
-            part = slice(start, start + CHUNK)
-            answers.put(part, solve(problems.some(part), compiled=self.compiled))
-        return answers
+    def _problems(self, years: _Years) -> Problems:
+        series = {name: values for name, values in years.items() if name in self.series}
+        parameters = {name: values[:, 0] for name, values in years.items() if name not in self.series}
+        return Problems(self.model, parameters, series, self.rtol, floor=1.0)
 
-    def __call__(self, *arrays: Array) -> tuple[Array, ...]:
-        shape = arrays[0].shape[:-1] if self.names[0] in self.years else arrays[0].shape
-        return tuple(column.reshape(shape) for column in datasets.columns(self.answers(arrays)))
+    def wholly(self, years: _Years) -> Answers:
+        return solve(self._problems(years), compiled=self.compiled)
+
+    def slowly(self, years: _Years) -> list[Answers]:
+        return [solve(self._problems(years), compiled=False)]
+
+    def quickly(self, years: _Years) -> list[Answers]:
+        """By the kernel. The cells that it leaves are solved too, unless they are more than one slow part."""
+        problems = self._problems(years)
+        answers = solve_compiled(problems) if self.compiled else Answers.blank(len(problems))
+        for values in years.values():
+            answers.status[~np.isfinite(values).all(axis=1)] = Status.MISSING_DATA
+        left = _left_by_kernel(answers)
+        if 0 < len(left) <= _SLOW_PART:
+            answers.put(left, *self.slowly(_some(years, left)))
+        return [answers]
 
 
-def _prepared(model: Model, given: Mapping[str, Any], rtol: float) -> tuple[_Task, list[xr.DataArray], xr.DataArray]:
-    """The task, the grids with the same cells in the same order, and a grid of those cells alone."""
+def _some(years: _Years, rows: Array) -> _Years:
+    return {name: values[rows] for name, values in years.items()}
+
+
+def _left_by_kernel(answers: Answers) -> Array:
+    return np.flatnonzero(~answers.fast & (answers.status != Status.MISSING_DATA))
+
+
+@dataclass(frozen=True, eq=False)
+class _Map:
+    solver: _Solver
+    cells: Cells
+    grids: Sequence[tuple[Grid, Pairing]]
+
+    @contextmanager
+    def reading(self, folder: Path | None = None) -> Iterator[_Read]:
+        """`Reader.mean_years` for all the grids at once."""
+        readers = {grid.name: Reader(grid, pairing, folder) for grid, pairing in self.grids}
+        try:
+            yield lambda cells: {name: each.mean_years(cells) for name, each in readers.items()}
+        finally:
+            for each in readers.values():
+                each.close()
+
+    def parts(self, size: int) -> list[range]:
+        return [range(start, min(start + size, self.cells.count)) for start in range(0, self.cells.count, size)]
+
+
+def _map_of(model: Model, given: Mapping[str, Any], rtol: float) -> _Map:
     check_rtol(rtol)
-    named, declared = (
-        {canonical(name): grid for name, grid in given.items()},
-        dict(zip(model._structure.series, model._series, strict=True)),
-    )
-    if not named:
+    if not given:
         raise InputError("a map needs at least one grid, as with --series temperature=FILE:VARIABLE")
-    years, arrays = {}, {}
-    for name, grid in named.items():
+    declared = dict(zip(model._structure.series, model._series, strict=True))
+    grids = []
+    for name, source in {canonical(name): source for name, source in given.items()}.items():
         if name not in [*declared, *model.parameters, *model.compartments]:
             raise unknown("series or parameter", name, [*declared, *model.parameters])
-        if not isinstance(grid, xr.DataArray):
-            raise InputError(f"'{name}' must be an xarray DataArray, not {type(grid).__name__}")
+        if isinstance(source, xr.DataArray):
+            source = Source((source,))
+        if not isinstance(source, Source):
+            raise InputError(f"'{name}' must be an xarray DataArray, not {type(source).__name__}")
         if name in declared:
             require_year(name, model._calendar)
-            grid, years[name] = grids.as_series(grid, name, declared[name].unit)
-        arrays[name] = grids.cells_first(grid, name, timed=name in declared)
-    aligned, cells = grids.aligned(arrays)
-    model = accepting(model, [name for name in named if name not in declared])
+            grids.append(grid_of(source, name, timed=True, unit=declared[name].unit))
+        else:
+            grids.append(grid_of(source, name, timed=False))
+    first, cells = grids[0], grids[0].cells
+    pairings = [Pairing(cells.dims, tuple(map(np.arange, cells.shape)))]
+    pairings += [paired(cells, each.cells, f"the grids of '{first.name}' and '{each.name}'") for each in grids[1:]]
+    series = frozenset(grid.name for grid in grids if grid.name in declared)
+    model = accepting(model, [grid.name for grid in grids if grid.name not in series])
     # Any other series that still waits for its data is an error now, not in every cell.
-    model.with_series(dict.fromkeys(years, (0.0,)))._initial()
-    return _Task(model, tuple(named), years, rtol, cells.size >= WORTH_COMPILING), aligned, cells
+    model.with_series(dict.fromkeys(series, (0.0,)))._initial()
+    solver = _Solver(model, series, rtol, compiled=cells.count >= WORTH_COMPILING)
+    return _Map(solver, cells, list(zip(grids, pairings, strict=True)))
 
 
 def r0_map(
@@ -93,33 +155,103 @@ def r0_map(
     The error is at most rtol × max(1, R0). It is lazy if a grid is a Dask array, and then runs on
     whichever Dask scheduler is current.
     """
-    task, arrays, cells = _prepared(model, {**(grids_by_name or {}), **named}, rtol)
-    times = [[grids.time_name(name)] * (name in task.years) for name in task.names]
-    if any(each.chunks for each in arrays):
-        sizes = _chunk_sizes(task, cells)
-        arrays = [each.chunk(sizes | dict.fromkeys(time, -1)) for each, time in zip(arrays, times, strict=True)]
+    job = _map_of(model, {**(grids_by_name or {}), **named}, rtol)
+    if any(piece.data.chunks for grid, _ in job.grids for piece in grid.pieces):
+        columns = _lazy_columns(job)
+    else:
+        answers = Answers.blank(job.cells.count)
+        with job.reading() as read:
+            for part in job.parts(2 * _FAST_PART):
+                answers.put(slice(part.start, part.stop), job.solver.wholly(read(part)))
+        columns = [column.reshape(job.cells.shape) for column in datasets.columns(answers)]
+    return map_dataset(job.cells, columns, datasets.provenance(job.solver.model, rtol, "map"))
+
+
+def _block_columns(
+    solver: _Solver, readings: Mapping[str, tuple[Decoding, int, str | None]], *blocks: Array
+) -> tuple[Array, ...]:
+    """The answers for Dask blocks, which have the dimensions of place and then record and version."""
+    years = {}
+    for (name, (decoding, slots, assumed_unit)), block in zip(readings.items(), blocks, strict=True):
+        years[name] = mean_years_of(np.moveaxis(block.reshape(-1, *block.shape[-2:]), 0, -1), decoding, slots)
+        doubt_unit(years[name], assumed_unit, name)
+    return tuple(column.reshape(blocks[0].shape[:-2]) for column in datasets.columns(solver.wholly(years)))
+
+
+def _lazy_columns(job: _Map) -> list[Any]:
+    cells = job.cells
+    longest = max(len(grid.pieces[0].decoding.keys) for grid, _ in job.grids)
+    room = max(min(_FAST_PART, _VALUES_IN_A_DASK_BLOCK // longest, math.ceil(cells.count / _FEWEST_PARTS)), 1)
+    sizes: list[int] = []
+    for length in reversed(cells.shape):
+        sizes.insert(0, min(length, room))
+        room = max(room // length, 1)
+    arrays, readings = [], {}
+    for grid, pairing in job.grids:
+        [piece] = grid.pieces
+        data = piece.data.chunk().set_dims([*pairing.dims, TIME, VERSION])
+        if not pairing.keeps_order:
+            data = data.isel(dict(zip(pairing.dims, pairing.orders, strict=True)))
+        dims = [*cells.dims, f"time of {grid.name}", f"version of {grid.name}"]
+        arrays.append(xr.Variable(dims, data.data.rechunk((*sizes, -1, -1))))
+        readings[grid.name] = piece.decoding, grid.slots, grid.assumed_unit
     found = xr.apply_ufunc(
-        task,
+        partial(_block_columns, job.solver, readings),
         *arrays,
-        input_core_dims=times,
-        output_core_dims=[[]] * 5,
+        input_core_dims=[each.dims[-2:] for each in arrays],
+        output_core_dims=[[] for _ in datasets.TYPES],
         dask="parallelized",
         output_dtypes=datasets.TYPES,
     )
-    variables = {
-        name: (cells.dims, each.data, attrs)
-        for (name, attrs), each in zip(datasets.VARIABLES.items(), found, strict=True)
-    }
-    return xr.Dataset(variables, cells.coords, datasets.provenance(task.model, rtol, "map"))
+    return [each.data for each in found]
 
 
-def _chunk_sizes(task: _Task, cells: xr.DataArray) -> dict[Any, int]:
-    longest = max((each.length for each in task.years.values()), default=1)
-    room, sizes = max(min(CHUNK // 2, _VALUES_IN_A_CHUNK // longest, math.ceil(cells.size / 8)), 1), {}
-    for dim in reversed(cells.dims):
-        sizes[dim] = min(cells.sizes[dim], room)
-        room = max(room // sizes[dim], 1)
-    return sizes
+def _part_size(job: _Map) -> int:
+    """No clock or count of cores has a say, since a map that is resumed must be cut into the same parts."""
+    has_kernel = job.solver.compiled and job.solver.model.kind == "ode"
+    return min(_FAST_PART if has_kernel else _SLOW_PART, math.ceil(job.cells.count / _FEWEST_PARTS))
+
+
+def _answers_by_part(
+    job: _Map, read: _Read, run: Runner, journal: Journal, progress: Progress
+) -> Iterator[tuple[range, Answers]]:
+    """Where the kernel leaves many cells of a part, they follow in small parts, so that little is ever unsaved."""
+    parts, in_flight = job.parts(_part_size(job)), {}
+
+    def years_of(part: range) -> _Years:
+        if part not in in_flight:
+            in_flight[part] = read(part)
+        return in_flight[part]
+
+    def years_of_rows(part: range, rows: Array) -> _Years:
+        return _some(years_of(part), rows)
+
+    for part, [answers] in zip(parts, journal.answers(run, job.solver.quickly, parts, years_of), strict=True):
+        left = _left_by_kernel(answers)
+        if len(left) > _SLOW_PART:
+            groups = [left[start : start + _SLOW_PART] for start in range(0, len(left), _SLOW_PART)]
+            found = journal.answers(run, job.solver.slowly, groups, partial(years_of_rows, part))
+            done = part.stop - len(left)
+            for rows, [slow] in zip(groups, found, strict=True):
+                answers.put(rows, slow)
+                done += len(rows)
+                progress(done, job.cells.count)
+        in_flight.pop(part, None)
+        yield part, answers
+        progress(part.stop, job.cells.count)
+
+
+def _journal(job: _Map, given: Mapping[str, Any], path: PathLike, resume: bool) -> AbstractContextManager[Journal]:
+    """Only grids from files are journalled: nothing would tell that an array has changed."""
+    if not all(isinstance(source, Source) and source.paths for source in given.values()):
+        return nullcontext(Journal())
+    depends_on = {"the model": dumps(job.solver.model), "--rtol": repr(job.solver.rtol)}
+    for name, source in given.items():
+        depends_on[f"the data of '{name}'"] = repr([file_stamp(each) for each in source.paths])
+        options = source.variable, source.unit, source.missing, source.time, source.where
+        depends_on[f"the variable or options of '{name}'"] = repr(options)
+    depends_on["which grid comes first"] = job.grids[0][0].name
+    return journal_of(path, depends_on, resume=resume)
 
 
 def write_map(
@@ -131,33 +263,33 @@ def write_map(
     scheduler: str | None = None,
     threads: int | None = None,
     progress: Progress = silent,
+    resume: bool = False,
+    on_reading: Callable[[str, str], None] | None = None,
 ) -> dict[str, int]:
-    """`r0_map` into a NetCDF file, read and written chunk by chunk. Returns the counts of its cells."""
-    netcdf, (task, arrays, cells) = optional("netCDF4"), _prepared(model, given, rtol)
-    sizes, counts, reasons = _chunk_sizes(task, cells), Counter[str](), []
-    parts = list(
-        product(*([slice(k, k + sizes[dim]) for k in range(0, cells.sizes[dim], sizes[dim])] for dim in cells.dims))
-    )
-    chunks = ([grids.read(each[part]) for each in arrays] for part in parts)
-    with runner(scheduler, threads) as run, whole_file(path) as scratch:
-        xr.Dataset(coords=cells.coords, attrs=datasets.provenance(task.model, rtol, "map")).to_netcdf(
-            scratch, engine="netcdf4"
-        )
-        with netcdf.Dataset(scratch, "a") as file:
-            for dim in set(cells.dims) - set(file.dimensions):
-                file.createDimension(dim, cells.sizes[dim])
-            for (name, attrs), kind in zip(datasets.VARIABLES.items(), datasets.TYPES, strict=True):
-                file.createVariable(
-                    name, kind, cells.dims, fill_value=np.nan if kind is np.float64 else False
-                ).setncatts(attrs)
-            for part, answers in zip(parts, run(partial(_Task.answers, task), chunks), strict=True):
-                for name, column in zip(datasets.VARIABLES, datasets.columns(answers), strict=True):
-                    file[name][part] = column.reshape(cells.data[part].shape)
-                counts.update(datasets.tally(answers.value, answers.averaged, answers.status, answers.fast))
-                reasons += answers.reason
-                progress(counts["problems"], cells.size)
+    """`r0_map` into a NetCDF file, read and written part by part. Returns the counts of its cells.
+
+    `given` holds arrays or `Source`s. Before the work begins, `on_reading` is told each name and what was taken for it.
+    """
+    job = _map_of(model, given, rtol)
+    if on_reading is not None:
+        for grid, _ in job.grids:
+            on_reading(grid.name, grid.reading)
+    attributes = datasets.provenance(job.solver.model, rtol, "map")
+    counts, reasons = Counter[str](), []
+    with (
+        runner(scheduler, threads) as run,
+        _journal(job, given, path, resume) as journal,
+        whole_file(path) as scratch,
+        map_file(scratch, job.cells, attributes) as write,
+        job.reading(scratch.parent) as read,
+    ):
+        for part, answers in _answers_by_part(job, read, run, journal, progress):
+            write(part, answers)
+            counts.update(datasets.tally(answers.value, answers.averaged, answers.status, answers.fast))
+            reasons += answers.reason
     if reasons:
-        warn(
-            f"{counts['invalid_model'] + counts['no_answer']:,} cells have no R0: see 'status'. The first: {reasons[0]}"
-        )
+        failed = counts["invalid_model"] + counts["no_answer"]
+        warn(f"{failed:,} cells have no R0: see 'status'. The first: {reasons[0]}")
+    if counts["missing_data"] == job.cells.count:
+        warn("every cell lacks data for some season. Look at the fill values and the valid range of the grids")
     return dict(counts)

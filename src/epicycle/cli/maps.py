@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import re
+import zipfile
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import epicycle as ec
 from epicycle.cli.app import (
     Json,
     ModelName,
     Plot,
+    Resume,
     Scheduler,
     Settings,
     Threads,
@@ -22,6 +25,83 @@ from epicycle.cli.app import (
     print_json,
 )
 from epicycle.cli.progress import progress
+from epicycle.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from epicycle.data.grids import Source
+
+_FORM = "NAME=GRID:VARIABLE"
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm", ".xls", ".ods", ".zip", ".gz")
+_GRID_OPTIONS = ("unit", "missing", "time", "where")
+
+
+def _place_and_settings(text: str) -> tuple[str, list[str]]:
+    place, *settings = re.split(r";\s*(?=[\w-]+=)", text)
+    return place, settings
+
+
+def _is_table(text: str) -> bool:
+    """An archive of grids is no table, so that the advice is to unpack it."""
+    from epicycle.data.grids.opening import SUFFIXES
+
+    path = Path(file_and_part(_place_and_settings(text)[0])[0])
+    inside = [path.stem] if path.suffix.lower() == ".gz" else []
+    if path.suffix.lower() == ".zip" and zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            inside = archive.namelist()
+    return path.suffix.lower() in _TABLE_SUFFIXES and not any(name.lower().endswith(SUFFIXES) for name in inside)
+
+
+def _grid_options(settings: list[str]) -> dict[str, Any]:
+    options: dict[str, Any] = {"where": [], "missing": []}
+    for setting in settings:
+        key, _, value = setting.partition("=")
+        if key not in _GRID_OPTIONS:
+            raise unknown("option for a grid", key, _GRID_OPTIONS)
+        options[key] = [*options[key], value] if key in ("where", "missing") else value
+    return options | {"where": pairs(options["where"], "where", "COORDINATE=VALUE")}
+
+
+def _files_and_variable(place: str) -> tuple[list[Path], str | None]:
+    """FILES:VARIABLE, where either may hold a colon of its own."""
+    from epicycle.data.grids import files_of
+
+    for cut in [len(place), *(match.start() for match in re.finditer(":", place))]:
+        if cut and (files := files_of(place[:cut])):
+            return files, place[cut + 1 :] or None
+    file = file_and_part(place)[0]
+    cause = "the folder holds no NetCDF or GeoTIFF file" if Path(file).is_dir() else "No such file or directory"
+    raise InputError(f"cannot read {file}: {cause}")
+
+
+def _source(name: str, texts: list[str]) -> Source:
+    """The grid that one or more flags give for `name`."""
+    from epicycle.batch.cluster import optional
+    from epicycle.data.grids import open_source
+    from epicycle.data.grids.formats import format_of
+
+    paths, readings = [], []
+    for text in texts:
+        place, settings = _place_and_settings(text)
+        files, variable = _files_and_variable(place)
+        paths += files
+        readings.append((variable, _grid_options(settings)))
+    if any(each != readings[0] for each in readings):
+        raise InputError(f"'{name}' is given twice, with different variables or options")
+    for module in dict.fromkeys(["cftime", *(format_of(path).value for path in paths)]):
+        optional(module)
+    variable, options = readings[0]
+    return open_source(paths, variable, **options)
+
+
+def _by_name(series: list[str] | None, parameters: list[str] | None) -> dict[str, list[str]]:
+    """What the flags give for each name. A name may come again, with more of its files."""
+    found: dict[str, list[str]] = {}
+    for flag, items in (("--series", series), ("--parameter", parameters)):
+        for item in dict.fromkeys(items or ()):
+            [(name, text)] = pairs([item], flag, _FORM).items()
+            found.setdefault(name, []).append(text)
+    return found
 
 
 @app.command("map")
@@ -29,12 +109,17 @@ def map_(
     model: ModelName,
     output: Annotated[Path, output_option("--output", "The NetCDF file to write.", ".nc", ".nc4")],
     series: Annotated[
-        list[str] | None, option("--series", "NAME=GRID:VARIABLE", "A series from NetCDF or Zarr. Repeatable.")
+        list[str] | None,
+        option(
+            "--series",
+            _FORM,
+            "A series from NetCDF, Zarr or GeoTIFF. GRID may be a pattern such as 'tas_*.nc', and options may follow, "
+            "as in ';unit=K;where=level=850'. Repeatable.",
+        ),
     ] = None,
-    parameters: Annotated[
-        list[str] | None, option("--parameter", "NAME=GRID:VARIABLE", "A gridded parameter. Repeatable.")
-    ] = None,
+    parameters: Annotated[list[str] | None, option("--parameter", _FORM, "A gridded parameter. Repeatable.")] = None,
     rtol: Annotated[float, option("--rtol", "X", "The tolerance, relative to max(1, R0).")] = 1e-4,
+    resume: Resume = False,
     scheduler: Scheduler = None,
     threads: Threads = None,
     settings: Settings = None,
@@ -47,27 +132,41 @@ def map_(
     from epicycle.batch.cluster import optional
     from epicycle.batch.maps import write_map
     from epicycle.cli.tables import series_from_flag
-    from epicycle.data.grids import open_grid
-    from epicycle.present.words.batch import tally_summary
+    from epicycle.present.words.batch import reading_line, tally_summary
 
     optional("netCDF4")
     grids, data = {}, {}
-    for name, text in (
-        pairs(series, "--series", "NAME=GRID:VARIABLE") | pairs(parameters, "--parameter", "NAME=GRID:VARIABLE")
-    ).items():
-        file, variable = file_and_part(text)
-        if Path(file).suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx", ".xls"):
-            data[name] = series_from_flag(text)
+    for name, texts in _by_name(series, parameters).items():
+        if not any(map(_is_table, texts)):
+            grids[name] = _source(name, texts)
+        elif len(texts) == 1:
+            data[name] = series_from_flag(texts[0])
         else:
-            optional("zarr" if Path(file).is_dir() else "cftime")
-            grids[name] = open_grid(Path(file), variable)
+            raise InputError(f"--series gives '{name}' twice")
     subject = ec.load(model, series=data).with_parameters(pairs(settings, "--set"))
+    readings = {}
+
+    def on_reading(name: str, reading: str) -> None:
+        readings[name] = reading
+        if not as_json:
+            print(reading_line(name, reading), flush=True)
+
     with progress("Cells") as tell:
-        counts = write_map(subject, grids, output, rtol=rtol, scheduler=scheduler, threads=threads, progress=tell)
+        counts = write_map(
+            subject,
+            grids,
+            output,
+            rtol=rtol,
+            scheduler=scheduler,
+            threads=threads,
+            progress=tell,
+            resume=resume,
+            on_reading=on_reading,
+        )
     if as_json:
-        print_json(counts)
+        print_json({**counts, "readings": readings})
     else:
         print(tally_summary(subject.name, "cells", counts).text())
     if plot:
-        with xr.open_dataset(output) as found:
+        with xr.open_dataset(output, engine="netcdf4", decode_times=False) as found:
             draw(found, plot)

@@ -9,12 +9,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from epicycle.batch.uncertainty import Uncertainty
-from epicycle.data.grids import role
+from epicycle.data.grids.places import as_text, axis, is_label, role
 from epicycle.errors import InputError
 from epicycle.present import style
 from epicycle.present.plots import Drawing, drawing
 
 _MOST_PIXELS = 1200
+_MOST_NAMES = 40
 
 
 def _curve(ax: Axes, data: xr.Dataset, x: Any) -> None:
@@ -26,13 +27,15 @@ def _curve(ax: Axes, data: xr.Dataset, x: Any) -> None:
     style.legend(ax)
 
 
+def _named_places(ax: Axes, data: xr.Dataset, label: Any) -> None:
+    _curve(ax, data.assign_coords(position=(data.r0.dims, np.arange(data.r0.size))), "position")
+    ax.set_xticks(range(data.r0.size), data[label].values, rotation=45, horizontalalignment="right", parse_math=False)
+    ax.set(xlabel="", xlim=(-0.5, data.r0.size - 0.5))
+
+
 def _heat(ax: Axes, data: xr.Dataset) -> None:
     mapped = data.attrs["product"] == "map"
-    y, x = (
-        sorted(data.r0.dims, key=lambda dim: role(data, dim) == "lon" or str(dim) == "x")
-        if mapped
-        else data.r0.dims[::-1]
-    )
+    y, x = sorted(data.r0.dims, key=lambda dim: axis(data[dim]) == "X") if mapped else data.r0.dims[::-1]
     data = data.isel({dim: slice(None, None, 1 + size // _MOST_PIXELS) for dim, size in data.sizes.items()})
     data = data.assign_coords({dim: data[dim] for dim in (x, y)}).sortby([y, x]).transpose(y, x, ...)
     image = ax.pcolormesh(data[x], data[y], data.r0, cmap="cividis", shading="nearest", rasterized=True)
@@ -60,8 +63,8 @@ def _heat(ax: Axes, data: xr.Dataset) -> None:
         )
         labels = {"lat": "Latitude (°N)", "lon": "Longitude (°E)"}
         ax.set(
-            xlabel=labels.get(role(data, x) or "", str(x)),
-            ylabel=labels.get(role(data, y) or "", str(y)),
+            xlabel=labels.get(role(data[x]) or "", str(x)),
+            ylabel=labels.get(role(data[y]) or "", str(y)),
             aspect="equal",
         )
     else:
@@ -81,6 +84,10 @@ def _(data: xr.Dataset) -> Drawing:
         return title, [lambda ax: _heat(ax, data)]
     if data.r0.ndim != 1:
         raise InputError("only a sweep over one or two parameters can be drawn. Pick values of the others with .sel()")
+    labels = [name for name in data.coords if is_label(data[name])]
+    if labels and data.r0.size <= _MOST_NAMES:
+        named = data.assign_coords({labels[0]: (data.r0.dims, as_text(data[labels[0]].values))})
+        return title, [lambda ax: _named_places(ax, named, labels[0])]
     names = [name for name in data.coords if data[name].ndim and data[name].dtype.kind in "iuf"] or list(data.dims)
     return title, [lambda ax, x=x: _curve(ax, data, x) for x in names[:4]]
 

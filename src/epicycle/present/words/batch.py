@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from epicycle.batch.uncertainty import Uncertainty
-from epicycle.present.document import Summary, Table, figure
+from epicycle.present.document import Summary, Table, figure, printable
 from epicycle.present.summaries import words
 
 _COUNTS = {
@@ -17,6 +17,11 @@ _COUNTS = {
     "invalid_model": "where the model is not valid",
     "no_answer": "with no trustworthy answer",
 }
+
+
+def reading_line(name: str, reading: str) -> str:
+    """What a map took from one grid."""
+    return printable(f"Read {name}: {reading}.")
 
 
 def tally_summary(title: str, things: str, counts: Mapping[str, int], table: Table | None = None) -> Summary:

@@ -1,0 +1,70 @@
+"""A map as a dataset or a NetCDF file, with the coordinates and the projection of its first grid."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epicycle.batch import datasets
+from epicycle.batch.cluster import optional
+from epicycle.batch.problems import Answers
+from epicycle.data.grids.places import Cells
+
+
+def _projection(cells: Cells) -> dict[str, str]:
+    return {"grid_mapping": cells.grid_mapping} if cells.grid_mapping else {}
+
+
+def map_dataset(cells: Cells, columns: Sequence[Any], attributes: Mapping[str, Any]) -> xr.Dataset:
+    variables = {
+        name: (cells.dims, column, own | _projection(cells))
+        for (name, own), column in zip(datasets.VARIABLES.items(), columns, strict=True)
+    }
+    return xr.Dataset(variables, cells.coords.coords, attributes)
+
+
+def _rectangles(part: range, shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
+    """A range of cells as the end of a row, whole rows, and the start of a row."""
+    if len(shape) == 1:
+        yield (slice(part.start, part.stop),)
+        return
+    start, width = part.start, shape[1]
+    while start < part.stop:
+        row, column = divmod(start, width)
+        columns = min(width - column, part.stop - start)
+        rows = (part.stop - start) // width if columns == width else 1
+        yield slice(row, row + rows), slice(column, column + columns)
+        start += rows * columns
+
+
+@contextmanager
+def map_file(path: Path, cells: Cells, attributes: Mapping[str, Any]) -> Iterator[Callable[[range, Answers], None]]:
+    """A function that writes the answers of a range of cells."""
+    netcdf = optional("netCDF4")
+    # Coordinates that no variable names would be listed in a global attribute, which is xarray's own and not CF.
+    cells.coords.reset_coords().assign_attrs(attributes).to_netcdf(path, engine="netcdf4")
+    auxiliary = [str(name) for name in cells.coords.coords if name not in [*cells.dims, *cells.projections]]
+    links = _projection(cells) | ({"coordinates": " ".join(auxiliary)} if auxiliary else {})
+    with netcdf.Dataset(path, "a") as file:
+        for dim, size in cells.sizes.items():
+            if dim not in file.dimensions:
+                file.createDimension(dim, size)
+        for (name, own), kind in zip(datasets.VARIABLES.items(), datasets.TYPES, strict=True):
+            fill = np.nan if kind is np.float64 else False
+            file.createVariable(name, kind, cells.dims, fill_value=fill).setncatts(own | links)
+
+        def write(part: range, answers: Answers) -> None:
+            start = 0
+            for rectangle in _rectangles(part, cells.shape):
+                shape = [side.stop - side.start for side in rectangle]
+                stop = start + int(np.prod(shape))
+                for name, column in zip(datasets.VARIABLES, datasets.columns(answers), strict=True):
+                    file[name][rectangle] = column[start:stop].reshape(shape)
+                start = stop
+
+        yield write
