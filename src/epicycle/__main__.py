@@ -1,6 +1,6 @@
 """The program `epicycle`."""
 
-from epicycle.stopping import stop_on_signals
+from epicycle.stopping import exit_now, stop_on_signals
 
 
 def run() -> None:
@@ -8,7 +8,12 @@ def run() -> None:
     stop_on_signals()
     from epicycle.cli import main
 
-    main()
+    try:
+        main()
+    except SystemExit as stop:
+        if isinstance(stop.code, int) and stop.code:
+            exit_now(stop.code)
+        raise
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ import contextlib
 import os
 import signal
 import socket
+import sys
 import threading
 from collections.abc import Collection
 
@@ -40,6 +41,15 @@ def _watch(ends: tuple[socket.socket, socket.socket], handled: Collection[int]) 
             os.write(_STANDARD_ERROR, f"{restore}{message}\n".encode())
     finally:
         os._exit(_KILLED_BY + number)
+
+
+def exit_now(code: int) -> None:
+    """After an error. Python would wait for worker threads, and HDF5 can crash on a file that it failed to write."""
+    files.abandon_unfinished()
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError):
+            stream.flush()
+    os._exit(code)
 
 
 def stop_on_signals() -> None:

@@ -156,6 +156,10 @@ def require_decay(kernel: Kernel) -> None:
             raise NoDecay(kernel.names[index] for index in members)
 
 
+_NO_ROOT = 0.01
+"""A search that ends with log ρ this far from 0 has closed in on an overflow in the tail, and not on a root."""
+
+
 def _log_radius(search: _Search, operator: Discretised, unit: float, rate: float) -> float:
     return math.log(max(search.solve(operator, rate * unit).value, 1e-300))
 
@@ -171,6 +175,8 @@ def _rate(kernel: Kernel, members: Array, rtol: float) -> Estimate:
     for _ in range(40):
         coarse = search.operator(ages, 0)
         root = decreasing_root(partial(_log_radius, search, coarse, unit), root.at, root.slope, tolerance)
+        if abs(root.residual) > _NO_ROOT:
+            break
         settled, rate = abs(root.at * unit - rate) * ages.edges[-1] < 1, root.at * unit
         if not settled:
             ages = kernel.ages(rate)

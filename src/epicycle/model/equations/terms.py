@@ -149,7 +149,7 @@ class TermFinder:
         algebra = self._algebra
         polynomial = algebra.expand(each)
         if each not in algebra.reduced or not polynomial:
-            return [Term(term.sign, term.rate / each.args[1]) for term in numerator]
+            return [Term(term.sign, term.rate / each.args[1]) for term in _as_factor(numerator)]
         terms = [
             Term(1 if size > 0 else -1, algebra.product(monomial, ex.number(abs(size))))
             for monomial, size in polynomial.items()
