@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import codecs
+import re
 from pathlib import Path
 
+from epicycle.data import code_pages
 from epicycle.errors import InputError
 from epicycle.files import note_input
 
@@ -15,18 +17,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_LEGACY = [
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "mac_roman",
-    "cp850",
-    "cp932",
-    "gb18030",
-    "cp949",
-]
+_CONTROLS = re.compile(r"[\x01-\x08\x0e-\x19]")
 
 
 def read_bytes(path: Path, most: int) -> bytes:
@@ -46,7 +37,7 @@ def read_bytes(path: Path, most: int) -> bytes:
     return content
 
 
-def encodings(content: bytes) -> list[str]:
+def encodings(content: bytes, expected: str | None = None) -> list[str]:
     """The encodings that `content` could be in, likeliest first. Only legacy code pages leave doubt."""
     for mark, encoding in _MARKS:
         if content.startswith(mark):
@@ -57,24 +48,37 @@ def encodings(content: bytes) -> list[str]:
     try:
         content.decode("utf-8")
     except UnicodeDecodeError:
-        from charset_normalizer import from_bytes
-
-        unusual = b"\n".join([line for line in content[:1_000_000].splitlines() if not line.isascii()][:200])
-        found = [match.encoding for match in from_bytes(unusual, cp_isolation=_LEGACY)]
-        # A few accents say little, and Western Europe's page is by far the commonest.
-        sparse = not any(len(word) > 2 and min(word) > 127 for word in unusual.replace(b",", b" ").split())
-        return list(dict.fromkeys(["cp1252"] * sparse + found + _LEGACY))
+        return code_pages.ranked(content, expected)
     return ["utf-8"]
 
 
-def decode(content: bytes, origin: str, encoding: str | None = None) -> str:
-    for candidate in [encoding] if encoding else encodings(content):
+def _mended_utf8(content: bytes) -> str | None:
+    """UTF-8 into which an editor has put a few letters of cp1252, or None for anything else."""
+    text = content.decode("utf-8", "surrogateescape")
+    stray = re.compile("[\udc80-\udcff]")
+    faults = len(stray.findall(text))
+    sound = len(text) - len(text.encode("ascii", "ignore")) - faults
+    # Chinese and Korean code pages give valid UTF-8 by chance, but far less often than this.
+    if not faults or sound < 4 * faults:
+        return None
+    return stray.sub(lambda byte: byte[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace"), text)
+
+
+def decode(content: bytes, origin: str, encoding: str | None = None, expected: str | None = None) -> str:
+    """The text of a file. `expected` is a name that it should hold, which helps to tell code pages apart."""
+    candidates = [encoding] if encoding else encodings(content, expected)
+    if len(candidates) > 1 and (mended := _mended_utf8(content)):
+        content, candidates = mended.encode(), ["utf-8"]
+    for candidate in candidates:
         try:
-            text = content.decode(candidate)
+            text = content.decode(candidate).removeprefix("\ufeff")
         except LookupError:
             raise InputError(f"unknown encoding '{candidate}'") from None
         except ValueError:
             continue
         if "\0" not in text:
-            return text.removeprefix("\ufeff")
+            return text
+        # Exports of fixed width pad their texts with NULs.
+        if text.count("\0") < len(text) / 10 and not _CONTROLS.search(text):
+            return text.replace("\0", " ")
     raise InputError(f"{origin} is not a text file" + (f" in the encoding {encoding}" if encoding else ""))
