@@ -17,26 +17,34 @@ COMMON_YEAR = 2001
 """Where dates that name no year fall."""
 
 _MONTH_NAMES = (
-    "january janvier januar janeiro enero gennaio januari",
-    "february fevrier februar fevereiro febrero febbraio februari",
-    "march mars marz marco marzo maart mrz",
-    "april avril abril aprile",
-    "may mai maio mayo maggio mei",
-    "june juin juni junho junio giugno",
-    "july juillet juli julho julio luglio",
-    "august aout agosto augustus",
-    "september septembre setembro septiembre settembre",
-    "october octobre oktober outubro octubre ottobre",
-    "november novembre novembro noviembre",
-    "december decembre dezember dezembro diciembre dicembre",
+    "january janvier januar janeiro enero gennaio januari январь января styczen stycznia",
+    "february fevrier februar fevereiro febrero febbraio februari февраль февраля luty lutego",
+    "march mars marz marco marzo maart mrz maret март марта marzec marca",
+    "april avril abril aprile апрель апреля kwiecien kwietnia",
+    "may mai maio mayo maggio mei май мая maj maja",
+    "june juin juni junho junio giugno июнь июня czerwiec czerwca",
+    "july juillet juli julho julio luglio июль июля lipiec lipca",
+    "august aout agosto augustus augusti agustus август августа sierpien sierpnia",
+    "september septembre setembro septiembre settembre сентябрь сентября wrzesien wrzesnia",
+    "october octobre oktober outubro octubre ottobre октябрь октября pazdziernik pazdziernika",
+    "november novembre novembro noviembre ноябрь ноября listopad listopada",
+    "december decembre dezember dezembro diciembre dicembre desember декабрь декабря grudzien grudnia",
 )
 _MONTHS = {
     name[:length]: month
     for month, names in enumerate(_MONTH_NAMES, 1)
-    for name in names.split()
+    for name in plain(names).split()
     for length in (3, 4, None)
     if name[:length] != "jui"
-}
+} | {f"{month:{padding}}{sign}": month for month in range(1, 13) for sign in "月월" for padding in ("", "02")}
+_STATISTIC = re.compile(r" (average|avg|mean|total|sum)$")
+WEEK_WORD = r"(?:w|wk|week|kw|cw|woche|ew|epi ?week|se|sem|semana|semaine|settimana|[suv](?=\d\d)|неделя)"
+_WEEK_LABELS = (
+    re.compile(rf"(?P<year>\d{{4}})[-/., ]*{WEEK_WORD}[-. ]*(?P<week>\d\d?)"),
+    re.compile(rf"{WEEK_WORD}[-. ]*(?P<week>\d\d?)(?:[-/., ]+| de | of )(?P<year>\d{{4}})"),
+    re.compile(r"(?P<year>\d{4}) ?[年년] ?[第제]? ?(?P<week>\d\d?) ?[周週주]차?"),
+)
+_BETWEEN_DATES = re.compile(r" (?:to|bis|au|al?|t/m) |--|[-/–—~_]")
 _FILLER = re.compile(r"\b((mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?|of|de)\b|(?<=\d)(st|nd|rd|th|er)\b")
 _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?([ap]m)? ?(?:z|utc|gmt)?(?: ?([+-])(\d\d):?(\d\d)?)?")
 
@@ -51,7 +59,7 @@ class Day(NamedTuple):
 
 
 def month_number(text: str) -> int | None:
-    return _MONTHS.get(plain(text).rstrip("."))
+    return _MONTHS.get(_STATISTIC.sub("", plain(text)).rstrip("."))
 
 
 def split_clock(text: str) -> tuple[str, str]:
@@ -100,7 +108,9 @@ def day_fields(text: str, short_years: bool = False) -> Day | None:
 
 
 def _worded(text: str, short_years: bool) -> Day | None:
-    if match := re.fullmatch(r"(\d{4})[- ]?(?:m(\d\d?)|q([1-4]))|(\d{4})年(\d\d?)月(?:(\d\d?)日)?", text):
+    if match := re.fullmatch(
+        r"(\d{4})[- ]?(?:m(\d\d?)|q([1-4]))|(\d{4})[年년] ?(\d\d?)[月월](?: ?(\d\d?)[日일])?", text
+    ):
         return Day(int(match[1] or match[4]), int(match[2] or match[5] or 3 * int(match[3]) - 2), int(match[6] or 1))
     words, numbers = re.findall(r"[^\W\d]+", text), re.findall(r"\d+", text)
     if len(words) != 1 or words[0] not in _MONTHS or re.search(r"[^\w\s,./'-]", text):
@@ -118,9 +128,22 @@ def _worded(text: str, short_years: bool) -> Day | None:
 
 
 def has_short_years(texts: Sequence[str]) -> bool:
-    """Whether these are months as spreadsheets show them (Jan-20), and not the days of one year."""
-    found = {int(match[1]) for text in texts if (match := re.fullmatch(r"[^\W\d]+\.?[-/'](\d\d)", text))}
-    return bool(found) and (len(found) < 28 or not found <= set(range(1, 32)))
+    """Whether these are months as spreadsheets show them (Jan-20 or 20-Jan), and not the days of one year."""
+    found, number_first = set(), False
+    for text in texts:
+        if match := re.fullmatch(r"([^\W\d]+)\.?[-/' ](\d\d)|(\d\d)[-/ ]([^\W\d]+)\.?", text):
+            number_first = bool(match[3])
+            if month := month_number(match[1] or match[4]):
+                found.add((int(match[2] or match[3]), month))
+    numbers = {number for number, _ in found}
+    if not numbers <= set(range(1, 32)):
+        return True
+    # 15-Jan, 15-Feb and so on are the same months whether 15 is a day or a year.
+    if not numbers or len(numbers) >= 28 or (number_first and len(numbers) == 1):
+        return False
+    # Read as years, days or weeks would be scattered over decades.
+    steps = np.diff(sorted(12 * number + month for number, month in found))
+    return not len(steps) or bool(np.mean(steps <= 3) >= 0.8)
 
 
 def calendar_day(fields: Day, month_first: bool, default_year: int = COMMON_YEAR) -> dt.date | None:
@@ -131,13 +154,34 @@ def calendar_day(fields: Day, month_first: bool, default_year: int = COMMON_YEAR
 
 
 def year_and_week(text: str) -> tuple[int, int] | None:
-    """The numbers of 2020-W05."""
-    match = re.fullmatch(r"(\d{4})[-/ ]?(?:w|wk|week) ?(\d\d?)", text, re.I)
-    return (int(match[1]), int(match[2])) if match else None
+    """The numbers of 2020-W05, 2020-KW05 or Week 5, 2020."""
+    for label in _WEEK_LABELS:
+        if match := label.fullmatch(text.casefold().replace("_", " ")):
+            return int(match["year"]), int(match["week"])
+    return None
+
+
+def season_start(text: str) -> int | None:
+    """The first year of a season such as 2017/18 or 2017-2018."""
+    match = re.fullmatch(r"(\d{4}) ?[-/–_] ?(\d\d|\d{4})", text)
+    return int(match[1]) if match and str(int(match[1]) + 1).endswith(match[2]) else None
+
+
+def date_range(text: str) -> tuple[str, str] | None:
+    """The two dates of 2021-01-03/2021-01-09, or of 3 Jan 2021 to 9 Jan 2021."""
+    if not len("1/1/21-7/1/21") <= len(text) <= 80:
+        return None
+    for between in _BETWEEN_DATES.finditer(text):
+        first, last = text[: between.start()].strip(), text[between.end() :].strip()
+        if all(len(re.findall(r"\d+|[^\W\d]+", each)) >= 3 or len(each) == 8 for each in (first, last)):
+            days = [day_fields(split_clock(each)[0]) for each in (first, last)]
+            if all(day and day.year for day in days):
+                return first, last
+    return None
 
 
 def looks_like_date(text: str) -> bool:
-    return bool(day_fields(split_clock(text)[0]) or year_and_week(text))
+    return bool(day_fields(split_clock(text)[0]) or year_and_week(text) or date_range(text))
 
 
 def single_date(value: Any) -> tuple[np.datetime64, bool]:

@@ -2,10 +2,17 @@
 
 from __future__ import annotations
 
-import numpy as np
+from calendar import SATURDAY, SUNDAY
 
-from epicycle.data.stamps import DAY, SECOND
+import numpy as np
+from epiweeks import Week
+
+from epicycle.data.moments import DAY, SECOND
 from epicycle.numerics.arrays import Array
+
+_NEARLY_ALL = 0.9
+_FEWEST_STEPS = 3
+"""Fewer equal gaps than this are taken for missing rows."""
 
 
 def _at_midnight(stamps: Array) -> bool:
@@ -64,6 +71,29 @@ def from_ends(stamps: Array) -> tuple[Array, Array]:
 def from_last_days(stamps: Array) -> tuple[Array, Array]:
     """For dates such as "week ending", whose interval includes that day."""
     return from_ends(stamps + DAY if _at_midnight(stamps) else stamps)
+
+
+def close_their_weeks(days: Array, weeks: Array) -> bool:
+    """Whether dates are the last days of the weeks whose numbers stand beside them, and not the first."""
+    dates = days.astype("datetime64[D]").tolist()
+
+    def numbered_by(system: str) -> bool:
+        return bool(np.mean([Week.fromdate(date, system).week for date in dates] == weeks) > _NEARLY_ALL)
+
+    weekdays = {date.weekday() for date in dates}
+    if weekdays == {SATURDAY}:
+        return numbered_by("cdc")
+    return weekdays == {SUNDAY} and numbered_by("iso") and not numbered_by("cdc")
+
+
+def sparse_stretches(starts: Array, ends: Array) -> list[tuple[int, int]]:
+    """The first and last row of each run that is evenly spaced, but further apart than its rows are long."""
+    gaps = np.diff(starts).astype(float)
+    sparse = gaps > 1.5 * (ends - starts).astype(float)[:-1]
+    # Months differ in length by a tenth.
+    goes_on = sparse[:-1] & sparse[1:] & (abs(np.diff(gaps)) < 0.12 * gaps[1:])
+    edges = np.flatnonzero(np.diff(goes_on, prepend=False, append=False)).reshape(-1, 2)
+    return [(first, last + 1) for first, last in edges.tolist() if last + 1 - first >= _FEWEST_STEPS]
 
 
 def exclusive_ends(starts: Array, ends: Array) -> Array:

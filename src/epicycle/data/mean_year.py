@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicycle.data import folding, names
+from epicycle.data import account, folding, names
 from epicycle.data.records import Records, read_records
 from epicycle.errors import InputError
 from epicycle.numerics.arrays import Array
 from epicycle.result import Result
 
+_MONTH_DAYS = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
 _YEAR_LENGTHS = {
     "month": (12,),
     "doy": (365, 366),
@@ -34,6 +35,13 @@ class MeanYear(Result):
     years: Mapping[int, Array] | None = None
     """The slots of each year, NaN where it has no data."""
     slots_bridged: int = 0
+    _days: Array | float | None = None
+    """How long a record lasts, in each slot or in all. It turns totals into rates."""
+
+    @property
+    def taken(self) -> str | None:
+        """One line on the rows, their first and last interval, their spacing and their unit."""
+        return account.of_series(self.records) if self.records else None
 
     @property
     def rows_missing(self) -> int:
@@ -97,7 +105,8 @@ def _folded(records: Records, starts: Array, ends: Array) -> MeanYear:
     slots = folding.slots_of(
         count, calendar.month.values - 1, calendar.day_of_year.values - 1, 365 + calendar.is_leap_year
     )
-    mean, keys, means = folding.fold(records.values, calendar.year.values.astype(int)[place], slots[place], count)
+    row_years = calendar.year.values.astype(int)[place]
+    mean, keys, means = folding.fold(records.values, row_years, slots[place], count)
     years = {int(year): np.full(count, np.nan) for year in np.unique(keys // count)}
     for key, value in zip(keys.tolist(), means.tolist(), strict=True):
         years[key // count][key % count] = value
@@ -107,7 +116,13 @@ def _folded(records: Records, starts: Array, ends: Array) -> MeanYear:
             f"{records.origin}: '{records.column}' has a season with no data in any year, "
             f"{_season(first, length, count)}. A mean year needs every season"
         )
-    return MeanYear(values, records.unit, True, records, years, int(np.isnan(mean).sum()))
+    lengths: Any = (ends - starts).astype(float) / 86400
+    if np.ptp(lengths):
+        counted = np.where(np.isnan(records.values), np.nan, lengths)
+        lengths = folding.bridged(folding.fold(counted, row_years, slots[place], count)[0])
+    else:
+        lengths = float(lengths[0])
+    return MeanYear(values, records.unit, True, records, years, int(np.isnan(mean).sum()), lengths)
 
 
 def _season(first: int, length: int, count: int) -> str:
@@ -136,7 +151,12 @@ def _equal_slots(records: Records, times: Array) -> MeanYear:
             f"{records.origin}: '{name}' runs from {times[0]:g} to {times[-1]:g}, which is not one whole year. "
             f"Add a column of years or, if the rows are one period of the model, call the column t"
         )
-    return MeanYear(records.values, records.unit, False, records)
+    days: Any = None
+    if records.counted_in == "month" and len(times) == len(_MONTH_DAYS):
+        days = np.array(_MONTH_DAYS, dtype=float)
+    elif records.counted_in in ("day", "week") and len(steps):
+        days = float(steps[0]) * (7 if records.counted_in == "week" else 1)
+    return MeanYear(records.values, records.unit, False, records, _days=days)
 
 
 def counts_a_year(records: Records) -> bool:

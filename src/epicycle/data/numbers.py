@@ -23,6 +23,9 @@ _FORMS = {
     )
     for mark, other in ((".", ","), (",", "."))
 }
+_AFTER_NUMBER = re.compile(r" ?(%|[°º] ?[CF])$|(?<=\d)[*#†]+$")
+"""A unit, or the sign of a footnote."""
+
 _DECLARATION = re.compile(r"missing|no ?data|fill.?value|not available|fehlwert|manquant|faltante|ausente", re.I)
 _MARKER = re.compile(r"-?(9{2,}(\.9+)?|9{3,}\.0+)|-(9{3,}\.9*|8{3,}|7{3,}|32768|32767)")
 _SUSPECTS = [
@@ -97,7 +100,7 @@ def read_numbers(table: Table, column: int, decimal: str | None, missing: Sequen
     # A workbook's own numbers have no decimal mark to doubt.
     native = np.array([cell if isinstance(cell, int | float) else np.nan for cell in found], dtype=float)
     typed = [text_of(cell) if np.isnan(number) else "" for cell, number in zip(found, native, strict=True)]
-    texts = ["" if text in missing else re.sub(r" ?(%|[°º] ?[CF])$", "", text.translate(_SPELLING)) for text in typed]
+    texts = ["" if text in missing else _AFTER_NUMBER.sub("", text.translate(_SPELLING)) for text in typed]
     mark = decimal or _decimal_mark(table, column, texts, codes)
     values = np.where(np.isnan(native), np.array([_number(text, mark) for text in texts], dtype=float), native)
     digits = np.array([bool(re.search(r"\d", text)) and not text.startswith("#") for text in texts], dtype=bool)

@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from epicycle.data import intervals, numbers, selection
-from epicycle.data.dates import looks_like_date
+from epicycle.data import flags, intervals, names, numbers, selection
+from epicycle.data.moments import Stamps
 from epicycle.data.sources import open_table
-from epicycle.data.stamps import Stamps, read_stamps
+from epicycle.data.stamps import read_stamps, whole_numbers
+from epicycle.data.stated_units import settled_unit, stated_unit
 from epicycle.data.table import Table, text_of
-from epicycle.data.time_columns import Parts, time_parts
-from epicycle.data.units import temperature_unit
+from epicycle.data.time_columns import WEEKS, Parts, time_parts, week_column
+from epicycle.data.untimed import notes_and_totals
 from epicycle.errors import InputError
 from epicycle.numerics.arrays import Array
 
-_TOTAL = re.compile(r"(?i)\b(totals?|sum|mean|average|annual|all)\b")
+_SAMPLE = 500
+"""So many rows show whether dates begin or end their weeks."""
+
+_COUNTED_IN = {"doy": "day", "day": "day", "month": "month", "year": "year", **dict.fromkeys(WEEKS, "week")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +47,10 @@ class Records:
     """False for dates that name no year, which are placed in 2001 (in 2000 if they include 29 February)."""
     reading: Mapping[str, str]
     """How the table was understood, in words."""
+    counted_in: str | None = None
+    """What plain `times` count, if their column says: day, week, month or year."""
+    by_spacing: bool = True
+    """Whether the length of a row's interval is only inferred from the spacing of the rows."""
 
 
 def read_records(
@@ -76,13 +83,18 @@ def read_records(
 
     given = [missing] if isinstance(missing, str | int | float) else missing or ()
     markers = [*map(text_of, given), *numbers.declared_markers(table.remarks)]
-    values, garbled = numbers.read_numbers(table, place, numbers.decimal_mark(decimal), markers)
+    flagged = None if numbers.decimal_mark(decimal) == "," else flags.flagged_temperatures(table, place)
+    values, garbled = flagged or numbers.read_numbers(table, place, numbers.decimal_mark(decimal), markers)
     paired = "start" in parts and "end" in parts
     stamps = read_stamps(table, {"start": parts["start"]} if paired else parts, date_order)
-    order, left_out = _timed_rows(table, parts, place, stamps, values)
-    table, times = table.only(order), stamps.values[order]
+    timed = np.flatnonzero(np.isfinite(stamps.values))
+    order = timed[np.argsort(stamps.values[timed], kind="stable")]
+    every_row, table, times = table, table.only(order), stamps.values[order]
     selection.refuse_mixture(table, groups)
     _refuse_repeats(table, parts, place, times)
+    left_out = notes_and_totals(every_row, parts, place, stamps, values)
+    if not len(order):
+        raise InputError(f"{table.origin} has no row with a time. Name the columns of the time with --time")
     if garbled[order].any():
         cell = table.quote(index := garbled[order].argmax(), place)
         raise table.fault(index, f"{cell} in '{name}' is not a number. To leave it out, say --missing {cell}")
@@ -91,21 +103,27 @@ def read_records(
         raise InputError(f"{table.origin}: '{name}' holds no numbers")
 
     starts, ends = None, None
-    if times.dtype.kind == "M":
-        starts, ends = _stated(table, parts, times, date_order) if paired else _implied(table, parts, times, stamps)
-    elif paired:
-        times = read_stamps(table, {"end": parts["end"]}, date_order).values
+    stated_ends = None if stamps.ends is None else stamps.ends[order]
+    if paired:
+        stated_ends = read_stamps(table, {"end": parts["end"]}, date_order or _order_of(stamps)).values
+    if times.dtype.kind != "M":
+        times = times if stated_ends is None else stated_ends
+    elif stated_ends is None:
+        starts, ends = _implied(table, parts, times, stamps)
+    else:
+        starts, ends = _stated(table, parts, times, stated_ends)
     time_columns = tuple(table.names[each] for each in parts.values())
     reading = {
         "File": table.form,
         "Rows chosen": ", ".join(f"{key} = {value}" for key, value in filters.items()),
         "Time": f"{', '.join(time_columns)}: {stamps.form}",
+        "Values": flags.READING if flagged else "",
         "Marked missing": ", ".join(dict.fromkeys(markers)),
         "Notes and totals": f"{len(left_out):,} left out, the first in row {left_out[0]}" if len(left_out) else "",
     }
     return Records(
         column=name,
-        unit=_unit(selection.stated_unit(table, place, name), unit, table.origin),
+        unit=settled_unit("°C" if flagged else stated_unit(table, place, name), unit, table.origin),
         values=values,
         rows=table.rows,
         columns=tuple(whole.names),
@@ -116,35 +134,20 @@ def read_records(
         time_columns=time_columns,
         has_year=stamps.has_year and starts is not None,
         reading={key: text for key, text in reading.items() if text},
+        counted_in=_counted_in(table, parts) if starts is None else None,
+        by_spacing=stated_ends is None and stamps.span is None,
     )
 
 
-def _timed_rows(table: Table, parts: Parts, place: int, stamps: Stamps, values: Array) -> tuple[Array, Array]:
-    """The places of the rows that have a time, in its order; and the numbers of those that are notes or totals."""
-    timed = np.isfinite(stamps.values)
-    found, notes = np.flatnonzero(timed), []
-    for index in np.flatnonzero(~timed):
-        time = [text_of(table.cells(column)[index]) for column in parts.values()]
-        value, inside = text_of(table.cells(place)[index]), not len(found) or index < found[-1]
-        if not any(time) and not value:
-            continue
-        names_again = value == table.names[place]
-        if np.isnan(values[index]):
-            wrong = inside and len(found) and index > found[0] and value and time[0][:1].isalpha() and not names_again
-        else:
-            label = " ".join(time)
-            wrong = not _TOTAL.search(label) and (inside or time[0][:1].isdigit() or looks_like_date(time[0]))
-        if wrong:
-            problem = f"{table.quote(index, *parts.values())} cannot be read" if any(time) else "there is no time"
-            names = ", ".join(table.names[column] for column in parts.values())
-            raise table.fault(
-                index,
-                f"{problem} in '{names}', which holds {stamps.form}. Correct it, or see --time and --date-order",
-            )
-        notes.append(table.rows[index])
-    if not len(found):
-        raise InputError(f"{table.origin} has no row with a time. Name the columns of the time with --time")
-    return found[np.argsort(stamps.values[found], kind="stable")], np.unique(notes)
+def _order_of(stamps: Stamps) -> str | None:
+    """The order of day and month that the starts have shown, which holds for the ends too."""
+    return {"dates, day first": "dmy", "dates, month first": "mdy"}.get(stamps.form)
+
+
+def _counted_in(table: Table, parts: Parts) -> str | None:
+    role, column = next(iter(parts.items()))
+    named = [word.removesuffix("s") for word in names.words(table.names[column]).split()]
+    return _COUNTED_IN.get(role) or next((word for word in named if word in _COUNTED_IN.values()), None)
 
 
 def _refuse_repeats(table: Table, parts: Parts, place: int, times: Array) -> None:
@@ -152,8 +155,7 @@ def _refuse_repeats(table: Table, parts: Parts, place: int, times: Array) -> Non
     if not len(repeats):
         return
     others = [column for column in range(len(table.names)) if column != place and column not in parts.values()]
-    table.load(others)
-    selection.refuse_mixture(table, sorted(others, key=lambda column: len(set(table.cells(column)))), times)
+    selection.refuse_repeats_by_place(table, others, repeats)
     raise table.fault(
         repeats[0] + 1,
         f"the time {table.quote(repeats[0], *parts.values())} is repeated from row {table.rows[repeats[0]]}. Remove "
@@ -161,17 +163,16 @@ def _refuse_repeats(table: Table, parts: Parts, place: int, times: Array) -> Non
     )
 
 
-def _stated(table: Table, parts: Parts, starts: Array, date_order: str | None) -> tuple[Array, Array]:
-    ends = read_stamps(table, {"end": parts["end"]}, date_order).values
+def _stated(table: Table, parts: Parts, starts: Array, ends: Array) -> tuple[Array, Array]:
     wrong = np.ones(len(starts), dtype=bool)
     if ends.dtype.kind == "M":
         ends = intervals.exclusive_ends(starts, ends)
         wrong = ~(ends > starts) | np.append(ends[:-1] > starts[1:], False)
     if wrong.any():
+        end = table.quote(wrong.argmax(), parts.get("end", next(iter(parts.values()))))
+        advice = f", or go by the starts alone with --time '{table.names[parts['start']]}'" if len(parts) > 1 else ""
         raise table.fault(
-            wrong.argmax(),
-            f"the end {table.quote(wrong.argmax(), parts['end'])} does not lie between this row's start and the next. "
-            f"Correct it, or go by the starts alone with --time '{table.names[parts['start']]}'",
+            wrong.argmax(), f"the end {end} does not lie between this row's start and the next. Correct it{advice}"
         )
     return starts, ends
 
@@ -181,10 +182,7 @@ def _implied(table: Table, parts: Parts, times: Array, stamps: Stamps) -> tuple[
         return intervals.from_ends(times)
     if "end" in parts and stamps.span is None:
         return intervals.from_last_days(times)
+    weeks = week_column(table) if "date" in parts and stamps.span is None else None
+    if weeks is not None and intervals.close_their_weeks(times[:_SAMPLE], whole_numbers(table, weeks)[:_SAMPLE]):
+        return intervals.from_last_days(times)
     return intervals.from_starts(times, stamps.span)
-
-
-def _unit(stated: str | None, given: str | None, origin: str) -> str | None:
-    if given and temperature_unit(stated) not in (None, temperature_unit(given)):
-        raise InputError(f"{origin} states the unit {stated}, so its data cannot be in {given}")
-    return given or stated

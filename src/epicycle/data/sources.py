@@ -1,135 +1,77 @@
-"""Open a text file, a workbook, or a pandas or xarray object as a table."""
+"""Open a text file, a workbook, an archive, or a pandas or xarray object as a table."""
 
 from __future__ import annotations
 
-import csv
 import io
 import os
-import re
-import zipfile
-from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from epicycle.data import names
-from epicycle.data.layout import TOP, Header, find_header
-from epicycle.data.table import Table, looks_like_number, of_columns, text_of
+from epicycle.data import archives, layout, names
+from epicycle.data.delimited import from_text, no_table
+from epicycle.data.table import Table, of_columns, text_of
 from epicycle.data.text import decode, read_bytes
 from epicycle.errors import InputError, listing
 from epicycle.numerics.arrays import Array
 
 MOST_BYTES = 250 * 10**6
-_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
-_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_WORKBOOK_MARKS = (archives.ZIP, b"\xd0\xcf\x11\xe0")
 
 
 def open_table(source: Any, wanted: str | None, sheet: str | int | None, encoding: str | None) -> Table:
     if not isinstance(source, str | os.PathLike):
         return _from_object(source)
-    content = read_bytes(Path(source), MOST_BYTES)
-    if content.startswith(_WORKBOOK_MARKS):
-        return _from_workbook(content, str(source), wanted, sheet)
+    origin = str(source)
+    content = archives.decompressed(read_bytes(Path(source), MOST_BYTES), origin, MOST_BYTES)
+    files = archives.zipped_files(content, origin, MOST_BYTES) if content.startswith(archives.ZIP) else None
+    if files is None:
+        return _from_file(content, origin, wanted, sheet, encoding)
+    if sheet is not None and (named := names.matches(str(sheet), list(files))):
+        name = list(files)[named[0]]
+        files, sheet = {name: files[name]}, None
+    if len(files) == 1:
+        name, content = files.popitem()
+        return _from_file(content, f"{origin}, file {name}", wanted, sheet, encoding)
     if sheet is not None:
-        raise InputError(f"{source} is not a workbook, so it has no sheet '{sheet}'")
-    content = decode(content, str(source), encoding).encode(errors="replace")
-    if b"\r" in content:
-        content = re.sub(rb"\r\r?\n?", b"\n", content) if b"\r\r\n" in content else content.replace(b"\r\n", b"\n")
-    return _from_text(content.replace(b"\r", b"\n").rstrip(b"\n\x1a"), str(source), wanted)
+        raise InputError(f"{origin} has no file '{sheet}'. Its files are: {listing(files)}")
+    tables = {}
+    for name, content in files.items():
+        # Downloads come with licences and notes, which hold no table.
+        with suppress(InputError):
+            tables[name] = _from_file(content, f"{origin}, file {name}", wanted, None, encoding)
+    return _only_table(tables, origin, wanted, "in several files")
 
 
-def _no_table(origin: str) -> InputError:
-    return InputError(
-        f"{origin} holds no table: its first {TOP:,} rows have no row of column names with times and values under it"
-    )
+def _from_file(content: bytes, origin: str, wanted: str | None, sheet: str | int | None, encoding: str | None) -> Table:
+    if content.startswith(archives.ZIP) and archives.zipped_files(content, origin, MOST_BYTES) is not None:
+        raise InputError(f"{origin} is a zip inside a zip. Unpack the outer one")
+    if content.startswith(_WORKBOOK_MARKS):
+        return _from_workbook(content, origin, wanted, sheet)
+    if sheet is not None:
+        raise InputError(f"{origin} is not a workbook, so it has no sheet '{sheet}'")
+    return from_text(decode(content, origin, encoding, wanted), origin, wanted)
 
 
-def _records(content: bytes, separator: str) -> Iterator[tuple[list[str], int]]:
-    """The cells of each row, and the number of its last line."""
-    lines = (line.decode() for line in io.BytesIO(content))
-    if separator == " ":
-        lines = (line.replace("\t", " ").strip().removeprefix("# ") for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    with suppress(csv.Error):
-        for row in reader:
-            yield [cell.strip() for cell in row], reader.line_num
-
-
-def _from_text(content: bytes, origin: str, wanted: str | None) -> Table:
-    if not content or content.isspace():
-        raise InputError(f"{origin} is empty")
-    readings: list[tuple[Header, str, list[tuple[list[str], int]]]] = []
-    for separator in _SEPARATORS:
-        if separator != " " or not readings:
-            top = list(islice(_records(content, separator), TOP))
-            if header := find_header([row for row, _ in top], wanted):
-                readings.append((header, separator, top))
-    if not readings:
-        raise _no_table(origin)
-    header, separator, top = max(readings, key=lambda reading: reading[0].weight)
-    skipped, width = top[header.first_data - 1][1], len(header.names)
-    *above, body = content.split(b"\n", skipped)
-    rows = np.arange(body.count(b"\n") + 1) + skipped + 1
-    if b'"' in body and any(line.count(b'"') % 2 for line in io.BytesIO(body)):
-        rows = np.array([0, *(line for _, line in _records(body, separator))][:-1]) + skipped + 1
-    # One column more than the header names catches the rows that are too long.
-    body = separator.join(map(str, range(width + 1))).encode() + b"\n" + body + b"\n"
-
-    def fetch(columns: list[int]) -> list[Array]:
-        try:
-            frame = pd.read_csv(
-                io.BytesIO(body),
-                sep=r"\s+" if separator == " " else separator,
-                usecols=sorted({*columns, width, *[0, width - 1] * (separator == " ")}),
-                index_col=False,
-                dtype=object,
-                na_filter=False,
-                skip_blank_lines=False,
-                skipinitialspace=True,
-            )
-        except ValueError:
-            frame = None
-        if frame is None or len(frame) != len(rows):
-            raise InputError(f"{origin}, row {rows[-1]}: a quotation mark opens and is never closed")
-        _check_widths(frame, width, separator, origin, rows)
-        return [frame[str(column)].to_numpy() for column in columns]
-
-    data = [row for row, _ in top[header.first_data :][:200]]
-    sample = [[row[index] for row in data if index < len(row) and row[index]] for index in range(width)]
-    remarks = [line.decode(errors="replace") for line in (*above[:-1], *body[-4000:].split(b"\n")[1:])]
-    form = f"text separated by {_SEPARATORS[separator]}, with the header in row {top[header.row][1]}"
-    return Table(origin, header.names, rows, fetch, sample, remarks, separator, form)
-
-
-def _check_widths(frame: pd.DataFrame, width: int, separator: str, origin: str, rows: Array) -> None:
-    """Refuse rows whose cells may have slipped into the wrong columns."""
-    beyond = frame[str(width)].to_numpy()
-    for index in np.flatnonzero(beyond != ""):
-        if looks_like_number(beyond[index].strip()) and not any(" " in cell for cell in frame.iloc[index, 1:]):
-            raise InputError(
-                f"{origin}, row {rows[index]}: there are more cells than the header's {width}. "
-                "Name every column, and put quotes round any cell that holds the separator"
-            )
-    if separator == " ":
-        for index in np.flatnonzero(frame[str(width - 1)].to_numpy() == ""):
-            if frame["0"].iloc[index][:1].isdigit():
-                raise InputError(
-                    f"{origin}, row {rows[index]}: a cell is left out, and spaces do not show which. Write NA for it"
-                )
+def _only_table(tables: dict[str, Table], origin: str, wanted: str | None, where: str) -> Table:
+    """The one that has the wanted column, or else the one that has a header."""
+    named = {title: table for title, table in tables.items() if wanted and names.matches(wanted, table.names)}
+    headed = {title: table for title, table in tables.items() if table.names[0] != "#1"}
+    tables = {title: table for title, table in named.items() if title in headed} or headed or tables
+    if len(tables) > 1:
+        raise InputError(f"{origin} has tables {where}: {listing(tables)}. Choose one with --sheet")
+    if not tables:
+        raise no_table(origin)
+    return tables.popitem()[1]
 
 
 def _from_workbook(content: bytes, origin: str, wanted: str | None, sheet: str | int | None) -> Table:
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
-        if content.startswith(b"PK"):
-            with zipfile.ZipFile(io.BytesIO(content)) as archive:
-                if sum(part.file_size for part in archive.infolist()) > MOST_BYTES:
-                    raise InputError(f"{origin} unpacks to more than the limit of {MOST_BYTES // 10**6} MB")
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         titles = book.sheet_names
         if sheet is not None:
@@ -137,29 +79,27 @@ def _from_workbook(content: bytes, origin: str, wanted: str | None, sheet: str |
             if not titles:
                 raise InputError(f"{origin} has no sheet '{sheet}'. Its sheets are: {listing(book.sheet_names)}")
         grids = {title: book.get_sheet_by_name(title).to_python(skip_empty_area=False) for title in titles}
-    except (CalamineError, zipfile.BadZipFile) as error:
+    except CalamineError as error:
         raise InputError(f"{origin} cannot be read as a workbook: {error}") from None
     tables = {
         title: table
         for title, grid in grids.items()
         if (table := _from_grid(grid, f"{origin}, sheet {title}", wanted)) is not None
     }
-    tables = {title: each for title, each in tables.items() if wanted and names.matches(wanted, each.names)} or tables
-    if len(tables) > 1:
-        raise InputError(f"{origin} has tables on several sheets: {listing(tables)}. Choose one with --sheet")
-    if not tables:
-        raise _no_table(origin)
-    return tables.popitem()[1]
+    return _only_table(tables, origin, wanted, "on several sheets")
 
 
 def _from_grid(grid: list[list[Any]], origin: str, wanted: str | None) -> Table | None:
-    top = [[text_of(cell) for cell in row] for row in grid[:TOP]]
-    if not (header := find_header(top, wanted)):
+    top = [[text_of(cell) for cell in row] for row in grid[: layout.TOP]]
+    if not (header := layout.find_header(top, wanted) or layout.without_header(top)):
         return None
     body = np.array(grid[header.first_data :], dtype=object)
-    remarks = [" ".join(map(text_of, row)) for row in (*grid[: header.row], *body[-30:])]
+    remarks = [
+        " ".join(map(text_of, row))
+        for row in (*grid[: header.first_data if header.row is None else header.row], *body[-30:])
+    ]
     rows = np.arange(len(body)) + header.first_data + 1
-    form = f"a workbook, with the header in row {header.row + 1}"
+    form = f"a workbook, {layout.described(header, (header.row or 0) + 1)}"
     return of_columns(origin, header.names, list(body.T[: len(header.names)]), rows, remarks=remarks, form=form)
 
 

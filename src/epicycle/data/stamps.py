@@ -5,34 +5,22 @@ from __future__ import annotations
 import datetime as dt
 import re
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from epiweeks import Year
 
 from epicycle.data import dates
+from epicycle.data.coded_times import coded_stamps
+from epicycle.data.moments import NEVER, SECOND, Stamps, calendar_days, durations
 from epicycle.data.numbers import read_numbers
-from epicycle.data.table import Table, distinct, text_of
+from epicycle.data.table import Table, distinct, of_columns, text_of
 from epicycle.data.time_columns import WEEKS, Parts, holds_dates
-from epicycle.data.years import dates_of
-from epicycle.errors import warn
+from epicycle.data.weeks import warn_if_year_is_a_season, week_stamps, years_in_seasons
 from epicycle.numerics.arrays import Array
 
-NEVER = np.datetime64("NaT", "s")
-SECOND, DAY = np.timedelta64(1, "s"), np.timedelta64(86400, "s")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
-
-
-@dataclass(frozen=True)
-class Stamps:
-    values: Array
-    """Dates or plain numbers, NaT or NaN where a row has none."""
-    form: str
-    """How they were read, in words."""
-    span: str | None = None
-    """The interval that each stands for, where the notation says: week, month or year."""
-    has_year: bool = True
+_WHOLE = re.compile(rf"(?:(?:{dates.WEEK_WORD}|[msd第])[. ]*)?(\d{{1,8}})(?:[.,]0+)?[*年月日周週년월일주]?", re.I)
 
 
 def read_stamps(table: Table, parts: Parts, order: str | None) -> Stamps:
@@ -42,18 +30,14 @@ def read_stamps(table: Table, parts: Parts, order: str | None) -> Stamps:
         return stamps
     if (stamps.values - stamps.values.astype("datetime64[D]") > 0 * SECOND).any():
         return stamps
-    seconds = _hours(table, parts["hour"]) + (60 * _whole(table, parts["minute"]) if "minute" in parts else 0)
-    return replace(stamps, values=stamps.values + _durations(seconds))
+    seconds = _hours(table, parts["hour"]) + (60 * whole_numbers(table, parts["minute"]) if "minute" in parts else 0)
+    return replace(stamps, values=stamps.values + durations(seconds))
 
 
-def _durations(seconds: Array) -> Array:
-    return np.where(np.isnan(seconds), np.timedelta64("NaT", "s"), np.nan_to_num(seconds).round().astype(int) * SECOND)
-
-
-def _whole(table: Table, column: int, months: bool = False) -> Array:
+def whole_numbers(table: Table, column: int, months: bool = False) -> Array:
     """Whole numbers, such as 5 or 'Week 5', and NaN for anything else."""
     codes, texts = distinct(table.cells(column))
-    found = [re.fullmatch(r"(?:(?:w|wk|week|se|m) ?)?(\d{1,8})(?:[.,]0+)?\*?", text, re.I) for text in texts]
+    found = [_WHOLE.fullmatch(text) for text in texts]
     numbers = [
         match[1] if match else dates.month_number(text) if months else None
         for match, text in zip(found, texts, strict=True)
@@ -73,79 +57,107 @@ def _hours(table: Table, column: int) -> Array:
     return np.array([time[0] if text and (time := dates.clock(text)) else None for text in texts], dtype=float)[codes]
 
 
-def _days(year: Array, month: Array, day: Array) -> Array:
-    valid = (year >= 1) & (year <= 9999) & (month >= 1) & (month <= 12) & (day >= 1)
-    months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(int).astype("datetime64[M]")
-    days = months.astype("datetime64[s]") + np.where(valid, day - 1, 0).astype(int) * DAY
-    return np.where(valid & (days.astype("datetime64[M]") == months), days, NEVER)
+def _field(table: Table, role: str, column: int) -> Array:
+    if role != "season":
+        return whole_numbers(table, column, role == "month")
+    codes, texts = distinct(table.cells(column))
+    starts = np.array([dates.season_start(text) for text in texts], dtype=float)[codes]
+    return np.where(np.isnan(starts), whole_numbers(table, column), starts)
 
 
 def _assembled(table: Table, parts: Parts) -> Stamps:
-    fields = {role: _whole(table, column, role == "month") for role, column in parts.items()}
-    one = np.ones(len(table.rows))
-    if "year" not in fields:
-        leap = ((fields["month"] == 2) & (fields["day"] == 29)).any()
-        days = _days(one * (dates.COMMON_YEAR - leap), fields["month"], fields["day"])
+    """From a year and a month, and the like. A year or a month may be written once for the rows below it."""
+    fields = {role: _field(table, role, column) for role, column in parts.items()}
+    finest = next(role for role in ("day", "doy", *WEEKS, "month") if role in parts)
+    inherited = np.zeros(len(table.rows), dtype=bool)
+    for role in set(parts) - {finest}:
+        if np.isnan(fields[role]).any():
+            codes, texts = distinct(table.cells(parts[role]))
+            blank = (np.array(texts, dtype=object) == "")[codes]
+            above = np.maximum.accumulate(np.where(blank, 0, np.arange(len(blank))))
+            fields[role] = fields[role][above]
+            inherited |= blank
+    stamps = _from_fields(table, parts, fields, finest)
+    if not inherited.any():
+        return stamps
+    # Merged cells are borne out only if the rows under them keep to one direction in time.
+    timed = np.flatnonzero(np.isfinite(stamps.values))
+    steps = np.sign(np.diff(stamps.values[timed]).astype(int))
+    astray = timed[1:][inherited[timed[1:]] & (steps * (np.sign(steps.sum()) or 1) < 0)]
+    values = stamps.values.copy()
+    values[astray] = NEVER
+    return replace(stamps, values=values)
+
+
+def _from_fields(table: Table, parts: Parts, fields: dict[str, Array], finest: str) -> Stamps:
+    number = fields[finest]
+    if "season" in fields:
+        year = years_in_seasons(table, fields["season"], number, 52 if finest in WEEKS else 12)
+    elif "year" in fields:
+        year = fields["year"]
+    else:
+        leap = ((fields["month"] == 2) & (number == 29)).any()
+        days = calendar_days(np.full(len(number), dates.COMMON_YEAR - leap), fields["month"], number)
         return Stamps(days, "days of a year", has_year=False)
-    year = fields["year"]
-    for role in set(WEEKS) & set(fields):
-        if (fields[role] > 100_000).any():
-            return _weeks(table, fields[role] // 100, fields[role] % 100, role, parts[role])
-        return _weeks(table, year, fields[role], role, parts[role])
-    if "doy" in fields:
-        first = _days(year, one, one)
-        days = first + _durations((fields["doy"] - 1) * 86400)
+    if finest in WEEKS:
+        if (number > 100_000).any():
+            year, number = np.divmod(number, 100)
+        return week_stamps(table, year, number, finest, parts[finest])
+    if finest == "doy":
+        first = calendar_days(year)
+        days = first + durations((number - 1) * 86400)
         return Stamps(np.where(days.astype("datetime64[Y]") == first, days, NEVER), "days of the year")
-    if "day" in fields:
-        return Stamps(_days(year, fields["month"], fields["day"]), "dates")
-    return Stamps(_days(year, fields["month"], one), "months", "month")
-
-
-def _weeks(table: Table, year: Array, week: Array, role: str, column: int) -> Stamps:
-    """ISO or MMWR weeks: as the column's name says, unless its weeks 53 say otherwise."""
-    valid = (year > 1) & (year < 9999) & (week >= 1) & (week <= 53)
-    years, place = np.unique(np.where(valid, year, dates.COMMON_YEAR).astype(int), return_inverse=True)
-    readings = {}
-    for name, system in (("MMWR", "cdc"), ("ISO", "iso"))[:: 1 if role == "epiweek" else -1]:
-        calendars = [Year(int(each), system) for each in years]
-        first = np.array([each.startdate() for each in calendars], dtype="datetime64[s]")[place]
-        exists = valid & (week <= np.array([each.totalweeks() for each in calendars])[place])
-        readings[name] = np.where(exists, first + np.where(valid, week - 1, 0).astype(int) * 7 * DAY, NEVER)
-
-    def flaws(name: str) -> tuple[int, int]:
-        skipped = np.diff(np.unique(readings[name][valid])) == 14 * DAY
-        return int(np.isnat(readings[name]).sum()), int(skipped.sum()) * (role == "week")
-
-    name = min(readings, key=flaws)
-    apart = abs(readings["ISO"] - readings["MMWR"]) > DAY
-    if role == "week" and flaws("ISO") == flaws("MMWR") and apart.any():
-        warn(
-            f"{table.origin}, row {table.rows[apart.argmax()]}: the weeks are taken as ISO weeks. As MMWR weeks they "
-            f"would start six days later. In --time, say isoweek={table.names[column]} or epiweek={table.names[column]}"
-        )
-    return Stamps(readings[name], f"{name} weeks", "week")
+    if finest == "day":
+        return Stamps(calendar_days(year, fields["month"], number), "dates")
+    warn_if_year_is_a_season(table, year, number, 12)
+    return Stamps(calendar_days(year, number), "months", "month")
 
 
 def _single(table: Table, role: str, column: int, order: str | None) -> Stamps:
     cells = table.cells(column)
     if cells.dtype.kind == "M":
         return Stamps(cells.astype("datetime64[s]"), "dates")
-    if table.mostly(column, dates.year_and_week) or (role in WEEKS and table.mostly(column, _year_dash_number)):
+    if table.mostly(column, dates.year_and_week) or _numbers_weeks(table, role, column):
         codes, texts = distinct(cells)
-        pairs = [dates.year_and_week(text) or _year_dash_number(text) or (None, None) for text in texts]
+        pairs = [dates.year_and_week(text) or _year_and_number(text) or (None, None) for text in texts]
         year, week = np.array(pairs, dtype=float)[codes].T
-        is_iso = role != "epiweek" and table.mostly(column, lambda text: "-W" in text)
-        return _weeks(table, year, week, "isoweek" if is_iso else role if role in WEEKS else "week", column)
+        return week_stamps(table, year, week, _week_system(table, role, column), column)
+    if table.mostly(column, dates.date_range):
+        return _date_ranges(table, column, order)
     if holds_dates(table, column) or table.mostly(column, dates.month_number):
         return _iso_dates(table, column) or _written_dates(table, column, order)
     mark = "," if any("," in text for text in table.sample[column][:3]) else "."
     numbers = read_numbers(table, column, mark)[0]
-    return _numbered(table, role, column, _whole(table, column) if np.isnan(numbers).all() else numbers)
+    return coded_stamps(table, role, column, whole_numbers(table, column) if np.isnan(numbers).all() else numbers)
 
 
-def _year_dash_number(text: str) -> tuple[int, int] | None:
-    match = re.fullmatch(r"(\d{4})[-/](\d\d?)", text)
-    return (int(match[1]), int(match[2])) if match else None
+def _year_and_number(text: str) -> tuple[int, int] | None:
+    """The numbers of 2020-05 or 05/2020."""
+    match = re.fullmatch(r"(\d{4})[-/_](\d\d?)|(\d\d?)[-/](\d{4})", text)
+    return (int(match[1] or match[4]), int(match[2] or match[3])) if match else None
+
+
+def _numbers_weeks(table: Table, role: str, column: int) -> bool:
+    """Whether the 05 of 2020-05 is a week: by the column's name, or because the numbers pass those of months."""
+    if role == "month" or not table.mostly(column, _year_and_number):
+        return False
+    numbers = {pair[1] for text in distinct(table.cells(column))[1] if (pair := _year_and_number(text))}
+    return role in WEEKS or sum(number > 12 for number in numbers) > 1
+
+
+def _week_system(table: Table, role: str, column: int) -> str:
+    if role == "epiweek" or (role != "isoweek" and table.mostly(column, re.compile(r"(?i)epi|(ew|se) ?\d").search)):
+        return "epiweek"
+    return "isoweek" if role == "isoweek" or table.mostly(column, re.compile("-W|(?i:kw)").search) else "week"
+
+
+def _date_ranges(table: Table, column: int, order: str | None) -> Stamps:
+    """The starts and the ends are read as one column, so that either can settle the order of day and month."""
+    codes, texts = distinct(table.cells(column))
+    halves = np.array([dates.date_range(text) or ("", "") for text in texts], dtype=object)[codes]
+    both = of_columns(table.origin, [table.names[column]], [halves.ravel()], table.rows.repeat(2))
+    stamps = _written_dates(both, 0, order)
+    return Stamps(stamps.values[::2], f"ranges of {stamps.form}", ends=stamps.values[1::2])
 
 
 def _iso_dates(table: Table, column: int) -> Stamps | None:
@@ -174,10 +186,10 @@ def _written_dates(table: Table, column: int, order: str | None) -> Stamps:
     year = dates.COMMON_YEAR - (dates.Day(None, 2, 29) in fields)
     found: list[dt.date | None] = [each and dates.calendar_day(each, order == "mdy", year) for each in fields]
     seconds, ahead = np.array([dates.clock(text) or (None, None) for text in clocks], dtype=float)[clock_codes].T
-    values = np.array(found, dtype="datetime64[s]")[codes] + _durations(seconds)
+    values = np.array(found, dtype="datetime64[s]")[codes] + durations(seconds)
     if np.nanmax(ahead, initial=-np.inf) > np.nanmin(ahead, initial=np.inf) and len(clocks) > 4:
         # Hours repeat when the clocks go back, so all are put on winter time.
-        values -= _durations(ahead - np.nanmin(ahead))
+        values -= durations(ahead - np.nanmin(ahead))
     form = {"dmy": "dates, day first", "mdy": "dates, month first", None: "dates"}[order]
     return Stamps(values, form, has_year=has_year)
 
@@ -202,53 +214,3 @@ def _date_order(table: Table, column: int, fields: list[dates.Day | None], codes
             "it. Say which with --date-order dmy or --date-order mdy",
         )
     return None
-
-
-def _numbered(table: Table, role: str, column: int, numbers: Array) -> Stamps:
-    """Numbers that encode dates, or else plain times."""
-    known = numbers[np.isfinite(numbers)]
-    if not len(known) or table.names[column] == "t":
-        return Stamps(numbers, "plain numbers")
-    middle, whole, one = np.median(known), (known % 1 == 0).all(), np.ones(len(numbers))
-    if whole and 1500e4 < middle < 2300e4:
-        return Stamps(_days(numbers // 10**4, numbers // 100 % 100, numbers % 100), "dates as yyyymmdd")
-    for clock_digits in (2, 4):
-        if whole and 1500e4 < middle / 10**clock_digits < 2300e4:
-            day, time = np.divmod(numbers * 10 ** (4 - clock_digits), 10**4)
-            days = _days(day // 10**4, day // 100 % 100, day % 100)
-            return Stamps(days + _durations(time // 100 * 3600 + time % 100 * 60), "dates as yyyymmddhh")
-    if whole and 1500e2 < middle < 2300e2 and ((known % 100 >= 1) & (known % 100 <= 53)).mean() > 0.9:
-        last = (known % 100).max()
-        if role in WEEKS or (role != "month" and last > 13):
-            return _weeks(table, numbers // 100, numbers % 100, role if role in WEEKS else "week", column)
-        if role != "month" and last < 12 and np.ptp(known) < 12:
-            name = table.names[column]
-            raise table.fault(
-                0, f"{known[0]:.0f} may be a month or a week. Say --time month={name} or --time week={name}"
-            )
-        return Stamps(_days(numbers // 100, numbers % 100, one), "months as yyyymm", "month")
-    in_years = 1500 < known.min() <= known.max() < 2300
-    if in_years and whole and role == "year":
-        return Stamps(_days(numbers, one, one), "years", "year")
-    if in_years and not whole and role in ("year", "date", "time"):
-        return _decimal_years(numbers, known)
-    if role in ("date", "start", "end") and 366 < known.min() <= known.max() < 110_000:
-        minutes = np.round(numbers * 1440)
-        return Stamps(np.datetime64("1899-12-30", "s") + _durations(minutes * 60), "Excel's day numbers")
-    if role == "date" and 1e8 < middle < 1e10:
-        return Stamps(np.datetime64(0, "s") + _durations(numbers), "seconds since 1970")
-    return Stamps(numbers, "plain numbers")
-
-
-def _decimal_years(numbers: Array, known: Array) -> Stamps:
-    twelfths = np.diff(np.unique(known)) * 12
-    if len(twelfths) and (abs(twelfths - np.maximum(twelfths.round(), 1)) < 0.13).all() and twelfths.min() < 1.5:
-        months = np.floor(numbers * 12 + 0.13)
-        return Stamps(_days(months // 12, months % 12 + 1, np.ones(len(months))), "months as decimal years", "month")
-    present = np.isfinite(numbers)
-    moments = dates_of(np.where(present, numbers, dates.COMMON_YEAR))
-    if len(twelfths) and twelfths.min() > 0.8 * 12 / 366:
-        # Rounding leaves the start of a day a little to either side of midnight.
-        midnights = (moments + DAY // 4).astype("datetime64[D]").astype("datetime64[s]")
-        moments = midnights if (abs(moments - midnights) < DAY // 4)[present].all() else moments
-    return Stamps(np.where(present, moments, NEVER), "decimal years")

@@ -14,7 +14,7 @@ from epicycle.data import names
 from epicycle.errors import InputError
 from epicycle.numerics.arrays import Array
 
-_NUMBER = re.compile(r"[-+−–－]?[.,]?\d[\d.,．，'’\s]*([eE][-+]?\d+)?\s?(%|[°º] ?[CF])?")
+_NUMBER = re.compile(r"[-+−–－]?[.,]?\d[\d.,．，'’\s]*([eE][-+]?\d+)?\s?(%|[°º] ?[CF])?[*#†]*")
 
 
 def text_of(cell: Any) -> str:
@@ -67,10 +67,10 @@ class Table:
     def find(self, name: str) -> int:
         return names.find(str(name), self.names, self.origin)
 
-    def mostly(self, column: int, test: Callable[[str], object]) -> bool:
+    def mostly(self, column: int, test: Callable[[str], object], share: float = 0.5) -> bool:
         """Whether the top of a column passes a test, a few notes or blunders aside."""
         top = self.sample[column][:60]
-        return 2 * sum(bool(test(text)) for text in top) >= max(len(top), 1)
+        return sum(bool(test(text)) for text in top) >= share * max(len(top), 1)
 
     def only(self, keep: Array) -> Table:
         """The table with some of its rows."""

@@ -3,9 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 from epicycle.data import names
-from epicycle.data.dates import clock, looks_like_date, month_number
+from epicycle.data.dates import (
+    calendar_day,
+    clock,
+    day_fields,
+    looks_like_date,
+    month_number,
+    season_start,
+    split_clock,
+)
 from epicycle.data.table import Table, looks_like_number
 from epicycle.errors import InputError, listing
 
@@ -18,6 +27,7 @@ _SPLITS = (
     ("year", "doy"),
     *(("year", week) for week in WEEKS),
     ("year", "month"),
+    *(("season", part) for part in (*WEEKS, "month")),
     ("month", "day"),
 )
 _ALONE = ("date", "start", "end", "time", *WEEKS, "doy", "day", "month", "year")
@@ -30,8 +40,15 @@ def holds_dates(table: Table, column: int) -> bool:
 
 def _role(table: Table, column: int) -> str | None:
     named = names.role(table.names[column])
+    if table.mostly(column, season_start, share=0.9):
+        return "season"
     if holds_dates(table, column):
-        return named if named in ("start", "end", *WEEKS) else "date"
+        return names.edge(table.names[column]) or (named if named in ("start", "end", *WEEKS) else "date")
+    # Only just after a year is mm a month, and not rain.
+    if names.plain(table.names[column]) == "mm" and column and names.role(table.names[column - 1]) == "year":
+        return "month" if table.mostly(column, lambda text: text.isdecimal() and 1 <= int(text) <= 12, 0.9) else None
+    if named == "date":
+        named = names.edge(table.names[column]) or named
     if table.mostly(column, month_number):
         return "month"
     if table.mostly(column, clock):
@@ -44,7 +61,7 @@ def time_parts(table: Table, time: str | Sequence[str] | None, taken: Sequence[i
         return _chosen(table, time)
     roles = {column: _role(table, column) for column in range(len(table.names)) if column not in taken}
     first = {role: column for column, role in reversed(roles.items()) if role}
-    dated = [column for column, role in roles.items() if role and holds_dates(table, column)]
+    dated = [column for column, role in roles.items() if role not in (None, "season") and holds_dates(table, column)]
     if len(dated) > 1:
         dated = [column for column in dated if len(set(table.sample[column])) > 1] or dated
     if len(dated) > 1:
@@ -52,10 +69,12 @@ def time_parts(table: Table, time: str | Sequence[str] | None, taken: Sequence[i
     hours = {role: first[role] for role in ("hour", "minute") if role in first and "hour" in first}
     if "start" in first and "end" in first and set(dated) <= {first["start"], first["end"]}:
         return {"start": first["start"], "end": first["end"]}
+    if len(dated) == 2 and (pair := _bounding(table, *dated) or _bounding(table, *dated[::-1])):
+        return pair
     if len({tuple(table.sample[column]) for column in dated}) > 1:
         raise InputError(
             f"{table.origin} has dates in several columns: {listing(table.names[column] for column in dated)}. "
-            "Choose one with --time"
+            "Choose one with --time COLUMN, or two with --time start=A,end=B"
         )
     if dated:
         return {str(roles[dated[0]]): dated[0]} | hours
@@ -72,6 +91,23 @@ def time_parts(table: Table, time: str | Sequence[str] | None, taken: Sequence[i
     )
 
 
+def _bounding(table: Table, start: int, end: int) -> Parts | None:
+    """Two columns of dates as start and end, if each row ends on the day before the next one starts."""
+    fields = [[day_fields(split_clock(text)[0]) for text in table.sample[column][:10]] for column in (start, end)]
+    for month_first in (False, True):
+        starts, ends = ([each and calendar_day(each, month_first) for each in column] for column in fields)
+        rows = sorted((first, last) for first, last in zip(starts, ends, strict=False) if first and last)
+        adjoin = all(first < last and (following - last).days == 1 for (first, last), (following, _) in pairwise(rows))
+        if adjoin and len(rows) == len(starts) > 2:
+            return {"start": start, "end": end}
+    return None
+
+
+def week_column(table: Table) -> int | None:
+    """A column of week numbers, which may stand beside the dates."""
+    return next((column for column, name in enumerate(table.names) if names.role(name) in WEEKS), None)
+
+
 def _chosen(table: Table, time: str | Sequence[str]) -> Parts:
     """The columns that the user names, each as COLUMN or as ROLE=COLUMN."""
     items = [time] if isinstance(time, str) else list(map(str, time))
@@ -80,7 +116,8 @@ def _chosen(table: Table, time: str | Sequence[str]) -> Parts:
     for item in items:
         role, _, name = (part.strip() for part in item.partition("="))
         if role not in names.ROLES or not name:
-            role, name = _role(table, table.find(item)) or "time", item
+            column = table.find(item)
+            role, name = _role(table, column) or names.edge(table.names[column]) or "time", item
         parts[role] = table.find(name)
     main = set(parts) - {"hour", "minute"}
     known = [*map(set, _SPLITS), *({role} for role in _ALONE), {"start", "end"}]
@@ -90,6 +127,10 @@ def _chosen(table: Table, time: str | Sequence[str]) -> Parts:
             f"--time year=A,month=B. The parts are: {listing(names.ROLES)}"
         )
     return parts
+
+
+def holds_times(table: Table, column: int) -> bool:
+    return _role(table, column) is not None
 
 
 def numeric_columns(table: Table) -> list[int]:

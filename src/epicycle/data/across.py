@@ -1,0 +1,75 @@
+"""Tables with times across the top, turned into one time a row."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from epicycle.data import names
+from epicycle.data.dates import WEEK_WORD, looks_like_date, month_number
+from epicycle.data.table import Table
+from epicycle.data.time_columns import WEEKS
+
+_FEWEST = 3
+_NUMBERED = re.compile(rf"({WEEK_WORD}|day|dia|d|value|m|month|mes)? ?(\d\d?)")
+
+
+class Across(NamedTuple):
+    part: str
+    """What the names are: month, date, year, week or day."""
+    labels: dict[int, str]
+    """The time of each column."""
+
+
+def times_across(table: Table) -> Across | None:
+    header = dict(enumerate(table.names))
+    roles = {names.role(name) for name in table.names}
+    months = {month: column for column, name in header.items() if (month := month_number(name))}
+    if len(months) >= _FEWEST:
+        return Across("month", {column: str(month) for month, column in months.items()})
+    # R puts an X before a name that starts with a digit.
+    header = {column: re.sub(r"^X(?=\d)", "", name) for column, name in header.items()}
+    dated = {
+        column: name
+        for column, name in header.items()
+        if looks_like_date(name) and re.search(r"\d{4}|\d\D\d+\D\d", name)
+    }
+    if len(dated) >= _FEWEST:
+        return Across("date", dated)
+    years = {column: name for column, name in header.items() if re.fullmatch(r"(1[89]|20)\d\d", name)}
+    if len(years) > 1 and "year" not in roles:
+        return Across("year", years)
+    found = {column: match for column, name in header.items() if (match := _NUMBERED.fullmatch(names.plain(name)))}
+    labels = {column: match[2] for column, match in found.items()}
+    numbers = sorted(map(int, labels.values()))
+    if len(numbers) < _FEWEST or len(set(numbers)) < len(numbers):
+        return None
+    says_week = all(re.fullmatch(WEEK_WORD, match[1] or "") for match in found.values())
+    if not roles & set(WEEKS) and (says_week or numbers in (list(range(1, 53)), list(range(1, 54)))):
+        return Across("week", labels)
+    if numbers == list(range(1, 32)) and "month" in roles:
+        return Across("day", labels)
+    return Across("month", labels) if numbers == list(range(1, 13)) and "month" not in roles else None
+
+
+def one_time_a_row(table: Table, across: Across, name: str) -> Table:
+    """The table with the values first, then their time, then the other columns."""
+    timed, labels = list(across.labels), list(across.labels.values())
+    others = [column for column in range(len(table.names)) if column not in across.labels]
+    table.load(range(len(table.names)))
+    values = np.stack([table.cells(column).astype(object) for column in timed], axis=1).ravel()
+    times = np.tile(np.array(labels, dtype=object), len(table.rows))
+    columns = [values, times, *(table.cells(column).repeat(len(timed)) for column in others)]
+    sample = [[text for column in timed for text in table.sample[column]], labels]
+    return replace(
+        table,
+        names=[name, across.part, *(table.names[column] for column in others)],
+        rows=table.rows.repeat(len(timed)),
+        fetch=lambda wanted: [columns[index] for index in wanted],
+        sample=[*sample, *(table.sample[column] for column in others)],
+        form=f"{table.form} and {across.part}s as columns".removeprefix(" and "),
+        fetched={},
+    )

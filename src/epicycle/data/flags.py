@@ -1,0 +1,41 @@
+"""Values with a flag of quality after a comma, as in NOAA's Integrated Surface Database: "+0091,1"."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from epicycle.data.table import Table, distinct
+from epicycle.numerics.arrays import Array
+
+_TEMPERATURE = re.compile(r"([-+]\d{4}),([0-9A-Z])")
+_FLAGGED = re.compile(r"([-+]\d{4,}|\d{4,}),[0-9A-Z]")
+_TEMPERATURE_NAMES = ("TMP", "DEW")
+_MISSING = "+9999"
+_DISTRUSTED = "2367"
+"""The flags for suspect and for erroneous values."""
+
+READING = "tenths of °C and a flag, as in NOAA's ISD. Those flagged as suspect or wrong are left out"
+
+
+def flagged_temperatures(table: Table, column: int) -> tuple[Array, Array] | None:
+    """°C, and which cells are garbled; or None without flags. Flagged values of other kinds are refused."""
+    if not table.mostly(column, _FLAGGED.fullmatch, share=0.9):
+        return None
+    name = table.names[column]
+    if name.upper() in _TEMPERATURE_NAMES and table.mostly(column, _TEMPERATURE.fullmatch):
+        codes, texts = distinct(table.cells(column))
+        found = [_TEMPERATURE.fullmatch(text) for text in texts]
+        tenths = [each[1] if each and each[1] != _MISSING and each[2] not in _DISTRUSTED else None for each in found]
+        garbled = [bool(text) and not each for text, each in zip(texts, found, strict=True)]
+        return np.array(tenths, dtype=float)[codes] / 10, np.array(garbled)[codes]
+    # A pressure of 1013,2 has the same shape. Only zeros in front, or the company of flags, give it away.
+    padded = any(text.lstrip("+-").startswith("0") for text in table.sample[column])
+    if padded or any(table.mostly(other, _TEMPERATURE.fullmatch) for other in range(len(table.names))):
+        raise table.fault(
+            0,
+            f"'{table.sample[column][0]}' in '{name}' looks like a value, perhaps in tenths, and a flag after a comma. "
+            "Split the column or, if the comma is a decimal mark, say --decimal ,",
+        )
+    return None
