@@ -29,6 +29,9 @@ from epicycle.files import whole_file
 
 Since = Annotated[str | None, option("--since", "T", "Use only the rows from this time or date on.")]
 Until = Annotated[str | None, option("--until", "T", "Use only the rows that begin before this time or date.")]
+Cumulative = Annotated[
+    bool | None, option("--cumulative/--no-cumulative", None, "Whether the values are running totals.")
+]
 
 
 @app.command()
@@ -46,6 +49,7 @@ def fit(
     start: Annotated[str | None, option("--start", "T", "Begin the run before the first row.")] = None,
     since: Since = None,
     until: Until = None,
+    cumulative: Cumulative = None,
     cycle: Annotated[bool, option("--cycle", None, "Fit the periodic solution in place of one outbreak.")] = False,
     starts: Annotated[int, option("--starts", "N", "How many starting points to climb from.")] = 8,
     seed: Annotated[int, option("--seed", "S", "The seed of the starting points.")] = 0,
@@ -73,7 +77,7 @@ def fit(
         result = ec.fit(
             subject, data, observe=observe, estimate=estimate, column=column, errors=errors, reporting=reporting,
             bounds={name: (low, high) for name, (low, high) in spans.items()}, start=start, since=since, until=until,
-            cycle=cycle, starts=starts, seed=seed, intervals=intervals, progress=tell, **reading,
+            cumulative=cumulative, cycle=cycle, starts=starts, seed=seed, intervals=intervals, progress=tell, **reading,
         )  # fmt: skip
     if output is not None:
         note = (
@@ -96,6 +100,7 @@ def kermack_mckendrick(
     fatality: Annotated[float, option("--fatality", "SHARE", "The share of cases that die and are counted.")] = 1.0,
     since: Since = None,
     until: Until = None,
+    cumulative: Cumulative = None,
     sheet: Sheet = None,
     where: Where = None,
     time: TimeColumn = None,
@@ -113,9 +118,9 @@ def kermack_mckendrick(
         from epicycle.inference.observations import evenly_spaced
 
         reading = table_options(sheet, where, time, date_order, decimal, missing, encoding)
-        counts = evenly_spaced(read_records(data, column, **reading), since, until)
-    elif since or until or column:
-        raise InputError("--column, --since and --until go with a file of data")
+        counts = evenly_spaced(read_records(data, column, **reading), since, until, cumulative)
+    elif since or until or column or cumulative:
+        raise InputError("--column, --cumulative, --since and --until go with a file of data")
     shape = numbers(curve, "--curve", "A:B:PHI") if curve else None
     given = (shape[0], shape[1], shape[2]) if shape else None
     show(ec.kermack_mckendrick(counts, curve=given, y0=y0, x0=x0, fatality=fatality), as_json, plot)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 import re
+import sys
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -10,6 +12,7 @@ import typer
 import epicycle as ec
 from epicycle.cli.app import Json, Plot, TableOutput, app, file_and_part, option, pairs, show
 from epicycle.errors import unknown
+from epicycle.present.document import printable
 
 if TYPE_CHECKING:
     from epicycle.data.mean_year import MeanYear
@@ -24,6 +27,17 @@ Missing = Annotated[list[str] | None, option("--missing", "MARK", "A mark for mi
 Encoding = Annotated[str | None, option("--encoding", "NAME", "The encoding of a text file, such as cp1250.")]
 
 _OPTIONS = ("sheet", "where", "time", "date_order", "decimal", "missing", "unit", "encoding")
+
+
+class _ToStandardError(logging.Handler):
+    """Prints the line that says what was taken from a table, apart from the result."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(printable(record.getMessage().replace("\n", " ")), file=sys.stderr)
+
+
+logging.getLogger("epicycle.tables").addHandler(_ToStandardError())
+logging.getLogger("epicycle.tables").setLevel(logging.INFO)
 
 
 def table_options(
@@ -62,7 +76,7 @@ def series_from_flag(text: str) -> MeanYear:
 
 @app.command()
 def series(
-    file: Annotated[str, typer.Argument(metavar="FILE", help="A CSV, TSV or Excel file.")],
+    file: Annotated[str, typer.Argument(metavar="FILE[:COLUMN]", help="A text or Excel file, which may be zipped.")],
     column: Column = None,
     sheet: Sheet = None,
     where: Where = None,
@@ -78,4 +92,6 @@ def series(
 ) -> None:
     """How was my table read? Its columns, dates and unit, and its mean year."""
     options = table_options(sheet, where, time, date_order, decimal, missing, encoding)
+    if column is None:
+        file, column = file_and_part(file)
     show(ec.series(file, column, unit=unit, **options), as_json, plot, output)

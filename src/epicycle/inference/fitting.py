@@ -39,7 +39,8 @@ class Fit(Result):
 
     An end that the data do not fix is the bound, or None if there is none, and `reasons` says so. `inseparable`
     lists the pairs that the data cannot tell apart. `spread` is the size of the negative binomial, or the normal's
-    standard deviation. `model` has the fitted values, and runs from the time `start`.
+    standard deviation. `model` has the fitted values, and runs from the time `start`. `taken` says in one line what
+    was read from the table.
     """
 
     parameters: dict[str, Interval]
@@ -53,6 +54,7 @@ class Fit(Result):
     start: float | None
     rows_used: int
     reasons: dict[str, str]
+    taken: str
     _fitted: Model = field(repr=False)
     _data: Observations = field(repr=False)
     _means: Array = field(repr=False)
@@ -149,6 +151,7 @@ def fit(
     start: Time | None = None,
     since: Time | None = None,
     until: Time | None = None,
+    cumulative: bool | None = None,
     cycle: bool = False,
     starts: int = 8,
     seed: int = 0,
@@ -161,6 +164,7 @@ def fit(
     `estimate` names parameters, compartments (for their initial values) and "reporting", the share of
     events that are counted. The run begins at `start`, by default where the first row's interval does;
     with `cycle`, the periodic solution is fitted. `since` and `until` pick a stretch of the rows.
+    `cumulative` says whether the values are running totals; by default their name and their rise must both show it.
     `reading` takes the options of `series`.
     """
     from epicycle.data.records import read_records
@@ -176,9 +180,8 @@ def fit(
     if cycle and start is not None:
         raise InputError("--start does not go with --cycle, which has no beginning")
     searched = unknowns(model, estimate, bounds or {}, reporting)
-    rows = observations(
-        read_records(data, column, **reading), model._calendar.anchored(start, since), model.compartments, since, until
-    )
+    records, calendar = read_records(data, column, **reading), model._calendar.anchored(start, since)
+    rows = observations(records, calendar, model.compartments, since, until, cumulative, errors)
     begin = None if cycle else rows.first if start is None else rows.calendar.time(start)
     if begin is not None and begin > rows.starts[0] + 1e-6 * (rows.ends[0] - rows.starts[0]):
         raise InputError(
@@ -261,19 +264,20 @@ def _described(
     assert means is not None
     aic = 2 * (len(best.z) + (spread is not None)) - 2 * best.log_likelihood
     return Fit(
-        parameters,
-        r0_interval,
-        best.log_likelihood,
-        aic,
-        likelihood.kind,
-        spread,
-        _inseparable(best, list(parameters)),
-        observe,
-        start,
-        len(means),
-        reasons,
-        model,
-        rows,
-        means,
-        likelihood.residuals(means, best.spread),
+        parameters=parameters,
+        r0=r0_interval,
+        log_likelihood=best.log_likelihood,
+        aic=aic,
+        errors=likelihood.kind,
+        spread=spread,
+        inseparable=_inseparable(best, list(parameters)),
+        observed=observe,
+        start=start,
+        rows_used=len(means),
+        reasons=reasons,
+        taken=rows.taken,
+        _fitted=model,
+        _data=rows,
+        _means=means,
+        _residuals=likelihood.residuals(means, best.spread),
     )

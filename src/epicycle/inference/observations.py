@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from epicycle.errors import InputError
-from epicycle.model.calendar import Calendar, Time
+from epicycle.errors import InputError, warn
+from epicycle.model.calendar import YEAR, Calendar, Time
 from epicycle.numerics.arrays import Array
 
 if TYPE_CHECKING:
@@ -26,12 +26,50 @@ class Observations:
     counts: Array
     first: float
     calendar: Calendar
+    taken: str = ""
+    """One line on what was read."""
+
+
+def _over_new_year(records: Records) -> Records:
+    """Without years, weeks 40 to 52 and then 1 to 20 have been sorted from 1. Put them back in the file's order."""
+    from epicycle.data.moments import calendar_days
+
+    rows = records.rows
+    falls = np.flatnonzero(np.diff(rows) < 0)
+    if records.has_year or len(rows) < 3 or len(falls) != 1 or rows[-1] > rows[0]:
+        return records
+    order = np.roll(np.arange(len(rows)), -falls[0] - 1)
+    next_year = order <= falls[0]
+    moved = replace(records, values=records.values[order], rows=rows[order])
+    if records.starts is not None and records.ends is not None:
+        first = records.starts[:1].astype("datetime64[Y]").astype(int) + 1970
+        shift = next_year * (calendar_days(first + 1) - calendar_days(first))
+        starts, ends = records.starts[order] + shift, records.ends[order] + shift
+        return replace(moved, starts=starts, ends=np.append(np.minimum(ends[:-1], starts[1:]), ends[-1]))
+    times = np.asarray(records.times)
+    year = {"day": 365, "week": 52, "month": 12}.get(records.counted_in or "")
+    if year is None or times[-1] > year + 1:
+        return records
+    return replace(moved, times=times[order] + next_year * max(year, times[-1]))
+
+
+def _in_model_time(times: Array, unit: str, calendar: Calendar) -> Array:
+    """So many days, weeks, months or years after 1 January."""
+    if unit == "month" and (times % 1 == 0).all() and abs(times).max() < 12_000:
+        # Months differ in length. Their years are not known, so none is a leap year.
+        years, months = np.divmod(times.astype(int), 12)
+        firsts = (np.datetime64("2001-01") + months).astype("datetime64[s]")
+        return replace(calendar, first_year=2001).from_dates(firsts) + years * calendar.year
+    return times / YEAR[unit] * YEAR[calendar.unit or unit]
 
 
 def _intervals(records: Records, calendar: Calendar) -> tuple[Array, Array, Calendar]:
     if records.starts is not None and records.ends is not None:
         calendar = replace(calendar, first_year=calendar.first_year or records.starts[0].item().year)
-        return calendar.from_dates(records.starts), calendar.from_dates(records.ends), calendar
+        if records.has_year:
+            return calendar.from_dates(records.starts), calendar.from_dates(records.ends), calendar
+        own = replace(calendar, first_year=records.starts[0].item().year)
+        return own.from_dates(records.starts), own.from_dates(records.ends), calendar
     ends = np.asarray(records.times)
     if len(ends) < 2:
         raise InputError("one row does not show how long an interval is")
@@ -39,22 +77,62 @@ def _intervals(records: Records, calendar: Calendar) -> tuple[Array, Array, Cale
     usual = float(np.quantile(gaps, 0.25, method="lower"))
     # A longer gap is a missing row, unless the steps are merely uneven, as months of 28 to 31 days are.
     widths = np.where(gaps < 1.25 * usual, gaps, usual)
-    return ends - np.append(widths[0], widths), ends, calendar
+    starts, unit = ends - np.append(widths[0], widths), records.counted_in
+    if unit is None or calendar.unit in (None, unit):
+        return starts, ends, calendar
+    if usual != 1 and unit != "day":
+        warn(
+            f"{records.origin}: '{records.time_columns[0]}' is taken to count {unit}s, so the rows are {usual:g} "
+            f"{unit}s apart. If it is the model's time in {calendar.unit}s, call the column t"
+        )
+    return _in_model_time(starts, unit, calendar), _in_model_time(ends, unit, calendar), calendar
+
+
+def _extent(records: Records, starts: Array, ends: Array, calendar: Calendar) -> str:
+    from epicycle.data.account import dated_extent
+
+    if records.starts is not None:
+        return dated_extent(calendar.to_dates(starts), calendar.to_dates(ends), records.has_year)
+    first, last = (f"{starts[index]:.6g} to {ends[index]:.6g}" for index in (0, -1))
+    lengths = " to ".join(dict.fromkeys(f"{each:.3g}" for each in ((ends - starts).min(), (ends - starts).max())))
+    unit = f" {calendar.unit}(s)" if calendar.unit else ""
+    counted = f" ({records.counted_in}s without a year, counted from t = 0)" if records.counted_in else ""
+    return f"first t = {first}, last {last}, {lengths}{unit} each{counted}"
 
 
 def observations(
-    records: Records, calendar: Calendar, compartments: tuple[str, ...], since: Time | None, until: Time | None
+    records: Records,
+    calendar: Calendar,
+    compartments: tuple[str, ...],
+    since: Time | None,
+    until: Time | None,
+    cumulative: bool | None = None,
+    errors: str = "normal",
 ) -> Observations:
+    """The counts to fit. Unless `cumulative` says, the column's name and values show if they are running totals."""
+    from epicycle.data import account
+    from epicycle.inference import counts as checks
+
+    records = _over_new_year(records)
     starts, ends, calendar = _intervals(records, calendar)
     counts, keep = np.asarray(records.values, dtype=float), np.ones(len(ends), dtype=bool)
-    for row in np.flatnonzero(counts < 0)[:1]:
+    if (counts < 0).any():
+        row = np.argmax(counts < 0)
         raise InputError(
             f"row {records.rows[row]} has the negative count {counts[row]:g} in '{records.column}'. "
             f"If that marks a missing value, pass --missing {counts[row]:g}"
         )
-    if counts[0] == 0 and compartments and set(compartments) <= set(records.columns):
-        # The first row that `simulate` writes holds the initial state, and ends no interval.
+    # What `simulate` writes are expected counts, which are seldom whole and may well rise all the way.
+    simulated = bool(compartments) and set(compartments) <= set(records.columns)
+    if simulated and counts[0] == 0:
+        # Its first row holds the initial state, and ends no interval.
         keep[0] = False
+    if cumulative is None:
+        cumulative = not simulated and checks.are_running_totals(records)
+    if cumulative:
+        starts, ends, counts = checks.increments(records, checks.Counts(starts, ends, counts))
+    elif records.by_spacing:
+        starts, ends, counts = checks.with_changes_of_spacing(records, checks.Counts(starts, ends, counts))
     slack = 1e-6 * float(np.median(ends - starts))
     if since is not None:
         keep &= starts >= calendar.time(since) - slack
@@ -67,15 +145,22 @@ def observations(
         )
     if not counts[used].any():
         raise InputError(f"every count in '{records.column}' is 0")
-    return Observations(starts[used], ends[used], counts[used], float(starts[keep][0]), calendar)
+    if not simulated:
+        checks.warn_of_rates(records, counts[used], errors)
+    unit = "as the increases of a running total" if cumulative else "as counts in each interval"
+    taken = account.line(records, int(used.sum()), _extent(records, starts[used], ends[used], calendar), unit)
+    account.log.info(taken)
+    return Observations(starts[used], ends[used], counts[used], float(starts[keep].min()), calendar, taken)
 
 
-def evenly_spaced(records: Records, since: Time | None, until: Time | None) -> Array:
+def evenly_spaced(records: Records, since: Time | None, until: Time | None, cumulative: bool | None = None) -> Array:
     """The counts of successive intervals, with NaN for each one that is blank or absent."""
-    rows = observations(records, Calendar("day", 365.0).anchored(since), (), since, until)
-    places = np.round((rows.starts - rows.first) / np.mean(rows.ends - rows.starts)).astype(int)
-    if len(set(places)) < len(places) or places[-1] > 10 * MOST_ROWS:
-        raise InputError("the rows must be evenly spaced in time")
+    unit = records.counted_in or "day"
+    rows = observations(records, Calendar(unit, YEAR[unit]).anchored(since), (), since, until, cumulative)
+    lengths = rows.ends - rows.starts
+    places = np.round((rows.starts - rows.first) / np.mean(lengths)).astype(int)
+    if len(set(places)) < len(places) or places[-1] > 10 * MOST_ROWS or lengths.max() > 1.5 * lengths.min():
+        raise InputError("the rows must be evenly spaced in time. Pick a stretch that is, with --since and --until")
     counts = np.full(places[-1] + 1, np.nan)
     counts[places] = rows.counts
     return counts

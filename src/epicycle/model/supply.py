@@ -8,27 +8,30 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epicycle.data.units import check_plausible, convert
+from epicycle.data.units import check_plausible, convert, same_unit
 from epicycle.errors import InputError, warn
-from epicycle.model.calendar import Calendar
+from epicycle.model.calendar import YEAR, Calendar
 from epicycle.model.series import MOST_VALUES, Series
 
 if TYPE_CHECKING:
     from epicycle.data.records import Records
 
+_DEPTHS = ("mm", "0.1 mm", "cm", "m", "inch")
 _SAME_LENGTH = 0.015
 """A table this close to the period in length is one period, as 52 weeks or 366 days are one year."""
 
 
 def supplied(name: str, series: Series, data: Any, calendar: Calendar) -> Series:
     """`series` with the values of `data`: equal slots as they are, or dated records as a mean year."""
-    values, unit, from_table = data, None, False
+    values, unit, days, records = data, None, None, None
     years: tuple[int, ...] = ()
     if not isinstance(data, list | tuple | np.ndarray):
         from epicycle.data.mean_year import as_mean_year
 
         year = as_mean_year(data)
-        values, unit, from_table = year.values, year.unit, year.records is not None
+        values, unit, days, records = year.values, year.unit, year._days, year.records
+        if records is not None:
+            _tell(name, records, series.unit)
         if year.dated:
             require_year(name, calendar)
             if year.records is not None and year.records.has_year:
@@ -43,10 +46,27 @@ def supplied(name: str, series: Series, data: Any, calendar: Calendar) -> Series
         raise InputError(f"series '{name}' needs a flat list of finite numbers")
     if len(slots) > MOST_VALUES:
         raise InputError(f"series '{name}' has {len(slots):,} values, over the limit of {MOST_VALUES:,}")
-    if from_table and unit is None:
+    if records is not None and unit is None:
         check_plausible(slots.max(), series.unit, f"series '{name}'")
-    slots = convert(slots, unit, series.unit, f"series '{name}'")
+    if days is None and calendar.unit is not None:
+        days = calendar.period / YEAR[calendar.unit] * YEAR["day"] / len(slots)
+    slots = convert(slots, unit, series.unit, f"series '{name}'", days)
     return replace(series, values=tuple(slots.tolist()), unit=series.unit or unit, years=years)
+
+
+def _tell(name: str, records: Records, target: str | None) -> None:
+    """Say what was taken, and warn of totals whose rows may be longer than they seem."""
+    from epicycle.data import account, intervals
+
+    account.log.info(account.of_series(records, target))
+    if records.starts is None or records.ends is None or not records.by_spacing or not target:
+        return
+    is_total = records.unit in _DEPTHS and not same_unit(records.unit, target)
+    if is_total and (stretches := intervals.sparse_stretches(records.starts, records.ends)):
+        warn(
+            f"{records.origin}, row {records.rows[stretches[0][0]]}: the spacing changes, but the totals of series "
+            f"'{name}' are all taken to be for the shorter time. If they are not, give each row a start and an end"
+        )
 
 
 def _warn_if_stretched(name: str, records: Records, calendar: Calendar) -> None:
