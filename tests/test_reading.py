@@ -131,3 +131,10 @@ def test_a_reading_that_flows_cannot_express_is_not_written():
 def test_a_delay_in_a_rate_gets_its_own_hint():
     with pytest.raises(ec.InputError, match="chain of stages"):
         ec.load(FAULTS / "delay-in-a-rate.toml")
+
+
+def test_a_term_that_acts_for_an_instant_gets_a_warning():
+    text = (FAULTS / "pulse-at-an-instant.toml").read_text()
+    [note] = r0_and_warnings(ec.loads(text))[1]
+    assert "pulse" in note
+    assert r0_and_warnings(ec.loads(text.replace("mod(t,1)==0.25", "floor(4*mod(t,1))==1")))[1] == []

@@ -21,6 +21,8 @@ _HINT = (
     "mod(t, period), or set the model's period to the rate's. A trend has no R0."
 )
 
+_NEVER_FLAT = ("add", "sub", "neg", "div", "mod", "mul", "sin", "cos")
+
 
 def _is_affine(each: Expr, affine: set[Expr]) -> bool:
     timed = [arg for arg in each.args if arg.depends & ex.ON_TIME]
@@ -41,7 +43,15 @@ class _Plan:
         self.outputs = structure.rates + list(structure.disease_free.values())
         affine: set[Expr] = set()
         waves, self.bare = [], False
+        running: set[Expr] = set()
+        self.instants = []
+        """Tests such as t == 90, which hold for no length of time."""
         for each in ex.walk(self.outputs, ex.ON_TIME):
+            timed = [arg for arg in each.args if arg.depends & ex.ON_TIME]
+            if each.op == "time" or (each.op in _NEVER_FLAT and len(timed) == 1 and timed[0] in running):
+                running.add(each)
+            if each.op == "eq" and len(running.intersection(each.args)) == 1:
+                self.instants.append(each)
             if _is_affine(each, affine):
                 affine.add(each)
             elif affine.intersection(each.args) and each.op != "series":
@@ -112,7 +122,7 @@ def require_periodic(model: Model) -> None:
 
 
 def fast_cycles(model: Model) -> list[str]:
-    """Warnings for waves that turn once in each unit of time, as cos(2*pi*t) does when t is in days."""
+    """Warnings for waves that turn once in each unit of time, as cos(2*pi*t) does in days, and for instants."""
     plan, unit = _plan(model._structure), model.time_unit
     notes = []
     for wave, turns in zip(plan.waves, _turns(model), strict=True):
@@ -125,4 +135,10 @@ def fast_cycles(model: Model) -> list[str]:
                 f"{label} has a {cycle or f'{unit}ly cycle'}, which repeats {turns:g} times in a period. "
                 "For one season in each period, write 2*pi*t/period"
             )
+    for test in plan.instants:
+        label = next(label for (label, _), out in zip(plan.labels, plan.outputs, strict=True) if test in ex.walk([out]))
+        notes.append(
+            f"{label} compares the time with ==, which holds only for an instant, so that it has no effect. "
+            "Write a pulse as a high rate over a short window(t, a, b)"
+        )
     return list(dict.fromkeys(notes))

@@ -19,7 +19,7 @@ def printable(text: str) -> str:
 def figure(value: float | None, digits: int = 6) -> str:
     if value is None or math.isnan(value):
         return "undefined"
-    return f"{value:,.0f}" if 10 ** min(digits, 5) <= abs(value) < 1e12 else f"{value:.{digits}g}"
+    return f"{value:,.0f}" if 10 ** min(digits, 5) - 0.05 <= abs(value) < 1e12 else f"{value:.{digits}g}"
 
 
 def with_error(value: float, error: float) -> str:
