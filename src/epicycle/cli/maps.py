@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import zipfile
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -28,7 +29,8 @@ from epicycle.cli.progress import progress
 from epicycle.errors import InputError, unknown
 
 if TYPE_CHECKING:
-    from epicycle.data.grids import Source
+    from epicycle.data.grids import OpenFiles, Source
+    from epicycle.data.mean_year import MeanYear
 
 _FORM = "NAME=GRID:VARIABLE"
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm", ".xls", ".ods", ".zip", ".gz")
@@ -74,7 +76,7 @@ def _files_and_variable(place: str) -> tuple[list[Path], str | None]:
     raise InputError(f"cannot read {file}: {cause}")
 
 
-def _source(name: str, texts: list[str]) -> Source:
+def _source(name: str, texts: list[str], opened: OpenFiles) -> Source:
     """The grid that one or more flags give for `name`."""
     from epicycle.batch.cluster import optional
     from epicycle.data.grids import open_source
@@ -91,7 +93,7 @@ def _source(name: str, texts: list[str]) -> Source:
     for module in dict.fromkeys(["cftime", *(format_of(path).value for path in paths)]):
         optional(module)
     variable, options = readings[0]
-    return open_source(paths, variable, **options)
+    return open_source(paths, variable, opened, **options)
 
 
 def _by_name(series: list[str] | None, parameters: list[str] | None) -> dict[str, list[str]]:
@@ -102,6 +104,20 @@ def _by_name(series: list[str] | None, parameters: list[str] | None) -> dict[str
             [(name, text)] = pairs([item], flag, _FORM).items()
             found.setdefault(name, []).append(text)
     return found
+
+
+def _grids_and_tables(given: dict[str, list[str]], opened: OpenFiles) -> tuple[dict[str, Source], dict[str, MeanYear]]:
+    from epicycle.cli.tables import series_from_flag
+
+    grids, tables = {}, {}
+    for name, texts in given.items():
+        if not any(map(_is_table, texts)):
+            grids[name] = _source(name, texts, opened)
+        elif len(texts) == 1:
+            tables[name] = series_from_flag(texts[0])
+        else:
+            raise InputError(f"--series gives '{name}' twice")
+    return grids, tables
 
 
 @app.command("map")
@@ -131,19 +147,10 @@ def map_(
 
     from epicycle.batch.cluster import optional
     from epicycle.batch.maps import write_map
-    from epicycle.cli.tables import series_from_flag
+    from epicycle.data.grids import OpenFiles
     from epicycle.present.words.batch import reading_line, tally_summary
 
     optional("netCDF4")
-    grids, data = {}, {}
-    for name, texts in _by_name(series, parameters).items():
-        if not any(map(_is_table, texts)):
-            grids[name] = _source(name, texts)
-        elif len(texts) == 1:
-            data[name] = series_from_flag(texts[0])
-        else:
-            raise InputError(f"--series gives '{name}' twice")
-    subject = ec.load(model, series=data).with_parameters(pairs(settings, "--set"))
     readings = {}
 
     def on_reading(name: str, reading: str) -> None:
@@ -151,7 +158,9 @@ def map_(
         if not as_json:
             print(reading_line(name, reading), flush=True)
 
-    with progress("Cells") as tell:
+    with closing(OpenFiles()) as opened, progress("Cells") as tell:
+        grids, tables = _grids_and_tables(_by_name(series, parameters), opened)
+        subject = ec.load(model, series=tables).with_parameters(pairs(settings, "--set"))
         counts = write_map(
             subject,
             grids,

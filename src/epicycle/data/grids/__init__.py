@@ -8,6 +8,6 @@ an array and its file are read alike.
 
 from epicycle.data.grids.bands import Reader
 from epicycle.data.grids.grid import Grid, Source, grid_of
-from epicycle.data.grids.opening import files_of, open_grid, open_source
+from epicycle.data.grids.opening import OpenFiles, files_of, open_grid, open_source
 
-__all__ = ["Grid", "Reader", "Source", "files_of", "grid_of", "open_grid", "open_source"]
+__all__ = ["Grid", "OpenFiles", "Reader", "Source", "files_of", "grid_of", "open_grid", "open_source"]

@@ -6,6 +6,8 @@ remember its file, so they are fetched from there.
 
 from __future__ import annotations
 
+import contextlib
+import mmap
 import re
 from collections.abc import Hashable
 from pathlib import Path
@@ -14,7 +16,9 @@ from typing import Any
 import xarray as xr
 
 from epicycle.data.grids import places
-from epicycle.data.grids.formats import Format, format_of, is_zarr
+from epicycle.data.grids.formats import format_of, is_classic, is_hdf5, is_zarr
+
+_RAW: dict[str, Any] = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False, "cache": False}
 
 
 def attribute(array: xr.DataArray | xr.Variable, key: str) -> Any:
@@ -29,30 +33,37 @@ def named_by(array: xr.DataArray | xr.Variable, key: str) -> list[str]:
 
 def open_raw(path: Path) -> xr.Dataset:
     options: Any = {"engine": "zarr", "consolidated": False} if path.is_dir() else {"engine": "netcdf4"}
-    return xr.open_dataset(
-        path, mask_and_scale=False, decode_times=False, decode_timedelta=False, cache=False, **options
-    )
+    return xr.open_dataset(path, **_RAW, **options)
+
+
+def _open_apart(path: Path) -> xr.Dataset:
+    """A NetCDF-4 file that may be open already, by way of a mapping into memory, which reads only what is used.
+
+    HDF5 shares its state between the handles of one file, and crashes if one of them reads strings and is then
+    closed (netcdf-c issue 2510). It takes the mapping for another file.
+    """
+    import netCDF4
+
+    with path.open("rb") as file:
+        image: Any = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    store = xr.backends.NetCDF4DataStore(netCDF4.Dataset(f"image {id(image)}", memory=image))
+    return xr.open_dataset(store, **_RAW)
 
 
 def file_of(*arrays: xr.DataArray) -> xr.Dataset | None:
     """The file that the first of `arrays` to remember one came from, if it is still there. It must be whole."""
-    for array in arrays:
-        path = Path(str(array.encoding.get("source", "")))
-        if array.encoding.get("source") and (path.is_file() or is_zarr(path)):
-            # Another engine may have opened a format that is not ours to judge.
-            if path.is_file() and path.suffix.lower().startswith((".gr", ".gz")):
-                return None
-            if format_of(path) is Format.GEOTIFF:
-                return None
-            try:
-                return open_raw(path)
-            except (OSError, ValueError, KeyError, ImportError):
-                return None
+    for path in [Path(str(array.encoding["source"])) for array in arrays if array.encoding.get("source")]:
+        if is_classic(path) or is_hdf5(path) or is_zarr(path):
+            format_of(path)  # It refuses a truncated file, which xarray reads without a word.
+            with contextlib.suppress(OSError, ValueError, KeyError, ImportError):
+                return _open_apart(path) if is_hdf5(path) else open_raw(path)
     return None
 
 
-def _tells_places(variable: xr.DataArray) -> bool:
-    return bool(places.role(variable) or places.is_identifier(variable))
+def _is_coordinate(variable: xr.DataArray) -> bool:
+    """Many files fail to name their coordinates as such."""
+    is_time = variable.ndim == 1 and str(variable.name).lower() in ("time", "date", "month")
+    return bool(is_time or places.role(variable) or places.is_identifier(variable))
 
 
 def measurements(dataset: xr.Dataset) -> list[str]:
@@ -62,19 +73,19 @@ def measurements(dataset: xr.Dataset) -> list[str]:
     return [
         str(name)
         for name, each in dataset.data_vars.items()
-        if each.ndim and name not in helpers and not _tells_places(each)
+        if each.ndim and name not in helpers and not _is_coordinate(each)
     ]
 
 
 def describing(array: xr.DataArray, dataset: xr.Dataset) -> dict[Hashable, xr.Variable]:
-    """The variables of `dataset` that say where the cells of `array` are, and that it lacks."""
+    """The variables of `dataset` that say where and when the values of `array` are, and that it lacks."""
     named = named_by(array, "coordinates") + named_by(array, "grid_mapping")
     return {
         name: dataset.variables[name]
         for name in dataset.variables
         if name not in array.coords
         and name != array.name
-        and (name in named or _tells_places(dataset[name]))
+        and (name in named or _is_coordinate(dataset[name]))
         and dataset[name].sizes.items() <= array.sizes.items()
     }
 

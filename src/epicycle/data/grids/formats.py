@@ -34,6 +34,23 @@ def is_zarr(path: Path) -> bool:
     return any((path / name).exists() for name in _ZARR_FILES)
 
 
+def _starts_with(path: Path, *marks: bytes) -> bool:
+    try:
+        with path.open("rb") as file:
+            return file.read(8).startswith(marks)
+    except OSError:
+        return False
+
+
+def is_classic(path: Path) -> bool:
+    return _starts_with(path, *_CLASSIC)
+
+
+def is_hdf5(path: Path) -> bool:
+    """NetCDF-4 is."""
+    return _starts_with(path, _HDF5)
+
+
 def format_of(path: Path) -> Format:
     """The format of a file or store. One that is cut short, or that must be converted first, is refused."""
     if path.is_dir():

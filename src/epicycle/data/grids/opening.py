@@ -36,13 +36,29 @@ def files_of(text: str) -> list[Path]:
     return sorted(map(Path, glob.glob(text)))
 
 
-def open_grid(path: Path, variable: str | None) -> xr.DataArray:
+class OpenFiles:
+    """One handle for each file, however many of its variables are used: HDF5 can crash with several."""
+
+    def __init__(self) -> None:
+        self._datasets: dict[Path, xr.Dataset] = {}
+
+    def dataset(self, path: Path) -> xr.Dataset:
+        if path.resolve() not in self._datasets:
+            self._datasets[path.resolve()] = companions.open_raw(path)
+        return self._datasets[path.resolve()]
+
+    def close(self) -> None:
+        for dataset in self._datasets.values():
+            dataset.close()
+
+
+def open_grid(path: Path, variable: str | None, files: OpenFiles | None = None) -> xr.DataArray:
     """One variable of one file, as it is stored. A GeoTIFF has only one, whatever name is given."""
     note_input(path)
     if format_of(path) is Format.GEOTIFF:
         return _open_geotiff(path)
     try:
-        dataset = companions.open_raw(path)
+        dataset = (files or OpenFiles()).dataset(path)
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"cannot read {path} as NetCDF, Zarr or GeoTIFF: {str(error)[:200]}") from None
     names = companions.measurements(dataset)
@@ -72,12 +88,12 @@ def _open_geotiff(path: Path) -> xr.DataArray:
     return array
 
 
-def open_source(paths: Sequence[Path], variable: str | None, **options: Any) -> Source:
+def open_source(paths: Sequence[Path], variable: str | None, files: OpenFiles | None = None, **options: Any) -> Source:
     """One variable whose records are spread over `paths`. The options are those of `Source`."""
     import netCDF4
 
     netCDF4.set_chunk_cache(_CHUNK_CACHE_BYTES)
-    arrays = [open_grid(path, variable) for path in paths]
+    arrays = [open_grid(path, variable, files) for path in paths]
     if len({array.name for array in arrays}) > 1:
         raise InputError(f"{listing(paths, 3)} hold different variables: {listing({each.name for each in arrays})}")
     if len(arrays) > 1 and all(times.is_one_undated_record(array) for array in arrays):
