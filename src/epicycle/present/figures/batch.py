@@ -20,8 +20,10 @@ _MOST_NAMES = 40
 
 def _curve(ax: Axes, data: xr.Dataset, x: Any) -> None:
     scattered = x not in data.dims or data.attrs["product"] == "map"
-    for name, label in (("r0", "with seasons"), ("r0_averaged", "averaged rates")):
-        ax.plot(data[x], data[name], label=label, **({"linestyle": "", "marker": "."} if scattered else {}))  # type: ignore[arg-type]
+    # Of two equal values, the ring leaves the dot in sight.
+    for name, label, marker in (("r0", "with seasons", "."), ("r0_averaged", "averaged rates", "o")):
+        points: dict[str, Any] = {"linestyle": "", "marker": marker, "fillstyle": "full" if name == "r0" else "none"}
+        ax.plot(data[x], data[name], label=label, **(points if scattered else {}))
     style.threshold_line(ax)
     ax.set(xlabel=str(x), ylabel="R0", xscale="linear" if scattered else style.scale_of(data[x].values))
     style.legend(ax)
@@ -31,6 +33,12 @@ def _named_places(ax: Axes, data: xr.Dataset, label: Any) -> None:
     _curve(ax, data.assign_coords(position=(data.r0.dims, np.arange(data.r0.size))), "position")
     ax.set_xticks(range(data.r0.size), data[label].values, rotation=45, horizontalalignment="right", parse_math=False)
     ax.set(xlabel="", xlim=(-0.5, data.r0.size - 0.5))
+
+
+def _axis_label(coordinate: xr.DataArray) -> str:
+    if found := role(coordinate):
+        return "Latitude (°N)" if found == "lat" else "Longitude (°E)"
+    return f"{coordinate.name} ({coordinate.attrs['units']})" if "units" in coordinate.attrs else str(coordinate.name)
 
 
 def _heat(ax: Axes, data: xr.Dataset) -> None:
@@ -61,12 +69,14 @@ def _heat(ax: Axes, data: xr.Dataset) -> None:
             markeredgewidth=0.4,
             label="averaging gives the wrong side",
         )
-        labels = {"lat": "Latitude (°N)", "lon": "Longitude (°E)"}
         ax.set(
-            xlabel=labels.get(role(data[x]) or "", str(x)),
-            ylabel=labels.get(role(data[y]) or "", str(y)),
+            xlabel=_axis_label(data[x]),
+            ylabel=_axis_label(data[y]),
             aspect="equal",
         )
+        # A power of ten over the axis of a projected grid would run into the legend.
+        ax.ticklabel_format(style="plain", useOffset=False)
+        ax.locator_params(axis="x", nbins=8 if role(data[x]) else 5)
     else:
         ax.set(
             xlabel=str(x), ylabel=str(y), xscale=style.scale_of(data[x].values), yscale=style.scale_of(data[y].values)
