@@ -1,8 +1,10 @@
 """Grids as they come: each layout must give the mean year that was put in, or a refusal that names the cause."""
 
 import shutil
+import sys
 import warnings
 import zipfile
+from contextlib import closing
 from pathlib import Path
 
 import netCDF4
@@ -14,7 +16,7 @@ import xarray as xr
 from support import ROOT
 
 import epicycle as ec
-from epicycle.data.grids import Reader, Source, bands, files_of, grid_of, open_source
+from epicycle.data.grids import OpenFiles, Reader, Source, bands, files_of, grid_of, labels, open_source
 from epicycle.data.grids.formats import format_of
 from epicycle.data.grids.pairing import Pairing, paired
 
@@ -62,7 +64,8 @@ def years(source, unit="degC"):
 
 
 def assert_every_opening_gives(path, expected, tolerance=1e-5):
-    assert years(files(path, "v")) == pytest.approx(expected, abs=tolerance, nan_ok=True)
+    with closing(OpenFiles()) as opened:
+        assert years(files(path, "v", files=opened)) == pytest.approx(expected, abs=tolerance, nan_ok=True)
     for options in OPENINGS:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", xr.SerializationWarning)
@@ -273,7 +276,6 @@ def daily(dates):
         (monthly(list("abcdefghijkl")), "not dates or months"),
         (monthly(np.arange(12), dim="model"), "no axis of time"),
         (monthly().expand_dims(level=[850, 1000]), "where=level=850"),
-        (daily(pd.date_range("2001", "2002").append(pd.date_range("2002-02", "2003", freq="MS"))), "spacing"),
     ],
 )
 def test_times_that_prove_nothing_are_refused(array, words):
@@ -288,6 +290,9 @@ def test_times_that_prove_nothing_are_refused(array, words):
         (monthly(pd.date_range("2001-02", periods=12, freq="MS")), "degC", "a month late"),
         (monthly(pd.date_range("2000-12", periods=12, freq="3MS")), "degC", "not the quarters"),
         ((monthly() + 273).drop_attrs(), "degC", "unit=K"),
+        (daily(pd.date_range("2001", "2002").append(pd.date_range("2002-02", "2003", freq="MS"))), "degC", "spacing"),
+        (monthly().assign_attrs(scale_factor=0.1), "degC", "which is applied"),
+        (monthly().assign_attrs(valid_range=np.int16([100, 400])), "degC", "not applied"),
         (monthly().drop_attrs(), "mm/day", "state no unit"),
         (daily(pd.date_range("2001", "2002")).assign_attrs(units="m"), "mm/day", "ERA5"),
     ],
@@ -300,6 +305,39 @@ def test_guesses_are_warned_of(array, unit, words):
 def test_totals_become_rates_by_the_length_of_each_month():
     totals = (monthly() * DAYS[:, None, None]).assign_attrs(units="mm")
     assert years(totals, "mm/day") == pytest.approx(CELLS)
+
+
+def test_bounds_that_end_on_the_last_day_give_whole_months():
+    totals = (monthly(STARTS + 15, units="days since 2001-01-01", bounds="edges") * DAYS[:, None, None]).to_dataset()
+    totals.v.attrs["units"] = "kg m-2"
+    totals.assign(edges=(("time", "nv"), np.transpose([STARTS, STARTS + DAYS - 1]))).to_netcdf("grid.nc")
+    assert years(files("grid.nc"), "kg m-2 s-1") * 86400 == pytest.approx(CELLS)
+
+
+def test_dates_that_the_file_does_not_name_as_a_coordinate():
+    dataset = monthly(np.arange(12), first=6).to_dataset()
+    dataset.assign(date=("time", FROM_JULY.strftime("%Y%m%d").astype(int))).to_netcdf("grid.nc")
+    assert_every_opening_gives("grid.nc", CELLS)
+
+
+def test_the_bounds_of_days_are_not_given_to_their_monthly_means():
+    ends = 1.0 + np.arange(730)
+    time = xr.Variable("time", ends, {"units": "days since 2000-12-31", "bounds": "edges"})
+    daily(time).to_dataset().assign(edges=(("time", "nv"), np.transpose([ends - 1, ends]))).to_netcdf("grid.nc")
+    with xr.open_dataset("grid.nc") as dataset:
+        means = dataset.v.resample(time="MS").mean()
+        means.encoding, means.time.attrs = dataset.v.encoding, dataset.time.attrs
+        assert "2001-01 to 2002-12" in grid(means).reading
+
+
+def test_an_open_file_with_strings_can_be_looked_at_again_and_again():
+    """A second handle on such a file crashes HDF5."""
+    dataset = monthly(STARTS + DAYS, units="days since 2001-01-01", bounds="edges").to_dataset()
+    dataset = dataset.assign_coords(expver="0001", name=("lon", ["a", "b", "c"]))
+    dataset.assign(edges=(("time", "nv"), np.transpose([STARTS, STARTS + DAYS]))).to_netcdf("grid.nc")
+    with xr.open_dataset("grid.nc") as opened:
+        for _ in range(4):
+            assert years(opened.v) == pytest.approx(CELLS)
 
 
 def test_reading_options_and_final_data_before_the_latest():
@@ -318,8 +356,27 @@ def raster(values):
     return xr.DataArray(values, coords).rio.write_crs(4326)
 
 
-@pytest.mark.parametrize("pattern", ["wc2.1_10m_tavg_{:02}", "tmean{}", "CHELSA_tas_{:02}_1981-2010_V.2.1"])
-def test_twelve_geotiffs(pattern):
+@pytest.mark.parametrize(
+    ("pattern", "kind", "july"),
+    [
+        ("wc2.1_10m_tavg_{:02}", "month", 7),
+        ("CHELSA_tas_{:02}_1981-2010_V.2.1", "month", 7),
+        ("chirps-v2.0.2020.{:02}.01", "date", 20200701),
+        ("tas_2020{:02}", "date", 202007),
+    ],
+)
+def test_the_names_of_files_tell_their_times(pattern, kind, july):
+    found = labels.times_in([pattern.format(month) for month in range(1, 13)])
+    assert (found[0], found[1][6]) == (kind, july)
+
+
+def test_a_missing_reader_of_geotiff_is_named(cli, monkeypatch):
+    monkeypatch.setitem(sys.modules, "rioxarray", None)
+    assert "needs rioxarray, from the extra 'maps'" in map_sample(cli, "spring", "grid.tif").err
+
+
+def test_twelve_geotiffs_whose_names_sort_out_of_order():
+    pattern = "tmean{}"
     stored = np.round(10 * (monthly().values + 273.15) - 0.5).astype("u2")
     stored[3, 1, 2] = 0
     for month in range(12):
@@ -371,6 +428,8 @@ def test_cells_are_paired_by_their_coordinates():
     flipped = rotated()[:, ::-1].transpose("rlon", ...)
     assert orders(rotated(), flipped.assign_coords(lon=flipped.lon % 360)) == [[1, 0], [0, 1, 2]]
     assert orders(monthly(), monthly().rename(lat="y", lon="x").assign_coords(x=[-10, 0, 10])) == [[0, 1], [1, 2, 0]]
+    countries = {"country": ["a", "a", "a"]}
+    assert orders(stations(station=[7, 8, 9], **countries), stations(station=[9, 7, 8], **countries)) == [[1, 2, 0]]
     with pytest.warns(ec.EpicycleWarning, match="share no coordinate"):
         orders(stations(), stations(name=["a", "b", "c"]))
 
@@ -416,7 +475,7 @@ def test_each_chunk_is_read_once_whatever_the_memory(monkeypatch, chunks):
         return stored(piece, box)
 
     monkeypatch.setattr(bands, "_stored", counted)
-    monkeypatch.setattr(bands, "_VALUES_AT_ONCE", 1000)
+    monkeypatch.setattr(bands, "_VALUES_AT_ONCE", 3000)
     monkeypatch.setattr(bands, "_BYTES_IN_MEMORY", 0)
     reader = Reader(grid(files("grid.nc")), Pairing(("y", "x"), (np.arange(6)[::-1], np.arange(8))))
     found = np.concatenate([reader.mean_years(range(start, start + 3)) for start in range(0, 48, 3)])

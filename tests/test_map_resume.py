@@ -40,10 +40,10 @@ COMMAND = "map", "model.toml", "--series", "temperature=grid.nc", "--threads", "
 
 
 def write_inputs(warming=0.0):
-    """The jump in the model sends every cell to the general solver. The first 24 of each 64 cells have data."""
+    """The jump in the model sends every cell to the general solver. The first 18 of each 64 cells have data."""
     season = 8 * np.cos(2 * np.pi * np.arange(12) / 12)
     values = np.linspace(10, 20, 512).reshape(8, 64, 1) + season + warming
-    values[:, 24:] = values[[0, 1, 2, 5, 6, 7]] = np.nan
+    values[:, 18:] = values[[0, 1, 2, 5, 6, 7]] = np.nan
     xr.DataArray(values, dims=("y", "x", "month"), name="air", attrs={"units": "degC"}).to_netcdf("grid.nc")
     Path("model.toml").write_text(MODEL)
 
@@ -51,7 +51,7 @@ def write_inputs(warming=0.0):
 def test_a_killed_map_is_resumed_and_equals_an_unbroken_one(cli, monkeypatch):
     write_inputs()
     whole = cli(*COMMAND, "whole.nc", "--json").json
-    assert whole["general_solver"] == 48
+    assert whole["general_solver"] == 36
     killed = subprocess.run([sys.executable, "-c", KILLED_HALF_WAY, *COMMAND, "map.nc"], timeout=120)
     assert (killed.returncode, Path("map.nc").exists()) == (-signal.SIGKILL, False)
 
@@ -59,7 +59,7 @@ def test_a_killed_map_is_resumed_and_equals_an_unbroken_one(cli, monkeypatch):
     monkeypatch.setattr(maps, "solve", lambda problems, **how: solved.append(len(problems)) or solve(problems, **how))
     resumed = cli(*COMMAND, "map.nc", "--json", "--resume")
     assert (resumed.json, "Warning" in resumed.err) == (whole, False)
-    assert solved == [8], "one row and the first 16 cells of the next were saved"
+    assert solved == [2], "one row and the first 16 cells of the next were saved"
     xr.testing.assert_identical(xr.load_dataset("map.nc"), xr.load_dataset("whole.nc"))
     assert sorted(each.name for each in Path().iterdir()) == ["grid.nc", "map.nc", "model.toml", "whole.nc"]
 

@@ -26,6 +26,7 @@ _HUGE = 1e18
 """Beyond this lie the default fills of floats and of 64-bit integers, and CMIP's 1e20."""
 
 _USUAL_MARKS = (-999, -999.9, -9999, -9999.9, -99999, -32767, -32768)
+_RANGE_KEYS = ("valid_range", "valid_min", "valid_max")
 _SINGLE_PRECISION = 2e-7
 
 
@@ -62,7 +63,7 @@ class Packing:
 
     def measurements(self, values: Array) -> Array:
         given = values.astype(float)
-        if self.wrap and not self.unpacked:
+        if self.wrap:
             given[given < 0] += self.wrap
         stored = measured = given
         if self.scale != 1 or self.offset != 0:
@@ -117,8 +118,13 @@ def _range_is_of_measurements(array: xr.DataArray, reach: float) -> bool:
 
     `reach` is the largest measurement that the integers can hold. A limit beyond it must be a stored number.
     """
-    in_floats = any(_is_float(attribute(array, key)) for key in ("valid_range", "valid_min", "valid_max"))
+    in_floats = any(_is_float(attribute(array, key)) for key in _RANGE_KEYS)
     return in_floats and all(abs(limit) <= reach or abs(limit) == _HUGE for limit in _valid_range(array))
+
+
+def _range_is_in_short_integers(array: xr.DataArray) -> bool:
+    types = [np.asarray(attribute(array, key)).dtype for key in _RANGE_KEYS]
+    return any(each.kind in "iu" and each.itemsize < 8 for each in types)
 
 
 def packing_of(array: xr.DataArray, name: str, missing: Sequence[str] = ()) -> Packing:
@@ -142,6 +148,14 @@ def packing_of(array: xr.DataArray, name: str, missing: Sequence[str] = ()) -> P
         marks.append(_DEFAULT_FILLS[stored_type.name])
     marks = [as_stored(mark) for mark in marks if mark.is_integer() or not whole]
     low, high = _valid_range(array)
+    unpacked = not {"scale_factor", "add_offset"} & set(array.attrs)
+    # Arithmetic in xarray forgets how an array was stored, but may keep the attributes that applied to that.
+    if array.dtype.kind == "f" and not array.encoding:
+        if not unpacked and (scale != 1 or offset != 0):
+            warn(f"'{name}' has a scale_factor or add_offset, which is applied. If that was done, remove the attribute")
+        if unpacked and _range_is_in_short_integers(array):
+            warn(f"the valid range of '{name}' is for integers that it no longer holds, so it is not applied")
+            low, high = -_HUGE, _HUGE
     stored_range, measured_range = (as_stored(low), as_stored(high)), (-_HUGE, _HUGE)
     if whole and (scale != 1 or offset != 0):
         if _is_float(attribute(array, "missing_value")):
@@ -152,9 +166,9 @@ def packing_of(array: xr.DataArray, name: str, missing: Sequence[str] = ()) -> P
     return Packing(
         scale=scale,
         offset=offset,
-        unpacked=array.dtype.kind == "f" and not {"scale_factor", "add_offset"} & set(array.attrs),
+        unpacked=unpacked,
         whole=whole,
-        wrap=wrap,
+        wrap=wrap if "_Unsigned" in array.attrs else 0.0,
         of_stored=_Validity(tuple(marks), *stored_range),
         of_measured=_Validity(tuple(measured_marks), *measured_range) if judges_measurements else None,
     )

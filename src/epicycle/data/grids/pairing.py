@@ -74,18 +74,17 @@ def _pairing(first: Cells, other: Cells, what: str) -> Pairing:
         along = [(ours, theirs) for ours, theirs in shared if ours.dims == (dim,)]
         stored = np.arange(first.sizes[dim])
         indexed = dim in first.coords, their_dim in other.coords
-        if along:
+        if along and _tells_apart([ours for ours, _ in along]):
             choices.append([stored, _order_of_places(along)])
         elif all(indexed):
             choices.append([_order_on_axis(first.coords[dim], other.coords[their_dim])])
-        elif any(dim in ours.dims for ours, _ in shared):
+        elif any(ours.ndim == 2 or theirs.ndim == 2 for ours, theirs in shared):
             choices.append([stored, stored[::-1]])
-        elif any(indexed):
-            choices.append([_order_on_axis(_coordinate(first, dim), _coordinate(other, their_dim))])
         else:
+            # A dimension without a coordinate is numbered from 0, which a true axis will not match.
+            choices.append([_order_on_axis(_coordinate(first, dim), _coordinate(other, their_dim))])
             if len(stored) > 1:
                 warn(f"{what} share no coordinate along '{dim}', so their cells are taken to be in the same order")
-            choices.append([stored])
     for orders in product(*choices):
         moves = dict(zip(first.dims, orders, strict=True))
         differing = [ours.name for ours, theirs in shared if not _agree(ours, theirs.isel(moves, "ignore"))]
@@ -128,18 +127,24 @@ def _comparable(coordinate: xr.DataArray, values: Array) -> Array:
     return np.mod(values.astype(float) + _DEGREES, 360) if role(coordinate) == "lon" else values.astype(float)
 
 
+def _tells_apart(coordinates: list[xr.DataArray]) -> bool:
+    """Whether no two places are alike in all of these, as they may be in the name of their country."""
+    return len(set(zip(*(each.values.tolist() for each in coordinates), strict=True))) == len(coordinates[0])
+
+
 def _order_of_places(along: list[tuple[xr.DataArray, xr.Variable]]) -> Array:
     """Where the other grid has each place of the first: by name if there are names, and else the nearest."""
     from scipy.spatial import KDTree
 
     names = [pair for pair in along if not role(pair[0])]
+    if names and not _tells_apart([ours for ours, _ in names]):
+        names, along = [], [pair for pair in along if role(pair[0])]
     ours, theirs = zip(*((_comparable(a, a.values), _comparable(a, b.values)) for a, b in names or along), strict=True)
     if names:
         return np.lexsort(theirs)[np.argsort(np.lexsort(ours))]
-    order = KDTree(np.nan_to_num(np.column_stack(theirs))).query(np.nan_to_num(np.column_stack(ours)))[1]
-    if len(np.unique(order)) == len(order):
-        return np.asarray(order)
-    return np.arange(len(order))
+    tree = KDTree(np.nan_to_num(np.column_stack(theirs)))
+    nearest = np.asarray(tree.query(np.nan_to_num(np.column_stack(ours)))[1])
+    return nearest if len(np.unique(nearest)) == len(nearest) else np.arange(len(nearest))
 
 
 def _order_on_axis(first: xr.DataArray, other: xr.DataArray) -> Array:

@@ -25,6 +25,8 @@ _NOT_PLACES = {
     *("level", "lev", "plev", "depth", "height", "pressure_level"),
     *("member", "member_id", "number", "realization", "band", "time", "month", "year", "step"),
 }
+_PRESSURES = ("Pa", "hPa", "mbar", "millibar", "millibars")
+"""Such units alone make a coordinate vertical (CF 4.3)."""
 
 
 def _marks(coordinate: xr.DataArray, *keys: str) -> set[str]:
@@ -103,6 +105,7 @@ def only_places(array: xr.DataArray, beside: Collection[Hashable], name: str) ->
 
 def _is_vertical_or_time(coordinate: xr.DataArray) -> bool:
     marked = coordinate.attrs.get("axis") in ("Z", "T") or "positive" in coordinate.attrs
+    marked = marked or coordinate.attrs.get("units") in _PRESSURES
     return marked or coordinate.dtype.kind == "M" or " since " in str(coordinate.attrs.get("units"))
 
 

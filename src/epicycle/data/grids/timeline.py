@@ -118,9 +118,9 @@ def _are_quarters(dates: Dates, at_middles: bool, spacing: float) -> bool:
 def _check_even(steps: Array, name: str) -> None:
     usual = np.quantile(steps, 0.1, method="lower")
     if (np.convolve(steps >= _LONG_STEP * usual, np.ones(_LONG_RUN)) == _LONG_RUN).any():
-        raise InputError(
+        warn(
             f"the spacing of the records of '{name}' changes, from {usual:g} to {steps.max():g} days apart. "
-            "Average them to one spacing first"
+            "Each counts only for the day or week that it falls in, so average them to one spacing first"
         )
 
 

@@ -19,11 +19,17 @@ from epicycle.numerics.arrays import Array
 _MONTHS = ("month", "months", "mon", "month_number")
 _NUMBERED = (*_MONTHS, "week", "weekofyear", "dayofyear", "day", "doy")
 _NAMES = ("time", "t", "valid_time", "date", *_NUMBERED)
+_TELLING = ("valid_time", "date", *_MONTHS)
+"""Names that say more than a `time` beside them."""
+
 _LAYERS = ("band", "bands", "layer", "z")
 """What a stack of rasters calls its third dimension."""
 
 _YEAR_LENGTHS = (12, 52, 53, 365, 366)
 _SECOND = 1 / 86400
+
+_RESAMPLED = 1.5
+"""An array whose records are this much further apart than its file's was averaged, and the bounds are not its own."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,15 +61,13 @@ def _candidates(array: xr.DataArray) -> list[xr.DataArray]:
 
     def likelihood(each: xr.DataArray) -> tuple[bool, ...]:
         # A forecast's `time` is when it was made, and its `valid_time` what it is for.
-        return each.size > 1, _is_dates(each), each.name == "valid_time", each.name in array.coords, _is_marked(each)
+        return each.size > 1, _is_dates(each), each.name in _TELLING, each.name in array.coords, _is_marked(each)
 
-    found = [
-        each
-        for each in coordinates
-        if _is_dates(each)
-        or _is_marked(each)
-        or (str(each.name).lower() in _NAMES and (each.name in array.dims or not each.ndim or each.name in _MONTHS))
-    ]
+    def is_named_as_time(each: xr.DataArray) -> bool:
+        beside_an_axis = each.ndim and each.name not in array.dims
+        return str(each.name).lower() in (("time", *_TELLING) if beside_an_axis else _NAMES)
+
+    found = [each for each in coordinates if _is_dates(each) or _is_marked(each) or is_named_as_time(each)]
     stacks = [
         array[dim]
         for dim in array.dims
@@ -154,6 +158,18 @@ def _stored_bounds(array: xr.DataArray, time: xr.DataArray, key: Hashable) -> tu
     return None if stamps is None or starts is None or ends is None else (stamps.days, starts.days, ends.days)
 
 
+def _spacing(days: Array) -> float:
+    return float(np.median(np.diff(np.sort(days))))
+
+
+def _may_be_ends(moments: Moments) -> bool:
+    """Whether the stamps stand between days or months, and the first is not the start of a year."""
+    dates = moments.dates()
+    if len(moments.days) < 2 or (moments.days % 1).any() or dates.day_of_year[0] == 0:
+        return False
+    return bool((dates.day == 0).all()) or _spacing(moments.days) == 1
+
+
 def _with_bounds(moments: Moments, array: xr.DataArray, time: xr.DataArray, name: str) -> Stamps:
     """Bounds say more than stamps, which may stand at the very end of their records."""
     key = attribute(time, "climatology") or attribute(time, "bounds")
@@ -162,14 +178,15 @@ def _with_bounds(moments: Moments, array: xr.DataArray, time: xr.DataArray, name
     dated = attribute(time, "climatology") is None
     stored = _stored_bounds(array, time, key)
     if stored is None:
-        dates = moments.dates()
-        if dated and len(moments.days) > 1 and (dates.day == 0).all() and dates.month[0] != 0:
+        if dated and _may_be_ends(moments):
             warn(
-                f"the bounds '{key}' of the times of '{name}' are not at hand, so each month is taken to begin at "
-                "its time. If it ends there, the seasons are a month late"
+                f"the bounds '{key}' of the times of '{name}' are not at hand, so each record is taken to begin at "
+                "its time. If it ends there, the seasons are a day or a month late"
             )
         return Stamps(moments, dated)
     stamps, starts, ends = stored
+    if len(stamps) > 1 and len(moments.days) > 1 and _spacing(moments.days) > _RESAMPLED * _spacing(stamps):
+        return Stamps(moments, dated)
     order = np.argsort(stamps)
     rows = order[np.minimum(np.searchsorted(stamps[order], moments.days - _SECOND), len(order) - 1)]
     if (np.abs(stamps[rows] - moments.days) <= _SECOND).all():
@@ -188,16 +205,27 @@ def _within(starts: Moments, ends: Array, stamps: Moments, dated: bool) -> Stamp
         # The bounds were never filled in.
         return Stamps(stamps, dated)
     if lengths.max() > 366 or not dated:
-        # A climatology's bounds run from its first January to its last (CF 7.4), and CDO calls them plain `bounds`.
-        first, last = starts.dates(), replace(starts, days=ends).dates()
-        begin, end = (calendars.from_months(each.month).days + each.day for each in (first, last))
-        lengths = (end - begin) % 365
-        begin = begin - calendars.from_months(np.zeros(1)).days
-        if len(np.unique(begin)) < len(begin):
-            return Stamps(stamps, dated=False)
-        return Stamps(Moments((begin + lengths / 2) % 365, NO_LEAP), dated=False)
+        return _within_a_climatology(starts, ends) or Stamps(stamps, dated=False)
+    gap = float(np.median(np.sort(starts.days)[1:] - np.sort(ends)[:-1])) if len(ends) > 1 else 0.0
+    if 0 < gap <= 1 and gap < lengths.min():
+        # CDO may bound January by its first and last step, 1 and 31 January, though it lasts 31 days.
+        lengths = lengths + gap
     middles = replace(starts, days=starts.days + lengths / 2)
     return Stamps(middles, lengths=lengths if lengths.min() > 0 else None)
+
+
+def _within_a_climatology(starts: Moments, ends: Array) -> Stamps | None:
+    """January's bounds run from the first January to the last (CF 7.4). CDO writes such bounds as plain `bounds`."""
+
+    def day_of_year(moments: Moments) -> Array:
+        dates = moments.dates()
+        return calendars.from_months(12 * calendars.EPOCH_YEAR + dates.month).days + dates.day
+
+    first, last = day_of_year(starts), day_of_year(replace(starts, days=ends))
+    if len(np.unique(first)) < len(first):
+        return None
+    middles = first + (last - first) % 365 / 2
+    return Stamps(Moments(middles % 365, NO_LEAP), dated=False)
 
 
 def _from_text(names: Array, name: str) -> Stamps:
@@ -223,7 +251,7 @@ def _from_numbers(values: Array, time: xr.DataArray, name: str) -> Stamps:
     values, called = values.astype(float), str(time.name).lower()
     if moments := calendars.from_digits(values, _calendar(time)):
         return Stamps(moments)
-    if len(values) > 1 and values.min() > 1000 and values.max() < 3000 and np.median(np.diff(np.sort(values))) < 0.3:
+    if len(values) > 1 and values.min() > 1000 and values.max() < 3000 and _spacing(values) < 0.3:
         return Stamps(_decimal_years(values))
     if called in _MONTHS and time.name in time.coords and np.isin(values, np.arange(1, 13)).all():
         return _months(values - 1)
@@ -242,11 +270,12 @@ def _from_numbers(values: Array, time: xr.DataArray, name: str) -> Stamps:
         return _months(ranks)
     if count == 366:
         return Stamps(Moments(ranks.astype(float), "all_leap"), dated=False)
-    return Stamps(Moments(np.minimum(ranks * (365 // 52 if count < 365 else 1), 364).astype(float), NO_LEAP), False)
+    days = ranks if count == 365 else 7 * ranks
+    return Stamps(Moments(days.astype(float), NO_LEAP), dated=False)
 
 
 def _decimal_years(years: Array) -> Moments:
-    is_monthly = abs(12 * np.median(np.diff(np.sort(years))) - 1) < 0.1
+    is_monthly = abs(12 * _spacing(years) - 1) < 0.1
     if is_monthly:
         # Rounding can put a month's start, such as 2001.08, a little before its twelfth of the year.
         return calendars.from_months(np.floor(12 * years + 0.1) + 0.5)
