@@ -144,7 +144,7 @@ def test_the_command_says_what_it_took_and_guards_each_file(cli):
     (monthly() + 273.15).assign_attrs(units="K")[5:].to_netcdf("b.nc")
     command = "map", SAMPLES / "spring.toml", "--series", "temperature=a.nc", "--series", "temperature=b.nc"
     line = "Read temperature: 12 monthly records, 2001-01 to 2001-12, in K, converted to degC, from 'v' of 2 files."
-    assert cli(*command, "--output", "out.nc").out.splitlines()[0] == line
+    assert cli(*command, "--output", "out.nc").err.splitlines()[0] == line
     assert "also reads it" in cli(*command[:3], "temperature=[ab].nc", "--output", "b.nc").err
 
 
@@ -309,7 +309,7 @@ def test_totals_become_rates_by_the_length_of_each_month():
 
 def test_bounds_that_end_on_the_last_day_give_whole_months():
     totals = (monthly(STARTS + 15, units="days since 2001-01-01", bounds="edges") * DAYS[:, None, None]).to_dataset()
-    totals.v.attrs["units"] = "kg m-2"
+    totals.v.attrs["units"] = "mm"
     totals.assign(edges=(("time", "nv"), np.transpose([STARTS, STARTS + DAYS - 1]))).to_netcdf("grid.nc")
     assert years(files("grid.nc"), "kg m-2 s-1") * 86400 == pytest.approx(CELLS)
 

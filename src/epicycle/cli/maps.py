@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import sys
 import zipfile
 from contextlib import closing
 from pathlib import Path
@@ -155,8 +156,7 @@ def map_(
 
     def on_reading(name: str, reading: str) -> None:
         readings[name] = reading
-        if not as_json:
-            print(reading_line(name, reading), flush=True)
+        print(reading_line(name, reading), file=sys.stderr)
 
     with closing(OpenFiles()) as opened, progress("Cells") as tell:
         grids, tables = _grids_and_tables(_by_name(series, parameters), opened)
