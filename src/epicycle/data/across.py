@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from epicycle.data import names
-from epicycle.data.dates import WEEK_WORD, looks_like_date, month_number
+from epicycle.data.dates import CODED_TIME, WEEK_WORD, looks_like_date, month_number
 from epicycle.data.table import Table
 from epicycle.data.time_columns import WEEKS
+from epicycle.errors import InputError
 
 _FEWEST = 3
 _NUMBERED = re.compile(rf"({WEEK_WORD}|day|dia|d|value|m|month|mes)? ?(\d\d?)")
@@ -24,19 +25,27 @@ class Across(NamedTuple):
     """The time of each column."""
 
 
+def _is_full_date(name: str) -> bool:
+    """A date, a week or a month, as against a bare year or month."""
+    if re.fullmatch(r"\d\d-\d\d", name) or month_number(name):
+        return False  # 15-24 is a group of ages.
+    return looks_like_date(name) or (len(name) > 4 and bool(CODED_TIME.fullmatch(name)))
+
+
 def times_across(table: Table) -> Across | None:
     header = dict(enumerate(table.names))
     roles = {names.role(name) for name in table.names}
-    months = {month: column for column, name in header.items() if (month := month_number(name))}
-    if len(months) >= _FEWEST:
-        return Across("month", {column: str(month) for month, column in months.items()})
+    months = {column: str(month) for column, name in header.items() if (month := month_number(names.levels(name)[-1]))}
+    if len(set(months.values())) >= _FEWEST:
+        if len(set(months.values())) < len(months):
+            raise InputError(
+                f"{table.origin} has months as columns, and some of them twice. Give each year a row, "
+                "or name the columns with their years, as in 2020-01"
+            )
+        return Across("month", months)
     # R puts an X before a name that starts with a digit.
     header = {column: re.sub(r"^X(?=\d)", "", name) for column, name in header.items()}
-    dated = {
-        column: name
-        for column, name in header.items()
-        if looks_like_date(name) and re.search(r"\d{4}|\d\D\d+\D\d", name)
-    }
+    dated = {column: name for column, name in header.items() if _is_full_date(name)}
     if len(dated) >= _FEWEST:
         return Across("date", dated)
     years = {column: name for column, name in header.items() if re.fullmatch(r"(1[89]|20)\d\d", name)}

@@ -19,7 +19,7 @@ _EVERYDAY = {
 """The bytes of punctuation and of everyday characters. Korean's are among Chinese's, so a tie goes to Korean."""
 
 _HEADER_WORDS = re.compile(
-    "дата|год|месяц|недел|температур|осадк|случа|ημερομην|θερμοκρασ|"
+    "°[cf]|℃|дата|год|месяц|недел|температур|осадк|случа|ημερομην|θερμοκρασ|"
     "日期|时间|年份|月份|气温|温度|降水|病例|发病|年月|気温|날짜|일시|일자|연도|기온|강수|환자"
 )
 _SIGNS = "°ºª²³µ‰–—‘’“”«»€£§№±×·…\u00a0"
@@ -59,11 +59,11 @@ def ranked(content: bytes, expected: str | None = None) -> list[str]:
     # Western Europe's page is by far the commonest.
     pages = list(dict.fromkeys(["cp1252", *by_statistics, *_ALPHABETS, *_EVERYDAY]))
 
-    def doubt(page: str) -> tuple[bool, bool, float]:
+    def doubt(page: str) -> tuple[bool, int, float]:
         with suppress(UnicodeError):
             text = unusual.decode(page)
             named = expected is not None and expected.casefold() in text.casefold()
-            return not named, not _HEADER_WORDS.search(text.casefold()), round(_odd_share(text, page), 1)
-        return True, True, float("inf")
+            return not named, -len(set(_HEADER_WORDS.findall(text.casefold()))), round(_odd_share(text, page), 1)
+        return True, 1, float("inf")
 
     return sorted(pages, key=doubt)

@@ -23,6 +23,7 @@ _EPOCH_UNITS = {"seconds": 1, "milliseconds": 1e3, "microseconds": 1e6, "nanosec
 _EPOCH_SECONDS = 1e8, 1e10
 """From 1973 to 2286."""
 
+_YEAR_LAST = re.compile(r"(0?[1-9]|[1-5]\d)\.(19|20)\d\d?")
 _DOTTED = re.compile(r"(\d{4})[.,](\d\d?)")
 
 
@@ -41,6 +42,9 @@ def coded_stamps(table: Table, role: str, column: int, numbers: Array) -> Stamps
         return Stamps(calendar_days(numbers), "years", "year")
     if in_years and not whole and (dotted := _dotted(table, role, column)):
         return dotted
+    if not whole and np.ptp(known) >= 1 and table.mostly(column, _YEAR_LAST.fullmatch, share=1) and role != "time":
+        number = np.floor(numbers)
+        return _months_or_weeks(table, role, column, np.round((numbers - number) * 10**4), number, "month.year")
     if in_years and not whole and role in ("year", "date", "time"):
         return _decimal_years(numbers, known)
     if role in ("date", "start", "end") and 366 < known.min() <= known.max() < 110_000:
@@ -101,8 +105,8 @@ def _dotted(table: Table, role: str, column: int) -> Stamps | None:
     digits = [match[2] for match in found if match]
     if len(digits) < _NEARLY_ALL * sum(text[:1].isdigit() for text in texts):
         return None
-    # Beside 2021.09, 2021.1 has lost a zero. Beside 2021.9 and 2021.11 it has not.
     year = np.array([match[1] if match else None for match in found], dtype=float)
+    # Beside 2021.09, 2021.1 has lost a zero. Beside 2021.9 and 2021.11 it has not.
     for width in (2, 0):
         number = np.array([match[2].ljust(width, "0") if match else None for match in found], dtype=float)
         known = np.isfinite(number)

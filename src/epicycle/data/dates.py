@@ -44,6 +44,9 @@ _WEEK_LABELS = (
     re.compile(rf"{WEEK_WORD}[-. ]*(?P<week>\d\d?)(?:[-/., ]+| de | of )(?P<year>\d{{4}})"),
     re.compile(r"(?P<year>\d{4}) ?[年년] ?[第제]? ?(?P<week>\d\d?) ?[周週주]차?"),
 )
+CODED_TIME = re.compile(r"(1[89]|20)\d\d(\.?[0-5]\d|[01]\d[0-3]\d)?")
+"""A number that may be a year, alone or with its month, week or day."""
+
 _BETWEEN_DATES = re.compile(r" (?:to|bis|au|al?|t/m) |--|[-/–—~_]")
 _FILLER = re.compile(r"\b((mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?|of|de)\b|(?<=\d)(st|nd|rd|th|er)\b")
 _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?([ap]m)? ?(?:z|utc|gmt)?(?: ?([+-])(\d\d):?(\d\d)?)?")
@@ -144,6 +147,18 @@ def has_short_years(texts: Sequence[str]) -> bool:
     # Read as years, days or weeks would be scattered over decades.
     steps = np.diff(sorted(12 * number + month for number, month in found))
     return not len(steps) or bool(np.mean(steps <= 3) >= 0.8)
+
+
+def with_leading_years_in_full(texts: list[str]) -> list[str]:
+    """Dates such as 21-01-03 as 2021-01-03, if with the year last they would be scattered over far more years."""
+    found = [re.fullmatch(r"(\d\d)[-/.](0[1-9]|1[0-2])[-/.](0[1-9]|[12]\d|3[01])", text) for text in texts]
+    triples = [match for match in found if match]
+    if len(triples) < max(3, sum(text[:1].isdigit() for text in texts)):
+        return texts
+    first, last = ([int(match[place]) for match in triples] for place in (1, 3))
+    if np.ptp(last) <= 3 * (np.ptp(first) + 1) or len(set(last)) == np.ptp(last) + 1 < 28:
+        return texts
+    return [f"{_year(m[1])}-{m[2]}-{m[3]}" if m else text for m, text in zip(found, texts, strict=True)]
 
 
 def calendar_day(fields: Day, month_first: bool, default_year: int = COMMON_YEAR) -> dt.date | None:

@@ -10,7 +10,7 @@ from epicycle.data.table import Table, distinct
 from epicycle.numerics.arrays import Array
 
 _TEMPERATURE = re.compile(r"([-+]\d{4}),([0-9A-Z])")
-_FLAGGED = re.compile(r"([-+]\d{4,}|\d{4,}),[0-9A-Z]")
+_FLAGGED = re.compile(r"[-+]?(\d{4,},[0-9A-Z]|\d+\.\d\d?,[0-9A-Za-z]|\d+,[A-Za-z])")
 _TEMPERATURE_NAMES = ("TMP", "DEW")
 _MISSING = "+9999"
 _DISTRUSTED = "2367"
@@ -30,9 +30,9 @@ def flagged_temperatures(table: Table, column: int) -> tuple[Array, Array] | Non
         tenths = [each[1] if each and each[1] != _MISSING and each[2] not in _DISTRUSTED else None for each in found]
         garbled = [bool(text) and not each for text, each in zip(texts, found, strict=True)]
         return np.array(tenths, dtype=float)[codes] / 10, np.array(garbled)[codes]
-    # A pressure of 1013,2 has the same shape. Only zeros in front, or the company of flags, give it away.
-    padded = any(text.lstrip("+-").startswith("0") for text in table.sample[column])
-    if padded or any(table.mostly(other, _TEMPERATURE.fullmatch) for other in range(len(table.names))):
+    # A pressure of 1013,2 has the same shape. A flag shows by a zero in front, a point, a letter, or flags nearby.
+    no_number = any(re.search(r"^[-+]?0|\.|[A-Za-z]", text) for text in table.sample[column] if "," in text)
+    if no_number or any(table.mostly(other, _TEMPERATURE.fullmatch) for other in range(len(table.names))):
         raise table.fault(
             0,
             f"'{table.sample[column][0]}' in '{name}' looks like a value, perhaps in tenths, and a flag after a comma. "

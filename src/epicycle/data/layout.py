@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from epicycle.data import names
-from epicycle.data.dates import looks_like_date, month_number
+from epicycle.data.dates import CODED_TIME, looks_like_date, month_number
 from epicycle.data.table import looks_like_number
 from epicycle.data.units import temperature_unit
 
@@ -57,12 +57,24 @@ def _is_date(text: str) -> bool:
     return looks_like_date(text) and not looks_like_number(text)
 
 
+def _counts_off_times(row: Row) -> bool:
+    """Whether the numbers after a first name are 1, 2, 3 and so on, or rising labels such as 2019 or 2021.01."""
+    numbers = [cell for cell in row[:40] if looks_like_number(cell)]
+    if len(numbers) < 4 or _is_datum(row[0]) or any(map(_is_date, row[:40])):
+        return False
+    if all(map(CODED_TIME.fullmatch, numbers)):
+        return numbers == sorted(set(numbers))
+    return len(numbers) >= 12 and [cell.lstrip("0") for cell in numbers] == [str(n + 1) for n in range(len(numbers))]
+
+
 def _is_heading(row: Row, below: Row) -> bool:
     """Words only, dates over values, or numbers as names beside the name of a time."""
     if not (data := _count_data(row)):
         return len(row) > 1
     pairs = list(zip(row[:40], below, strict=False))
     if sum(_is_date(name) and looks_like_number(cell) for name, cell in pairs) >= 3:
+        return True
+    if _counts_off_times(row) and not _counts_off_times(below):
         return True
     # The word "Week" may also be a cell of every row, so it names a time only if one stands under it.
     names_a_time = any(names.role(name) and (re.search(r"\d", cell) or month_number(cell)) for name, cell in pairs)
@@ -106,7 +118,7 @@ def find_header(top: Sequence[Row], wanted: str | None, stacked: bool = True) ->
             run += 1
             if run >= _ENOUGH_ROWS:
                 break
-    headers = [_header(blocks[block], rows, weight) for block, weight in weights.items()]
+    headers = [_header(blocks[block], rows, weight, wanted) for block, weight in weights.items()]
 
     def merit(header: Header) -> tuple[bool, int]:
         return header.weight > 2 and bool(wanted and names.matches(wanted, header.names)), header.weight
@@ -120,8 +132,9 @@ def _is_row_of(row: Row, header: Sequence[Row], run: int) -> bool:
     return (row in header and run > 0) or bool(month_number(row[0]) and len(row) <= width < 12)
 
 
-def _header(block: Sequence[int], rows: dict[int, list[str]], weight: int) -> Header:
-    units = [index for index in block[1:] if holds_units(rows[index])]
+def _header(block: Sequence[int], rows: dict[int, list[str]], weight: int, wanted: str | None) -> Header:
+    widest = {index: max((len(rows[each]) for each in block if each < index), default=0) for index in block}
+    units = [index for index in block[1:] if holds_units(rows[index]) and len(rows[index]) <= widest[index]]
     worded = [index for index in block if index not in units]
     main = _row_of_names(worded, rows)
     width = max(len(rows[index]) for index in worded if index >= main)
@@ -136,12 +149,15 @@ def _header(block: Sequence[int], rows: dict[int, list[str]], weight: int) -> He
             spanning = zip(found, _spread(found), cells(index), strict=True)
             found = [names.stacked(over, part) if part else name for name, over, part in spanning]
     for index in reversed([index for index in worded if index < main]):
-        # The name of a group is added only where it is needed, or where it has the unit.
+        # The name of a group is added only where it is needed, is asked for, or has the unit.
+        asked_for = wanted and not names.matches(wanted, found) and names.matches(wanted, rows[index])
         counts = Counter(found)
         for column, group in enumerate(_spread(cells(index))):
             if not found[column]:
                 found[column] = cells(index)[column]
-            elif counts[found[column]] > 1 or (column > 0 and temperature_unit(names.split_unit(group)[1])):
+            elif (
+                asked_for or counts[found[column]] > 1 or (column > 0 and temperature_unit(names.split_unit(group)[1]))
+            ):
                 found[column] = names.stacked(group, found[column])
     for index in units[:1]:
         stated = [cell.strip("()[]-") for cell in cells(index)]

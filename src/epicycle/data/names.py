@@ -82,8 +82,8 @@ def split_unit(name: str) -> tuple[str, str | None]:
 
 def role(name: str) -> str | None:
     """The part of a time that a column of this name would hold."""
-    bare = split_unit(levels(name)[-1])[0]
-    for spelling in dict.fromkeys((words(bare.lower()), words(bare))):
+    bare = [split_unit(level)[0] for level in reversed(levels(name))]
+    for spelling in dict.fromkeys(words(form) for level in bare for form in (level.lower(), level)):
         for found, pattern in _ROLES.items():
             if re.fullmatch(pattern, spelling):
                 return found

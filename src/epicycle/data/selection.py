@@ -28,11 +28,12 @@ class Selection(NamedTuple):
 def select(table: Table, wanted: str | None, where: Mapping[str, Any]) -> Selection:
     """`wanted` names a column or, in a long table, a variable."""
     filters = {table.find(name): text_of(value) for name, value in where.items()}
-    across, column = times_across(table), None
+    is_column = wanted is not None and names.matches(wanted, table.names)
+    across, column = None if is_column else times_across(table), None
     if wanted is not None:
-        if not names.matches(wanted, table.names) and (variable := _variable_column(table, wanted)) is not None:
+        if not is_column and (variable := _variable_column(table, wanted)) is not None:
             filters[variable] = wanted
-        elif names.matches(wanted, table.names) or not across or (_label_columns(table) and not filters):
+        elif not across or (_label_columns(table) and not filters):
             column = table.find(wanted)
     shown = {table.names[place]: value for place, value in filters.items()}
     for place, value in filters.items():

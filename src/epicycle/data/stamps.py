@@ -174,10 +174,18 @@ def _iso_dates(table: Table, column: int) -> Stamps | None:
     return None
 
 
+def _days_and_clocks(cells: Array) -> tuple[Array, list[str], Array, list[str]]:
+    """The different days and the different times of day, each after the place of every cell among them."""
+    days, clocks = np.empty(len(cells), dtype=object), np.empty(len(cells), dtype=object)
+    for index, cell in enumerate(cells.tolist()):
+        days[index], clocks[index] = dates.split_clock(text_of(cell))
+    return (*distinct(days), *distinct(clocks))
+
+
 def _written_dates(table: Table, column: int, order: str | None) -> Stamps:
-    written = [dates.split_clock(text_of(cell)) for cell in table.cells(column)]
-    codes, texts = distinct(np.array([day for day, _ in written], dtype=object))
-    clock_codes, clocks = distinct(np.array([time for _, time in written], dtype=object))
+    codes, texts, clock_codes, clocks = _days_and_clocks(table.cells(column))
+    if order is None:
+        texts = dates.with_leading_years_in_full(texts)
     short_years = dates.has_short_years(texts)
     fields = [dates.day_fields(text, short_years) for text in texts]
     has_year = any(each and each.year for each in fields)

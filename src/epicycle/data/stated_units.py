@@ -21,6 +21,7 @@ _SCALED = re.compile(r"\b(tenths?( of)?|x ?10|times 10)\b")
 
 _OF_TEMPERATURE = re.compile(r"temp|\bt ?(max|min|mean|avg|ave|med|air|2m|as|mp)?\b|dew|\b(lst|sst|tas\w*|heat)\b")
 _OF_WATER = re.compile(r"rain|prec|prcp|ppt|snow|lluvia|chuva|pluie|regen|niederschlag|evap")
+_DEPTH = re.compile(r"(?i)(mm|millimet(er|re)s|inch(es)?)(/day)?")
 _SUFFIXES = (
     (r"(?:deg(?:rees?)? ?c|celsius|centigrade)", "degC", None),
     (r"(?:deg(?:rees?)? ?f|fahrenheit)", "degF", None),
@@ -100,6 +101,19 @@ def _in_remarks(table: Table, name: str) -> str | None:
     return next(filter(None, (_in_words(line.rstrip(",; \t")) for line in table.remarks if opening.match(line))), None)
 
 
+def _of_whole_table(table: Table, column: int, name: str) -> str | None:
+    """From a line such as "Units: degrees Fahrenheit", if it can only be meant for this column."""
+    words = names.words(name)
+    for line in table.remarks:
+        if match := re.fullmatch(r"[#\s\"]*(\w+)[\s\"]*[:=,;\t][:,;\s\"]*([^,;\t\"]+)[,;\s\"]*", _respelt(line)):
+            unit = match[2].strip()
+            subject = _OF_TEMPERATURE if temperature_unit(unit) else _OF_WATER if _DEPTH.fullmatch(unit) else None
+            if subject and names_units(match[1]):
+                only = words in VALUE_NAMES or numeric_columns(table) == [column]
+                return unit if only or subject.search(words) else None
+    return None
+
+
 def stated_unit(table: Table, column: int, name: str) -> str | None:
     """`name` is the column's or, in a long table, the variable's."""
     levels = names.levels(table.names[column])[::-1]
@@ -109,6 +123,7 @@ def stated_unit(table: Table, column: int, name: str) -> str | None:
         or _after_values(table, column)
         or _in_remarks(table, name)
         or next(filter(None, (_in_suffix(_respelt(each)) for each in (*levels, name))), None)
+        or _of_whole_table(table, column, name)
     )
 
 

@@ -25,7 +25,9 @@ _FEWEST_RISING = 8
 _REVISIONS = 0.02
 """The share of its rise that a running total may lose again to corrections."""
 
+_FEWEST_GAPS = 4
 _NEIGHBOURS = 7
+"""So many rows give the level of the counts beside a change of spacing."""
 
 
 class Counts(NamedTuple):
@@ -84,7 +86,8 @@ def with_changes_of_spacing(records: Records, counts: Counts) -> Counts:
     advice = "To be sure, give each row a start and an end, or fit one stretch with --since or --until"
     for first, last in stretches:
         step = float(np.median(np.diff(counts.starts[first : last + 1])))
-        ratio = step / (counts.ends[first] - counts.starts[first])
+        neighbour = max(first - 1, 0)
+        ratio = step / (ends[neighbour] - starts[neighbour])
         # Compare across the change: before the stretch if there are rows there, and else after it.
         if first:
             dense, sparse, edge = values[max(first - _NEIGHBOURS, 0) : first], values[first + 1 : first + 3], first
@@ -113,7 +116,26 @@ def with_changes_of_spacing(records: Records, counts: Counts) -> Counts:
             f"{records.origin}, row {records.rows[unusual.argmax()]}: the spacing changes, "
             f"and {unusual.sum():,} rows are taken to cover less or more time than the rest. {advice}"
         )
+    if not stretches:
+        _warn_of_catching_up(records, counts)
     return Counts(starts, ends, values)
+
+
+def _warn_of_catching_up(records: Records, counts: Counts) -> None:
+    """A Monday's row often holds the weekend's cases too. Then counts beside the gaps are large."""
+    lengths, gaps = counts.ends - counts.starts, counts.starts[1:] - counts.ends[:-1]
+    is_gap = gaps > 0.4 * np.median(lengths)
+    if is_gap.sum() < _FEWEST_GAPS:
+        return
+    half_way = np.sqrt(1 + np.median(gaps[is_gap]) / np.median(lengths))
+    for side, beside in (("after", np.append(False, is_gap)), ("before", np.append(is_gap, False))):
+        if _mean(counts.values[beside]) > half_way * _mean(counts.values[~beside]):
+            warn(
+                f"{records.origin}, row {records.rows[beside.argmax()]}: the spacing is uneven, and counts just {side} "
+                "a gap are larger, as if they covered it. The gaps are taken as missing. If they are not, give each "
+                "row a start and an end"
+            )
+            return
 
 
 def _mean(values: Array) -> float:
@@ -124,11 +146,12 @@ def _mean(values: Array) -> float:
 def warn_of_rates(records: Records, counts: Array, errors: str) -> None:
     """Rates fitted as counts give the wrong scale, and intervals of the wrong width."""
     fractions = counts[abs(counts - counts.round()) > 1e-6]
+    label = f"{records.column} {records.unit or ''}"
     where = f"{records.origin}: '{records.column}'"
     if len(fractions) and errors != "normal":
         warn(
             f"{where} has values that are not whole numbers, such as {fractions[0]:g}, but {errors} errors are for "
             "counts. If they are rates, multiply them by the population. Otherwise use --errors normal"
         )
-    elif "%" in records.column or _RATE.search(names.words(records.column)):
+    elif "%" in label or _RATE.search(names.words(label)):
         warn(f"{where} is named like a rate, but it is compared with the whole number of events in each interval")
