@@ -143,7 +143,7 @@ def test_the_command_says_what_it_took_and_guards_each_file(cli):
     (monthly() + 273.15).assign_attrs(units="K")[:5].to_netcdf("a.nc")
     (monthly() + 273.15).assign_attrs(units="K")[5:].to_netcdf("b.nc")
     command = "map", SAMPLES / "spring.toml", "--series", "temperature=a.nc", "--series", "temperature=b.nc"
-    line = "Read temperature: 12 monthly records, 2001-01 to 2001-12, in K, converted to degC, from 'v' of 2 files."
+    line = "Read temperature: 12 monthly records, 2001-01 to 2001-12, in K, converted to degC, from 'v' of 2 files"
     assert cli(*command, "--output", "out.nc").err.splitlines()[0] == line
     assert "also reads it" in cli(*command[:3], "temperature=[ab].nc", "--output", "b.nc").err
 

@@ -30,6 +30,9 @@ _VALUES_AT_ONCE = 2_000_000
 _BYTES_IN_MEMORY = 200_000_000
 """For the bands of one grid. Any more go to disk."""
 
+_SLOTS_AT_ONCE = 16
+"""The system may map megabytes of a file around each slot that is touched."""
+
 _TALLY = np.dtype([("sum", float), ("years", np.uint16)])
 
 
@@ -99,6 +102,9 @@ class _Band:
         """A file is mapped anew each time, so that only the pages in use count as the process's memory."""
         return self.memory if self._file is None else np.asarray(np.memmap(self._file, _TALLY, "r+", shape=self.shape))
 
+    def of_cells(self, *places: Any) -> Array:
+        return np.concatenate([self.tallies()[slots, *places] for slots in _slices(self.shape[0], _SLOTS_AT_ONCE)])
+
     def close(self) -> None:
         if self._file is not None:
             self._file.close()
@@ -136,7 +142,7 @@ class Reader:
             if number not in self._bands:
                 self._bands[number] = self._read_band(number)
             band, inside = self._bands[number], numbers == number
-            tallies[:, inside] = band.tallies()[:, rows[inside], *(each[inside] for each in columns)]
+            tallies[:, inside] = band.of_cells(rows[inside], *(each[inside] for each in columns))
             band.unasked -= int(inside.sum())
             if not band.unasked:
                 self._bands.pop(number).close()
@@ -181,7 +187,8 @@ def _stored(piece: Piece, box: Mapping[Any, slice]) -> Array:
     try:
         part = piece.data.isel(box, missing_dims="ignore").compute()
     except (OSError, RuntimeError, ValueError) as error:
-        raise InputError(f"cannot read the values of {piece.origin}. It may be truncated or damaged: {error}") from None
+        cause = error.__cause__ or error  # rasterio keeps the words of GDAL in the first.
+        raise InputError(f"cannot read the values of {piece.origin}. It may be truncated or damaged: {cause}") from None
     return np.ascontiguousarray(part.set_dims([TIME, VERSION, *(dim for dim in box if dim != TIME)]).values)
 
 

@@ -21,7 +21,7 @@ _COUNTS = {
 
 def reading_line(name: str, reading: str) -> str:
     """What a map took from one grid."""
-    return printable(f"Read {name}: {reading}.")
+    return printable(f"Read {name}: {reading}")
 
 
 def tally_summary(title: str, things: str, counts: Mapping[str, int], table: Table | None = None) -> Summary:
