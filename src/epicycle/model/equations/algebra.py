@@ -202,8 +202,8 @@ class Algebra:
         """Undo a common denominator in place: (b S I - g I S - g I R) / (S + R) is b S I / (S + R) - g I."""
         before = len(quotient)
         sums = {atom for each in quotient for atom, power in each if power < 0 and atom in self._sums}
-        # A long sum is the easiest to recognise where numbers have merged some terms.
-        for atom in sorted(sums, key=lambda atom: -len(self._sums[atom])):
+        # A total, or else a long sum, is the easiest to recognise where numbers have merged some terms.
+        for atom in sorted(sums, key=lambda atom: (not self._is_total(atom), -len(self._sums[atom]))):
             is_common = False
             while found := self._multiple_of_sum(quotient, atom, is_common):
                 (factor, size), is_common = found, True
@@ -213,10 +213,13 @@ class Algebra:
                 accumulate(quotient, [(times(factor, ((atom, 1),)), size)])
         return len(quotient) < before
 
+    def _is_total(self, atom: int) -> bool:
+        return all(len(each) == 1 and self.atoms[each[0][0]].op == "state" for each in self._sums[atom])
+
     def _multiple_of_sum(self, quotient: Polynomial, atom: int, is_common: bool) -> tuple[Monomial, float] | None:
         """A multiple of the sum `atom` that leaves fewer terms when it is cancelled.
 
-        Where the sum has shown that it `is_common` to other terms, a loss that leaves as many will do.
+        Where a total such as S + I has shown that it `is_common` to other terms, a loss that leaves as many will do.
         """
         terms = self._sums[atom]
         if 2 * len(quotient) <= len(terms):
@@ -231,7 +234,7 @@ class Algebra:
                     sizes[key] = size / part
         for key, count in matches.most_common():
             missing = sum(times(key[0], each) not in quotient for each in terms)
-            if count > 1 + missing or (is_common and not missing and sizes[key] < 0):
+            if count > 1 + missing or (is_common and self._is_total(atom) and not missing and sizes[key] < 0):
                 return key[0], sizes[key]
         return None
 
