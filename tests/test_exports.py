@@ -87,6 +87,10 @@ MONTHLY = {
     "year,month": monthly("date;n", lambda d, v: f"{d:%Y,%m};{v}"),
     "month.year": monthly("Monat;n", lambda d, v: f"{d:%m.%Y};{v}"),
     "yy-Mon": monthly("month,n", lambda d, v: f"{d:%y-%b},{v}"),
+    "year_month": monthly("date,n", lambda d, v: f"{d:%Y_%m},{v}"),
+    "M01": monthly("Year,Period,n", lambda d, v: f"{d:%Y,M%m},{v}" + f"\n{d.year},M13,18" * (d.month == 12)),
+    "numbered names": monthly("year,month,n", lambda d, v: f"{d:%Y,%m - %B},{v}"),
+    "Portuguese": monthly("data,n", lambda d, v: f"{d:%Y%m%d},{v}"),
     "Korean": monthly("연도,월,n", lambda d, v: f"{d.year}년,{d.month}월,{v}"),
     "seconds": monthly("time,n", lambda d, v: f"{epoch(d)},{v}"),
     "seconds, named dt": monthly("dt,n", lambda d, v: f"{epoch(d)},{v}"),
@@ -129,6 +133,8 @@ WEEKLY = {name: weekly(f"{name},n", lambda d, y, w: d + SIX_DAYS) for name in EN
     "packed range": weekly("week,n", lambda d, y, w: f"{d:%Y%m%d}-{d + SIX_DAYS:%Y%m%d}"),
     "short years first": weekly("date,n", lambda d, y, w: f"{d:%y-%m-%d}"),
     "short years last": weekly("date,n", lambda d, y, w: f"{d:%d-%m-%y}"),
+    "yyyyddd": weekly("date,n", lambda d, y, w: f"{d:%Y%j}"),
+    "with a clock": weekly("date,n", lambda d, y, w: f"{d:%d/%m/%Y} 00:00"),
     "year.week": weekly("date,n", lambda d, y, w: f"{y}.{w:02}"),
     "year-week": weekly("date,n", lambda d, y, w: f"{y}-{w:02}"),
     "week/year": weekly("semaine,n", lambda d, y, w: f"{w:02}/{y}"),
@@ -213,6 +219,23 @@ def test_weeks_round_new_year():
     with pytest.warns(EpicycleWarning, match="season=COLUMN"):
         read_records(path)
     assert first_days(read_records(path, time="season=year,week")) == MONDAYS[50:55]
+
+
+def test_epidemiological_weeks_called_se():
+    records = read_records(saved("Año,SE,n\n" + "".join(f"2021,{week},1\n" for week in range(1, 21))), "n")
+    assert first_days(records)[:2] == [dt.date(2021, 1, 3), dt.date(2021, 1, 10)]
+
+
+def test_traces_of_rain():
+    text = "RH = Rain (in 0.1 mm) (-1 for <0.05 mm)\n\nYYYYMMDD,RH\n20190101,-1\n20190102,12"
+    records = read_records(saved(text), "RH")
+    assert (records.values.tolist(), records.unit) == ([0, 12], "0.1 mm")
+
+
+def test_many_rows_of_few_values():
+    values = np.arange(10_050) % 7 / 4
+    records = read_records(saved("t,n\n" + "".join(f"{t},{value or ''}\n" for t, value in enumerate(values))), "n")
+    np.testing.assert_equal(records.values, np.where(values == 0, np.nan, values))
 
 
 def test_flags_of_quality():

@@ -35,6 +35,8 @@ def coded_stamps(table: Table, role: str, column: int, numbers: Array) -> Stamps
     middle, whole = np.median(known), (known % 1 == 0).all()
     if whole and (packed := _packed_dates(numbers, middle)):
         return packed
+    if whole and _EARLIEST < middle / 1000 < _LATEST and ((known % 1000 >= 1) & (known % 1000 <= 366)).all():
+        return Stamps(calendar_days(numbers // 1000) + durations((numbers % 1000 - 1) * 86400), "dates as yyyyddd")
     if whole and _EARLIEST < middle / 100 < _LATEST and np.mean((known % 100 >= 1) & (known % 100 <= 53)) > _NEARLY_ALL:
         return _months_or_weeks(table, role, column, numbers // 100, numbers % 100, "yyyymm")
     in_years = _EARLIEST < known.min() <= known.max() < _LATEST

@@ -37,7 +37,7 @@ _MONTHS = {
     for length in (3, 4, None)
     if name[:length] != "jui"
 } | {f"{month:{padding}}{sign}": month for month in range(1, 13) for sign in "月월" for padding in ("", "02")}
-_STATISTIC = re.compile(r" (average|avg|mean|total|sum)$")
+_ROUND_A_MONTH = re.compile(r"^(0?\d|1[0-2]) - | (average|avg|mean|total|sum)$")
 WEEK_WORD = r"(?:w|wk|week|kw|cw|woche|ew|epi ?week|se|sem|semana|semaine|settimana|[suv](?=\d\d)|неделя)"
 _WEEK_LABELS = (
     re.compile(rf"(?P<year>\d{{4}})[-/., ]*{WEEK_WORD}[-. ]*(?P<week>\d\d?)"),
@@ -62,7 +62,7 @@ class Day(NamedTuple):
 
 
 def month_number(text: str) -> int | None:
-    return _MONTHS.get(_STATISTIC.sub("", plain(text)).rstrip("."))
+    return _MONTHS.get(_ROUND_A_MONTH.sub("", plain(text)).rstrip("."))
 
 
 def split_clock(text: str) -> tuple[str, str]:
@@ -101,7 +101,7 @@ def day_fields(text: str, short_years: bool = False) -> Day | None:
         return Day(year, month, day)
     if match := re.fullmatch(r"(\d\d?)[-/. ] ?(\d\d?)[-/. ] ?(\d{4}|\d\d)", text):
         return Day(_year(match[3]), int(match[2]), int(match[1]), swappable=True)
-    if match := re.fullmatch(r"(\d{4})[-/](\d\d?)", text):
+    if match := re.fullmatch(r"(\d{4})[-/_ ](\d\d?)", text):
         return Day(int(match[1]), int(match[2]), 1)
     if match := re.fullmatch(r"(\d\d?)[-/](\d{4})", text):
         return Day(int(match[2]), int(match[1]), 1)

@@ -26,6 +26,7 @@ _FORMS = {
 _AFTER_NUMBER = re.compile(r" ?(%|[°º] ?[CF])$|(?<=\d)[*#†]+$")
 """A unit, or the sign of a footnote."""
 
+_TRIAL = 10_000
 _DECLARATION = re.compile(r"missing|no ?data|fill.?value|not available|fehlwert|manquant|faltante|ausente", re.I)
 _MARKER = re.compile(r"-?(9{2,}(\.9+)?|9{3,}\.0+)|-(9{3,}\.9*|8{3,}|7{3,}|32768|32767)")
 _SUSPECTS = [
@@ -82,11 +83,15 @@ def _decimal_mark(table: Table, column: int, texts: Sequence[str], codes: Array)
 
 def _plain_numbers(table: Table, cells: Array, decimal: str | None) -> Array | None:
     """The quick way, for a column of nothing but digits, points and blanks."""
+    places: Array | slice = slice(None)
+    # Measurements repeat, and finding the different ones is quicker than converting them all.
+    if len(cells) > _TRIAL and len(pd.unique(cells[:_TRIAL])) < _TRIAL / 2:
+        places, cells = pd.factorize(cells, use_na_sentinel=False)
     with suppress(TypeError, ValueError):
         text = "\n".join(cells)
         clear = decimal == "." or table.separator == "," or "." not in text or re.search(r"\.\d\d?\n|\.\d{4}", text)
         if decimal != "," and clear and not text.encode().translate(None, b"0123456789.eE+-\n"):
-            return np.where(cells == "", "nan", cells).astype(float)
+            return np.where(cells == "", "nan", cells).astype(float)[places]
     return None
 
 
@@ -119,6 +124,12 @@ def declared_markers(remarks: Sequence[str]) -> list[str]:
     lines = [line.translate(_SPELLING) for line in remarks if _DECLARATION.search(line)]
     numbers = [number for line in lines for number in re.findall(r"(?<![\w.])-?\d+(?:\.\d+)?(?![\w%])", line)]
     return [number for number in numbers if _MARKER.fullmatch(number.removesuffix(".0"))]
+
+
+def with_traces_as_zero(remarks: Sequence[str], name: str, values: Array) -> Array:
+    """Where a line on the column says "-1 for <0.05 mm", as KNMI's do."""
+    declaration = re.compile(rf"[#\s]*{re.escape(name)}\b.*-1 (for|voor) <")
+    return np.where(values == -1, 0.0, values) if any(map(declaration.match, remarks)) else values
 
 
 def without_markers(table: Table, name: str, values: Array, markers: Sequence[str]) -> Array:

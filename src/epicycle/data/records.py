@@ -99,6 +99,7 @@ def read_records(
         cell = table.quote(index := garbled[order].argmax(), place)
         raise table.fault(index, f"{cell} in '{name}' is not a number. To leave it out, say --missing {cell}")
     values = numbers.without_markers(table, name, values[order], markers)
+    values = numbers.with_traces_as_zero(table.remarks, name, values)
     if np.isnan(values).all():
         raise InputError(f"{table.origin}: '{name}' holds no numbers")
 

@@ -20,7 +20,9 @@ from epicycle.data.weeks import warn_if_year_is_a_season, week_stamps, years_in_
 from epicycle.numerics.arrays import Array
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
-_WHOLE = re.compile(rf"(?:(?:{dates.WEEK_WORD}|[msd第])[. ]*)?(\d{{1,8}})(?:[.,]0+)?[*年月日周週년월일주]?", re.I)
+_WHOLE = re.compile(
+    rf"(?:(?:{dates.WEEK_WORD}|month|day|[msd第])[. ]*)?(\d{{1,8}})(?:[.,]0+)?[*年月日周週년월일주]?", re.I
+)
 
 
 def read_stamps(table: Table, parts: Parts, order: str | None) -> Stamps:
@@ -133,7 +135,7 @@ def _single(table: Table, role: str, column: int, order: str | None) -> Stamps:
 
 def _year_and_number(text: str) -> tuple[int, int] | None:
     """The numbers of 2020-05 or 05/2020."""
-    match = re.fullmatch(r"(\d{4})[-/_](\d\d?)|(\d\d?)[-/](\d{4})", text)
+    match = re.fullmatch(r"(\d{4})[-/_ ](\d\d?)|(\d\d?)[-/](\d{4})", text)
     return (int(match[1] or match[4]), int(match[2] or match[3])) if match else None
 
 
@@ -176,10 +178,16 @@ def _iso_dates(table: Table, column: int) -> Stamps | None:
 
 def _days_and_clocks(cells: Array) -> tuple[Array, list[str], Array, list[str]]:
     """The different days and the different times of day, each after the place of every cell among them."""
-    days, clocks = np.empty(len(cells), dtype=object), np.empty(len(cells), dtype=object)
-    for index, cell in enumerate(cells.tolist()):
-        days[index], clocks[index] = dates.split_clock(text_of(cell))
-    return (*distinct(days), *distinct(clocks))
+    if all(isinstance(cell, str) for cell in cells) and ":" in "".join(cells[:1]):
+        # The quick way: cut at the first space, if that leaves a time of day to the right and none to the left.
+        days = distinct(np.array([cell.partition(" ")[0].rstrip(",") for cell in cells], dtype=object))
+        clocks = distinct(np.array([cell.partition(" ")[2] for cell in cells], dtype=object))
+        if all(map(dates.clock, clocks[1])) and not any(":" in day for day in days[1]):
+            return (*days, *clocks)
+    written = [dates.split_clock(text_of(cell)) for cell in cells]
+    days = distinct(np.array([day for day, _ in written], dtype=object))
+    clocks = distinct(np.array([time for _, time in written], dtype=object))
+    return (*days, *clocks)
 
 
 def _written_dates(table: Table, column: int, order: str | None) -> Stamps:

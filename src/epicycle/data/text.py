@@ -45,6 +45,8 @@ def encodings(content: bytes, expected: str | None = None) -> list[str]:
     head = content[:2000]
     if head.count(0) > len(head) / 5:
         return ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
+    if content.isascii():
+        return ["utf-8"]
     try:
         content.decode("utf-8")
     except UnicodeDecodeError:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from itertools import pairwise
 
 from epicycle.data import names
 from epicycle.data.dates import (
+    WEEK_WORD,
     calendar_day,
     clock,
     day_fields,
@@ -30,12 +32,23 @@ _SPLITS = (
     *(("season", part) for part in (*WEEKS, "month")),
     ("month", "day"),
 )
+_WEEK_NUMBER = re.compile(r"((19|20)\d\d)?[0-5]?\d")
+_PACKED_DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")
 _ALONE = ("date", "start", "end", "time", *WEEKS, "doy", "day", "month", "year")
 
 
 def holds_dates(table: Table, column: int) -> bool:
     """Whether the cells are dates by their very shape. Eight digits may be a count, so they are not."""
     return table.mostly(column, lambda text: looks_like_date(text) and not text.isdigit() and not month_number(text))
+
+
+def _labelled_as(table: Table, column: int, is_time: bool) -> str | None:
+    """Cells such as "Week 5". W05 and M05 might be wards or sites, unless the column is known to be a time."""
+    week = WEEK_WORD if is_time else "week|wk|kw|woche|semana|semaine"
+    for role, word in {"week": week, "month": "month|m" if is_time else "month", "day": "day"}.items():
+        if table.mostly(column, re.compile(rf"(?:{word})[. ]*\d\d?\d?", re.I).fullmatch):
+            return names.role(table.names[column]) if names.role(table.names[column]) in WEEKS else role
+    return None
 
 
 def _role(table: Table, column: int) -> str | None:
@@ -47,6 +60,13 @@ def _role(table: Table, column: int) -> str | None:
     # Only just after a year is mm a month, and not rain.
     if names.plain(table.names[column]) == "mm" and column and names.role(table.names[column - 1]) == "year":
         return "month" if table.mostly(column, lambda text: text.isdecimal() and 1 <= int(text) <= 12, 0.9) else None
+    if counted := _labelled_as(table, column, is_time=named in ("time", "date")):
+        return counted
+    # SE is also a standard error, and "data" any values.
+    if names.plain(table.names[column]) == "se" and table.mostly(column, _WEEK_NUMBER.fullmatch, 0.9):
+        return "epiweek" if len(set(table.sample[column])) > 12 else None
+    if names.plain(table.names[column]) == "data" and table.mostly(column, _PACKED_DATE.fullmatch, 0.9):
+        return "date"
     if named == "date":
         named = names.edge(table.names[column]) or named
     if table.mostly(column, month_number):
@@ -117,7 +137,8 @@ def _chosen(table: Table, time: str | Sequence[str]) -> Parts:
         role, _, name = (part.strip() for part in item.partition("="))
         if role not in names.ROLES or not name:
             column = table.find(item)
-            role, name = _role(table, column) or names.edge(table.names[column]) or "time", item
+            found = _role(table, column) or _labelled_as(table, column, is_time=True) or names.edge(table.names[column])
+            role, name = found or "time", item
         parts[role] = table.find(name)
     main = set(parts) - {"hour", "minute"}
     known = [*map(set, _SPLITS), *({role} for role in _ALONE), {"start", "end"}]

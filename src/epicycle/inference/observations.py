@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from epicycle.data.records import Records
 
 MOST_ROWS = 20_000
+_MODEL_TIME = ("t", "time", "times")
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,11 +79,17 @@ def _intervals(records: Records, calendar: Calendar) -> tuple[Array, Array, Cale
     # A longer gap is a missing row, unless the steps are merely uneven, as months of 28 to 31 days are.
     widths = np.where(gaps < 1.25 * usual, gaps, usual)
     starts, unit = ends - np.append(widths[0], widths), records.counted_in
+    name = records.time_columns[0]
+    if unit is None and calendar.unit and name.lower() not in _MODEL_TIME:
+        warn(
+            f"{records.origin}: '{name}' holds no dates, and is taken as the model's time in {calendar.unit}s. "
+            f"If it is, call the column t. If it counts weeks or months, say --time week={name} or --time month={name}"
+        )
     if unit is None or calendar.unit in (None, unit):
         return starts, ends, calendar
     if usual != 1 and unit != "day":
         warn(
-            f"{records.origin}: '{records.time_columns[0]}' is taken to count {unit}s, so the rows are {usual:g} "
+            f"{records.origin}: '{name}' is taken to count {unit}s, so the rows are {usual:g} "
             f"{unit}s apart. If it is the model's time in {calendar.unit}s, call the column t"
         )
     return _in_model_time(starts, unit, calendar), _in_model_time(ends, unit, calendar), calendar
@@ -155,8 +162,9 @@ def observations(
 
 def evenly_spaced(records: Records, since: Time | None, until: Time | None, cumulative: bool | None = None) -> Array:
     """The counts of successive intervals, with NaN for each one that is blank or absent."""
-    unit = records.counted_in or "day"
-    rows = observations(records, Calendar(unit, YEAR[unit]).anchored(since), (), since, until, cumulative)
+    # Plain times need no unit here, since the curve's time is in rows.
+    calendar = Calendar(None if records.starts is None else "day", YEAR["day"])
+    rows = observations(records, calendar.anchored(since), (), since, until, cumulative)
     lengths = rows.ends - rows.starts
     places = np.round((rows.starts - rows.first) / np.mean(lengths)).astype(int)
     if len(set(places)) < len(places) or places[-1] > 10 * MOST_ROWS or lengths.max() > 1.5 * lengths.min():
