@@ -115,6 +115,12 @@ def test_mondays_that_hold_the_weekend():
         taken(dated(days, [3 if day % 7 else 9 for day in days]))
 
 
+@pytest.mark.parametrize(("name", "since"), [("week", 1), ("t", "01-02"), ("step", 1)])
+def test_a_curve_keeps_the_unit_of_its_rows(name, since):
+    records = read_records(pd.DataFrame({name: [1, 2, 3, 4], "n": [1, 5, 9, 2]}))
+    assert evenly_spaced(records, since, None).tolist() == [5, 9, 2]
+
+
 def test_running_totals():
     days = np.array([0, 1, 2, 3, 6, 7, 8, 9, 10])
     table = dated(days, 500 + 3 * days)

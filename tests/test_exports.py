@@ -325,6 +325,12 @@ def test_code_pages(encoding, name):
         assert read_records(path).column == name
 
 
+def test_totals_whose_spacing_changes():
+    days = [dt.date(2017, 1, 1) + dt.timedelta(day) for day in range(365)] + MONDAYS
+    with pytest.warns(EpicycleWarning, match="row 367: the spacing changes"):
+        slots(ec.series(saved("date,rain_mm\n" + "".join(f"{day},7\n" for day in days))), "mm/day")
+
+
 def test_a_degree_sign_tells_chinese_from_korean():
     path = saved(monthly("date,place,n (°C)", lambda d, v: f"{d},北京,{v}"), "gb18030")
     assert read_records(path, "n").unit == "°C"

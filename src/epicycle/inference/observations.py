@@ -162,8 +162,10 @@ def observations(
 
 def evenly_spaced(records: Records, since: Time | None, until: Time | None, cumulative: bool | None = None) -> Array:
     """The counts of successive intervals, with NaN for each one that is blank or absent."""
-    # Plain times need no unit here, since the curve's time is in rows.
-    calendar = Calendar(None if records.starts is None else "day", YEAR["day"])
+    # The curve's time is in rows, so plain times keep their own unit, and one that is unknown does no harm.
+    in_days = records.starts is not None or records.time_columns[0].lower() in _MODEL_TIME
+    unit = records.counted_in or ("day" if in_days else None)
+    calendar = Calendar(unit, YEAR[unit or "day"])
     rows = observations(records, calendar.anchored(since), (), since, until, cumulative)
     lengths = rows.ends - rows.starts
     places = np.round((rows.starts - rows.first) / np.mean(lengths)).astype(int)
