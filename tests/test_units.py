@@ -51,7 +51,7 @@ def test_known_units_that_do_not_fit_are_refused(source, target):
 
 def test_an_unknown_unit_gets_a_warning():
     with pytest.warns(ec.EpicycleWarning, match="used as they are"):
-        assert convert(3, "buckets", "mm", "x") == 3
+        assert convert(3, "buckets", "mm", "x") == convert(3, "Mumbai", "degC", "x") == 3
 
 
 def test_spellings_of_one_unit():

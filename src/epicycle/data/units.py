@@ -120,12 +120,12 @@ def convert(values: Any, source: str | None, target: str | None, what: str, days
     if all(temperatures):
         return _between_temperatures(values, source, target)
     misfit = InputError(f"{what} is in {target}, but its data are in '{source}', which cannot be converted to it")
-    if any(temperatures):
-        raise misfit
-    have, want = _known(source), _known(target)
+    have, want = (_known(scale or unit) for scale, unit in zip(temperatures, (source, target), strict=True))
     if have is None or want is None:
         warn(f"{what} is in {target} and its data are in {source}. They are used as they are")
         return values
+    if any(temperatures):
+        raise misfit
     if (ratio := _ratio(have, want)) is not None:
         return values if have == want else values * ratio
     if days is not None and (ratio := _ratio(have / _known("day"), want)) is not None:

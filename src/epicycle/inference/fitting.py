@@ -151,7 +151,6 @@ def fit(
     start: Time | None = None,
     since: Time | None = None,
     until: Time | None = None,
-    cumulative: bool | None = None,
     cycle: bool = False,
     starts: int = 8,
     seed: int = 0,
@@ -164,9 +163,10 @@ def fit(
     `estimate` names parameters, compartments (for their initial values) and "reporting", the share of
     events that are counted. The run begins at `start`, by default where the first row's interval does;
     with `cycle`, the periodic solution is fitted. `since` and `until` pick a stretch of the rows.
-    `cumulative` says whether the values are running totals; by default their name and their rise must both show it.
-    `reading` takes the options of `series`.
+    `reading` takes the options of `series`, and `cumulative`, which says whether the values are running
+    totals. By default their name and their rise must both show it.
     """
+    cumulative = reading.pop("cumulative", None)
     from epicycle.data.records import read_records
 
     model._require_kind("fit", "Write it as flows")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -98,8 +99,10 @@ class Objective:
         if starts == 1:
             return [first]
         power = math.ceil(math.log2(starts * (16 if self.predict.start is not None else 2) * math.sqrt(len(first))))
+        # SciPy 1.15 renamed the argument.
+        keyword = "rng" if "rng" in inspect.signature(qmc.Sobol).parameters else "seed"
         cloud = qmc.scale(
-            qmc.Sobol(len(first), rng=seed).random_base2(power),
+            qmc.Sobol(len(first), **{keyword: np.random.default_rng(seed)}).random_base2(power),
             np.maximum(first - 1.5, low),
             np.minimum(first + 1.5, high),
         )
