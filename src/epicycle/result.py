@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
-import importlib
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from enum import Enum, auto
+from typing import TYPE_CHECKING, Any, ClassVar
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
 
-def _present(module: str) -> Any:
-    """The one way up the layers. It is taken late, so that computing never imports Matplotlib."""
-    return importlib.import_module(f"epicycle.present.{module}")
+class Topic(Enum):
+    """Which modules of `present` hold a result's words and plots. Only those are imported to show it."""
+
+    MODEL = auto()
+    THRESHOLD = auto()
+    LEVERS = auto()
+    FORMULA = auto()
+    DYNAMICS = auto()
+    DATA = auto()
+    INFERENCE = auto()
+    BATCH = auto()
+    PAGES = auto()
 
 
 def strict(value: Any) -> Any:
@@ -29,13 +38,22 @@ def strict(value: Any) -> Any:
 
 
 class Readable:
-    """Prints as a short account in words, and shows as HTML in a notebook."""
+    """Prints as a short account in words, and shows as HTML in a notebook.
+
+    This is the one way up the layers. It is taken late, so that computing never imports Matplotlib.
+    """
+
+    _topic: ClassVar[Topic]
 
     def __str__(self) -> str:
-        return _present("summaries").summarise(self).text()
+        from epicycle.present.summaries import summarise
+
+        return summarise(self).text()
 
     def _repr_html_(self) -> str:
-        return _present("summaries").summarise(self).html()
+        from epicycle.present.summaries import summarise
+
+        return summarise(self).html()
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
@@ -64,4 +82,6 @@ class Result(Readable):
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the result on `ax`, or with all its panels on a new figure."""
-        return _present("plots").plot(self, ax)
+        from epicycle.present.plots import plot
+
+        return plot(self, ax)

@@ -17,7 +17,7 @@ from epicycle.errors import InputError, NoAnswerError, collected_warnings, listi
 from epicycle.model.model import Model
 from epicycle.numerics.arrays import Array
 from epicycle.numerics.threads import Progress, silent
-from epicycle.result import Result
+from epicycle.result import Result, Topic
 
 _FAMILIES: dict[str, Any] = {
     "uniform(low, high)": lambda low, high: stats.uniform(low, high - low),
@@ -37,6 +37,8 @@ class Uncertainty(Result):
     `prcc` are partial rank correlations with R0. `sobol` gives each parameter's share of the variance,
     alone (`first`) and with its interactions (`total`), each with the half-width of a 95% interval.
     """
+
+    _topic = Topic.BATCH
 
     r0: dict[str, float]
     probability_above_one: float

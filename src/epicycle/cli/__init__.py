@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import errno
-import importlib
 import io
 import os
 import sys
@@ -19,8 +18,7 @@ from epicycle.files import guarding_inputs
 from epicycle.present.document import printable
 
 # Importing a module registers its commands, in the order in which --help lists them.
-for _module in ("threshold", "dynamics", "tables", "inference", "batch", "maps", "documents"):
-    importlib.import_module(f"epicycle.cli.{_module}")
+from epicycle.cli import threshold, dynamics, tables, inference, batch, maps, documents  # isort: skip  # noqa: F401
 
 
 def _own_fault(error: Exception) -> NoReturn:

@@ -13,7 +13,7 @@ from epicycle.data import account, folding, names
 from epicycle.data.records import Records, read_records
 from epicycle.errors import InputError
 from epicycle.numerics.arrays import Array
-from epicycle.result import Result
+from epicycle.result import Result, Topic
 
 _MONTH_DAYS = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
 _YEAR_LENGTHS = {
@@ -27,6 +27,8 @@ _YEAR_LENGTHS = {
 @dataclass(frozen=True, eq=False)
 class MeanYear(Result):
     """Values for equal slots of a year or, where the table has no dates, of one period."""
+
+    _topic = Topic.DATA
 
     values: Array
     unit: str | None

@@ -12,7 +12,7 @@ from epicycle.errors import InputError, NoAnswerError
 from epicycle.model.calendar import Time
 from epicycle.model.linearise import linearise
 from epicycle.model.model import Model
-from epicycle.result import Result
+from epicycle.result import Result, Topic
 from epicycle.threshold.averaged import spectral_radius
 from epicycle.threshold.numbers import r0
 
@@ -40,6 +40,8 @@ def constant_rate_final_size(r0: float, *, infected: float = 0.0, immune: float 
 class Serosurvey(Result):
     """`upper_bound` holds whatever the seasons. `constant_rate_r0` is the usual estimate, which ignores them."""
 
+    _topic = Topic.DYNAMICS
+
     upper_bound: float
     constant_rate_r0: float
 
@@ -61,6 +63,8 @@ class EarlyGrowth(Result):
 
     `factor` is what the model's new infections must be multiplied by to grow as observed.
     """
+
+    _topic = Topic.DYNAMICS
 
     r0: float
     uncorrected: float

@@ -20,7 +20,7 @@ from epicycle.numerics import mesh
 from epicycle.numerics.arrays import Array
 from epicycle.numerics.follow import Point
 from epicycle.numerics.threads import Progress, silent
-from epicycle.result import Result
+from epicycle.result import Result, Topic
 
 MOST_VALUES = 1000
 _WINDOW = 30
@@ -35,6 +35,8 @@ class Cycle(Result):
     `peak` is a rate per unit of time, and its `total` is over the whole cycle. Without a cycle, the
     figures are those of 30 periods. `error` is the relative error of the state on a cycle.
     """
+
+    _topic = Topic.DYNAMICS
 
     kind: str
     multiple: int | None
@@ -159,6 +161,8 @@ class Bifurcation(Result):
     Each has its `multiple` and the `totals` of the `observed` flow in its periods. `doublings` are
     the values at which a multiplier passes -1. `coexisting` are those where the two ways differ.
     """
+
+    _topic = Topic.DYNAMICS
 
     varied: str
     observed: str

@@ -23,7 +23,7 @@ from epicycle.numerics.arrays import Array
 from epicycle.numerics.follow import Point
 from epicycle.numerics.graphs import related
 from epicycle.numerics.threads import Progress, silent
-from epicycle.result import Result
+from epicycle.result import Result, Topic
 from epicycle.threshold import floquet
 from epicycle.threshold.estimate import NoDecay
 
@@ -38,6 +38,8 @@ class FinalSize(Result):
     `lower_bound` is that of the threshold theorem, and `constant_rate_size` what constant rates with
     the same `type_number` would give. Where they do not apply they are None, and `reasons` says why.
     """
+
+    _topic = Topic.DYNAMICS
 
     final_size: float
     error: float
@@ -60,6 +62,8 @@ class FinalSize(Result):
 @dataclass(frozen=True, eq=False)
 class FinalSizeScan(Result):
     """The final size at each of `values` of the parameter, initial value or start that `varied` names."""
+
+    _topic = Topic.DYNAMICS
 
     varied: str
     values: Array

@@ -33,7 +33,7 @@ from epicycle.numerics import floquet, mesh
 from epicycle.numerics.arrays import Array, Sampler
 from epicycle.numerics.follow import Follower, Point
 from epicycle.numerics.graphs import related
-from epicycle.result import Result
+from epicycle.result import Result, Topic
 from epicycle.threshold.doubts import warnings_for
 from epicycle.threshold.floquet import require_decay
 
@@ -50,6 +50,8 @@ class Risk(Result):
 
     With `until`, that the line is alive at that time. `error` is absolute, for each time.
     """
+
+    _topic = Topic.DYNAMICS
 
     times: Array
     probability: Array

@@ -18,7 +18,7 @@ from epicycle.model.supply import warn_of_mean_year
 from epicycle.numerics.arrays import Array
 from epicycle.numerics.follow import Point
 from epicycle.numerics.threads import Progress, silent
-from epicycle.result import Result
+from epicycle.result import Result, Topic
 
 MOST_VALUES = 50_000_000
 MOST_PERIODS = 10_000
@@ -31,6 +31,8 @@ class Simulation(Result):
 
     In a renewal model a compartment holds all who have entered it so far.
     """
+
+    _topic = Topic.DYNAMICS
 
     times: Array
     compartments: dict[str, Array]

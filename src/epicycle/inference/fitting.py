@@ -24,7 +24,7 @@ from epicycle.model.periodicity import require_periodic
 from epicycle.model.supply import warn_of_mean_year
 from epicycle.numerics.arrays import Array
 from epicycle.numerics.threads import Progress, silent
-from epicycle.result import Result
+from epicycle.result import Result, Topic
 from epicycle.threshold.numbers import number_of, r0
 from epicycle.threshold.problem import problem_of
 
@@ -42,6 +42,8 @@ class Fit(Result):
     standard deviation. `model` has the fitted values, and runs from the time `start`. `taken` says in one line what
     was read from the table.
     """
+
+    _topic = Topic.INFERENCE
 
     parameters: dict[str, Interval]
     r0: Interval

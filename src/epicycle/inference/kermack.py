@@ -14,7 +14,7 @@ from epicycle.dynamics.simulation import simulate
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.model.loading import loads
 from epicycle.numerics.arrays import Array
-from epicycle.result import Result
+from epicycle.result import Result, Topic
 
 _BOMBAY = (
     *(31, 18, 12, 9, 13, 6, 9, 5, 9, 16, 8, 8, 10, 12, 16, 24, 48, 51, 92, 124, 178, 280, 387, 442, 644, 779),
@@ -54,6 +54,8 @@ class SIR:
 @dataclass(frozen=True, eq=False)
 class KermackMcKendrick(Result):
     """The curve of deaths, and each SIR model of which it is the approximation."""
+
+    _topic = Topic.INFERENCE
 
     A: float
     B: float

@@ -23,12 +23,14 @@ from epicycle.model.source import ModelError
 from epicycle.model.structure import Structure
 from epicycle.model.supply import supplied
 from epicycle.numerics.arrays import Array
-from epicycle.result import Readable
+from epicycle.result import Readable, Topic
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model(Readable):
     """A model, from `load` or `loads`. It never changes: the `with_` methods give a new one."""
+
+    _topic = Topic.MODEL
 
     _structure: Structure
     _series: tuple[Series, ...]

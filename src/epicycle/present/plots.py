@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib.util
 from collections.abc import Callable, Sequence
 from functools import singledispatch
 from pathlib import Path
@@ -15,7 +14,7 @@ from matplotlib.figure import Figure
 from epicycle.errors import InputError
 from epicycle.files import PathLike, whole_file
 from epicycle.present.style import STYLE, wrapped
-from epicycle.present.summaries import topic
+from epicycle.result import Readable, Topic
 
 Panel = Callable[[Axes], None]
 Drawing = tuple[str, Sequence[Panel]]
@@ -27,9 +26,26 @@ def drawing(result: Any) -> Drawing:
     raise InputError(f"a result of type {type(result).__name__} has nothing to draw")
 
 
+def _register_drawings(topic: Topic) -> None:
+    """Importing a module registers its drawings."""
+    match topic:
+        case Topic.THRESHOLD:
+            import epicycle.present.figures.threshold
+        case Topic.LEVERS:
+            import epicycle.present.figures.levers
+        case Topic.DYNAMICS:
+            import epicycle.present.figures.dynamics
+        case Topic.DATA:
+            import epicycle.present.figures.data
+        case Topic.INFERENCE:
+            import epicycle.present.figures.inference
+        case Topic.BATCH:
+            import epicycle.present.figures.batch
+
+
 def drawing_of(result: Any) -> Drawing:
-    if importlib.util.find_spec(module := f"epicycle.present.figures.{topic(result)}"):
-        importlib.import_module(module)
+    # Sweeps and maps are plain xarray datasets.
+    _register_drawings(result._topic if isinstance(result, Readable) else Topic.BATCH)
     return drawing(result)
 
 

@@ -23,7 +23,7 @@ from epicycle.present.document import Summary
 from epicycle.present.summaries import sentence, summarise, words
 from epicycle.present.words.model import outline
 from epicycle.present.words.threshold import averaging, verdict
-from epicycle.result import Result
+from epicycle.result import Result, Topic
 
 _MOST_EQUATIONS = 80
 
@@ -50,6 +50,8 @@ class _Section:
 @dataclass(frozen=True, eq=False)
 class Report(Result):
     """Where the page was written, and why any of its sections is missing."""
+
+    _topic = Topic.PAGES
 
     path: str
     reasons: dict[str, str]

@@ -2,21 +2,32 @@
 
 from __future__ import annotations
 
-import importlib
 from functools import singledispatch
 from typing import Any
 
 from epicycle.present.document import Summary
+from epicycle.result import Readable, Topic
 
-_TOPICS = {"formula": "formula"} | dict.fromkeys(("control", "sensitivity", "eigenfunctions"), "levers")
 
-
-def topic(subject: Any) -> str:
-    """The name of the modules that hold a result's words and plots. Only those are ever imported."""
-    if not type(subject).__module__.startswith("epicycle."):
-        return "batch"
-    _, package, *_, module = type(subject).__module__.split(".")
-    return _TOPICS.get(module, package)
+def _register_words(topic: Topic) -> None:
+    """Importing a module registers its words. Some need SymPy or xarray, so none is imported before it is needed."""
+    match topic:
+        case Topic.MODEL:
+            import epicycle.present.words.model
+        case Topic.THRESHOLD:
+            import epicycle.present.words.threshold
+        case Topic.LEVERS:
+            import epicycle.present.words.levers
+        case Topic.FORMULA:
+            import epicycle.present.words.formula
+        case Topic.DYNAMICS:
+            import epicycle.present.words.dynamics
+        case Topic.DATA:
+            import epicycle.present.words.data
+        case Topic.INFERENCE:
+            import epicycle.present.words.inference
+        case Topic.BATCH:
+            import epicycle.present.words.batch
 
 
 @singledispatch
@@ -24,9 +35,8 @@ def words(subject: Any) -> Summary:
     return Summary(repr(subject), [])
 
 
-def summarise(subject: Any) -> Summary:
-    if topic(subject) != "present":
-        importlib.import_module(f"epicycle.present.words.{topic(subject)}")
+def summarise(subject: Readable) -> Summary:
+    _register_words(subject._topic)
     return words(subject)
 
 

@@ -12,7 +12,7 @@ from epicycle.model.periodicity import fast_cycles
 from epicycle.model.program import Program
 from epicycle.model.renewal import kernel_of
 from epicycle.numerics import mesh
-from epicycle.result import Result
+from epicycle.result import Result, Topic
 from epicycle.threshold import methods
 from epicycle.threshold.doubts import warnings_for
 
@@ -20,6 +20,8 @@ from epicycle.threshold.doubts import warnings_for
 @dataclass(frozen=True, eq=False)
 class Check(Result):
     """The split of the flows, and the disease-free state of the compartments that matter to R0."""
+
+    _topic = Topic.THRESHOLD
 
     name: str
     kind: str

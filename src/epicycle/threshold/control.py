@@ -19,7 +19,7 @@ from epicycle.model.operations import ARITHMETIC
 from epicycle.model.parser import canonical
 from epicycle.model.timing import Timing
 from epicycle.numerics.arrays import Array
-from epicycle.result import Result
+from epicycle.result import Result, Topic
 from epicycle.threshold.estimate import Estimate
 from epicycle.threshold.numbers import number_of, r0
 from epicycle.threshold.problem import problem_of
@@ -31,6 +31,8 @@ _START = "campaign start"
 @dataclass(frozen=True, eq=False)
 class CriticalValue(Result):
     """Every value in `searched` at which R0 crosses 1. `critical_value` is the nearest to the `current` one."""
+
+    _topic = Topic.LEVERS
 
     parameter: str
     current: float
@@ -54,6 +56,8 @@ class Campaign(Result):
 
     `r0` and `error` are those of the best start.
     """
+
+    _topic = Topic.LEVERS
 
     parameter: str
     factor: float

@@ -18,7 +18,7 @@ from epicycle.numerics.arrays import Array
 from epicycle.numerics.graphs import related
 from epicycle.numerics.modes import edge_solutions
 from epicycle.numerics.products import log_path
-from epicycle.result import Result
+from epicycle.result import Result, Topic
 from epicycle.threshold import discrete, methods
 from epicycle.threshold.estimate import Estimate
 from epicycle.threshold.problem import Problem, Subject, problem_of
@@ -29,6 +29,8 @@ _TOLERANCE = 1e-6
 @dataclass(frozen=True, eq=False)
 class _Curves(Result):
     """`values` by compartment at `times`. `error` bounds their absolute error."""
+
+    _topic = Topic.LEVERS
 
     times: Array
     values: dict[str, Array]

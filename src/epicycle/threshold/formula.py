@@ -15,7 +15,7 @@ from epicycle.model.linearise import linearise
 from epicycle.model.model import Model
 from epicycle.model.symbolic import Symbols, T, X, time_limit
 from epicycle.numerics.arrays import Array
-from epicycle.result import Result
+from epicycle.result import Result, Topic
 from epicycle.threshold import perturbation
 from epicycle.threshold.numbers import R0, r0
 from epicycle.threshold.symbolic_rates import Wave, age_integral, disease_free_state, mean_and_wave, named_mean
@@ -34,6 +34,8 @@ class Formula(Result):
     host and vector, `type_number` holds the same for the type number. `symbols` explains any new ones.
     A formula that does not exist is None, and `reasons` says why.
     """
+
+    _topic = Topic.FORMULA
 
     averaged: str | None
     second_order: str | None

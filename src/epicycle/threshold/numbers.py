@@ -12,7 +12,7 @@ from epicycle.errors import InputError, NoAnswerError
 from epicycle.model.linearise import linearise
 from epicycle.model.model import Model
 from epicycle.model.printing import written_rates
-from epicycle.result import Result
+from epicycle.result import Result, Topic
 from epicycle.threshold import methods
 from epicycle.threshold.check import disease_free_ranges
 from epicycle.threshold.estimate import Estimate, NoDecay, check_rtol
@@ -27,6 +27,8 @@ Types = str | Sequence[str | int]
 
 @dataclass(frozen=True, eq=False)
 class _Number(Result):
+    _topic = Topic.THRESHOLD
+
     value: float
     error: float
     method: str

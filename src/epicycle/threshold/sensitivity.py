@@ -15,7 +15,7 @@ from epicycle.model.linearise import plan_of
 from epicycle.model.model import Model
 from epicycle.numerics import floquet, mesh
 from epicycle.numerics.arrays import Array
-from epicycle.result import Result
+from epicycle.result import Result, Topic
 from epicycle.threshold import methods
 from epicycle.threshold.adjoint import Adjoint, Elasticities
 from epicycle.threshold.estimate import Estimate
@@ -32,6 +32,8 @@ class Sensitivity(Result):
     `by_time` spreads it over `times`: changing the parameter for a short while has that effect per
     unit of time. An elasticity that does not exist is None, and `reasons` says why.
     """
+
+    _topic = Topic.LEVERS
 
     value: float
     types: tuple[str, ...] | None

@@ -14,7 +14,7 @@ from epicycle.numerics.threads import Progress, silent
 from epicycle.present.document import Block, Summary, Table, figure
 from epicycle.present.papers import claims
 from epicycle.present.summaries import sentence, words
-from epicycle.result import Result
+from epicycle.result import Result, Topic
 
 MATCH, KNOWN, UNPRINTED, MISMATCH = VERDICTS = "match", "known difference", "no printed value", "mismatch"
 
@@ -27,6 +27,8 @@ class Reproduction(Result):
     `reason`. With "no printed value", the `tolerance` is to the reference. A number that misses its
     reference by over `reference_tolerance`, or the printed number for no known reason, is a "mismatch".
     """
+
+    _topic = Topic.PAGES
 
     passed: bool
     checks: list[dict[str, Any]]
