@@ -16,8 +16,8 @@ from scipy.optimize import brentq
 
 import epicycle as ec
 from epicycle.batch.maps import write_map
+from epicycle.compiled import cache as compiling
 from epicycle.data.grids import open_grid
-from epicycle.numerics import compiling
 
 DENGUE = ec.load("dengue-temperature")
 

@@ -14,9 +14,9 @@ from common import in_new_process, peak_megabytes, seconds, side_by_side
 from scipy.integrate import solve_ivp
 
 import epicycle as ec
+from epicycle.compiled.source import bounds_source, python_function
 from epicycle.dynamics.stochastic import schedule
 from epicycle.dynamics.system import System
-from epicycle.model.codegen import bounds_source, python_function
 from epicycle.numerics import jumps
 
 CHIKUNGUNYA = ec.load("chikungunya-reunion")

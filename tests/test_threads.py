@@ -9,7 +9,7 @@ import pytest
 from support import build, one_stage
 
 import epicycle as ec
-from epicycle.model import expression as ex
+from epicycle.expressions import graph as ex
 
 THREADS = 4
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.batch.problems import Answers, Status
 from epicycle.model.model import Model
 from epicycle.model.saving import dumps
-from epicycle.numerics.arrays import Array
 
 VARIABLES: dict[str, dict[str, Any]] = {
     "r0": {"long_name": "basic reproduction number", "units": "1"},

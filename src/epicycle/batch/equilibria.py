@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from epicycle.arrays import Array
+from epicycle.expressions.program import Inputs
 from epicycle.model.disease_free import Demography
-from epicycle.model.program import Inputs
-from epicycle.numerics.arrays import Array
 
 _STEP = 1e5
 """The implicit step, in periods. It is all but Newton's, and unlike Newton's it keeps conserved totals."""

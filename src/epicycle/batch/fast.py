@@ -8,17 +8,18 @@ import math
 import numba
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.batch import lanes
 from epicycle.batch.lanes import LANES
 from epicycle.batch.problems import Answers, Problems, Status
 from epicycle.batch.staging import Stage, Unsuited
+from epicycle.compiled import cache as compiling
 from epicycle.errors import EpicycleError
 from epicycle.model.linear import Linear
 from epicycle.model.linearise import Linearised, linearise
 from epicycle.model.model import Model
 from epicycle.model.periodicity import require_periodic, surely_periodic
-from epicycle.numerics import compiling, mesh
-from epicycle.numerics.arrays import Array
+from epicycle.numerics import mesh
 from epicycle.numerics.graphs import strong_components
 from epicycle.numerics.pencil import Pencil
 

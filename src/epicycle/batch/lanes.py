@@ -9,8 +9,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from epicycle.model.codegen import function_source, statements
-from epicycle.model.expression import Expr
+from epicycle.compiled.source import function_source, statements
+from epicycle.expressions.graph import Expr
 
 LANES = 32
 ROOT, SLOPE, SPREAD, FAULT, FASTEST, DRIFT, SETTLES, DISTANCE, FIRST_FREE = range(9)

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from epicycle.arrays import Array
 from epicycle.batch import datasets
 from epicycle.batch.cluster import Runner, runner
 from epicycle.batch.journal import Journal, file_stamp, journal_of
@@ -31,12 +32,11 @@ from epicycle.data.grids.grid import TIME, VERSION, Decoding
 from epicycle.data.grids.pairing import Pairing, paired
 from epicycle.data.grids.places import Cells
 from epicycle.errors import InputError, unknown, warn
+from epicycle.expressions.parser import canonical
 from epicycle.files import PathLike, whole_file
 from epicycle.model.model import Model
-from epicycle.model.parser import canonical
 from epicycle.model.saving import dumps
 from epicycle.model.supply import require_year
-from epicycle.numerics.arrays import Array
 from epicycle.numerics.threads import Progress, silent
 from epicycle.threshold.estimate import check_rtol
 

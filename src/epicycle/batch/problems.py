@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
+from epicycle.arrays import Array
+from epicycle.expressions.program import Inputs
 from epicycle.model.model import Model
-from epicycle.model.program import Inputs
-from epicycle.numerics.arrays import Array
 
 
 class Status(IntEnum):

@@ -7,21 +7,21 @@ from functools import cached_property
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.batch.equilibria import equilibria
 from epicycle.batch.lanes import Layout
 from epicycle.batch.problems import Problems
-from epicycle.model import expression as ex
+from epicycle.expressions import graph as ex
+from epicycle.expressions.graph import Expr
+from epicycle.expressions.operations import JUMPS, KINKS
+from epicycle.expressions.program import Inputs, Program
+from epicycle.expressions.series import pieces
 from epicycle.model.disease_free import DiseaseFree
-from epicycle.model.expression import Expr
 from epicycle.model.first_cases import healthy_start
 from epicycle.model.linearise import plan_of
-from epicycle.model.operations import JUMPS, KINKS
 from epicycle.model.periodicity import wave_turns
-from epicycle.model.program import Inputs, Program
-from epicycle.model.series import pieces
 from epicycle.model.timing import Timing
 from epicycle.numerics import mesh
-from epicycle.numerics.arrays import Array
 
 _WAVES = ("sin", "cos", "tan", "exp", "sinh", "cosh", "tanh", "erfc")
 

@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from epicycle.arrays import Array
 from epicycle.batch import datasets
 from epicycle.batch.cluster import Runner, runner
 from epicycle.batch.journal import Journal, digest
 from epicycle.batch.problems import Answers, Problems, Status
 from epicycle.batch.solving import WORTH_COMPILING, solve, solve_compiled
 from epicycle.errors import EpicycleError, InputError, NoAnswerError, warn
+from epicycle.expressions.parser import canonical
 from epicycle.model.model import Model
-from epicycle.model.parser import canonical
 from epicycle.model.saving import dumps
-from epicycle.numerics.arrays import Array
 from epicycle.numerics.threads import Progress, silent
 from epicycle.threshold.estimate import check_rtol
 from epicycle.threshold.numbers import Types

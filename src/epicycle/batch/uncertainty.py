@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from epicycle.arrays import Array
 from epicycle.batch.sweeps import sweep
 from epicycle.errors import InputError, NoAnswerError, collected_warnings, listing, warn
 from epicycle.model.model import Model
-from epicycle.numerics.arrays import Array
 from epicycle.numerics.threads import Progress, silent
 from epicycle.result import Result, Topic
 

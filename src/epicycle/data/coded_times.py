@@ -6,6 +6,7 @@ import re
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.data.dates import COMMON_YEAR
 from epicycle.data.moments import DAY, NEVER, SECOND, Stamps, calendar_days, durations
 from epicycle.data.table import Table, distinct
@@ -13,7 +14,6 @@ from epicycle.data.time_columns import WEEKS
 from epicycle.data.weeks import week_stamps
 from epicycle.data.years import dates_of
 from epicycle.errors import warn
-from epicycle.numerics.arrays import Array
 
 _EARLIEST, _LATEST = 1500, 2300
 """Numbers between these may be years."""

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from epicycle.arrays import Array
 from epicycle.data import layout
 from epicycle.data.table import Table, looks_like_number
 from epicycle.errors import InputError
-from epicycle.numerics.arrays import Array
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _FEW_DATA = 4

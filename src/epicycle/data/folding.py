@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.errors import InputError
-from epicycle.numerics.arrays import Array
 
 _LONGEST_GAP = 15 / 365
 """The share of the year without any data that may be bridged by a straight line."""

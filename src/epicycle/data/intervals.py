@@ -7,8 +7,8 @@ from calendar import SATURDAY, SUNDAY
 import numpy as np
 from epiweeks import Week
 
+from epicycle.arrays import Array
 from epicycle.data.moments import DAY, SECOND
-from epicycle.numerics.arrays import Array
 
 _NEARLY_ALL = 0.9
 _FEWEST_STEPS = 3

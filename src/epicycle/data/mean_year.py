@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epicycle.arrays import Array
 from epicycle.data import account, folding, names
 from epicycle.data.records import Records, read_records
 from epicycle.errors import InputError
-from epicycle.numerics.arrays import Array
 from epicycle.result import Result, Topic
 
 _MONTH_DAYS = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from epicycle.numerics.arrays import Array
+from epicycle.arrays import Array
 
 NEVER = np.datetime64("NaT", "s")
 SECOND = np.timedelta64(1, "s")

@@ -9,9 +9,9 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
+from epicycle.arrays import Array
 from epicycle.data.table import Table, text_of
 from epicycle.errors import InputError, warn
-from epicycle.numerics.arrays import Array
 
 _SPELLING = str.maketrans(
     {"−": "-", "–": "-", "－": "-", "．": ".", "，": ",", "’": "'", "\u00a0": " ", "\u202f": " ", "\u2009": " "}

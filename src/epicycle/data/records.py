@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.data import flags, intervals, names, numbers, selection
 from epicycle.data.moments import Stamps
 from epicycle.data.sources import open_table
@@ -17,7 +18,6 @@ from epicycle.data.table import Table, text_of
 from epicycle.data.time_columns import WEEKS, Parts, time_parts, week_column
 from epicycle.data.untimed import notes_and_totals
 from epicycle.errors import InputError
-from epicycle.numerics.arrays import Array
 
 _SAMPLE = 500
 """So many rows show whether dates begin or end their weeks."""

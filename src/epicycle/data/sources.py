@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epicycle.arrays import Array
 from epicycle.data import archives, layout, names
 from epicycle.data.delimited import from_text, no_table
 from epicycle.data.table import Table, of_columns, text_of
 from epicycle.data.text import decode, read_bytes
 from epicycle.errors import InputError, listing
-from epicycle.numerics.arrays import Array
 
 MOST_BYTES = 250 * 10**6
 _WORKBOOK_MARKS = (archives.ZIP, b"\xd0\xcf\x11\xe0")

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from epicycle.arrays import Array
 from epicycle.data import dates
 from epicycle.data.coded_times import coded_stamps
 from epicycle.data.moments import NEVER, SECOND, Stamps, calendar_days, durations
@@ -17,7 +18,6 @@ from epicycle.data.numbers import read_numbers
 from epicycle.data.table import Table, distinct, of_columns, text_of
 from epicycle.data.time_columns import WEEKS, Parts, holds_dates
 from epicycle.data.weeks import warn_if_year_is_a_season, week_stamps, years_in_seasons
-from epicycle.numerics.arrays import Array
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 _WHOLE = re.compile(

@@ -10,9 +10,9 @@ from typing import Any
 
 import pandas as pd
 
+from epicycle.arrays import Array
 from epicycle.data import names
 from epicycle.errors import InputError
-from epicycle.numerics.arrays import Array
 
 _NUMBER = re.compile(r"[-+−–－]?[.,]?\d[\d.,．，'’\s]*([eE][-+]?\d+)?\s?(%|[°º] ?[CF])?[*#†]*")
 

@@ -6,11 +6,11 @@ import re
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.data.dates import looks_like_date
 from epicycle.data.moments import Stamps
 from epicycle.data.table import Table, text_of
 from epicycle.data.time_columns import Parts
-from epicycle.numerics.arrays import Array
 
 _TOTAL = re.compile(
     r"(?i)\b(total[es]?|sum(me|a)?|mean|average|avg|ann|ann?ual|annuel|all|year(ly)?|jahr|gesamt|insgesamt|a[nñ]o|"

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from epiweeks import Year
 
+from epicycle.arrays import Array
 from epicycle.data.dates import COMMON_YEAR
 from epicycle.data.moments import DAY, NEVER, Stamps
 from epicycle.data.table import Table
 from epicycle.errors import warn
-from epicycle.numerics.arrays import Array
 
 
 def _forwards(numbers: Array) -> Array:

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.dynamics.system import System
 from epicycle.errors import NoAnswerError
-from epicycle.model import expression as ex
+from epicycle.expressions import graph as ex
 from epicycle.numerics import mesh
-from epicycle.numerics.arrays import Array
 from epicycle.numerics.conservation import conserved, free_moves
 from epicycle.numerics.follow import Point
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
+from epicycle.arrays import Array
 from epicycle.dynamics.attractor import MOST_MULTIPLE, Attractor, PeriodMap
 from epicycle.dynamics.system import Path, System, starting_state
 from epicycle.dynamics.troughs import warn_of_troughs
@@ -17,7 +18,6 @@ from epicycle.errors import InputError, NoAnswerError, unknown
 from epicycle.model.model import Model
 from epicycle.model.periodicity import require_periodic
 from epicycle.numerics import mesh
-from epicycle.numerics.arrays import Array
 from epicycle.numerics.follow import Point
 from epicycle.numerics.threads import Progress, silent
 from epicycle.result import Result, Topic

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.dynamics.constant_rates import constant_rate_final_size
 from epicycle.dynamics.hosts import Hosts, hosts_of
 from epicycle.dynamics.system import System
@@ -19,7 +20,6 @@ from epicycle.model.linear import Linear
 from epicycle.model.linearise import linearise
 from epicycle.model.model import Model
 from epicycle.model.supply import warn_of_mean_year
-from epicycle.numerics.arrays import Array
 from epicycle.numerics.follow import Point
 from epicycle.numerics.graphs import related
 from epicycle.numerics.threads import Progress, silent

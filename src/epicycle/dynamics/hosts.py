@@ -10,7 +10,7 @@ import numpy as np
 
 from epicycle.dynamics.system import System
 from epicycle.errors import InputError, NoAnswerError, listing, unknown
-from epicycle.model.parser import canonical
+from epicycle.expressions.parser import canonical
 from epicycle.model.structure import Flow
 from epicycle.numerics.graphs import reachable
 

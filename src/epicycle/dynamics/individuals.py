@@ -19,14 +19,14 @@ from itertools import chain
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.errors import listing, warn
-from epicycle.model import expression as ex
-from epicycle.model.derivative import gradients
+from epicycle.expressions import graph as ex
+from epicycle.expressions.derivative import gradients
+from epicycle.expressions.program import Program
 from epicycle.model.model import Model
-from epicycle.model.program import Program
 from epicycle.model.source import ModelError
 from epicycle.model.structure import Flow, Structure
-from epicycle.numerics.arrays import Array
 from epicycle.numerics.graphs import reachable
 
 _FEWEST = 2.0

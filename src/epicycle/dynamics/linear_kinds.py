@@ -6,13 +6,13 @@ from itertools import pairwise
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.model.kernel import Kernel
 from epicycle.model.linearise import linearise
 from epicycle.model.model import Model
 from epicycle.model.renewal import kernel_of
 from epicycle.numerics import mesh
-from epicycle.numerics.arrays import Array
 from epicycle.numerics.piecewise import lagrange
 
 _DEGREE, _TOLERANCE, _MOST_CELLS, _MOST_STEPS = 5, 1e-6, 20_000, 2_000_000

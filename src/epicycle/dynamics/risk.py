@@ -20,17 +20,17 @@ from typing import Any
 
 import numpy as np
 
+from epicycle.arrays import Array, Sampler
+from epicycle.compiled.source import Scalar, series_shapes
 from epicycle.dynamics import individuals
 from epicycle.errors import InputError, NoAnswerError, unknown, warn
-from epicycle.model import expression as ex
+from epicycle.expressions import graph as ex
+from epicycle.expressions.parser import canonical
 from epicycle.model.calendar import Calendar, Time
-from epicycle.model.codegen import Scalar, series_shapes
 from epicycle.model.linearise import Linearised, Plan, linearise
 from epicycle.model.model import Model
-from epicycle.model.parser import canonical
 from epicycle.model.supply import warn_of_mean_year
 from epicycle.numerics import floquet, mesh
-from epicycle.numerics.arrays import Array, Sampler
 from epicycle.numerics.follow import Follower, Point
 from epicycle.numerics.graphs import related
 from epicycle.result import Result, Topic

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.dynamics.system import System, starting_state
 from epicycle.errors import InputError, warn
 from epicycle.model.calendar import Calendar, Time
 from epicycle.model.model import Model
 from epicycle.model.periodicity import fast_cycles
 from epicycle.model.supply import warn_of_mean_year
-from epicycle.numerics.arrays import Array
 from epicycle.numerics.follow import Point
 from epicycle.numerics.threads import Progress, silent
 from epicycle.result import Result, Topic

@@ -9,18 +9,19 @@ from functools import lru_cache
 
 import numpy as np
 
+from epicycle.arrays import Array
+from epicycle.compiled import cache as compiling
+from epicycle.compiled.source import bounds_source
 from epicycle.dynamics import individuals
 from epicycle.dynamics.system import System, starting_state
 from epicycle.errors import InputError, NoAnswerError, listing, unknown, warn
-from epicycle.model import expression as ex
-from epicycle.model.codegen import bounds_source
+from epicycle.expressions import graph as ex
+from epicycle.expressions.intervals import Interval
+from epicycle.expressions.program import Program
 from epicycle.model.model import Model
-from epicycle.model.program import Program
 from epicycle.model.structure import Structure
-from epicycle.numerics import compiling, jumps, mesh
-from epicycle.numerics.arrays import Array
+from epicycle.numerics import jumps, mesh
 from epicycle.numerics.follow import Point
-from epicycle.numerics.intervals import Interval
 from epicycle.numerics.threads import Progress, in_threads
 
 METHODS = ("exact", "leap")

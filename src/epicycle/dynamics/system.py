@@ -9,17 +9,17 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from epicycle.arrays import Array
+from epicycle.compiled.source import Scalar, series_shapes
 from epicycle.errors import NoAnswerError, warn
-from epicycle.model import expression as ex
-from epicycle.model.codegen import Scalar, series_shapes
-from epicycle.model.derivative import linear_parts
+from epicycle.expressions import graph as ex
+from epicycle.expressions.derivative import linear_parts
 from epicycle.model.linearise import check_values
 from epicycle.model.model import Model
 from epicycle.model.periodicity import surely_periodic
 from epicycle.model.structure import Structure
 from epicycle.model.timing import Features, Timing
 from epicycle.numerics import mesh
-from epicycle.numerics.arrays import Array
 from epicycle.numerics.follow import Follower, Point
 from epicycle.numerics.ivp import SolverFailure
 

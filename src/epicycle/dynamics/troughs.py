@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.dynamics.individuals import joined, names_of, scales_of, seeming_shares
 from epicycle.errors import warn
-from epicycle.model import expression as ex
-from epicycle.model.derivative import linear_parts
+from epicycle.expressions import graph as ex
+from epicycle.expressions.derivative import linear_parts
 from epicycle.model.model import Model
-from epicycle.numerics.arrays import Array
 
 _CITY = 1e6
 """The size at which a population in shares is judged, where [individuals] does not give it."""

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.data import names
 from epicycle.data.intervals import sparse_stretches
 from epicycle.data.records import Records
 from epicycle.errors import warn
-from epicycle.numerics.arrays import Array
 
 _RUNNING = re.compile(
     r"\b(cum|cumul\w*|ac?cumul\w+|kumul\w+|running|ytd|to date|накоп\w+|нараста\w+)\b|累[计計积積]|누적"

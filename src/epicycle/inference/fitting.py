@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.dynamics.attractor import PeriodMap
 from epicycle.dynamics.system import System, starting_state
 from epicycle.errors import EpicycleError, InputError, NoAnswerError, listing, unknown, warn
@@ -22,7 +23,6 @@ from epicycle.model.calendar import Time
 from epicycle.model.model import Model
 from epicycle.model.periodicity import require_periodic
 from epicycle.model.supply import warn_of_mean_year
-from epicycle.numerics.arrays import Array
 from epicycle.numerics.threads import Progress, silent
 from epicycle.result import Result, Topic
 from epicycle.threshold.numbers import number_of, r0

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares
 
+from epicycle.arrays import Array
 from epicycle.dynamics.simulation import simulate
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.model.loading import loads
-from epicycle.numerics.arrays import Array
 from epicycle.result import Result, Topic
 
 _BOMBAY = (

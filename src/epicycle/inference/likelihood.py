@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 from scipy.optimize import minimize_scalar
 
-from epicycle.numerics.arrays import Array
+from epicycle.arrays import Array
 
 ERRORS = ("poisson", "negative-binomial", "normal")
 _LOG_SIZES = math.log(1e-3), math.log(1e7)

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.errors import InputError, warn
 from epicycle.model.calendar import YEAR, Calendar, Time
-from epicycle.numerics.arrays import Array
 
 if TYPE_CHECKING:
     from epicycle.data.records import Records

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.dynamics.attractor import PeriodMap
 from epicycle.dynamics.system import System, starting_state
 from epicycle.errors import NoAnswerError
 from epicycle.inference.observations import Observations
 from epicycle.model.model import Model
 from epicycle.numerics import mesh
-from epicycle.numerics.arrays import Array
 from epicycle.numerics.follow import Point
 
 _ROUNDING = 1e-9

@@ -11,11 +11,11 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.special import ndtri
 
+from epicycle.arrays import Array
 from epicycle.errors import EpicycleError
 from epicycle.inference.likelihood import Likelihood
 from epicycle.inference.prediction import Predictor
 from epicycle.inference.unknowns import Unknowns
-from epicycle.numerics.arrays import Array
 
 Z95 = float(ndtri(0.975))
 _FAILED = 1e8

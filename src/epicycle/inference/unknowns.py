@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.errors import InputError, unknown
+from epicycle.expressions.parser import canonical
 from epicycle.model.model import Model
-from epicycle.model.parser import canonical
-from epicycle.numerics.arrays import Array
 
 REPORTING = "reporting"
 _REACH = math.log(1e6)

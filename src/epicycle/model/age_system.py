@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.model.calendar import Calendar
 from epicycle.model.kernel import Ages, Kernel
 from epicycle.model.linear import checked_names, checked_period, matrix_function
 from epicycle.numerics import mesh
-from epicycle.numerics.arrays import Array
 
 _TAIL = 1e-11
 _MOST_PERIODS = 512

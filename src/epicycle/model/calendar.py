@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.errors import InputError
-from epicycle.numerics.arrays import Array
 
 YEAR = {"day": 365.0, "week": 365 / 7, "month": 12.0, "year": 1.0}
 MONTHS = (

@@ -13,20 +13,20 @@ from typing import Any
 
 import numpy as np
 
+from epicycle.arrays import EPS, Array, Sampler
+from epicycle.compiled.source import Scalar, series_shapes
 from epicycle.errors import NoAnswerError
-from epicycle.model import expression as ex
-from epicycle.model.codegen import Scalar, series_shapes
-from epicycle.model.derivative import gradients
-from epicycle.model.expression import Expr
+from epicycle.expressions import graph as ex
+from epicycle.expressions.derivative import gradients
+from epicycle.expressions.graph import Expr
+from epicycle.expressions.operations import JUMPS
+from epicycle.expressions.program import Inputs, Program
 from epicycle.model.first_cases import healthy_start
 from epicycle.model.model import Model
-from epicycle.model.operations import JUMPS
 from epicycle.model.populations import dying
-from epicycle.model.program import Inputs, Program
 from epicycle.model.structure import Structure
 from epicycle.model.timing import Timing
 from epicycle.numerics import mesh
-from epicycle.numerics.arrays import EPS, Array, Sampler
 from epicycle.numerics.conservation import conserved, free_moves, orthonormal, plain_totals
 from epicycle.numerics.field import Field, NoOrbit
 from epicycle.numerics.graphs import reachable

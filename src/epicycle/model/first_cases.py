@@ -13,10 +13,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from epicycle.model import expression as ex
-from epicycle.model.program import Inputs, Program
+from epicycle.arrays import Array
+from epicycle.expressions import graph as ex
+from epicycle.expressions.program import Inputs, Program
 from epicycle.model.structure import Flow, Structure
-from epicycle.numerics.arrays import Array
 
 _PHASES = (np.arange(24) + 0.37) / 24
 """Where in the period the force of infection is averaged. Only its ratio between homes matters."""

@@ -11,11 +11,11 @@ from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
-from epicycle.model import expression as ex
-from epicycle.model.derivative import gradients
-from epicycle.model.expression import Expr
+from epicycle.expressions import graph as ex
+from epicycle.expressions.derivative import gradients
+from epicycle.expressions.graph import Expr
+from epicycle.expressions.vanishing import vanishing
 from epicycle.model.structure import Flow, Structure
-from epicycle.model.vanishing import vanishing
 from epicycle.numerics.graphs import reachable
 
 

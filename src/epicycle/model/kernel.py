@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.errors import NoAnswerError
 from epicycle.model.calendar import Calendar
 from epicycle.numerics import mesh
-from epicycle.numerics.arrays import Array
 
 TAIL = 1e-13
 """The share of a kernel's integral that may be left out."""

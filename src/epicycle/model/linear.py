@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.errors import InputError
 from epicycle.model.calendar import Calendar
 from epicycle.numerics import mesh
-from epicycle.numerics.arrays import Array
 from epicycle.numerics.pencil import Pencil, time_means
 
 _SCAN = 1024

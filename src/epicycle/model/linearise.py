@@ -8,23 +8,23 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from epicycle.arrays import Array, Sampler
 from epicycle.errors import NoAnswerError, listing
-from epicycle.model import expression as ex
-from epicycle.model.derivative import linear_parts
+from epicycle.expressions import graph as ex
+from epicycle.expressions.derivative import linear_parts
+from epicycle.expressions.graph import Expr
+from epicycle.expressions.operations import ARITHMETIC
+from epicycle.expressions.program import Program
+from epicycle.expressions.vanishing import vanishing
 from epicycle.model.disease_free import Demography, DiseaseFree, no_orbit
-from epicycle.model.expression import Expr
 from epicycle.model.imports import imports_of
 from epicycle.model.linear import Linear
 from epicycle.model.model import Model
-from epicycle.model.operations import ARITHMETIC
 from epicycle.model.periodicity import fast_cycles, require_periodic
-from epicycle.model.program import Program
 from epicycle.model.source import ModelError
 from epicycle.model.structure import Flow, Structure
 from epicycle.model.timing import Timing
-from epicycle.model.vanishing import vanishing
 from epicycle.numerics import mesh
-from epicycle.numerics.arrays import Array, Sampler
 from epicycle.numerics.pencil import Pencil
 
 

@@ -9,11 +9,11 @@ from typing import Any
 
 from epicycle.data.text import decode, read_bytes
 from epicycle.errors import InputError, suggestion
+from epicycle.expressions.parser import canonical
+from epicycle.expressions.series import INTERPOLATIONS, Series
 from epicycle.files import PathLike
 from epicycle.model.model import Model
-from epicycle.model.parser import canonical
 from epicycle.model.reader import Reader
-from epicycle.model.series import INTERPOLATIONS, Series
 from epicycle.model.source import MOST_BYTES, ModelError, Source
 from epicycle.model.supply import supplied
 

@@ -12,17 +12,17 @@ from typing import Any
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.errors import InputError, unknown
-from epicycle.model import expression as ex
+from epicycle.expressions import graph as ex
+from epicycle.expressions.parser import BadExpression, canonical, parse
+from epicycle.expressions.program import Inputs
+from epicycle.expressions.series import Series
 from epicycle.model.calendar import Calendar
 from epicycle.model.equations.reading import read_again
-from epicycle.model.parser import BadExpression, canonical, parse
-from epicycle.model.program import Inputs
-from epicycle.model.series import Series
 from epicycle.model.source import ModelError
 from epicycle.model.structure import Structure
 from epicycle.model.supply import supplied
-from epicycle.numerics.arrays import Array
 from epicycle.result import Readable, Topic
 
 

@@ -6,11 +6,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from epicycle.model import expression as ex
-from epicycle.model.derivative import gradients
-from epicycle.model.expression import Expr
+from epicycle.expressions import graph as ex
+from epicycle.expressions.derivative import gradients
+from epicycle.expressions.graph import Expr
+from epicycle.expressions.program import Program
 from epicycle.model.model import Model
-from epicycle.model.program import Program
 from epicycle.model.source import ModelError, Place
 from epicycle.model.structure import Structure
 from epicycle.model.timing import Timing

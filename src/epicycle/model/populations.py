@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.errors import listing
-from epicycle.model import expression as ex
+from epicycle.expressions import graph as ex
 from epicycle.model.structure import Structure
-from epicycle.numerics.arrays import Array
 from epicycle.numerics.graphs import reachable
 
 _ALL_BUT_GONE = 1e-3

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from epicycle.model.expression import Expr, fold
-from epicycle.model.parser import canonical
+from epicycle.expressions.graph import Expr, fold
+from epicycle.expressions.parser import canonical
 from epicycle.model.structure import Structure
 
 _INFIX = {"add": ("+", 2), "sub": ("-", 2), "mul": ("*", 3), "div": ("/", 3), "pow": ("^", 5)}

@@ -10,11 +10,11 @@ from graphlib import CycleError
 from typing import Any
 
 from epicycle.errors import listing, suggestion
-from epicycle.model import expression as ex
+from epicycle.expressions import graph as ex
+from epicycle.expressions.graph import Expr
+from epicycle.expressions.parser import PASTED, BadExpression, canonical, is_name, parse
 from epicycle.model.calendar import YEAR
 from epicycle.model.equations import reading
-from epicycle.model.expression import Expr
-from epicycle.model.parser import PASTED, BadExpression, canonical, is_name, parse
 from epicycle.model.source import ModelError, Place, Source
 from epicycle.model.structure import Flow, Structure
 

@@ -6,20 +6,20 @@ from functools import lru_cache
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.errors import NoAnswerError
-from epicycle.model import expression as ex
+from epicycle.expressions import graph as ex
+from epicycle.expressions.intervals import Interval
+from epicycle.expressions.operations import JUMPS, KINKS
+from epicycle.expressions.program import Program
 from epicycle.model.kernel import TAIL, Ages, Kernel, graded_start
 from epicycle.model.linearise import check_values
 from epicycle.model.model import Model
-from epicycle.model.operations import JUMPS, KINKS
 from epicycle.model.periodicity import require_periodic
-from epicycle.model.program import Program
 from epicycle.model.source import ModelError
 from epicycle.model.structure import Structure
 from epicycle.model.timing import Timing, branch, changes, is_curved
 from epicycle.numerics import mesh
-from epicycle.numerics.arrays import Array
-from epicycle.numerics.intervals import Interval
 
 
 class _Plan:

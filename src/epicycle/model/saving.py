@@ -10,8 +10,8 @@ from typing import Any
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
+from epicycle.expressions.parser import canonical
 from epicycle.model.model import Model
-from epicycle.model.parser import canonical
 from epicycle.model.printing import as_text
 
 

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any
 
 from epicycle.errors import InputError
-from epicycle.model.parser import NAME, PASTED, canonical
+from epicycle.expressions.parser import NAME, PASTED, canonical
 
 MOST_BYTES = 5_000_000
 Place = tuple[str, ...]

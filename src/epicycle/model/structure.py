@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from epicycle.model import expression as ex
-from epicycle.model.expression import Expr
-from epicycle.model.program import Inputs, Program
+from epicycle.arrays import Array
+from epicycle.expressions import graph as ex
+from epicycle.expressions.graph import Expr
+from epicycle.expressions.program import Inputs, Program
 from epicycle.model.source import Source
-from epicycle.numerics.arrays import Array
 
 
 @dataclass(frozen=True)

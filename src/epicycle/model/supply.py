@@ -10,8 +10,8 @@ import numpy as np
 
 from epicycle.data.units import check_plausible, convert, same_unit
 from epicycle.errors import InputError, warn
+from epicycle.expressions.series import MOST_VALUES, Series
 from epicycle.model.calendar import YEAR, Calendar
-from epicycle.model.series import MOST_VALUES, Series
 
 if TYPE_CHECKING:
     from epicycle.data.records import Records

@@ -11,7 +11,7 @@ from typing import Any
 import sympy as sp
 
 from epicycle.errors import NoAnswerError
-from epicycle.model.expression import Expr, fold
+from epicycle.expressions.graph import Expr, fold
 from epicycle.model.model import Model
 from epicycle.model.printing import leaf_name
 

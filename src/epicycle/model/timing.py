@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from epicycle.model import expression as ex
-from epicycle.model.expression import Expr
-from epicycle.model.operations import ARITHMETIC, JUMPS, KINKS
-from epicycle.model.program import Inputs, Program
+from epicycle.arrays import Array
+from epicycle.expressions import graph as ex
+from epicycle.expressions.graph import Expr
+from epicycle.expressions.intervals import Interval
+from epicycle.expressions.operations import ARITHMETIC, JUMPS, KINKS
+from epicycle.expressions.program import Inputs, Program
 from epicycle.numerics import mesh
-from epicycle.numerics.arrays import Array
-from epicycle.numerics.intervals import Interval
 
 _MOST_SUSPECTS = 40_000
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from epicycle.numerics.arrays import EPS, Array
+from epicycle.arrays import EPS, Array
 from epicycle.numerics.field import DEEPEST, Field, peaks
 from epicycle.numerics.laps import THIN, Lap, Solved
 from epicycle.numerics.runs import RUN_RTOL, run, run_lap

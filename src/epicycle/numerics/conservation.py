@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from epicycle.numerics.arrays import Array
+from epicycle.arrays import Array
 
 _ROUNDING = 1e-12
 """A singular value this small, of a matrix whose entries are near 1, is taken for 0."""

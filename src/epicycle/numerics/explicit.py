@@ -12,8 +12,8 @@ import numba
 import numpy as np
 from scipy.integrate import RK45
 
-from epicycle.numerics import compiling
-from epicycle.numerics.arrays import Array
+from epicycle.arrays import Array
+from epicycle.compiled import cache as compiling
 
 _A = np.vstack([np.pad(RK45.A, ((0, 0), (0, 1))), RK45.B])
 _C, _E = np.append(RK45.C, 1.0), np.array(RK45.E)

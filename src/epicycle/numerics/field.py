@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.errors import NoAnswerError
-from epicycle.numerics.arrays import Array
 from epicycle.numerics.conservation import free_moves, independent
 
 TRACE = 1e-100

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from epicycle.arrays import EPS, Array
 from epicycle.errors import NoAnswerError
 from epicycle.numerics import mesh, radau
-from epicycle.numerics.arrays import EPS, Array
 from epicycle.numerics.pencil import Pencil
 from epicycle.numerics.roots import Root, decreasing_root
 from epicycle.numerics.steps import Grid, Steps

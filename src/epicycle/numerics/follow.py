@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.numerics import mesh
-from epicycle.numerics.arrays import Array
 from epicycle.numerics.ivp import Slope, SolverFailure, integrate
 
 _HELD, _LOWEST, _HIGHEST = 1e-120, 1e-240, 1e-40

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from epicycle.numerics.arrays import Array
+from epicycle.arrays import Array
 
 Node = TypeVar("Node", bound=Hashable)
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy.integrate import odeint
 
+from epicycle.arrays import EPS, Array
 from epicycle.errors import NoAnswerError
 from epicycle.numerics import mesh
-from epicycle.numerics.arrays import EPS, Array
 
 Slope = Callable[[float, Array], Any]
 

@@ -16,8 +16,8 @@ import numba
 import numpy as np
 from numba.extending import register_jitable
 
-from epicycle.numerics import compiling
-from epicycle.numerics.arrays import Array
+from epicycle.arrays import Array
+from epicycle.compiled import cache as compiling
 
 DONE, BAD_RATE, TOO_MANY = 0, 1, 2
 _ONE = np.uint64(1)

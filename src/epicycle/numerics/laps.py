@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.numerics import mesh, radau
-from epicycle.numerics.arrays import Array
 from epicycle.numerics.field import Field, NoOrbit, peaks
 from epicycle.numerics.piecewise import Piecewise, lagrange
 

@@ -7,8 +7,8 @@ from functools import cache
 
 import numpy as np
 
+from epicycle.arrays import EPS, Array, Sampler
 from epicycle.errors import NoAnswerError
-from epicycle.numerics.arrays import EPS, Array, Sampler
 
 MOST_CELLS = 200_000
 THINNEST = 2e-13

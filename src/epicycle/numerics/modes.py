@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.numerics import radau
-from epicycle.numerics.arrays import Array
 from epicycle.numerics.steps import Steps
 
 

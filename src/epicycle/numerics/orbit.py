@@ -16,8 +16,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from epicycle.arrays import EPS, Array
 from epicycle.numerics import confirmation, laps, mesh, settling
-from epicycle.numerics.arrays import EPS, Array
 from epicycle.numerics.conservation import orthonormal
 from epicycle.numerics.field import BELOW_ZERO, UNSETTLED, Field, NoOrbit, peaks
 from epicycle.numerics.laps import Lap, Solved

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from epicycle.arrays import Array, Sampler
 from epicycle.numerics import mesh
-from epicycle.numerics.arrays import Array, Sampler
 from epicycle.numerics.graphs import strong_components
 
 

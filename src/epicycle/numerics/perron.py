@@ -10,8 +10,8 @@ import numpy as np
 from scipy.linalg import eig, lu_factor, lu_solve
 from scipy.sparse.linalg import ArpackError, LinearOperator, aslinearoperator, eigs
 
+from epicycle.arrays import EPS, Array
 from epicycle.errors import NoAnswerError
-from epicycle.numerics.arrays import EPS, Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
-from epicycle.numerics.arrays import Array
+from epicycle.arrays import Array
 
 
 @cache

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.lapack import dgeev
 
-from epicycle.numerics.arrays import Array
+from epicycle.arrays import Array
 
 _SAFE_LOSS = 1e-5
 """How far a product may fall short of its factors' norms before small entries come to matter."""

@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from epicycle.numerics.arrays import Array
+from epicycle.arrays import Array
 from epicycle.numerics.mesh import gauss
 from epicycle.numerics.piecewise import lagrange
 

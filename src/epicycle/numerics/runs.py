@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from epicycle.numerics.arrays import EPS, Array
+from epicycle.arrays import EPS, Array
 from epicycle.numerics.field import BELOW_ZERO, Field, NoOrbit, peaks
 from epicycle.numerics.laps import NODES, Lap
 

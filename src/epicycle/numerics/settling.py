@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.numerics import laps
-from epicycle.numerics.arrays import Array
 from epicycle.numerics.field import BELOW_ZERO, UNSETTLED, Field, NoOrbit, peaks
 from epicycle.numerics.laps import Lap, Solved
 from epicycle.numerics.runs import FADED, run_lap

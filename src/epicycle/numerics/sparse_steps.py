@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
 
+from epicycle.arrays import Array
 from epicycle.errors import NoAnswerError
 from epicycle.numerics import radau
-from epicycle.numerics.arrays import Array
 from epicycle.numerics.steps import Grid, Steps
 
 

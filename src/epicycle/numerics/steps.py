@@ -12,8 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.numerics import mesh, radau
-from epicycle.numerics.arrays import Array
 from epicycle.numerics.graphs import closure
 from epicycle.numerics.pencil import Pencil
 from epicycle.numerics.products import CyclicProduct

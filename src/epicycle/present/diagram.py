@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from epicycle.errors import InputError
-from epicycle.model import expression as ex
+from epicycle.expressions import graph as ex
+from epicycle.expressions.program import Program
 from epicycle.model.linearise import plan_of
 from epicycle.model.model import Model
-from epicycle.model.program import Program
 from epicycle.model.timing import Timing
 from epicycle.numerics import mesh
 from epicycle.numerics.graphs import reachable

@@ -10,8 +10,8 @@ from cycler import cycler
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
+from epicycle.arrays import Array
 from epicycle.model.calendar import MONTHS, Calendar
-from epicycle.numerics.arrays import Array
 from epicycle.present.document import printable
 
 BLUE, RED, GREEN, ORANGE, PINK, SKY, GREY = (

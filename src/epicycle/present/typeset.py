@@ -6,9 +6,9 @@ import re
 import unicodedata
 from html import escape
 
-from epicycle.model.expression import Expr, fold
+from epicycle.expressions.graph import Expr, fold
+from epicycle.expressions.parser import parse
 from epicycle.model.model import Model
-from epicycle.model.parser import parse
 from epicycle.model.printing import written_rates
 
 _SIGNS = {"add": ("+", 2), "sub": ("−", 2), "mul": ("·", 3), "lt": ("&lt;", 1), "le": ("≤", 1), "eq": ("=", 1)}

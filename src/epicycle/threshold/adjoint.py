@@ -15,17 +15,17 @@ from functools import lru_cache
 
 import numpy as np
 
-from epicycle.model import expression as ex
-from epicycle.model.derivative import gradients
+from epicycle.arrays import Array, Sampler
+from epicycle.expressions import graph as ex
+from epicycle.expressions.derivative import gradients
+from epicycle.expressions.graph import Expr
+from epicycle.expressions.operations import JUMPS
+from epicycle.expressions.program import Inputs, Program
 from epicycle.model.disease_free import DiseaseFree
-from epicycle.model.expression import Expr
 from epicycle.model.first_cases import healthy_start
 from epicycle.model.linearise import Plan
 from epicycle.model.model import Model
-from epicycle.model.operations import JUMPS
-from epicycle.model.program import Inputs, Program
 from epicycle.numerics import floquet, radau
-from epicycle.numerics.arrays import Array, Sampler
 from epicycle.numerics.modes import dominant_mode
 from epicycle.numerics.pencil import Pencil
 from epicycle.numerics.steps import Steps

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from epicycle.numerics.arrays import Array
+from epicycle.arrays import Array
 from epicycle.numerics.pencil import Pencil
 
 

@@ -12,10 +12,10 @@ from functools import partial
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.errors import NoAnswerError
 from epicycle.model.kernel import Ages, Folded, Kernel
 from epicycle.numerics import mesh
-from epicycle.numerics.arrays import Array
 from epicycle.numerics.graphs import strong_components
 from epicycle.numerics.perron import Perron, perron
 from epicycle.numerics.piecewise import Piecewise, lagrange, locate

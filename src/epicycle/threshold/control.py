@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
+from epicycle.arrays import Array
 from epicycle.errors import EpicycleError, InputError, NoAnswerError, unknown
-from epicycle.model import expression as ex
-from epicycle.model.functions import window
+from epicycle.expressions import graph as ex
+from epicycle.expressions.functions import window
+from epicycle.expressions.operations import ARITHMETIC
+from epicycle.expressions.parser import canonical
 from epicycle.model.model import Model
-from epicycle.model.operations import ARITHMETIC
-from epicycle.model.parser import canonical
 from epicycle.model.timing import Timing
-from epicycle.numerics.arrays import Array
 from epicycle.result import Result, Topic
 from epicycle.threshold.estimate import Estimate
 from epicycle.threshold.numbers import number_of, r0

@@ -14,10 +14,10 @@ from scipy import sparse
 from scipy.linalg import expm
 from scipy.sparse.linalg import LinearOperator, splu
 
+from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.model.kernel import Folded, Kernel
 from epicycle.numerics import mesh
-from epicycle.numerics.arrays import Array
 from epicycle.numerics.pencil import Pencil
 from epicycle.numerics.perron import Perron, perron
 from epicycle.threshold import collocation, discrete

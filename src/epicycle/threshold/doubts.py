@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.errors import EpicycleError, listing
-from epicycle.model import expression as ex
+from epicycle.expressions import graph as ex
 from epicycle.model.equations import reading
 from epicycle.model.first_cases import healthy_start
 from epicycle.model.linearise import Linearised, linearise
 from epicycle.model.model import Model
 from epicycle.model.printing import as_text
-from epicycle.numerics.arrays import Array
 from epicycle.threshold import floquet
 
 _RTOL = 1e-7

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.model.calendar import Calendar
 from epicycle.model.kernel import Kernel
 from epicycle.model.linear import Linear
 from epicycle.numerics import floquet, mesh
-from epicycle.numerics.arrays import Array
 from epicycle.numerics.graphs import related
 from epicycle.numerics.modes import edge_solutions
 from epicycle.numerics.products import log_path

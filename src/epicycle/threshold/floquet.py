@@ -10,9 +10,9 @@ import math
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.model.linear import Linear
 from epicycle.numerics import floquet
-from epicycle.numerics.arrays import Array
 from epicycle.numerics.pencil import Pencil
 from epicycle.threshold.averaged import block_average
 from epicycle.threshold.estimate import Estimate, NoDecay, largest

@@ -10,11 +10,11 @@ from typing import Any
 
 import sympy as sp
 
+from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.model.linearise import linearise
 from epicycle.model.model import Model
 from epicycle.model.symbolic import Symbols, T, X, time_limit
-from epicycle.numerics.arrays import Array
 from epicycle.result import Result, Topic
 from epicycle.threshold import perturbation
 from epicycle.threshold.numbers import R0, r0

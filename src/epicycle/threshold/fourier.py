@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import eig
 
+from epicycle.arrays import EPS, Array
 from epicycle.errors import InputError
 from epicycle.model.kernel import Folded
 from epicycle.numerics import mesh
-from epicycle.numerics.arrays import EPS, Array
 from epicycle.numerics.pencil import Pencil
 from epicycle.threshold.estimate import Estimate, largest
 from epicycle.threshold.parts import KernelPart, Part, parts

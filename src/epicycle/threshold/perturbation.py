@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError, warn
-from epicycle.numerics.arrays import Array
 from epicycle.numerics.pencil import Pencil
 from epicycle.threshold.cyclic import Ring
 from epicycle.threshold.estimate import Estimate, largest

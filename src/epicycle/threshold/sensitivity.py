@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.errors import EpicycleError, InputError, NoAnswerError
 from epicycle.model.linear import Linear
 from epicycle.model.linearise import plan_of
 from epicycle.model.model import Model
 from epicycle.numerics import floquet, mesh
-from epicycle.numerics.arrays import Array
 from epicycle.result import Result, Topic
 from epicycle.threshold import methods
 from epicycle.threshold.adjoint import Adjoint, Elasticities

@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from epicycle.errors import NoAnswerError
-from epicycle.model import expression as ex
+from epicycle.expressions import graph as ex
 from epicycle.model.first_cases import homes_of
 from epicycle.model.linearise import Linearised
 from epicycle.model.model import Model

@@ -17,12 +17,12 @@ from typing import IO, Any
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.data import folding
 from epicycle.data.grids.grid import TIME, VERSION, Decoding, Grid, Piece
 from epicycle.data.grids.pairing import Pairing
 from epicycle.data.units import check_plausible
 from epicycle.errors import InputError, collected_warnings, warn
-from epicycle.numerics.arrays import Array
 
 _VALUES_AT_ONCE = 2_000_000
 """How many are read in one go, unless one stored chunk has more. A band's mean year is about as large."""

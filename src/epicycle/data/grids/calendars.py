@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from epicycle.numerics.arrays import Array
+from epicycle.arrays import Array
 
 GREGORIAN = "proleptic_gregorian"
 """NumPy's calendar, which needs no cftime."""

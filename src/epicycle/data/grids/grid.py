@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from epicycle.arrays import Array
 from epicycle.data.grids import companions, places, times
 from epicycle.data.grids.packing import Packing, packing_of
 from epicycle.data.grids.pairing import paired
 from epicycle.data.grids.timeline import Timeline, timeline_of
 from epicycle.data.units import convert, same_unit, temperature_unit
 from epicycle.errors import InputError, warn
-from epicycle.numerics.arrays import Array
 
 TIME, VERSION = "record of epicycle", "expver"
 """The name that every axis of time is given, and ERA5's dimension for its final data (1) and its latest (5)."""

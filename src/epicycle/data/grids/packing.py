@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from epicycle.arrays import Array
 from epicycle.data.grids.companions import attribute
 from epicycle.errors import InputError, warn
-from epicycle.numerics.arrays import Array
 
 _DEFAULT_FILLS = {"int16": -32767.0, "uint16": 65535.0, "int32": -2147483647.0, "uint32": 4294967295.0}
 """What NetCDF holds where nothing was written, unless `_FillValue` says otherwise. Bytes have no such value."""

@@ -13,9 +13,9 @@ from itertools import product
 import numpy as np
 import xarray as xr
 
+from epicycle.arrays import Array
 from epicycle.data.grids.places import Cells, as_text, axis, is_identifier, is_label, role
 from epicycle.errors import InputError, warn
-from epicycle.numerics.arrays import Array
 
 _SHARE_OF_A_CELL = 0.01
 """Coordinates along an axis match to this share of their spacing."""

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.data import folding
 from epicycle.data.grids.calendars import Dates, Moments
 from epicycle.data.grids.times import Stamps
 from epicycle.errors import InputError, listing, warn
-from epicycle.numerics.arrays import Array
 
 _MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split()  # noqa: SIM905
 _SPACINGS = {1 / 24: "hourly", 1.0: "daily", 7.0: "weekly", 30.4: "monthly", 91.3: "quarterly"}

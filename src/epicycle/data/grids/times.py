@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
+from epicycle.arrays import Array
 from epicycle.data.grids import calendars, labels
 from epicycle.data.grids.calendars import NO_LEAP, Moments
 from epicycle.data.grids.companions import attribute, file_of
 from epicycle.data.grids.places import as_text
 from epicycle.errors import InputError, listing, warn
-from epicycle.numerics.arrays import Array
 
 _MONTHS = ("month", "months", "mon", "month_number")
 _NUMBERED = (*_MONTHS, "week", "weekofyear", "dayofyear", "day", "doy")

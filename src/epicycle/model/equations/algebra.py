@@ -10,8 +10,8 @@ import math
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 
-from epicycle.model import expression as ex
-from epicycle.model.expression import Expr
+from epicycle.expressions import graph as ex
+from epicycle.expressions.graph import Expr
 
 Monomial = tuple[tuple[int, int], ...]
 """A product: the number of each atom, and its power."""

@@ -15,7 +15,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from epicycle.model import expression as ex
+from epicycle.expressions import graph as ex
 from epicycle.model.equations.algebra import Monomial, divides, times
 from epicycle.model.equations.pieces import Doubt, Equations, Gain, Piece, simplicity, with_fewer_states
 from epicycle.model.equations.terms import Term, addends_of, factors_of, product_of

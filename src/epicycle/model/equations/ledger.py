@@ -9,7 +9,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from epicycle.model import expression as ex
+from epicycle.expressions import graph as ex
 from epicycle.model.equations.algebra import ROUNDING, Monomial, Polynomial, accumulate, divides, fingerprint, times
 from epicycle.model.equations.pieces import Equations, Gain, Piece, polynomial_of, with_fewer_states
 

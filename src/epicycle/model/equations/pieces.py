@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from epicycle.model import expression as ex
+from epicycle.expressions import graph as ex
+from epicycle.expressions.graph import Expr
+from epicycle.expressions.vanishing import vanishing
 from epicycle.model.equations.algebra import Algebra, Monomial, Polynomial, accumulate, times
 from epicycle.model.equations.terms import Term, TermFinder
-from epicycle.model.expression import Expr
-from epicycle.model.vanishing import vanishing
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,12 +6,12 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
-from epicycle.model import expression as ex
+from epicycle.expressions import graph as ex
+from epicycle.expressions.graph import Expr
 from epicycle.model.equations.algebra import Algebra, Monomial, Polynomial, accumulate, signed_sum
 from epicycle.model.equations.pieces import Equations, Piece, polynomial_of
 from epicycle.model.equations.routes import Route
 from epicycle.model.equations.terms import Term
-from epicycle.model.expression import Expr
 from epicycle.model.structure import Flow
 
 

@@ -15,14 +15,14 @@ from typing import Any
 
 import numpy as np
 
-from epicycle.model import expression as ex
+from epicycle.arrays import Array
+from epicycle.expressions import graph as ex
+from epicycle.expressions.graph import Expr
+from epicycle.expressions.program import Inputs, Program
 from epicycle.model.equations.pieces import Doubt, Equations, Piece
 from epicycle.model.equations.rates import flows_of, written
 from epicycle.model.equations.routes import Routing
-from epicycle.model.expression import Expr
-from epicycle.model.program import Inputs, Program
 from epicycle.model.structure import Structure, Written
-from epicycle.numerics.arrays import Array
 
 _PHASES = (np.arange(97) + 0.37) / 97
 """Where in the period a test is tried: a prime number of places, off the round dates at which rates jump."""

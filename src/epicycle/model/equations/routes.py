@@ -13,12 +13,12 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
-from epicycle.model import expression as ex
+from epicycle.expressions import graph as ex
+from epicycle.expressions.graph import Expr
 from epicycle.model.equations.algebra import ROUNDING, Monomial, accumulate, divides, times
 from epicycle.model.equations.gains import Grouping, is_multiple
 from epicycle.model.equations.ledger import Claim, Ledger
 from epicycle.model.equations.pieces import Doubt, Equations, Gain, Piece
-from epicycle.model.expression import Expr
 
 Allowed = Callable[[int, Gain], bool]
 """Whether a compartment may be the source of a gain."""

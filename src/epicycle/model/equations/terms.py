@@ -10,9 +10,9 @@ from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass
 
-from epicycle.model import expression as ex
+from epicycle.expressions import graph as ex
+from epicycle.expressions.graph import Expr
 from epicycle.model.equations.algebra import MOST_PRODUCTS, Algebra, fingerprint, signed_sum
-from epicycle.model.expression import Expr
 
 _MOST_FACTORS = 100
 """Definitions that reuse one another can hide more factors than there is memory for."""

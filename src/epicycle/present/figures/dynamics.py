@@ -8,13 +8,13 @@ from itertools import islice
 import numpy as np
 from matplotlib.axes import Axes
 
+from epicycle.arrays import Array
 from epicycle.dynamics.cycles import Bifurcation, Cycle
 from epicycle.dynamics.final_size import FinalSize, FinalSizeScan
 from epicycle.dynamics.risk import Risk
 from epicycle.dynamics.simulation import Ensemble, Simulation, simulate
 from epicycle.model.calendar import Calendar
 from epicycle.model.model import Model
-from epicycle.numerics.arrays import Array
 from epicycle.present import style
 from epicycle.present.plots import Drawing, Panel, drawing
 from epicycle.present.words.dynamics import risk_question

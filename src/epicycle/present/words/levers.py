@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.errors import listing
 from epicycle.model.calendar import Calendar
-from epicycle.numerics.arrays import Array
 from epicycle.present.document import Summary, Table, figure, with_error
 from epicycle.present.summaries import sentence, words
 from epicycle.present.words.model import duration, when

@@ -29,8 +29,8 @@ from llvmlite import binding
 from numba.extending import register_jitable
 
 from epicycle import activity
+from epicycle.compiled import scalars
 from epicycle.files import cache_folder, unfinished
-from epicycle.numerics import scalars
 
 _LOCK = threading.RLock()
 _MANIFEST = "checksums"

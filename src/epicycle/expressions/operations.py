@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epicycle.numerics import intervals
-from epicycle.numerics.intervals import monotone
+from epicycle.expressions import intervals
+from epicycle.expressions.intervals import monotone
 
 
 class Operation(NamedTuple):

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from epicycle.model.operations import OPERATIONS
+from epicycle.expressions.operations import OPERATIONS
 
 ON_TIME, ON_AGE, ON_STATE, ON_PARAMETER, ON_NAME = 1, 2, 4, 8, 16
 _LEAF_FLAGS = {

@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from epicycle.model import expression as ex
-from epicycle.model.expression import Expr
-from epicycle.model.operations import OPERATIONS
-from epicycle.model.program import Inputs, Program
-from epicycle.model.series import Series
-from epicycle.numerics import scalars
-from epicycle.numerics.arrays import Array
+from epicycle.arrays import Array
+from epicycle.compiled import scalars
+from epicycle.expressions import graph as ex
+from epicycle.expressions.graph import Expr
+from epicycle.expressions.operations import OPERATIONS
+from epicycle.expressions.program import Inputs, Program
+from epicycle.expressions.series import Series
 
 VARYING = ex.ON_TIME | ex.ON_STATE
 _PYTHON = {name: getattr(math, name) for name in (*scalars.PLAIN, "floor")} | {

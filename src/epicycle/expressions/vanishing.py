@@ -7,9 +7,9 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from epicycle.model import expression as ex
-from epicycle.model.expression import Expr
-from epicycle.model.operations import ARITHMETIC, OPERATIONS
+from epicycle.expressions import graph as ex
+from epicycle.expressions.graph import Expr
+from epicycle.expressions.operations import ARITHMETIC, OPERATIONS
 
 _ROUNDING = 1e-12
 """A difference this small beside its terms is zero."""

@@ -11,8 +11,8 @@ from functools import partial
 from typing import NamedTuple
 
 from epicycle.errors import suggestion
-from epicycle.model.expression import Expr, apply, node, number
-from epicycle.model.functions import FUNCTIONS
+from epicycle.expressions.functions import FUNCTIONS
+from epicycle.expressions.graph import Expr, apply, node, number
 
 MOST_NESTING = 200
 PASTED = str.maketrans("−–—‐‑﹣－×·⋅∙∗÷∕\u00a0\u2009\u202f\u200b", "-------*****//    ")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Sequence
 
-from epicycle.model.expression import ONE, UNDEFINED, ZERO, Expr, apply, fold, rebuild, total
+from epicycle.expressions.graph import ONE, UNDEFINED, ZERO, Expr, apply, fold, rebuild, total
 
 Gradient = dict[Expr, Expr]
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import NamedTuple
 
-from epicycle.model.expression import PERIOD, Expr, apply
+from epicycle.expressions.graph import PERIOD, Expr, apply
 
 exp, log = partial(apply, "exp"), partial(apply, "log")
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from epicycle.numerics.arrays import Array
-from epicycle.numerics.intervals import Interval
+from epicycle.arrays import Array
+from epicycle.expressions.intervals import Interval
 
 INTERPOLATIONS = ("linear", "step", "cubic")
 MOST_VALUES = 20_000

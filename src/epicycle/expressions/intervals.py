@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from epicycle.numerics.arrays import Array
+from epicycle.arrays import Array
 
 
 class Interval:

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epicycle.model.expression import Expr, walk
-from epicycle.model.operations import OPERATIONS
-from epicycle.numerics.arrays import Array
-from epicycle.numerics.intervals import Interval, enclosure
+from epicycle.arrays import Array
+from epicycle.expressions.graph import Expr, walk
+from epicycle.expressions.intervals import Interval, enclosure
+from epicycle.expressions.operations import OPERATIONS
 
 
 class Inputs(NamedTuple):

@@ -1,0 +1,1 @@
+"""Expressions as a graph: parsing, derivatives, and evaluation on arrays or intervals."""
