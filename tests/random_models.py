@@ -13,7 +13,7 @@ from long_run import ALLEE, CONSTANT, LINEAR, PRODUCT, RICKER, SATURATING, YEAR
 import epicycle as ec
 from epicycle.batch.problems import Problems
 from epicycle.batch.solving import solve
-from epicycle.model.linearise import linearise
+from epicycle.linear.linearise import linearise
 from epicycle.threshold.numbers import number_of
 from epicycle.threshold.problem import orbit_tolerance
 

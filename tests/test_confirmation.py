@@ -8,7 +8,7 @@ from support import ROOT, assert_honest, build
 
 import epicycle as ec
 from epicycle.batch.equilibria import equilibria
-from epicycle.model.linearise import linearise, plan_of
+from epicycle.linear.linearise import linearise, plan_of
 from epicycle.numerics import laps, orbit
 from epicycle.numerics.field import Field
 from epicycle.threshold.adjoint import Adjoint

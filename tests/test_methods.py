@@ -78,7 +78,7 @@ def test_order_of_perturbation(order):
 
 
 def test_order_of_floquet_steps():
-    from epicycle.model.linearise import linearise
+    from epicycle.linear.linearise import linearise
     from epicycle.numerics.floquet import grid
 
     pencil = linearise(case("seir-threshold")).linear.pencil

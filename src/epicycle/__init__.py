@@ -24,8 +24,8 @@ if TYPE_CHECKING:
     from epicycle.errors import EpicycleError, EpicycleWarning, InputError, NoAnswerError
     from epicycle.inference.fitting import fit
     from epicycle.inference.kermack import bombay_deaths, kermack_mckendrick
-    from epicycle.model.age_system import AgeSystem
-    from epicycle.model.linear import LinearSystem
+    from epicycle.linear.age_system import AgeSystem
+    from epicycle.linear.system import LinearSystem
     from epicycle.model.loading import examples, load, loads
     from epicycle.model.model import Model
     from epicycle.model.saving import dumps
@@ -44,10 +44,10 @@ _HOMES = {
     "data.mean_year": ("series",),
     "model.loading": ("examples", "load", "loads"),
     "model.model": ("Model",),
-    "model.linear": ("LinearSystem",),
+    "linear.system": ("LinearSystem",),
     "threshold.check": ("check",),
     "threshold.numbers": ("growth_rate", "r0", "type_number"),
-    "model.age_system": ("AgeSystem",),
+    "linear.age_system": ("AgeSystem",),
     "threshold.control": ("control",),
     "threshold.eigenfunctions": ("infection_season", "reproductive_value"),
     "threshold.formula": ("formula",),

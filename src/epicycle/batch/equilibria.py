@@ -10,7 +10,7 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.expressions.program import Inputs
-from epicycle.model.disease_free import Demography
+from epicycle.linear.disease_free import Demography
 
 _STEP = 1e5
 """The implicit step, in periods. It is all but Newton's, and unlike Newton's it keeps conserved totals."""

@@ -15,8 +15,8 @@ from epicycle.batch.problems import Answers, Problems, Status
 from epicycle.batch.staging import Stage, Unsuited
 from epicycle.compiled import cache as compiling
 from epicycle.errors import EpicycleError
-from epicycle.model.linear import Linear
-from epicycle.model.linearise import Linearised, linearise
+from epicycle.linear.linearise import Linearised, linearise
+from epicycle.linear.system import Linear
 from epicycle.model.model import Model
 from epicycle.model.periodicity import require_periodic, surely_periodic
 from epicycle.numerics import mesh

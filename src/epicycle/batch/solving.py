@@ -11,7 +11,7 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.batch.problems import Answers, Problems, Status
 from epicycle.errors import EpicycleError, InputError
-from epicycle.model.equations.reading import read_again, still_holds
+from epicycle.model.reading.equations.reading import read_again, still_holds
 from epicycle.threshold import methods
 from epicycle.threshold.numbers import number_of
 from epicycle.threshold.problem import problem_of

@@ -16,9 +16,9 @@ from epicycle.expressions.graph import Expr
 from epicycle.expressions.operations import JUMPS, KINKS
 from epicycle.expressions.program import Inputs, Program
 from epicycle.expressions.series import pieces
-from epicycle.model.disease_free import DiseaseFree
-from epicycle.model.first_cases import healthy_start
-from epicycle.model.linearise import plan_of
+from epicycle.linear.disease_free import DiseaseFree
+from epicycle.linear.first_cases import healthy_start
+from epicycle.linear.linearise import plan_of
 from epicycle.model.periodicity import wave_turns
 from epicycle.model.timing import Timing
 from epicycle.numerics import mesh

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.optimize import brentq
 
 from epicycle.errors import InputError, NoAnswerError
+from epicycle.linear.linearise import linearise
 from epicycle.model.calendar import Time
-from epicycle.model.linearise import linearise
 from epicycle.model.model import Model
 from epicycle.result import Result, Topic
 from epicycle.threshold.averaged import spectral_radius

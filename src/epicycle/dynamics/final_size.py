@@ -14,10 +14,10 @@ from epicycle.dynamics.constant_rates import constant_rate_final_size
 from epicycle.dynamics.hosts import Hosts, hosts_of
 from epicycle.dynamics.system import System
 from epicycle.errors import EpicycleError, InputError, NoAnswerError, warn
+from epicycle.linear.first_cases import healthy_start
+from epicycle.linear.linearise import linearise
+from epicycle.linear.system import Linear
 from epicycle.model.calendar import Time
-from epicycle.model.first_cases import healthy_start
-from epicycle.model.linear import Linear
-from epicycle.model.linearise import linearise
 from epicycle.model.model import Model
 from epicycle.model.supply import warn_of_mean_year
 from epicycle.numerics.follow import Point

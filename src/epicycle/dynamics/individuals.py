@@ -25,7 +25,7 @@ from epicycle.expressions import graph as ex
 from epicycle.expressions.derivative import gradients
 from epicycle.expressions.program import Program
 from epicycle.model.model import Model
-from epicycle.model.source import ModelError
+from epicycle.model.reading.source import ModelError
 from epicycle.model.structure import Flow, Structure
 from epicycle.numerics.graphs import reachable
 

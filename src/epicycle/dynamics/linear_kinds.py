@@ -8,10 +8,10 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError
-from epicycle.model.kernel import Kernel
-from epicycle.model.linearise import linearise
+from epicycle.linear.kernel import Kernel
+from epicycle.linear.linearise import linearise
+from epicycle.linear.renewal import kernel_of
 from epicycle.model.model import Model
-from epicycle.model.renewal import kernel_of
 from epicycle.numerics import mesh
 from epicycle.numerics.piecewise import lagrange
 

@@ -26,8 +26,8 @@ from epicycle.dynamics import individuals
 from epicycle.errors import InputError, NoAnswerError, unknown, warn
 from epicycle.expressions import graph as ex
 from epicycle.expressions.parser import canonical
+from epicycle.linear.linearise import Linearised, Plan, linearise
 from epicycle.model.calendar import Calendar, Time
-from epicycle.model.linearise import Linearised, Plan, linearise
 from epicycle.model.model import Model
 from epicycle.model.supply import warn_of_mean_year
 from epicycle.numerics import floquet, mesh

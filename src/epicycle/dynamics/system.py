@@ -14,7 +14,7 @@ from epicycle.compiled.source import Scalar, series_shapes
 from epicycle.errors import NoAnswerError, warn
 from epicycle.expressions import graph as ex
 from epicycle.expressions.derivative import linear_parts
-from epicycle.model.linearise import check_values
+from epicycle.linear.linearise import check_values
 from epicycle.model.model import Model
 from epicycle.model.periodicity import surely_periodic
 from epicycle.model.structure import Structure

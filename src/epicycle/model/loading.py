@@ -13,8 +13,8 @@ from epicycle.expressions.parser import canonical
 from epicycle.expressions.series import INTERPOLATIONS, Series
 from epicycle.files import PathLike
 from epicycle.model.model import Model
-from epicycle.model.reader import Reader
-from epicycle.model.source import MOST_BYTES, ModelError, Source
+from epicycle.model.reading.reader import Reader
+from epicycle.model.reading.source import MOST_BYTES, ModelError, Source
 from epicycle.model.supply import supplied
 
 _TEXT = (str, "text", "Put it in quotes.")

@@ -19,8 +19,8 @@ from epicycle.expressions.parser import BadExpression, canonical, parse
 from epicycle.expressions.program import Inputs
 from epicycle.expressions.series import Series
 from epicycle.model.calendar import Calendar
-from epicycle.model.equations.reading import read_again
-from epicycle.model.source import ModelError
+from epicycle.model.reading.equations.reading import read_again
+from epicycle.model.reading.source import ModelError
 from epicycle.model.structure import Structure
 from epicycle.model.supply import supplied
 from epicycle.result import Readable, Topic

@@ -11,7 +11,7 @@ from epicycle.expressions.derivative import gradients
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.program import Program
 from epicycle.model.model import Model
-from epicycle.model.source import ModelError, Place
+from epicycle.model.reading.source import ModelError, Place
 from epicycle.model.structure import Structure
 from epicycle.model.timing import Timing
 from epicycle.numerics import mesh

@@ -13,7 +13,7 @@ from epicycle.arrays import Array
 from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.program import Inputs, Program
-from epicycle.model.source import Source
+from epicycle.model.reading.source import Source
 
 
 @dataclass(frozen=True)

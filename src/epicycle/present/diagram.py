@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from epicycle.errors import InputError
 from epicycle.expressions import graph as ex
 from epicycle.expressions.program import Program
-from epicycle.model.linearise import plan_of
+from epicycle.linear.linearise import plan_of
 from epicycle.model.model import Model
 from epicycle.model.timing import Timing
 from epicycle.numerics import mesh

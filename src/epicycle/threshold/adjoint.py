@@ -21,9 +21,9 @@ from epicycle.expressions.derivative import gradients
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.operations import JUMPS
 from epicycle.expressions.program import Inputs, Program
-from epicycle.model.disease_free import DiseaseFree
-from epicycle.model.first_cases import healthy_start
-from epicycle.model.linearise import Plan
+from epicycle.linear.disease_free import DiseaseFree
+from epicycle.linear.first_cases import healthy_start
+from epicycle.linear.linearise import Plan
 from epicycle.model.model import Model
 from epicycle.numerics import floquet, radau
 from epicycle.numerics.modes import dominant_mode

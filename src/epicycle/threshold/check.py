@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from epicycle.expressions.program import Program
-from epicycle.model.linearise import Linearised, linearise
+from epicycle.linear.linearise import Linearised, linearise
+from epicycle.linear.renewal import kernel_of
 from epicycle.model.model import Model
 from epicycle.model.periodicity import fast_cycles
-from epicycle.model.renewal import kernel_of
 from epicycle.numerics import mesh
 from epicycle.result import Result, Topic
 from epicycle.threshold import methods

@@ -14,7 +14,7 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import NoAnswerError
-from epicycle.model.kernel import Ages, Folded, Kernel
+from epicycle.linear.kernel import Ages, Folded, Kernel
 from epicycle.numerics import mesh
 from epicycle.numerics.graphs import strong_components
 from epicycle.numerics.perron import Perron, perron

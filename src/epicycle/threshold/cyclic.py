@@ -12,7 +12,7 @@ from functools import reduce
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.model.kernel import Folded, Kernel
+from epicycle.linear.kernel import Folded, Kernel
 from epicycle.numerics import mesh
 from epicycle.numerics.pencil import Pencil
 from epicycle.numerics.piecewise import Piecewise

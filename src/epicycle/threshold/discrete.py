@@ -11,7 +11,7 @@ import numpy as np
 
 from epicycle.arrays import EPS, Array
 from epicycle.errors import InputError, NoAnswerError
-from epicycle.model.linear import Linear
+from epicycle.linear.system import Linear
 from epicycle.numerics.pencil import Pencil
 from epicycle.numerics.products import log_radius
 from epicycle.numerics.roots import decreasing_root

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator, splu
 
 from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError
-from epicycle.model.kernel import Folded, Kernel
+from epicycle.linear.kernel import Folded, Kernel
 from epicycle.numerics import mesh
 from epicycle.numerics.pencil import Pencil
 from epicycle.numerics.perron import Perron, perron

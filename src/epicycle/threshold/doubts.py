@@ -10,11 +10,11 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.errors import EpicycleError, listing
 from epicycle.expressions import graph as ex
-from epicycle.model.equations import reading
-from epicycle.model.first_cases import healthy_start
-from epicycle.model.linearise import Linearised, linearise
+from epicycle.linear.first_cases import healthy_start
+from epicycle.linear.linearise import Linearised, linearise
 from epicycle.model.model import Model
 from epicycle.model.printing import as_text
+from epicycle.model.reading.equations import reading
 from epicycle.threshold import floquet
 
 _RTOL = 1e-7

@@ -11,9 +11,9 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError
+from epicycle.linear.kernel import Kernel
+from epicycle.linear.system import Linear
 from epicycle.model.calendar import Calendar
-from epicycle.model.kernel import Kernel
-from epicycle.model.linear import Linear
 from epicycle.numerics import floquet, mesh
 from epicycle.numerics.graphs import related
 from epicycle.numerics.modes import edge_solutions

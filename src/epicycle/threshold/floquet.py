@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.model.linear import Linear
+from epicycle.linear.system import Linear
 from epicycle.numerics import floquet
 from epicycle.numerics.pencil import Pencil
 from epicycle.threshold.averaged import block_average

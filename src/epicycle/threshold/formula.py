@@ -12,13 +12,13 @@ import sympy as sp
 
 from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError
-from epicycle.model.linearise import linearise
+from epicycle.linear.linearise import linearise
 from epicycle.model.model import Model
-from epicycle.model.symbolic import Symbols, T, X, time_limit
 from epicycle.result import Result, Topic
 from epicycle.threshold import perturbation
 from epicycle.threshold.numbers import R0, r0
 from epicycle.threshold.symbolic_rates import Wave, age_integral, disease_free_state, mean_and_wave, named_mean
+from epicycle.threshold.symbols import Symbols, T, X, time_limit
 
 SECONDS = 8.0
 _MOST_COMPARTMENTS = 24

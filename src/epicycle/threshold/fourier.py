@@ -13,7 +13,7 @@ from scipy.linalg import eig
 
 from epicycle.arrays import EPS, Array
 from epicycle.errors import InputError
-from epicycle.model.kernel import Folded
+from epicycle.linear.kernel import Folded
 from epicycle.numerics import mesh
 from epicycle.numerics.pencil import Pencil
 from epicycle.threshold.estimate import Estimate, largest

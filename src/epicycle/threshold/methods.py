@@ -7,7 +7,7 @@ from numbers import Integral
 from typing import Any
 
 from epicycle.errors import InputError, listing, unknown
-from epicycle.model.kernel import Kernel
+from epicycle.linear.kernel import Kernel
 from epicycle.threshold import averaged
 from epicycle.threshold.estimate import Estimate
 from epicycle.threshold.problem import Problem

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any
 
 from epicycle.errors import InputError, NoAnswerError
-from epicycle.model.linearise import linearise
+from epicycle.linear.linearise import linearise
 from epicycle.model.model import Model
 from epicycle.model.printing import written_rates
 from epicycle.result import Result, Topic

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.model.kernel import Kernel
+from epicycle.linear.kernel import Kernel
 from epicycle.numerics.pencil import Pencil
 from epicycle.threshold import collocation
 from epicycle.threshold.cyclic import Ring, ring_of_block, ring_of_kernel

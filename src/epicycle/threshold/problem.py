@@ -7,13 +7,13 @@ from typing import Protocol
 
 from epicycle.errors import InputError, NoAnswerError, listing, unknown, warn
 from epicycle.expressions.parser import canonical
-from epicycle.model.age_system import AgeSystem
-from epicycle.model.kernel import Kernel
-from epicycle.model.linear import Linear, LinearSystem
-from epicycle.model.linearise import linearise
+from epicycle.linear.age_system import AgeSystem
+from epicycle.linear.kernel import Kernel
+from epicycle.linear.linearise import linearise
+from epicycle.linear.renewal import kernel_of
+from epicycle.linear.system import Linear, LinearSystem
 from epicycle.model.model import Model
 from epicycle.model.periodicity import fast_cycles
-from epicycle.model.renewal import kernel_of
 from epicycle.threshold.doubts import warnings_for
 from epicycle.threshold.estimate import Estimate
 

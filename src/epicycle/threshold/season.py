@@ -8,8 +8,8 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError
-from epicycle.model.kernel import Folded, Kernel
-from epicycle.model.linear import Linear
+from epicycle.linear.kernel import Folded, Kernel
+from epicycle.linear.system import Linear
 from epicycle.numerics import floquet, mesh
 from epicycle.numerics.modes import dominant_mode
 from epicycle.numerics.products import log_path, log_sum

@@ -11,8 +11,8 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import EpicycleError, InputError, NoAnswerError
-from epicycle.model.linear import Linear
-from epicycle.model.linearise import plan_of
+from epicycle.linear.linearise import plan_of
+from epicycle.linear.system import Linear
 from epicycle.model.model import Model
 from epicycle.numerics import floquet, mesh
 from epicycle.result import Result, Topic

@@ -9,10 +9,10 @@ import sympy as sp
 
 from epicycle.errors import NoAnswerError
 from epicycle.expressions import graph as ex
-from epicycle.model.first_cases import homes_of
-from epicycle.model.linearise import Linearised
+from epicycle.linear.first_cases import homes_of
+from epicycle.linear.linearise import Linearised
 from epicycle.model.model import Model
-from epicycle.model.symbolic import Less, Symbols, T, X
+from epicycle.threshold.symbols import Less, Symbols, T, X
 
 
 @dataclass(frozen=True)

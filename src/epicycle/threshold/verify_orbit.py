@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.model.disease_free import DiseaseFree
-from epicycle.model.first_cases import healthy_start
-from epicycle.model.linearise import Plan, linearise
+from epicycle.linear.disease_free import DiseaseFree
+from epicycle.linear.first_cases import healthy_start
+from epicycle.linear.linearise import Plan, linearise
 from epicycle.model.model import Model
 from epicycle.numerics import mesh
 from epicycle.numerics.field import DEEPEST, TRACE

@@ -16,12 +16,12 @@ from epicycle.expressions.graph import Expr
 from epicycle.expressions.operations import ARITHMETIC
 from epicycle.expressions.program import Program
 from epicycle.expressions.vanishing import vanishing
-from epicycle.model.disease_free import Demography, DiseaseFree, no_orbit
-from epicycle.model.imports import imports_of
-from epicycle.model.linear import Linear
+from epicycle.linear.disease_free import Demography, DiseaseFree, no_orbit
+from epicycle.linear.imports import imports_of
+from epicycle.linear.system import Linear
 from epicycle.model.model import Model
 from epicycle.model.periodicity import fast_cycles, require_periodic
-from epicycle.model.source import ModelError
+from epicycle.model.reading.source import ModelError
 from epicycle.model.structure import Flow, Structure
 from epicycle.model.timing import Timing
 from epicycle.numerics import mesh

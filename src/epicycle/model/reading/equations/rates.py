@@ -8,10 +8,10 @@ from collections.abc import Iterable, Sequence
 
 from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
-from epicycle.model.equations.algebra import Algebra, Monomial, Polynomial, accumulate, signed_sum
-from epicycle.model.equations.pieces import Equations, Piece, polynomial_of
-from epicycle.model.equations.routes import Route
-from epicycle.model.equations.terms import Term
+from epicycle.model.reading.equations.algebra import Algebra, Monomial, Polynomial, accumulate, signed_sum
+from epicycle.model.reading.equations.pieces import Equations, Piece, polynomial_of
+from epicycle.model.reading.equations.routes import Route
+from epicycle.model.reading.equations.terms import Term
 from epicycle.model.structure import Flow
 
 

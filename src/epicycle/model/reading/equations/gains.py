@@ -16,9 +16,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from epicycle.expressions import graph as ex
-from epicycle.model.equations.algebra import Monomial, divides, times
-from epicycle.model.equations.pieces import Doubt, Equations, Gain, Piece, simplicity, with_fewer_states
-from epicycle.model.equations.terms import Term, addends_of, factors_of, product_of
+from epicycle.model.reading.equations.algebra import Monomial, divides, times
+from epicycle.model.reading.equations.pieces import Doubt, Equations, Gain, Piece, simplicity, with_fewer_states
+from epicycle.model.reading.equations.terms import Term, addends_of, factors_of, product_of
 
 
 def is_multiple(piece: Piece, of: Piece) -> bool:

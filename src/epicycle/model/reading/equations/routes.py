@@ -15,10 +15,10 @@ from dataclasses import dataclass
 
 from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
-from epicycle.model.equations.algebra import ROUNDING, Monomial, accumulate, divides, times
-from epicycle.model.equations.gains import Grouping, is_multiple
-from epicycle.model.equations.ledger import Claim, Ledger
-from epicycle.model.equations.pieces import Doubt, Equations, Gain, Piece
+from epicycle.model.reading.equations.algebra import ROUNDING, Monomial, accumulate, divides, times
+from epicycle.model.reading.equations.gains import Grouping, is_multiple
+from epicycle.model.reading.equations.ledger import Claim, Ledger
+from epicycle.model.reading.equations.pieces import Doubt, Equations, Gain, Piece
 
 Allowed = Callable[[int, Gain], bool]
 """Whether a compartment may be the source of a gain."""

@@ -12,11 +12,11 @@ from epicycle.expressions import graph as ex
 from epicycle.expressions.intervals import Interval
 from epicycle.expressions.operations import JUMPS, KINKS
 from epicycle.expressions.program import Program
-from epicycle.model.kernel import TAIL, Ages, Kernel, graded_start
-from epicycle.model.linearise import check_values
+from epicycle.linear.kernel import TAIL, Ages, Kernel, graded_start
+from epicycle.linear.linearise import check_values
 from epicycle.model.model import Model
 from epicycle.model.periodicity import require_periodic
-from epicycle.model.source import ModelError
+from epicycle.model.reading.source import ModelError
 from epicycle.model.structure import Structure
 from epicycle.model.timing import Timing, branch, changes, is_curved
 from epicycle.numerics import mesh

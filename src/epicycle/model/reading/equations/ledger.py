@@ -10,8 +10,16 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from epicycle.expressions import graph as ex
-from epicycle.model.equations.algebra import ROUNDING, Monomial, Polynomial, accumulate, divides, fingerprint, times
-from epicycle.model.equations.pieces import Equations, Gain, Piece, polynomial_of, with_fewer_states
+from epicycle.model.reading.equations.algebra import (
+    ROUNDING,
+    Monomial,
+    Polynomial,
+    accumulate,
+    divides,
+    fingerprint,
+    times,
+)
+from epicycle.model.reading.equations.pieces import Equations, Gain, Piece, polynomial_of, with_fewer_states
 
 Claim = tuple[int, Monomial]
 """A compartment, and one product that it loses."""

@@ -10,8 +10,8 @@ from functools import cached_property
 from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.vanishing import vanishing
-from epicycle.model.equations.algebra import Algebra, Monomial, Polynomial, accumulate, times
-from epicycle.model.equations.terms import Term, TermFinder
+from epicycle.model.reading.equations.algebra import Algebra, Monomial, Polynomial, accumulate, times
+from epicycle.model.reading.equations.terms import Term, TermFinder
 
 
 @dataclass(frozen=True, eq=False)

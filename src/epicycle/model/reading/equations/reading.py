@@ -19,9 +19,9 @@ from epicycle.arrays import Array
 from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.program import Inputs, Program
-from epicycle.model.equations.pieces import Doubt, Equations, Piece
-from epicycle.model.equations.rates import flows_of, written
-from epicycle.model.equations.routes import Routing
+from epicycle.model.reading.equations.pieces import Doubt, Equations, Piece
+from epicycle.model.reading.equations.rates import flows_of, written
+from epicycle.model.reading.equations.routes import Routing
 from epicycle.model.structure import Structure, Written
 
 _PHASES = (np.arange(97) + 0.37) / 97

@@ -14,8 +14,8 @@ from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.parser import PASTED, BadExpression, canonical, is_name, parse
 from epicycle.model.calendar import YEAR
-from epicycle.model.equations import reading
-from epicycle.model.source import ModelError, Place, Source
+from epicycle.model.reading.equations import reading
+from epicycle.model.reading.source import ModelError, Place, Source
 from epicycle.model.structure import Flow, Structure
 
 MOST_COMPARTMENTS = 2000

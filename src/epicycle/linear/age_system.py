@@ -11,9 +11,9 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError
+from epicycle.linear.kernel import Ages, Kernel
+from epicycle.linear.system import checked_names, checked_period, matrix_function
 from epicycle.model.calendar import Calendar
-from epicycle.model.kernel import Ages, Kernel
-from epicycle.model.linear import checked_names, checked_period, matrix_function
 from epicycle.numerics import mesh
 
 _TAIL = 1e-11

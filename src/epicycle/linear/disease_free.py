@@ -21,9 +21,9 @@ from epicycle.expressions.derivative import gradients
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.operations import JUMPS
 from epicycle.expressions.program import Inputs, Program
-from epicycle.model.first_cases import healthy_start
+from epicycle.linear.first_cases import healthy_start
+from epicycle.linear.populations import dying
 from epicycle.model.model import Model
-from epicycle.model.populations import dying
 from epicycle.model.structure import Structure
 from epicycle.model.timing import Timing
 from epicycle.numerics import mesh

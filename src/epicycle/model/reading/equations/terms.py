@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
-from epicycle.model.equations.algebra import MOST_PRODUCTS, Algebra, fingerprint, signed_sum
+from epicycle.model.reading.equations.algebra import MOST_PRODUCTS, Algebra, fingerprint, signed_sum
 
 _MOST_FACTORS = 100
 """Definitions that reuse one another can hide more factors than there is memory for."""

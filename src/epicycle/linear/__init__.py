@@ -1,0 +1,1 @@
+"""From a model to its linear problem: the disease-free state, F and V, and kernels."""

@@ -1,0 +1,1 @@
+"""The stages from the text of a model file to its structure."""
