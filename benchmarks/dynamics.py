@@ -17,7 +17,7 @@ import epicycle as ec
 from epicycle.compiled.source import bounds_source, python_function
 from epicycle.dynamics.stochastic import schedule
 from epicycle.dynamics.system import System
-from epicycle.numerics import jumps
+from epicycle.numerics.stepping import jumps
 
 CHIKUNGUNYA = ec.load("chikungunya-reunion")
 P, P0, EPS = 785000, 1.2 / 7 * 785000 * 4 * 0.53, 0.94 / 1.06

@@ -9,8 +9,8 @@ from support import ROOT, assert_honest, build
 import epicycle as ec
 from epicycle.batch.equilibria import equilibria
 from epicycle.linear.linearise import linearise, plan_of
-from epicycle.numerics import laps, orbit
-from epicycle.numerics.field import Field
+from epicycle.numerics.periodic import laps, orbit
+from epicycle.numerics.periodic.field import Field
 from epicycle.threshold.adjoint import Adjoint
 from epicycle.threshold.numbers import number_of
 

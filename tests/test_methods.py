@@ -79,7 +79,7 @@ def test_order_of_perturbation(order):
 
 def test_order_of_floquet_steps():
     from epicycle.linear.linearise import linearise
-    from epicycle.numerics.floquet import grid
+    from epicycle.numerics.periodic.floquet import grid
 
     pencil = linearise(case("seir-threshold")).linear.pencil
     coarse, fine, exact = (grid(pencil, np.linspace(0, pencil.period, n + 1)).at(0.0).log_radius for n in (6, 12, 200))

@@ -21,7 +21,7 @@ from epicycle.model.model import Model
 from epicycle.model.periodicity import require_periodic, surely_periodic
 from epicycle.numerics import mesh
 from epicycle.numerics.graphs import strong_components
-from epicycle.numerics.pencil import Pencil
+from epicycle.numerics.periodic.pencil import Pencil
 
 _MOST_STEPS, _MOST_ENTRIES, _FINEST = 7000, 200, 1e-10
 _MATRIX, _VECTOR = numba.float64[:, ::1], numba.float64[::1]

@@ -38,7 +38,7 @@ from epicycle.model.model import Model
 from epicycle.model.saving import dumps
 from epicycle.model.supply import require_year
 from epicycle.numerics.threads import Progress, silent
-from epicycle.threshold.estimate import check_rtol
+from epicycle.threshold.methods.estimate import check_rtol
 
 _FAST_PART = 8192
 """The most cells in a part: about a second of the compiled kernel."""

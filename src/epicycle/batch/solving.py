@@ -12,7 +12,7 @@ from epicycle.arrays import Array
 from epicycle.batch.problems import Answers, Problems, Status
 from epicycle.errors import EpicycleError, InputError
 from epicycle.model.reading.equations.reading import read_again, still_holds
-from epicycle.threshold import methods
+from epicycle.threshold.methods import choice as methods
 from epicycle.threshold.numbers import number_of
 from epicycle.threshold.problem import problem_of
 

@@ -22,7 +22,7 @@ from epicycle.expressions.parser import canonical
 from epicycle.model.model import Model
 from epicycle.model.saving import dumps
 from epicycle.numerics.threads import Progress, silent
-from epicycle.threshold.estimate import check_rtol
+from epicycle.threshold.methods.estimate import check_rtol
 from epicycle.threshold.numbers import Types
 from epicycle.threshold.problem import problem_of, type_indices
 

@@ -12,8 +12,8 @@ from epicycle.dynamics.system import System
 from epicycle.errors import NoAnswerError
 from epicycle.expressions import graph as ex
 from epicycle.numerics import mesh
-from epicycle.numerics.conservation import conserved, free_moves
-from epicycle.numerics.follow import Point
+from epicycle.numerics.periodic.conservation import conserved, free_moves
+from epicycle.numerics.stepping.follow import Point
 
 MOST_MULTIPLE = 16
 _BATCHES = (6, 6, 12, 24, 50, 100, 200, 400, 800)

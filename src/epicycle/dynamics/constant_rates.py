@@ -13,7 +13,7 @@ from epicycle.linear.linearise import linearise
 from epicycle.model.calendar import Time
 from epicycle.model.model import Model
 from epicycle.result import Result, Topic
-from epicycle.threshold.averaged import spectral_radius
+from epicycle.threshold.methods.averaged import spectral_radius
 from epicycle.threshold.numbers import r0
 
 

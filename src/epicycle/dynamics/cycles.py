@@ -18,7 +18,7 @@ from epicycle.errors import InputError, NoAnswerError, unknown
 from epicycle.model.model import Model
 from epicycle.model.periodicity import require_periodic
 from epicycle.numerics import mesh
-from epicycle.numerics.follow import Point
+from epicycle.numerics.stepping.follow import Point
 from epicycle.numerics.threads import Progress, silent
 from epicycle.result import Result, Topic
 

@@ -20,12 +20,12 @@ from epicycle.linear.system import Linear
 from epicycle.model.calendar import Time
 from epicycle.model.model import Model
 from epicycle.model.supply import warn_of_mean_year
-from epicycle.numerics.follow import Point
 from epicycle.numerics.graphs import related
+from epicycle.numerics.stepping.follow import Point
 from epicycle.numerics.threads import Progress, silent
 from epicycle.result import Result, Topic
-from epicycle.threshold import floquet
-from epicycle.threshold.estimate import NoDecay
+from epicycle.threshold.methods import floquet
+from epicycle.threshold.methods.estimate import NoDecay
 
 MOST_PERIODS, MOST_VALUES = 20_000, 2_000
 _LEFT_OUT = 1e-9

@@ -30,12 +30,13 @@ from epicycle.linear.linearise import Linearised, Plan, linearise
 from epicycle.model.calendar import Calendar, Time
 from epicycle.model.model import Model
 from epicycle.model.supply import warn_of_mean_year
-from epicycle.numerics import floquet, mesh
-from epicycle.numerics.follow import Follower, Point
+from epicycle.numerics import mesh
 from epicycle.numerics.graphs import related
+from epicycle.numerics.periodic import floquet
+from epicycle.numerics.stepping.follow import Follower, Point
 from epicycle.result import Result, Topic
 from epicycle.threshold.doubts import warnings_for
-from epicycle.threshold.floquet import require_decay
+from epicycle.threshold.methods.floquet import require_decay
 
 _MOST_PERIODS, _MOST_TIMES = 1000, 100_000
 _NODES = mesh.gauss(9)[0]

@@ -16,7 +16,7 @@ from epicycle.model.calendar import Calendar, Time
 from epicycle.model.model import Model
 from epicycle.model.periodicity import fast_cycles
 from epicycle.model.supply import warn_of_mean_year
-from epicycle.numerics.follow import Point
+from epicycle.numerics.stepping.follow import Point
 from epicycle.numerics.threads import Progress, silent
 from epicycle.result import Result, Topic
 

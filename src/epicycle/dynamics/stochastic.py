@@ -20,8 +20,9 @@ from epicycle.expressions.intervals import Interval
 from epicycle.expressions.program import Program
 from epicycle.model.model import Model
 from epicycle.model.structure import Structure
-from epicycle.numerics import jumps, mesh
-from epicycle.numerics.follow import Point
+from epicycle.numerics import mesh
+from epicycle.numerics.stepping import jumps
+from epicycle.numerics.stepping.follow import Point
 from epicycle.numerics.threads import Progress, in_threads
 
 METHODS = ("exact", "leap")

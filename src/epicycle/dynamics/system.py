@@ -20,8 +20,8 @@ from epicycle.model.periodicity import surely_periodic
 from epicycle.model.structure import Structure
 from epicycle.model.timing import Features, Timing
 from epicycle.numerics import mesh
-from epicycle.numerics.follow import Follower, Point
-from epicycle.numerics.ivp import SolverFailure
+from epicycle.numerics.stepping.follow import Follower, Point
+from epicycle.numerics.stepping.ivp import SolverFailure
 
 _NODES = 5
 
@@ -251,7 +251,7 @@ class System:
 
         `edges` are `times` with the stops among them, for a caller that has them already.
         """
-        from epicycle.numerics.explicit import march
+        from epicycle.numerics.stepping.explicit import march
 
         edges = mesh.merge(times, self.stops(times[0], times[-1])) if edges is None else edges
         budget = int(40 * len(edges) + 30_000 * (1 + (times[-1] - times[0]) / self.model.period))

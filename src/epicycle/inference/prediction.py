@@ -11,7 +11,7 @@ from epicycle.errors import NoAnswerError
 from epicycle.inference.observations import Observations
 from epicycle.model.model import Model
 from epicycle.numerics import mesh
-from epicycle.numerics.follow import Point
+from epicycle.numerics.stepping.follow import Point
 
 _ROUNDING = 1e-9
 """A time within this share of a period before a new one is taken as its start."""

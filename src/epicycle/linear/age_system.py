@@ -79,7 +79,7 @@ class _Cohorts:
 
     def _cohort(self, birth: float, ages: bytes) -> Array:
         """A(s + x, x) Φ(x) at the given ages, where Φ' = -B(s + x, x) Φ."""
-        from epicycle.numerics.ivp import integrate
+        from epicycle.numerics.stepping.ivp import integrate
 
         x, back = np.unique(np.frombuffer(ages), return_inverse=True)
         laps = self.period * np.arange(np.ceil(x[-1] / self.period) + 1)

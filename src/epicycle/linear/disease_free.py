@@ -27,10 +27,10 @@ from epicycle.model.model import Model
 from epicycle.model.structure import Structure
 from epicycle.model.timing import Timing
 from epicycle.numerics import mesh
-from epicycle.numerics.conservation import conserved, free_moves, orthonormal, plain_totals
-from epicycle.numerics.field import Field, NoOrbit
 from epicycle.numerics.graphs import reachable
-from epicycle.numerics.orbit import settled_orbit
+from epicycle.numerics.periodic.conservation import conserved, free_moves, orthonormal, plain_totals
+from epicycle.numerics.periodic.field import Field, NoOrbit
+from epicycle.numerics.periodic.orbit import settled_orbit
 
 MOST_SEASONAL = 200
 """The most compartments in a periodic orbit. Its cost grows with the cube of their number."""

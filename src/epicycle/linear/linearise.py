@@ -25,7 +25,7 @@ from epicycle.model.reading.source import ModelError
 from epicycle.model.structure import Flow, Structure
 from epicycle.model.timing import Timing
 from epicycle.numerics import mesh
-from epicycle.numerics.pencil import Pencil
+from epicycle.numerics.periodic.pencil import Pencil
 
 
 class Plan:

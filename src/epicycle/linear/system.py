@@ -13,7 +13,7 @@ from epicycle.arrays import Array
 from epicycle.errors import InputError
 from epicycle.model.calendar import Calendar
 from epicycle.numerics import mesh
-from epicycle.numerics.pencil import Pencil, time_means
+from epicycle.numerics.periodic.pencil import Pencil, time_means
 
 _SCAN = 1024
 

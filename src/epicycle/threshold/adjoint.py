@@ -25,10 +25,10 @@ from epicycle.linear.disease_free import DiseaseFree
 from epicycle.linear.first_cases import healthy_start
 from epicycle.linear.linearise import Plan
 from epicycle.model.model import Model
-from epicycle.numerics import floquet, radau
-from epicycle.numerics.modes import dominant_mode
-from epicycle.numerics.pencil import Pencil
-from epicycle.numerics.steps import Steps
+from epicycle.numerics.periodic import floquet, radau
+from epicycle.numerics.periodic.modes import dominant_mode
+from epicycle.numerics.periodic.pencil import Pencil
+from epicycle.numerics.periodic.steps import Steps
 
 
 class _Jacobian:

@@ -13,8 +13,8 @@ from epicycle.model.model import Model
 from epicycle.model.periodicity import fast_cycles
 from epicycle.numerics import mesh
 from epicycle.result import Result, Topic
-from epicycle.threshold import methods
 from epicycle.threshold.doubts import warnings_for
+from epicycle.threshold.methods import choice as methods
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,7 @@ from epicycle.expressions.parser import canonical
 from epicycle.model.model import Model
 from epicycle.model.timing import Timing
 from epicycle.result import Result, Topic
-from epicycle.threshold.estimate import Estimate
+from epicycle.threshold.methods.estimate import Estimate
 from epicycle.threshold.numbers import number_of, r0
 from epicycle.threshold.problem import problem_of
 

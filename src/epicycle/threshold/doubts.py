@@ -15,7 +15,7 @@ from epicycle.linear.linearise import Linearised, linearise
 from epicycle.model.model import Model
 from epicycle.model.printing import as_text
 from epicycle.model.reading.equations import reading
-from epicycle.threshold import floquet
+from epicycle.threshold.methods import floquet
 
 _RTOL = 1e-7
 """Enough for the six digits that a warning shows."""

@@ -14,13 +14,15 @@ from epicycle.errors import InputError, NoAnswerError
 from epicycle.linear.kernel import Kernel
 from epicycle.linear.system import Linear
 from epicycle.model.calendar import Calendar
-from epicycle.numerics import floquet, mesh
+from epicycle.numerics import mesh
 from epicycle.numerics.graphs import related
-from epicycle.numerics.modes import edge_solutions
-from epicycle.numerics.products import log_path
+from epicycle.numerics.periodic import floquet
+from epicycle.numerics.periodic.modes import edge_solutions
+from epicycle.numerics.periodic.products import log_path
 from epicycle.result import Result, Topic
-from epicycle.threshold import discrete, methods
-from epicycle.threshold.estimate import Estimate
+from epicycle.threshold.methods import choice as methods
+from epicycle.threshold.methods import discrete
+from epicycle.threshold.methods.estimate import Estimate
 from epicycle.threshold.problem import Problem, Subject, problem_of
 
 _TOLERANCE = 1e-6
@@ -82,8 +84,8 @@ def _of_equations(linear: Linear, found: Estimate, adjoint: bool, times: Array, 
 
 
 def _of_kernel(kernel: Kernel, found: Estimate, adjoint: bool, times: Array, level: int) -> tuple[Array, Array]:
-    from epicycle.numerics.perron import perron
-    from epicycle.threshold.collocation import MOST_UNKNOWNS
+    from epicycle.numerics.periodic.perron import perron
+    from epicycle.threshold.methods.collocation import MOST_UNKNOWNS
 
     (members, operator), live = found.detail, kernel.means > 0
     members = related(kernel.rows[live], kernel.cols[live], members, upstream=adjoint)

@@ -15,7 +15,7 @@ from epicycle.errors import InputError, NoAnswerError
 from epicycle.linear.linearise import linearise
 from epicycle.model.model import Model
 from epicycle.result import Result, Topic
-from epicycle.threshold import perturbation
+from epicycle.threshold.methods import perturbation
 from epicycle.threshold.numbers import R0, r0
 from epicycle.threshold.symbolic_rates import Wave, age_integral, disease_free_state, mean_and_wave, named_mean
 from epicycle.threshold.symbols import Symbols, T, X, time_limit
@@ -94,7 +94,7 @@ class _Derivation:
         if len(model.infected) > _MOST_COMPARTMENTS:
             raise NoAnswerError(f"formulas are limited to {_MOST_COMPARTMENTS} infected compartments")
         if model.kind == "renewal":
-            from epicycle.threshold.collocation import cycles
+            from epicycle.threshold.methods.collocation import cycles
 
             rates = self.symbols.convert(model._structure.rates)
             for flow, rate, mean in zip(model._structure.flows, rates, problem.means, strict=True):  # type: ignore[union-attr]

@@ -13,9 +13,9 @@ from epicycle.linear.linearise import linearise
 from epicycle.model.model import Model
 from epicycle.model.printing import written_rates
 from epicycle.result import Result, Topic
-from epicycle.threshold import methods
 from epicycle.threshold.check import disease_free_ranges
-from epicycle.threshold.estimate import Estimate, NoDecay, check_rtol
+from epicycle.threshold.methods import choice as methods
+from epicycle.threshold.methods.estimate import Estimate, NoDecay, check_rtol
 from epicycle.threshold.problem import Problem, Subject, converged, orbit_tolerance, problem_of, type_indices, within
 from epicycle.threshold.verify import Verification, verification
 

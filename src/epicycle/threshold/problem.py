@@ -15,7 +15,7 @@ from epicycle.linear.system import Linear, LinearSystem
 from epicycle.model.model import Model
 from epicycle.model.periodicity import fast_cycles
 from epicycle.threshold.doubts import warnings_for
-from epicycle.threshold.estimate import Estimate
+from epicycle.threshold.methods.estimate import Estimate
 
 Subject = Model | LinearSystem | AgeSystem
 Problem = Linear | Kernel

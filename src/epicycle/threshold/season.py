@@ -10,11 +10,12 @@ from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.linear.kernel import Folded, Kernel
 from epicycle.linear.system import Linear
-from epicycle.numerics import floquet, mesh
-from epicycle.numerics.modes import dominant_mode
-from epicycle.numerics.products import log_path, log_sum
-from epicycle.threshold import methods
-from epicycle.threshold.discrete import matrices
+from epicycle.numerics import mesh
+from epicycle.numerics.periodic import floquet
+from epicycle.numerics.periodic.modes import dominant_mode
+from epicycle.numerics.periodic.products import log_path, log_sum
+from epicycle.threshold.methods import choice as methods
+from epicycle.threshold.methods.discrete import matrices
 from epicycle.threshold.problem import Problem
 
 
@@ -43,7 +44,7 @@ def _growth(linear: Linear) -> tuple[Array, Array]:
 
 
 def _growth_of_incidence(kernel: Kernel) -> tuple[Array, Array]:
-    from epicycle.numerics.perron import perron
+    from epicycle.numerics.periodic.perron import perron
 
     found, times = methods.growth_rate(kernel, 1e-5), np.linspace(0, kernel.period, 366)
     operator = found.detail[1]

@@ -14,11 +14,12 @@ from epicycle.errors import EpicycleError, InputError, NoAnswerError
 from epicycle.linear.linearise import plan_of
 from epicycle.linear.system import Linear
 from epicycle.model.model import Model
-from epicycle.numerics import floquet, mesh
+from epicycle.numerics import mesh
+from epicycle.numerics.periodic import floquet
 from epicycle.result import Result, Topic
-from epicycle.threshold import methods
 from epicycle.threshold.adjoint import Adjoint, Elasticities
-from epicycle.threshold.estimate import Estimate
+from epicycle.threshold.methods import choice as methods
+from epicycle.threshold.methods.estimate import Estimate
 from epicycle.threshold.numbers import Types, number_of
 from epicycle.threshold.problem import orbit_tolerance, problem_of, type_indices
 

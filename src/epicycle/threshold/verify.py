@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from epicycle.errors import EpicycleError, NoAnswerError
 from epicycle.model.model import Model
-from epicycle.threshold import methods
-from epicycle.threshold.estimate import Estimate
+from epicycle.threshold.methods import choice as methods
+from epicycle.threshold.methods.estimate import Estimate
 from epicycle.threshold.problem import Problem, Subject
 from epicycle.threshold.verify_orbit import check_orbit
 

@@ -16,9 +16,9 @@ from epicycle.linear.first_cases import healthy_start
 from epicycle.linear.linearise import Plan, linearise
 from epicycle.model.model import Model
 from epicycle.numerics import mesh
-from epicycle.numerics.field import DEEPEST, TRACE
-from epicycle.numerics.orbit import allowed_distance
-from epicycle.numerics.runs import through
+from epicycle.numerics.periodic.field import DEEPEST, TRACE
+from epicycle.numerics.periodic.orbit import allowed_distance
+from epicycle.numerics.periodic.runs import through
 from epicycle.threshold.problem import orbit_tolerance
 
 MOST_PERIODS = 200

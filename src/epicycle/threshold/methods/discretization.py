@@ -18,12 +18,12 @@ from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.linear.kernel import Folded, Kernel
 from epicycle.numerics import mesh
-from epicycle.numerics.pencil import Pencil
-from epicycle.numerics.perron import Perron, perron
-from epicycle.threshold import collocation, discrete
-from epicycle.threshold.cyclic import Ring
-from epicycle.threshold.estimate import Estimate, largest
-from epicycle.threshold.parts import KernelPart, Part, parts, ring_of
+from epicycle.numerics.periodic.pencil import Pencil
+from epicycle.numerics.periodic.perron import Perron, perron
+from epicycle.threshold.methods import collocation, discrete
+from epicycle.threshold.methods.cyclic import Ring
+from epicycle.threshold.methods.estimate import Estimate, largest
+from epicycle.threshold.methods.parts import KernelPart, Part, parts, ring_of
 from epicycle.threshold.problem import Problem
 
 ORDERS = range(1, 4001)

@@ -13,7 +13,7 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.numerics import mesh
-from epicycle.numerics.ivp import Slope, SolverFailure, integrate
+from epicycle.numerics.stepping.ivp import Slope, SolverFailure, integrate
 
 _HELD, _LOWEST, _HIGHEST = 1e-120, 1e-240, 1e-40
 _NOTHING = 1e-270

@@ -6,11 +6,11 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError, warn
-from epicycle.numerics.pencil import Pencil
-from epicycle.threshold.cyclic import Ring
-from epicycle.threshold.estimate import Estimate, largest
-from epicycle.threshold.floquet import inherited_error
-from epicycle.threshold.parts import Part, parts, ring_of
+from epicycle.numerics.periodic.pencil import Pencil
+from epicycle.threshold.methods.cyclic import Ring
+from epicycle.threshold.methods.estimate import Estimate, largest
+from epicycle.threshold.methods.floquet import inherited_error
+from epicycle.threshold.methods.parts import Part, parts, ring_of
 from epicycle.threshold.problem import Problem
 
 ORDERS = range(401)

@@ -12,10 +12,10 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.linear.system import Linear
-from epicycle.numerics import floquet
-from epicycle.numerics.pencil import Pencil
-from epicycle.threshold.averaged import block_average
-from epicycle.threshold.estimate import Estimate, NoDecay, largest
+from epicycle.numerics.periodic import floquet
+from epicycle.numerics.periodic.pencil import Pencil
+from epicycle.threshold.methods.averaged import block_average
+from epicycle.threshold.methods.estimate import Estimate, NoDecay, largest
 
 _ROUGHLY = 1e-4
 """A tolerance that is fine enough to weigh an error."""

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from epicycle.arrays import EPS, Array
-from epicycle.numerics.field import BELOW_ZERO, Field, NoOrbit, peaks
-from epicycle.numerics.laps import NODES, Lap
+from epicycle.numerics.periodic.field import BELOW_ZERO, Field, NoOrbit, peaks
+from epicycle.numerics.periodic.laps import NODES, Lap
 
 Slope = Callable[[float, Array], Any]
 
@@ -32,7 +32,7 @@ FADED = 1e-3
 def _smooth_run(slope: Slope, state: Array, ends: Array, times: Array, inset: float, rtol: float, atol: Array) -> Array:
     """The states at `times` and then at the end of a stretch with no jump, whose rates are read `inset` inside it."""
     # SciPy's integrators are slow to import, and a model that starts at rest needs none.
-    from epicycle.numerics.ivp import integrate
+    from epicycle.numerics.stepping.ivp import integrate
 
     left, right = ends.tolist()
     earliest, latest = left + inset, right - inset
@@ -61,7 +61,7 @@ def through(slope: Slope, start: Array, stops: Array, times: Array, rtol: float,
 
 def run(field: Field, start: Array, edges: Array, times: Array, rtol: float, atol: Array | None = None) -> Array:
     """The states at the sorted `times`. No step crosses an edge. By default the error control is purely relative."""
-    from epicycle.numerics.ivp import SolverFailure
+    from epicycle.numerics.stepping.ivp import SolverFailure
 
     if atol is None:
         start = np.where(np.abs(start) * RUN_RTOL > _UNDERFLOW, start, 0.0)

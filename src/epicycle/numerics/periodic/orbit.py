@@ -17,11 +17,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epicycle.arrays import EPS, Array
-from epicycle.numerics import confirmation, laps, mesh, settling
-from epicycle.numerics.conservation import orthonormal
-from epicycle.numerics.field import BELOW_ZERO, UNSETTLED, Field, NoOrbit, peaks
-from epicycle.numerics.laps import Lap, Solved
-from epicycle.numerics.runs import run_in
+from epicycle.numerics import mesh
+from epicycle.numerics.periodic import confirmation, laps, settling
+from epicycle.numerics.periodic.conservation import orthonormal
+from epicycle.numerics.periodic.field import BELOW_ZERO, UNSETTLED, Field, NoOrbit, peaks
+from epicycle.numerics.periodic.laps import Lap, Solved
+from epicycle.numerics.periodic.runs import run_in
 
 CONFIRMED = 1e-6
 """The two integrators must agree to this, or to `_LEEWAY` times a looser tolerance."""

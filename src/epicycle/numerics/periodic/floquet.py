@@ -13,10 +13,11 @@ import numpy as np
 
 from epicycle.arrays import EPS, Array
 from epicycle.errors import NoAnswerError
-from epicycle.numerics import mesh, radau
-from epicycle.numerics.pencil import Pencil
+from epicycle.numerics import mesh
+from epicycle.numerics.periodic import radau
+from epicycle.numerics.periodic.pencil import Pencil
+from epicycle.numerics.periodic.steps import Grid, Steps
 from epicycle.numerics.roots import Root, decreasing_root
-from epicycle.numerics.steps import Grid, Steps
 
 _MOST_STORED = 40_000_000
 
@@ -48,7 +49,7 @@ def grid(pencil: Pencil, edges: Array, *, rough: bool = False) -> Grid:
             f"the rates could not be followed closely enough in {len(edges) // 2:,} steps. Try a larger --rtol"
         )
     if _is_sparse(pencil):
-        from epicycle.numerics.sparse_steps import SparseGrid
+        from epicycle.numerics.periodic.sparse_steps import SparseGrid
 
         return SparseGrid(pencil, edges, rough=rough)
     return Grid(pencil, edges, rough=rough)

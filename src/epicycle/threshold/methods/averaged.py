@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.numerics.pencil import Pencil
+from epicycle.numerics.periodic.pencil import Pencil
 
 
 def spectral_radius(matrix: Array) -> float:

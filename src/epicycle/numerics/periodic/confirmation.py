@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from epicycle.arrays import EPS, Array
-from epicycle.numerics.field import DEEPEST, Field, peaks
-from epicycle.numerics.laps import THIN, Lap, Solved
-from epicycle.numerics.runs import RUN_RTOL, run, run_lap
+from epicycle.numerics.periodic.field import DEEPEST, Field, peaks
+from epicycle.numerics.periodic.laps import THIN, Lap, Solved
+from epicycle.numerics.periodic.runs import RUN_RTOL, run, run_lap
 
 _RTOL_PER_TOLERANCE = 0.1
 """LSODA's errors add up over its steps, so each step must be finer than the orbit's tolerance."""

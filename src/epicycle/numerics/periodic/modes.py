@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.numerics import radau
-from epicycle.numerics.steps import Steps
+from epicycle.numerics.periodic import radau
+from epicycle.numerics.periodic.steps import Steps
 
 
 @dataclass(frozen=True, eq=False)

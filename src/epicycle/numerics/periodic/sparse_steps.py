@@ -11,8 +11,8 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
 
 from epicycle.arrays import Array
 from epicycle.errors import NoAnswerError
-from epicycle.numerics import radau
-from epicycle.numerics.steps import Grid, Steps
+from epicycle.numerics.periodic import radau
+from epicycle.numerics.periodic.steps import Grid, Steps
 
 
 def _factorised(matrix: Any) -> Any:

@@ -12,10 +12,10 @@ import numpy as np
 from epicycle.arrays import EPS, Array
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.linear.system import Linear
-from epicycle.numerics.pencil import Pencil
-from epicycle.numerics.products import log_radius
+from epicycle.numerics.periodic.pencil import Pencil
+from epicycle.numerics.periodic.products import log_radius
 from epicycle.numerics.roots import decreasing_root
-from epicycle.threshold.estimate import Estimate, NoDecay, largest
+from epicycle.threshold.methods.estimate import Estimate, NoDecay, largest
 
 _MOST_ENTRIES = 30_000_000
 

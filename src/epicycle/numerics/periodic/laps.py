@@ -12,8 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.numerics import mesh, radau
-from epicycle.numerics.field import Field, NoOrbit, peaks
+from epicycle.numerics import mesh
+from epicycle.numerics.periodic import radau
+from epicycle.numerics.periodic.field import Field, NoOrbit, peaks
 from epicycle.numerics.piecewise import Piecewise, lagrange
 
 NODES = np.concatenate([[0.0], radau.NODES])

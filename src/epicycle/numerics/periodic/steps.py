@@ -13,10 +13,11 @@ from functools import cached_property
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.numerics import mesh, radau
+from epicycle.numerics import mesh
 from epicycle.numerics.graphs import closure
-from epicycle.numerics.pencil import Pencil
-from epicycle.numerics.products import CyclicProduct
+from epicycle.numerics.periodic import radau
+from epicycle.numerics.periodic.pencil import Pencil
+from epicycle.numerics.periodic.products import CyclicProduct
 
 
 class Grid:

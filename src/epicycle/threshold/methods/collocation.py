@@ -17,10 +17,10 @@ from epicycle.errors import NoAnswerError
 from epicycle.linear.kernel import Ages, Folded, Kernel
 from epicycle.numerics import mesh
 from epicycle.numerics.graphs import strong_components
-from epicycle.numerics.perron import Perron, perron
+from epicycle.numerics.periodic.perron import Perron, perron
 from epicycle.numerics.piecewise import Piecewise, lagrange, locate
 from epicycle.numerics.roots import Root, decreasing_root
-from epicycle.threshold.estimate import Estimate, NoDecay, largest
+from epicycle.threshold.methods.estimate import Estimate, NoDecay, largest
 
 MOST_UNKNOWNS = 4096
 

@@ -8,8 +8,8 @@ from typing import Any
 
 from epicycle.errors import InputError, listing, unknown
 from epicycle.linear.kernel import Kernel
-from epicycle.threshold import averaged
-from epicycle.threshold.estimate import Estimate
+from epicycle.threshold.methods import averaged
+from epicycle.threshold.methods.estimate import Estimate
 from epicycle.threshold.problem import Problem
 
 METHODS = ("floquet", "discretization", "fourier", "perturbation")
@@ -30,7 +30,7 @@ def applicable(problem: Problem) -> tuple[str, ...]:
 
 
 def _module(name: str) -> Any:
-    return importlib.import_module(f"epicycle.threshold.{name}")
+    return importlib.import_module(f"epicycle.threshold.methods.{name}")
 
 
 def _default(problem: Problem) -> Any:

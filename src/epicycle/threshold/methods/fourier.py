@@ -15,9 +15,9 @@ from epicycle.arrays import EPS, Array
 from epicycle.errors import InputError
 from epicycle.linear.kernel import Folded
 from epicycle.numerics import mesh
-from epicycle.numerics.pencil import Pencil
-from epicycle.threshold.estimate import Estimate, largest
-from epicycle.threshold.parts import KernelPart, Part, parts
+from epicycle.numerics.periodic.pencil import Pencil
+from epicycle.threshold.methods.estimate import Estimate, largest
+from epicycle.threshold.methods.parts import KernelPart, Part, parts
 from epicycle.threshold.problem import Problem
 
 ORDERS = range(257)

@@ -11,7 +11,7 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import NoAnswerError
-from epicycle.numerics.conservation import free_moves, independent
+from epicycle.numerics.periodic.conservation import free_moves, independent
 
 TRACE = 1e-100
 """Stands for 0 where a rate may hold 0/0. Its square and cube are still floats."""

@@ -8,9 +8,9 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.linear.kernel import Kernel
-from epicycle.numerics.pencil import Pencil
-from epicycle.threshold import collocation
-from epicycle.threshold.cyclic import Ring, ring_of_block, ring_of_kernel
+from epicycle.numerics.periodic.pencil import Pencil
+from epicycle.threshold.methods import collocation
+from epicycle.threshold.methods.cyclic import Ring, ring_of_block, ring_of_kernel
 from epicycle.threshold.problem import Problem
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.linear.kernel import Folded, Kernel
 from epicycle.numerics import mesh
-from epicycle.numerics.pencil import Pencil
+from epicycle.numerics.periodic.pencil import Pencil
 from epicycle.numerics.piecewise import Piecewise
 
 _STEADY = 1e-11

@@ -9,10 +9,10 @@ from __future__ import annotations
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.numerics import laps
-from epicycle.numerics.field import BELOW_ZERO, UNSETTLED, Field, NoOrbit, peaks
-from epicycle.numerics.laps import Lap, Solved
-from epicycle.numerics.runs import FADED, run_lap
+from epicycle.numerics.periodic import laps
+from epicycle.numerics.periodic.field import BELOW_ZERO, UNSETTLED, Field, NoOrbit, peaks
+from epicycle.numerics.periodic.laps import Lap, Solved
+from epicycle.numerics.periodic.runs import FADED, run_lap
 
 SKETCH = 1e-3
 """The tolerance of the mesh on the way. Only the orbit itself needs a fine one."""

@@ -1,0 +1,1 @@
+"""Periodic problems: Floquet multipliers, and orbits."""

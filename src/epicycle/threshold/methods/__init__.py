@@ -1,0 +1,1 @@
+"""The ways to compute a reproduction number, one to a module."""
