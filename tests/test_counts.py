@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from support import ROOT
 
-from epicycle.data.records import read_records
+from epicycle.data.tables.records import read_records
 from epicycle.errors import EpicycleWarning, InputError
 from epicycle.inference.observations import evenly_spaced, observations
 from epicycle.model.calendar import Calendar

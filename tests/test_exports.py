@@ -14,8 +14,8 @@ import pytest
 from support import ROOT, model_text
 
 import epicycle as ec
-from epicycle.data import sources
-from epicycle.data.records import read_records
+from epicycle.data.tables import sources
+from epicycle.data.tables.records import read_records
 from epicycle.errors import EpicycleWarning, InputError
 
 pytestmark = pytest.mark.filterwarnings("error::epicycle.errors.EpicycleWarning")

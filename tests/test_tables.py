@@ -13,10 +13,10 @@ from support import model_text, shared_data
 
 import epicycle as ec
 from epicycle.cli.tables import series_from_flag
-from epicycle.data import sources
-from epicycle.data.dates import single_date
-from epicycle.data.mean_year import as_mean_year
-from epicycle.data.records import read_records
+from epicycle.data.tables import sources
+from epicycle.data.tables.mean_year import as_mean_year
+from epicycle.data.tables.records import read_records
+from epicycle.data.time.dates import single_date
 from epicycle.errors import EpicycleWarning, InputError
 
 pytestmark = pytest.mark.filterwarnings("error::epicycle.errors.EpicycleWarning")

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from epicycle.batch.maps import r0_map
     from epicycle.batch.sweeps import sweep
     from epicycle.batch.uncertainty import uncertainty
-    from epicycle.data.mean_year import series
+    from epicycle.data.tables.mean_year import series
     from epicycle.dynamics.constant_rates import constant_rate_final_size, early_growth, serosurvey
     from epicycle.dynamics.cycles import bifurcation, cycle
     from epicycle.dynamics.final_size import final_size, final_size_scan
@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "errors": ("EpicycleError", "EpicycleWarning", "InputError", "NoAnswerError"),
-    "data.mean_year": ("series",),
+    "data.tables.mean_year": ("series",),
     "model.loading": ("examples", "load", "loads"),
     "model.model": ("Model",),
     "linear.system": ("LinearSystem",),

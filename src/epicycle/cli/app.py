@@ -108,7 +108,7 @@ def print_json(content: Any) -> None:
 
 def show(result: Result, as_json: bool, plot: Path | None = None, output: Path | None = None) -> None:
     if output is not None:
-        from epicycle.data.export import write_csv
+        from epicycle.data.tables.export import write_csv
 
         write_csv(result.to_pandas(), output)
     if as_json:

@@ -44,7 +44,7 @@ def _grid_of_values(vary: list[str] | None, table: Path | None) -> Any:
     if bool(vary) == bool(table):
         raise InputError("give --vary NAME=LO:HI:N, once or more, or else --table FILE")
     if table:
-        from epicycle.data.parameter_sets import read_parameter_sets
+        from epicycle.data.tables.parameter_sets import read_parameter_sets
 
         return read_parameter_sets(table)
     from epicycle.batch.sweeps import MOST_PROBLEMS
@@ -89,7 +89,7 @@ def sweep(
     from epicycle.batch.datasets import tally
     from epicycle.batch.journal import journal_of
     from epicycle.batch.sweeps import Sweep
-    from epicycle.data.export import write_csv
+    from epicycle.data.tables.export import write_csv
     from epicycle.present.document import Table, figure
     from epicycle.present.words.batch import tally_summary
     from epicycle.result import strict

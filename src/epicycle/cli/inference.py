@@ -114,7 +114,7 @@ def kermack_mckendrick(
     """Which SIR model lies behind a bell-shaped epidemic curve?"""
     counts = None
     if data is not None:
-        from epicycle.data.records import read_records
+        from epicycle.data.tables.records import read_records
         from epicycle.inference.observations import evenly_spaced
 
         reading = table_options(sheet, where, time, date_order, decimal, missing, encoding)

@@ -31,7 +31,7 @@ from epicycle.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from epicycle.data.grids import OpenFiles, Source
-    from epicycle.data.mean_year import MeanYear
+    from epicycle.data.tables.mean_year import MeanYear
 
 _FORM = "NAME=GRID:VARIABLE"
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm", ".xls", ".ods", ".zip", ".gz")

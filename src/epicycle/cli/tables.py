@@ -15,7 +15,7 @@ from epicycle.errors import unknown
 from epicycle.present.document import printable
 
 if TYPE_CHECKING:
-    from epicycle.data.mean_year import MeanYear
+    from epicycle.data.tables.mean_year import MeanYear
 
 Column = Annotated[str | None, option("--column", "C", "The column of values, or a variable of a long table.")]
 Sheet = Annotated[str | None, option("--sheet", "NAME", "The sheet of a workbook.")]

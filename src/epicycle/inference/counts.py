@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.data import names
-from epicycle.data.intervals import sparse_stretches
-from epicycle.data.records import Records
+from epicycle.data.tables import names
+from epicycle.data.tables.records import Records
+from epicycle.data.time.intervals import sparse_stretches
 from epicycle.errors import warn
 
 _RUNNING = re.compile(

@@ -169,7 +169,7 @@ def fit(
     totals. By default their name and their rise must both show it.
     """
     cumulative = reading.pop("cumulative", None)
-    from epicycle.data.records import read_records
+    from epicycle.data.tables.records import read_records
 
     model._require_kind("fit", "Write it as flows")
     flows = [flow.name for flow in model._structure.flows]

@@ -12,7 +12,7 @@ from epicycle.errors import InputError, warn
 from epicycle.model.calendar import YEAR, Calendar, Time
 
 if TYPE_CHECKING:
-    from epicycle.data.records import Records
+    from epicycle.data.tables.records import Records
 
 MOST_ROWS = 20_000
 _MODEL_TIME = ("t", "time", "times")
@@ -33,7 +33,7 @@ class Observations:
 
 def _over_new_year(records: Records) -> Records:
     """Without years, weeks 40 to 52 and then 1 to 20 have been sorted from 1. Put them back in the file's order."""
-    from epicycle.data.moments import calendar_days
+    from epicycle.data.time.moments import calendar_days
 
     rows = records.rows
     falls = np.flatnonzero(np.diff(rows) < 0)
@@ -96,7 +96,7 @@ def _intervals(records: Records, calendar: Calendar) -> tuple[Array, Array, Cale
 
 
 def _extent(records: Records, starts: Array, ends: Array, calendar: Calendar) -> str:
-    from epicycle.data.account import dated_extent
+    from epicycle.data.tables.account import dated_extent
 
     if records.starts is not None:
         return dated_extent(calendar.to_dates(starts), calendar.to_dates(ends), records.has_year)
@@ -117,7 +117,7 @@ def observations(
     errors: str = "normal",
 ) -> Observations:
     """The counts to fit. Unless `cumulative` says, the column's name and values show if they are running totals."""
-    from epicycle.data import account
+    from epicycle.data.tables import account
     from epicycle.inference import counts as checks
 
     records = _over_new_year(records)

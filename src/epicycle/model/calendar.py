@@ -44,12 +44,12 @@ class Calendar:
         return self.period if self.annual else YEAR[self.unit]
 
     def from_dates(self, dates: Array) -> Array:
-        from epicycle.data.years import decimal_years
+        from epicycle.data.time.years import decimal_years
 
         return decimal_years(dates, since=self.first_year or 0) * self.year
 
     def to_dates(self, t: Array) -> Array:
-        from epicycle.data.years import dates_of
+        from epicycle.data.time.years import dates_of
 
         return dates_of(np.asarray(t) / self.year, since=self.first_year or 2001)
 
@@ -93,6 +93,6 @@ def _number(time: Any) -> float | None:
 
 
 def _date(time: Any) -> tuple[Any, bool]:
-    from epicycle.data.dates import single_date
+    from epicycle.data.time.dates import single_date
 
     return single_date(time)

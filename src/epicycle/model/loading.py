@@ -105,7 +105,7 @@ def _declared_series(reader: Reader, name: str, table: Any) -> Series:
 def _own_data(table: Mapping[str, Any], folder: Path) -> Any:
     if "file" not in table:
         return table.get("values")
-    from epicycle.data.mean_year import series
+    from epicycle.data.tables.mean_year import series
 
     options = {key.removeprefix("data_"): table[key] for key in _READING_KEYS if key in table}
     return series(folder / table["file"], **options)

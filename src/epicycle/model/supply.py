@@ -14,7 +14,7 @@ from epicycle.expressions.series import MOST_VALUES, Series
 from epicycle.model.calendar import YEAR, Calendar
 
 if TYPE_CHECKING:
-    from epicycle.data.records import Records
+    from epicycle.data.tables.records import Records
 
 _DEPTHS = ("mm", "0.1 mm", "cm", "m", "inch")
 _SAME_LENGTH = 0.015
@@ -26,7 +26,7 @@ def supplied(name: str, series: Series, data: Any, calendar: Calendar) -> Series
     values, unit, days, records = data, None, None, None
     years: tuple[int, ...] = ()
     if not isinstance(data, list | tuple | np.ndarray):
-        from epicycle.data.mean_year import as_mean_year
+        from epicycle.data.tables.mean_year import as_mean_year
 
         year = as_mean_year(data)
         values, unit, days, records = year.values, year.unit, year._days, year.records
@@ -56,7 +56,8 @@ def supplied(name: str, series: Series, data: Any, calendar: Calendar) -> Series
 
 def _tell(name: str, records: Records, target: str | None) -> None:
     """Say what was taken, and warn of totals whose rows may be longer than they seem."""
-    from epicycle.data import account, intervals
+    from epicycle.data.tables import account
+    from epicycle.data.time import intervals
 
     account.log.info(account.of_series(records, target))
     if records.starts is None or records.ends is None or not records.by_spacing or not target:
@@ -71,7 +72,7 @@ def _tell(name: str, records: Records, target: str | None) -> None:
 
 def _warn_if_stretched(name: str, records: Records, calendar: Calendar) -> None:
     """Undated rows are the slots of one period, whatever their times. Say so where the times say otherwise."""
-    from epicycle.data.mean_year import counts_a_year
+    from epicycle.data.tables.mean_year import counts_a_year
 
     times, period = np.asarray(records.times), calendar.period
     if len(times) < 2 or (counts_a_year(records) and (calendar.annual or calendar.unit is None)):

@@ -18,9 +18,9 @@ from typing import IO, Any
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.data import folding
 from epicycle.data.grids.grid import TIME, VERSION, Decoding, Grid, Piece
 from epicycle.data.grids.pairing import Pairing
+from epicycle.data.time import folding
 from epicycle.data.units import check_plausible
 from epicycle.errors import InputError, collected_warnings, warn
 

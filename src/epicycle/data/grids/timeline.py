@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.data import folding
 from epicycle.data.grids.calendars import Dates, Moments
 from epicycle.data.grids.times import Stamps
+from epicycle.data.time import folding
 from epicycle.errors import InputError, listing, warn
 
 _MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split()  # noqa: SIM905

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.axes import Axes
 
-from epicycle.data.mean_year import MeanYear
+from epicycle.data.tables.mean_year import MeanYear
 from epicycle.model.calendar import Calendar
 from epicycle.present import style
 from epicycle.present.plots import Drawing, drawing

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from epicycle.data.mean_year import MeanYear
-from epicycle.data.records import Records
+from epicycle.data.tables.mean_year import MeanYear
+from epicycle.data.tables.records import Records
 from epicycle.model.calendar import MONTHS
 from epicycle.present.document import Summary, Table, figure
 from epicycle.present.summaries import words

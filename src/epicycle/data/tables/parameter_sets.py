@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from epicycle.data.numbers import read_numbers
-from epicycle.data.sources import open_table
+from epicycle.data.tables.numbers import read_numbers
+from epicycle.data.tables.sources import open_table
 
 
 def read_parameter_sets(path: Path) -> pd.DataFrame:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from epicycle.arrays import Array
-from epicycle.data.table import Table, text_of
+from epicycle.data.tables.table import Table, text_of
 from epicycle.errors import InputError, warn
 
 _SPELLING = str.maketrans(

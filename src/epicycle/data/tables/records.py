@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.data import flags, intervals, names, numbers, selection
-from epicycle.data.moments import Stamps
-from epicycle.data.sources import open_table
-from epicycle.data.stamps import read_stamps, whole_numbers
-from epicycle.data.stated_units import settled_unit, stated_unit
-from epicycle.data.table import Table, text_of
-from epicycle.data.time_columns import WEEKS, Parts, time_parts, week_column
-from epicycle.data.untimed import notes_and_totals
+from epicycle.data.tables import flags, names, numbers, selection
+from epicycle.data.tables.sources import open_table
+from epicycle.data.tables.stated_units import settled_unit, stated_unit
+from epicycle.data.tables.table import Table, text_of
+from epicycle.data.time import intervals
+from epicycle.data.time.moments import Stamps
+from epicycle.data.time.stamps import read_stamps, whole_numbers
+from epicycle.data.time.time_columns import WEEKS, Parts, time_parts, week_column
+from epicycle.data.time.untimed import notes_and_totals
 from epicycle.errors import InputError
 
 _SAMPLE = 500

@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.data.table import Table, distinct
+from epicycle.data.tables.table import Table, distinct
 
 _TEMPERATURE = re.compile(r"([-+]\d{4}),([0-9A-Z])")
 _FLAGGED = re.compile(r"[-+]?(\d{4,},[0-9A-Z]|\d+\.\d\d?,[0-9A-Za-z]|\d+,[A-Za-z])")

@@ -6,8 +6,9 @@ import re
 from collections.abc import Sequence
 from itertools import pairwise
 
-from epicycle.data import names
-from epicycle.data.dates import (
+from epicycle.data.tables import names
+from epicycle.data.tables.table import Table, looks_like_number
+from epicycle.data.time.dates import (
     WEEK_WORD,
     calendar_day,
     clock,
@@ -17,7 +18,6 @@ from epicycle.data.dates import (
     season_start,
     split_clock,
 )
-from epicycle.data.table import Table, looks_like_number
 from epicycle.errors import InputError, listing
 
 Parts = dict[str, int]

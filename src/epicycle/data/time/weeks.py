@@ -6,9 +6,9 @@ import numpy as np
 from epiweeks import Year
 
 from epicycle.arrays import Array
-from epicycle.data.dates import COMMON_YEAR
-from epicycle.data.moments import DAY, NEVER, Stamps
-from epicycle.data.table import Table
+from epicycle.data.tables.table import Table
+from epicycle.data.time.dates import COMMON_YEAR
+from epicycle.data.time.moments import DAY, NEVER, Stamps
 from epicycle.errors import warn
 
 

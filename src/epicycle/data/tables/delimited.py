@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from epicycle.arrays import Array
-from epicycle.data import layout
-from epicycle.data.table import Table, looks_like_number
+from epicycle.data.tables import layout
+from epicycle.data.tables.table import Table, looks_like_number
 from epicycle.errors import InputError
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}

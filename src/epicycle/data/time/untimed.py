@@ -7,10 +7,10 @@ import re
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.data.dates import looks_like_date
-from epicycle.data.moments import Stamps
-from epicycle.data.table import Table, text_of
-from epicycle.data.time_columns import Parts
+from epicycle.data.tables.table import Table, text_of
+from epicycle.data.time.dates import looks_like_date
+from epicycle.data.time.moments import Stamps
+from epicycle.data.time.time_columns import Parts
 
 _TOTAL = re.compile(
     r"(?i)\b(total[es]?|sum(me|a)?|mean|average|avg|ann|ann?ual|annuel|all|year(ly)?|jahr|gesamt|insgesamt|a[nñ]o|"

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from epicycle.arrays import Array
-from epicycle.data import archives, layout, names
-from epicycle.data.delimited import from_text, no_table
-from epicycle.data.table import Table, of_columns, text_of
+from epicycle.data.tables import archives, layout, names
+from epicycle.data.tables.delimited import from_text, no_table
+from epicycle.data.tables.table import Table, of_columns, text_of
 from epicycle.data.text import decode, read_bytes
 from epicycle.errors import InputError, listing
 

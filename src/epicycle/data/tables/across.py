@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epicycle.data import names
-from epicycle.data.dates import CODED_TIME, WEEK_WORD, looks_like_date, month_number
-from epicycle.data.table import Table
-from epicycle.data.time_columns import WEEKS
+from epicycle.data.tables import names
+from epicycle.data.tables.table import Table
+from epicycle.data.time.dates import CODED_TIME, WEEK_WORD, looks_like_date, month_number
+from epicycle.data.time.time_columns import WEEKS
 from epicycle.errors import InputError
 
 _FEWEST = 3

@@ -11,9 +11,9 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from epicycle.data import names
-from epicycle.data.dates import CODED_TIME, looks_like_date, month_number
-from epicycle.data.table import looks_like_number
+from epicycle.data.tables import names
+from epicycle.data.tables.table import looks_like_number
+from epicycle.data.time.dates import CODED_TIME, looks_like_date, month_number
 from epicycle.data.units import temperature_unit
 
 TOP = 1000

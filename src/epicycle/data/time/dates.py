@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epicycle.data.names import plain
+from epicycle.data.tables.names import plain
 from epicycle.errors import InputError
 
 COMMON_YEAR = 2001

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from epicycle.arrays import Array
-from epicycle.data import names
+from epicycle.data.tables import names
 from epicycle.errors import InputError
 
 _NUMBER = re.compile(r"[-+−–－]?[.,]?\d[\d.,．，'’\s]*([eE][-+]?\d+)?\s?(%|[°º] ?[CF])?[*#†]*")

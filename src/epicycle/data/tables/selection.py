@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.data import names
-from epicycle.data.across import one_time_a_row, times_across
-from epicycle.data.stated_units import VALUE_NAMES, names_units
-from epicycle.data.table import Table, distinct, looks_like_number, text_of
-from epicycle.data.time_columns import holds_times, numeric_columns
+from epicycle.data.tables import names
+from epicycle.data.tables.across import one_time_a_row, times_across
+from epicycle.data.tables.stated_units import VALUE_NAMES, names_units
+from epicycle.data.tables.table import Table, distinct, looks_like_number, text_of
+from epicycle.data.time.time_columns import holds_times, numeric_columns
 from epicycle.data.units import same_unit
 from epicycle.errors import InputError, listing
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import html
 import re
 
-from epicycle.data import names
-from epicycle.data.table import Table, looks_like_number, text_of
-from epicycle.data.time_columns import numeric_columns
+from epicycle.data.tables import names
+from epicycle.data.tables.table import Table, looks_like_number, text_of
+from epicycle.data.time.time_columns import numeric_columns
 from epicycle.data.units import same_unit, temperature_unit
 from epicycle.errors import InputError
 

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from epicycle.arrays import Array
-from epicycle.data import account, folding, names
-from epicycle.data.records import Records, read_records
+from epicycle.data.tables import account, names
+from epicycle.data.tables.records import Records, read_records
+from epicycle.data.time import folding
 from epicycle.errors import InputError
 from epicycle.result import Result, Topic
 

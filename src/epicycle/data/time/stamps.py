@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from epicycle.arrays import Array
-from epicycle.data import dates
-from epicycle.data.coded_times import coded_stamps
-from epicycle.data.moments import NEVER, SECOND, Stamps, calendar_days, durations
-from epicycle.data.numbers import read_numbers
-from epicycle.data.table import Table, distinct, of_columns, text_of
-from epicycle.data.time_columns import WEEKS, Parts, holds_dates
-from epicycle.data.weeks import warn_if_year_is_a_season, week_stamps, years_in_seasons
+from epicycle.data.tables.numbers import read_numbers
+from epicycle.data.tables.table import Table, distinct, of_columns, text_of
+from epicycle.data.time import dates
+from epicycle.data.time.coded_times import coded_stamps
+from epicycle.data.time.moments import NEVER, SECOND, Stamps, calendar_days, durations
+from epicycle.data.time.time_columns import WEEKS, Parts, holds_dates
+from epicycle.data.time.weeks import warn_if_year_is_a_season, week_stamps, years_in_seasons
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 _WHOLE = re.compile(

@@ -10,7 +10,7 @@ import numpy as np
 from epicycle.arrays import Array
 
 if TYPE_CHECKING:
-    from epicycle.data.records import Records
+    from epicycle.data.tables.records import Records
 
 log = logging.getLogger("epicycle.tables")
 """Each line goes here at the level INFO, and the command prints them."""

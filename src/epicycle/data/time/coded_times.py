@@ -7,12 +7,12 @@ import re
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.data.dates import COMMON_YEAR
-from epicycle.data.moments import DAY, NEVER, SECOND, Stamps, calendar_days, durations
-from epicycle.data.table import Table, distinct
-from epicycle.data.time_columns import WEEKS
-from epicycle.data.weeks import week_stamps
-from epicycle.data.years import dates_of
+from epicycle.data.tables.table import Table, distinct
+from epicycle.data.time.dates import COMMON_YEAR
+from epicycle.data.time.moments import DAY, NEVER, SECOND, Stamps, calendar_days, durations
+from epicycle.data.time.time_columns import WEEKS
+from epicycle.data.time.weeks import week_stamps
+from epicycle.data.time.years import dates_of
 from epicycle.errors import warn
 
 _EARLIEST, _LATEST = 1500, 2300

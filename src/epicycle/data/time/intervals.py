@@ -8,7 +8,7 @@ import numpy as np
 from epiweeks import Week
 
 from epicycle.arrays import Array
-from epicycle.data.moments import DAY, SECOND
+from epicycle.data.time.moments import DAY, SECOND
 
 _NEARLY_ALL = 0.9
 _FEWEST_STEPS = 3

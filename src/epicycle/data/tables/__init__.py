@@ -1,0 +1,1 @@
+"""Tables as users have them: layouts, columns, values and units."""

@@ -1,0 +1,1 @@
+"""Dates, labels of periods, and the folding of records into a year."""
