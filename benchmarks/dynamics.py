@@ -57,14 +57,17 @@ def uncompiled():
     """The package's own kernel and generated code in plain Python, on lists and the standard generator."""
     model = CHIKUNGUNYA.with_parameters(S=P - 100, E=100)
     system, times = System(model), np.arange(0.0, 365, 7)
-    plan, inputs = schedule(system, times), Vector(system.code.rates.constants(model._inputs).tolist())
-    functions = map(python_function, (system.code.rates.source, bounds_source(model._structure.rates)[0]))
+    plan, inputs = schedule(system, times), Vector(system.code.rates.constants(model.inputs).tolist())
+    functions = map(python_function, (system.code.rates.source, bounds_source(model.structure.rates)[0]))
     draws = SimpleNamespace(random=random.random, standard_exponential=lambda: -math.log(1 - random.random()))
     ends = {(flow, side): int(end) for (flow, side), end in np.ndenumerate(system.code.ends)}
     table, counts = [Vector(row) for row in plan.table.tolist()], defaultdict(float)
     arrays = SimpleNamespace(inf=math.inf, empty=lambda size: Vector([0.0] * size) if isinstance(size, int) else None)
     run = FunctionType(jumps._run.__code__, vars(jumps) | {"np": arrays, "_ONE": 1})
-    state, flows = Vector([*model._initial().tolist(), 1e300]), type("Ends", (dict,), {"__len__": lambda _: 7})(ends)
+    state, flows = (
+        Vector([*model.initial_state().tolist(), 1e300]),
+        type("Ends", (dict,), {"__len__": lambda _: 7})(ends),
+    )
     run(
         *functions,
         inputs,

@@ -233,7 +233,7 @@ def test_verify_sees_a_true_orbit_in_the_wrong_basin(monkeypatch):
 def test_equilibria_in_bulk_keep_their_basins_or_are_handed_on():
     model, starts = two_basins("1"), np.linspace(0.9, 1.5, 300)
     states = np.outer(starts, np.array(model.compartments) == "S")
-    ends, distances = equilibria(plan_of(model._structure).demography, model._inputs, states, 1.0)
+    ends, distances = equilibria(plan_of(model.structure).demography, model.inputs, states, 1.0)
     ends, answered = ends.sum(axis=1), np.isfinite(ends.sum(axis=1))
     assert answered.sum() > 30
     assert (np.abs(ends - np.where(starts < 1.2, 1, 1.4)) <= distances * ends + 1e-13)[answered].all()
@@ -242,7 +242,7 @@ def test_equilibria_in_bulk_keep_their_basins_or_are_handed_on():
 def test_equilibria_in_bulk_are_right_for_a_small_compartment_beside_a_large_one():
     model = build(["-> H : 1e12", "H -> : H", "-> S : 1e-12 * H * S", "S -> : S^2", *SIR])
     start = [[{"H": 1e12, "S": 1.04}.get(name, 0.0) for name in model.compartments]]
-    ends, _ = equilibria(plan_of(model._structure).demography, model._inputs, np.array(start), 1.0)
+    ends, _ = equilibria(plan_of(model.structure).demography, model.inputs, np.array(start), 1.0)
     assert ends[0, model.compartments.index("S")] == pytest.approx(1, abs=1e-12)
 
 

@@ -285,7 +285,7 @@ def test_a_unit_for_the_whole_table():
 
 def slots(data, unit):
     text = model_text(["-> I : x * I", "I -> : I"]) + f'[series.x]\nunit = "{unit}"\n'
-    return ec.loads(text).with_series(x=data)._series[0].values
+    return ec.loads(text).with_series(x=data).series_data[0].values
 
 
 @pytest.mark.parametrize(

@@ -155,7 +155,7 @@ def test_a_saved_model_keeps_its_settings_and_data():
     model = case("plague-bombay").with_parameters(f="10 * r + 1/3", I=7, c=20).with_series(temperature=[20, 30, 25.5])
     again = ec.loads(ec.dumps(model))
     assert ec.r0(again).value == ec.r0(model).value
-    assert again._initial().tolist() == model._initial().tolist()
+    assert again.initial_state().tolist() == model.initial_state().tolist()
     assert again.with_parameters(r=1).parameters["f"] == 10 + 1 / 3
 
 

@@ -62,9 +62,9 @@ def test_the_flows_add_up_to_the_equations(seed):
     draft, rng = retyping.random_draft(seed), np.random.default_rng(seed)
     for way in ("reordered", "expanded", "factored"):
         model = ec.loads(retyping.retyped(draft, way))
-        structure, state = model._structure, rng.uniform(0.01, 0.1, len(model.compartments))
-        sides = type(structure.rate_program)(structure.written.sides)(model._inputs, 0.3, state)
-        rates = structure.rate_program(model._inputs, 0.3, state)
+        structure, state = model.structure, rng.uniform(0.01, 0.1, len(model.compartments))
+        sides = type(structure.rate_program)(structure.written.sides)(model.inputs, 0.3, state)
+        rates = structure.rate_program(model.inputs, 0.3, state)
         assert rates @ structure.stoichiometry == pytest.approx(sides, abs=1e-11 * np.abs(rates).sum())
 
 

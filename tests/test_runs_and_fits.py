@@ -45,7 +45,7 @@ def test_a_cycle_fitted_in_weeks(cli):
 def test_a_steady_flow_gives_each_row_its_own_length(period, row):
     model = build(["-> I : 3", "I -> : I"], head=f"period = {period!r}", initial={"I": 3})
     edges = np.arange(481) * row * period
-    rows = Observations(edges[:-1], edges[1:], np.ones(480), 0.0, model._calendar)
+    rows = Observations(edges[:-1], edges[1:], np.ones(480), 0.0, model.calendar)
     assert Predictor(model, rows, 0, None)(model) == pytest.approx(3 * row * period, rel=1e-7)
 
 

@@ -35,9 +35,9 @@ def test_a_saved_model_is_the_same_model(tmp_path, series, values):
     (tmp_path / "m.toml").write_text("\n".join(['time_unit = "day"\ninfected = ["I"]', *parts]) + "\n")
     model = ec.load(tmp_path / "m.toml").with_parameters(b=0.03, g="5 * b", I=0.25)
     copy = ec.loads(ec.dumps(model))
-    assert copy._series == model._series
+    assert copy.series_data == model.series_data
     assert (copy.parameters["b"], copy.parameters["g"]) == (0.03, 0.15)
-    assert dict(zip(copy.compartments, copy._initial(), strict=True)) == {"S": 1, "I": 0.25, "R": 0}
+    assert dict(zip(copy.compartments, copy.initial_state(), strict=True)) == {"S": 1, "I": 0.25, "R": 0}
 
 
 def test_a_sweep_of_a_model_with_dotted_keys(cli):

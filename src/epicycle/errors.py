@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import difflib
+import sys
+import threading
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
 
 
 class EpicycleError(Exception):
@@ -25,25 +29,77 @@ class EpicycleWarning(UserWarning):
     """There is an answer, but the input may not be what was meant."""
 
 
-_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+@dataclass(frozen=True)
+class _Listener:
+    messages: list[str]
+    keeps_quiet: bool
+
+
+_listeners: ContextVar[tuple[_Listener, ...]] = ContextVar("listeners", default=())
 
 
 def warn(message: str) -> None:
-    if (collected := _collected.get()) is None:
-        warnings.warn(message, EpicycleWarning, stacklevel=3)
-    else:
-        collected.append(message)
+    for listener in reversed(_listeners.get()):
+        listener.messages.append(message)
+        if listener.keeps_quiet:
+            return
+    # The user should see their own line, and not one of ours.
+    frame, level = sys._getframe(1), 2
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("epicycle"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, EpicycleWarning, stacklevel=level)
 
 
 @contextmanager
-def collected_warnings() -> Iterator[list[str]]:
-    """Gather this thread's warnings in place of giving them. `warnings.catch_warnings` would take every thread's."""
-    messages: list[str] = []
-    token = _collected.set(messages)
+def collected_warnings(*, quiet: bool = True) -> Iterator[list[str]]:
+    """Gather this thread's warnings and, if `quiet`, do not give them. `catch_warnings` would take every thread's."""
+    listener = _Listener(messages=[], keeps_quiet=quiet)
+    token = _listeners.set((*_listeners.get(), listener))
     try:
-        yield messages
+        yield listener.messages
     finally:
-        _collected.reset(token)
+        _listeners.reset(token)
+
+
+_running_command = threading.Event()
+"""For the whole process, as a command's worker threads word errors too."""
+
+
+@contextmanager
+def at_the_command_line() -> Iterator[None]:
+    """In this block, messages name flags and not keywords."""
+    _running_command.set()
+    try:
+        yield
+    finally:
+        _running_command.clear()
+
+
+def by_interface(*, python: str, command: str) -> str:
+    """Words for a message, in the terms of the interface that is in use."""
+    return command if _running_command.is_set() else python
+
+
+def option_name(keyword: str, value: object = None, *, flag: str | None = None) -> str:
+    """An option for a message: method="leap" in Python, and --method leap at the command line."""
+    flag = flag or "--" + keyword.replace("_", "-")
+    if value is None:
+        return by_interface(python=keyword, command=flag)
+    shown = f'"{value}"' if isinstance(value, str) else value
+    return by_interface(python=f"{keyword}={shown}", command=flag if value is True else f"{flag} {value}")
+
+
+def wrong_type(what: str, wanted: str, given: object) -> InputError:
+    return InputError(f"{what} must be {wanted}, not {type(given).__name__} {given!r:.60}")
+
+
+def as_mapping(given: object, what: str) -> Mapping[str, Any]:
+    """`given` if it maps names to values, and an empty mapping for None. A pandas Series will do."""
+    if given is None:
+        return {}
+    if not hasattr(given, "items") or not all(isinstance(key, str) for key, _ in given.items()):
+        raise wrong_type(what, "a mapping from names, such as a dict", given)
+    return dict(given.items())
 
 
 def listing(names: Iterable[object], most: int = 30) -> str:

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from enum import Enum, auto
-from typing import TYPE_CHECKING, Any, ClassVar
+from functools import wraps
+from typing import TYPE_CHECKING, Any, ClassVar, ParamSpec, TypeVar
+
+from epicycle.errors import collected_warnings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,7 +63,9 @@ class Readable:
 
 
 class Result(Readable):
-    """The frozen answer of one analysis."""
+    """The frozen answer of one analysis. `warnings` are those that were given while it was computed."""
+
+    warnings: tuple[str, ...] = ()
 
     def _json(self) -> Mapping[str, Any]:
         """The keys that `--json` prints. By default, the public fields."""
@@ -72,7 +77,7 @@ class Result(Readable):
 
     def to_dict(self) -> dict[str, Any]:
         """What the command prints with `--json`."""
-        return strict(self._json())
+        return strict({**self._json(), "warnings": self.warnings})
 
     def to_pandas(self) -> pd.DataFrame:
         """The result as a table."""
@@ -85,3 +90,21 @@ class Result(Readable):
         from epicycle.present.plots import plot
 
         return plot(self, ax)
+
+
+_Arguments = ParamSpec("_Arguments")
+_Found = TypeVar("_Found", bound=Result)
+
+
+def keeps_warnings(analysis: Callable[_Arguments, _Found]) -> Callable[_Arguments, _Found]:
+    """For a public function: its warnings are given as usual, and also stay with its result."""
+
+    @wraps(analysis)
+    def run(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Found:
+        with collected_warnings(quiet=False) as given:
+            result = analysis(*arguments, **keywords)
+        # Nobody else has the result yet, so it is not too late for a frozen object.
+        vars(result)["warnings"] = tuple(dict.fromkeys([*result.warnings, *given]))
+        return result
+
+    return run

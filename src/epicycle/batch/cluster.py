@@ -38,7 +38,7 @@ class _Workers:
     def __init__(self, client: Any) -> None:
         self._client, self._probe = client, identity_probe()
         self._ours = self._probe()
-        self._checked: set[str] = set()
+        self.checked: set[str] = set()
         # The scheduler unpacks each task, so it too must be able to import epicycle.
         if (found := client.run_on_scheduler(self._probe)).startswith("no "):
             raise InputError(f"the scheduler at {client.scheduler.address} has {found}. {_INSTALL}")
@@ -46,12 +46,12 @@ class _Workers:
     def threads(self) -> int:
         """How many threads the cluster has now."""
         workers = self._client.nthreads()
-        if fresh := sorted(workers.keys() - self._checked):
+        if fresh := sorted(workers.keys() - self.checked):
             # A worker that has just been lost gives no answer, and does no harm.
             for address, found in self._client.run(self._probe, workers=fresh, on_error="ignore").items():
                 if found != self._ours:
                     raise InputError(f"the worker at {address} has {found}, and this is {self._ours}. {_INSTALL}")
-                self._checked.add(address)
+                self.checked.add(address)
         return sum(workers.values())
 
     def result(self, future: Any) -> Any:

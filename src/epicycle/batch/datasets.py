@@ -10,7 +10,7 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.batch.problems import Answers, Status
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 from epicycle.model.saving import dumps
 
 VARIABLES: dict[str, dict[str, Any]] = {
@@ -30,7 +30,7 @@ def columns(answers: Answers) -> tuple[Array, ...]:
     return answers.value, answers.error, answers.averaged, answers.status, answers.fast.astype(np.int8)
 
 
-def provenance(model: Model, rtol: float, product: str) -> dict[str, Any]:
+def provenance(model: InnerModel, rtol: float, product: str) -> dict[str, Any]:
     return {
         "title": model.name,
         "source": f"epicycle {version('epicycle')}",

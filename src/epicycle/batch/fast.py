@@ -17,7 +17,7 @@ from epicycle.compiled import cache as compiling
 from epicycle.errors import EpicycleError
 from epicycle.linear.linearise import Linearised, linearise
 from epicycle.linear.system import Linear
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 from epicycle.model.periodicity import require_periodic, surely_periodic
 from epicycle.numerics import mesh
 from epicycle.numerics.graphs import strong_components
@@ -221,7 +221,7 @@ def _pattern(linear: Linear) -> Pencil:
     )
 
 
-def _valid_one(problems: Problems) -> tuple[Model, Linearised]:
+def _valid_one(problems: Problems) -> tuple[InnerModel, Linearised]:
     for row in np.linspace(0, len(problems) - 1, 7).astype(int).tolist():
         with contextlib.suppress(EpicycleError):
             return (model := problems.one(row)), linearise(model)
@@ -245,7 +245,7 @@ def solve_fast(problems: Problems, types: list[int] | None) -> Answers:
     if len(pencil.rows) > _MOST_ENTRIES or problems.rtol < _FINEST or not pencil.cycles():
         raise Unsuited
     with np.errstate(all="ignore"):
-        stage = Stage(problems, found.state, first._inputs)
+        stage = Stage(problems, found.state, first.inputs)
         values, errors, means = zip(
             *(_Part(stage, pencil, members).solve() for members in pencil.cycles()), strict=True
         )

@@ -34,6 +34,7 @@ from epicycle.data.grids.places import Cells
 from epicycle.errors import InputError, unknown, warn
 from epicycle.expressions.parser import canonical
 from epicycle.files import PathLike, whole_file
+from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
 from epicycle.model.saving import dumps
 from epicycle.model.supply import require_year
@@ -61,7 +62,7 @@ _Read = Callable[[range], _Years]
 class _Solver:
     """From the mean years of some cells to their answers. It is all that a worker is sent."""
 
-    model: Model
+    model: InnerModel
     series: frozenset[str]
     rtol: float
     compiled: bool
@@ -117,11 +118,11 @@ class _Map:
         return [range(start, min(start + size, self.cells.count)) for start in range(0, self.cells.count, size)]
 
 
-def _map_of(model: Model, given: Mapping[str, Any], rtol: float) -> _Map:
+def _map_of(model: InnerModel, given: Mapping[str, Any], rtol: float) -> _Map:
     check_rtol(rtol)
     if not given:
         raise InputError("a map needs at least one grid, as with --series temperature=FILE:VARIABLE")
-    declared = dict(zip(model._structure.series, model._series, strict=True))
+    declared = dict(zip(model.structure.series, model.series_data, strict=True))
     grids = []
     for name, source in {canonical(name): source for name, source in given.items()}.items():
         if name not in [*declared, *model.parameters, *model.compartments]:
@@ -131,7 +132,7 @@ def _map_of(model: Model, given: Mapping[str, Any], rtol: float) -> _Map:
         if not isinstance(source, Source):
             raise InputError(f"'{name}' must be an xarray DataArray, not {type(source).__name__}")
         if name in declared:
-            require_year(name, model._calendar)
+            require_year(name, model.calendar)
             grids.append(grid_of(source, name, timed=True, unit=declared[name].unit))
         else:
             grids.append(grid_of(source, name, timed=False))
@@ -141,7 +142,7 @@ def _map_of(model: Model, given: Mapping[str, Any], rtol: float) -> _Map:
     series = frozenset(grid.name for grid in grids if grid.name in declared)
     model = accepting(model, [grid.name for grid in grids if grid.name not in series])
     # Any other series that still waits for its data is an error now, not in every cell.
-    model.with_series(dict.fromkeys(series, (0.0,)))._initial()
+    model.with_series(dict.fromkeys(series, (0.0,))).initial_state()
     solver = _Solver(model, series, rtol, compiled=cells.count >= WORTH_COMPILING)
     return _Map(solver, cells, list(zip(grids, pairings, strict=True)))
 
@@ -155,6 +156,7 @@ def r0_map(
     The error is at most rtol × max(1, R0). It is lazy if a grid is a Dask array, and then runs on
     whichever Dask scheduler is current.
     """
+    model = inner(model)
     job = _map_of(model, {**(grids_by_name or {}), **named}, rtol)
     if any(piece.data.chunks for grid, _ in job.grids for piece in grid.pieces):
         columns = _lazy_columns(job)
@@ -270,6 +272,7 @@ def write_map(
 
     `given` holds arrays or `Source`s. Before the work begins, `on_reading` is told each name and what was taken for it.
     """
+    model = inner(model)
     job = _map_of(model, given, rtol)
     if on_reading is not None:
         for grid, _ in job.grids:

@@ -11,7 +11,7 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.expressions.program import Inputs
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 
 
 class Status(IntEnum):
@@ -25,7 +25,7 @@ class Status(IntEnum):
 class Problems:
     """Each array has one row for each problem. The error allowed is rtol × max(R0, floor)."""
 
-    model: Model
+    model: InnerModel
     parameters: Mapping[str, Array]
     series: Mapping[str, Array] = field(default_factory=dict)
     rtol: float = 1e-6
@@ -40,14 +40,16 @@ class Problems:
         )
         return replace(self, parameters=parameters, series=series)
 
-    def one(self, row: int) -> Model:
+    def one(self, row: int) -> InnerModel:
         model = self.model.with_parameters({name: float(values[row]) for name, values in self.parameters.items()})
         return model.with_series({name: values[row] for name, values in self.series.items()})
 
     @cached_property
     def inputs(self) -> Inputs:
         """With an array for each parameter that varies, or that follows one that does."""
-        return Inputs(*self.model._structure.constants({**self.model._settings, **self.parameters}), self.model._series)
+        return Inputs(
+            *self.model.structure.constants({**self.model.settings, **self.parameters}), self.model.series_data
+        )
 
 
 @dataclass(frozen=True, eq=False)

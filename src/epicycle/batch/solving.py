@@ -46,7 +46,7 @@ def _groups(problems: Problems) -> Iterator[tuple[Array, Problems]]:
                 )
                 rest = {name: values for name, values in group.parameters.items() if name not in fixed}
                 if rest or group.series:
-                    yield rows, replace(group, model=group.model._varied(fixed), parameters=rest)
+                    yield rows, replace(group, model=group.model.varied(fixed), parameters=rest)
 
 
 def _by_reading(problems: Problems, rows: Array) -> Iterator[tuple[Array, Problems]]:
@@ -55,11 +55,11 @@ def _by_reading(problems: Problems, rows: Array) -> Iterator[tuple[Array, Proble
         if not len(rows):
             return
         rest = problems if len(rows) == len(problems) else problems.some(rows)
-        settings = {**rest.model._settings, **rest.parameters}
+        settings = {**rest.model.settings, **rest.parameters}
         first = {**settings, **{name: float(values[0]) for name, values in rest.parameters.items()}}
-        structure = read_again(rest.model._structure, first)
+        structure = read_again(rest.model.structure, first)
         alike = np.broadcast_to(still_holds(structure, settings), len(rows))
-        rest = replace(rest, model=replace(rest.model, _structure=structure))
+        rest = replace(rest, model=replace(rest.model, structure=structure))
         yield rows[alike], rest if alike.all() else rest.some(alike)
         rows = rows[~alike]
 

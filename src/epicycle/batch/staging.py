@@ -46,7 +46,7 @@ def _largest(roots: Sequence[Expr], inside: Collection[Expr], stop: Collection[E
 
 
 def _varying_leaves(problems: Problems) -> set[Expr]:
-    inputs, names = problems.inputs, problems.model._structure.series
+    inputs, names = problems.inputs, problems.model.structure.series
     leaves = {ex.parameter(index) for index, value in enumerate(inputs.parameters) if np.ndim(value)}
     leaves |= {ex.node("series", names.index(name), [ex.TIME]) for name in problems.series}
     return leaves | ({ex.PERIOD} if np.ndim(inputs.period) else set())
@@ -54,10 +54,10 @@ def _varying_leaves(problems: Problems) -> set[Expr]:
 
 def timing_parameters(problems: Problems) -> list[int]:
     """The parameters that move a jump, a kink, a steep power or the period. Problems that share them share a mesh."""
-    plan = plan_of(problems.model._structure)
+    plan = plan_of(problems.model.structure)
     roots = plan.effects.outputs + plan.resting
     direct = _above(roots, [ex.TIME], but_series=True)
-    moving = [problems.model._structure.period, *wave_turns(problems.model._structure)]
+    moving = [problems.model.structure.period, *wave_turns(problems.model.structure)]
     for each in ex.walk(roots, ex.ON_TIME):
         steep = each.op == "pow" and not (each.args[1].op == "number" and abs(each.args[1].value) <= 8)
         if each.op in JUMPS or ((each.op in KINKS or steep) and each in direct) or each.op in ("lgamma", "gammaincc"):
@@ -81,8 +81,8 @@ class Stage:
     """For problems that share their timing parameters. `base` is the disease-free state of one of them."""
 
     def __init__(self, problems: Problems, base: DiseaseFree, inputs: Inputs) -> None:
-        self.problems, self.base, self.inputs, self.plan = problems, base, inputs, plan_of(problems.model._structure)
-        plan, structure, demography = self.plan, problems.model._structure, self.plan.demography
+        self.problems, self.base, self.inputs, self.plan = problems, base, inputs, plan_of(problems.model.structure)
+        plan, structure, demography = self.plan, problems.model.structure, self.plan.demography
         varying = _varying_leaves(problems)
         starts = [structure.initial_program.outputs[index] for index in (*demography.needed, *structure.infected)]
         self.own_state = not varying.isdisjoint(ex.walk(demography.slopes.outputs + starts))
@@ -141,7 +141,7 @@ class Stage:
 
     @cached_property
     def _states_and_distances(self) -> tuple[Array, Array]:
-        problems, structure = self.problems, self.problems.model._structure
+        problems, structure = self.problems, self.problems.model.structure
         if not self.own_state:
             return self.base.at(np.zeros(1)).reshape(-1), np.full(len(problems), _mean_error(self.base))
         initial = structure.initial_program(problems.inputs, np.zeros(len(problems)))
@@ -165,7 +165,7 @@ class Stage:
     def rows(self) -> Array:
         """The kernel's inputs, with the axes (row, problem). A problem that must not run has NaN."""
         problems, (constants, _, series, _, _) = self.problems, self._parts
-        names, count = problems.model._structure.series, len(problems)
+        names, count = problems.model.structure.series, len(problems)
         values = [np.broadcast_to(each, count) for each in Program(constants).run(problems.inputs, 0.0, self.states)]
         signed = set(self.plan.effects.outputs + self.guards)
         rows = [np.where(v >= 0, v, np.nan) if each in signed else v for each, v in zip(constants, values, strict=True)]

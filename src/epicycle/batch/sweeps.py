@@ -19,6 +19,7 @@ from epicycle.batch.problems import Answers, Problems, Status
 from epicycle.batch.solving import WORTH_COMPILING, solve, solve_compiled
 from epicycle.errors import EpicycleError, InputError, NoAnswerError, warn
 from epicycle.expressions.parser import canonical
+from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
 from epicycle.model.saving import dumps
 from epicycle.numerics.threads import Progress, silent
@@ -48,10 +49,12 @@ def _axes(values: Any) -> dict[str, Array]:
     return axes
 
 
-def accepting(model: Model, names: Sequence[str]) -> Model:
+def accepting(model: InnerModel, names: Sequence[str]) -> InnerModel:
     """The model with each name as a parameter: it checks them, and makes parameters of initial values."""
     initial = {
-        name: float(model._initial()[model.compartments.index(name)]) for name in names if name in model.compartments
+        name: float(model.initial_state()[model.compartments.index(name)])
+        for name in names
+        if name in model.compartments
     }
     return model.with_parameters({name: initial.get(name, 0.0) for name in names if name not in model.parameters})
 
@@ -67,8 +70,8 @@ def _one_by_one(types: Sequence[list[int] | None], problems: Problems) -> list[A
 class _Receivers:
     """Enough of a problem to check the names of types, without solving any."""
 
-    def __init__(self, model: Model) -> None:
-        structure, self.names = model._structure, model.infected
+    def __init__(self, model: InnerModel) -> None:
+        structure, self.names = model.structure, model.infected
         self.receivers = sorted({structure.infected.index(flow.target or 0) for flow in structure.flows if flow.new})
 
 
@@ -100,7 +103,7 @@ class Sweep:
         self.count = math.prod(self.shape)
         if self.count > MOST_PROBLEMS:
             raise InputError(f"the sweep has {self.count:,} points, over the limit of {MOST_PROBLEMS:,}")
-        self.model = accepting(model, list(self.axes))
+        self.model = accepting(inner(model), list(self.axes))
         wanted = [types] if isinstance(types, str) else types
         self.sets = [type_indices(_Receivers(self.model), each) for each in wanted]
 

@@ -15,9 +15,10 @@ from scipy import stats
 from epicycle.arrays import Array
 from epicycle.batch.sweeps import sweep
 from epicycle.errors import InputError, NoAnswerError, collected_warnings, listing, warn
+from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
 from epicycle.numerics.threads import Progress, silent
-from epicycle.result import Result, Topic
+from epicycle.result import Result, Topic, keeps_warnings
 
 _FAMILIES: dict[str, Any] = {
     "uniform(low, high)": lambda low, high: stats.uniform(low, high - low),
@@ -48,7 +49,7 @@ class Uncertainty(Result):
     samples: int
     seed: int
     reasons: dict[str, str]
-    _model: Model = field(repr=False)
+    _model: InnerModel = field(repr=False)
     _draws: dict[str, Array] = field(repr=False)
     _values: Array = field(repr=False)
 
@@ -58,7 +59,7 @@ class Uncertainty(Result):
         }
 
 
-def _distribution(model: Model, name: str, given: Any) -> Any:
+def _distribution(model: InnerModel, name: str, given: Any) -> Any:
     if hasattr(given, "ppf"):
         return given
     match = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", str(given))
@@ -73,6 +74,7 @@ def _distribution(model: Model, name: str, given: Any) -> Any:
     return found
 
 
+@keeps_warnings
 def uncertainty(
     model: Model,
     distributions: Mapping[str, Any],
@@ -88,6 +90,7 @@ def uncertainty(
     Each distribution is a frozen one of scipy.stats, or text such as "uniform(1/8, 1/4)".
     `samples` is rounded up to a power of 2, and (parameters + 2) times as many R0s are computed.
     """
+    model = inner(model)
     from SALib.analyze import sobol as analysis
     from SALib.sample import sobol as design
 

@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 
 from epicycle.cli.app import app
 from epicycle.cli.progress import showing_progress
-from epicycle.errors import EpicycleError, EpicycleWarning, InputError
+from epicycle.errors import EpicycleError, EpicycleWarning, InputError, at_the_command_line
 from epicycle.files import guarding_inputs
 from epicycle.present.document import printable
 
@@ -31,7 +31,7 @@ def _own_fault(error: Exception) -> NoReturn:
 
 def _run(arguments: Sequence[str] | None) -> None:
     try:
-        with guarding_inputs(), showing_progress():
+        with at_the_command_line(), guarding_inputs(), showing_progress():
             app(args=arguments, prog_name="epicycle")
     except SystemExit:
         # A full disk shows only now, where the results were sent to a file.

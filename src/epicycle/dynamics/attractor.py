@@ -45,7 +45,7 @@ class PeriodMap:
         self.system, self.period, self.calls = system, system.model.period, _BEFORE_COMPILING * compiled
         self.edges, self.times = system.stops(0.0, self.period), np.array([0.0, self.period])
         self.failures = 0
-        structure = system.model._structure
+        structure = system.model.structure
         # A compartment that no rate depends on only counts, and may grow for ever.
         self.acting = np.isin(np.arange(len(structure.compartments)), ex.leaves(structure.rates, "state"))
         self.acting |= system.code.infected
@@ -68,7 +68,7 @@ class PeriodMap:
     def laws(self, logs: Array, live: Array) -> Array:
         """The conservation laws among the `live` compartments, near a state."""
         probes = mesh.probes(self.system.code.timing.over_period(self.system.inputs).edges)
-        times, changes = np.resize(probes, max(len(probes), 3 * len(logs))), self.system.model._structure.stoichiometry
+        times, changes = np.resize(probes, max(len(probes), 3 * len(logs))), self.system.model.structure.stoichiometry
         sizes = np.exp(np.maximum(logs, logs[live].max(initial=0.0) - 9)) * np.isfinite(logs)
         states = sizes * np.random.default_rng(0).uniform(0.5, 1.5, (len(times), len(logs)))
         rates = np.nan_to_num(self.system.rates(times, states), posinf=0, neginf=0)

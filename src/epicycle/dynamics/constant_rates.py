@@ -11,8 +11,9 @@ from scipy.optimize import brentq
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.linear.linearise import linearise
 from epicycle.model.calendar import Time
+from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
-from epicycle.result import Result, Topic
+from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.methods.averaged import spectral_radius
 from epicycle.threshold.numbers import r0
 
@@ -46,6 +47,7 @@ class Serosurvey(Result):
     constant_rate_r0: float
 
 
+@keeps_warnings
 def serosurvey(after: float, *, before: float = 0.0) -> Serosurvey:
     """R0 ≤ (1 - r) / (1 - R*), from the shares immune `before` and `after` the last wave.
 
@@ -69,16 +71,18 @@ class EarlyGrowth(Result):
     r0: float
     uncorrected: float
     factor: float
-    _model: Model = field(repr=False)
+    _model: InnerModel = field(repr=False)
 
 
+@keeps_warnings
 def early_growth(model: Model, rate: float, *, at: Time) -> EarlyGrowth:
     """R0 from the growth `rate` of cases seen at a time `at`. For SIR it is (β(t₀)/γ) / f(t₀).
 
     The model gives the shape of the season and the durations. The rates must change little in a generation.
     """
-    model._require_kind("early-growth", "Use fit with a model of flows")
-    pencil, time = linearise(model).linear.pencil, model._calendar.anchored(at).time(at)
+    model = inner(model)
+    model.require_ode("early-growth", "Use fit with a model of flows")
+    pencil, time = linearise(model).linear.pencil, model.calendar.anchored(at).time(at)
     values = pencil.sample(np.array([time % model.period + 1e-13 * model.period]))[0]
     new, out = pencil.matrices(values, pencil.scaled), -pencil.matrices(values, ~pencil.scaled)
     slowest = float(np.linalg.eigvals(out).real.min())
@@ -86,5 +90,5 @@ def early_growth(model: Model, rate: float, *, at: Time) -> EarlyGrowth:
         raise InputError(f"the rate must be above {-slowest:g}, at which cases fall with no transmission at all")
     needed, frozen = (spectral_radius(new @ np.linalg.inv(out + shift * np.eye(len(out)))) for shift in (rate, 0.0))
     if needed == 0:
-        raise NoAnswerError(f"the model has no cycle of transmission at {model._calendar.describe(time)}")
+        raise NoAnswerError(f"the model has no cycle of transmission at {model.calendar.describe(time)}")
     return EarlyGrowth(r0(model).value / needed, frozen / needed, 1 / needed, model)

@@ -15,12 +15,13 @@ from epicycle.dynamics.attractor import MOST_MULTIPLE, Attractor, PeriodMap
 from epicycle.dynamics.system import Path, System, starting_state
 from epicycle.dynamics.troughs import warn_of_troughs
 from epicycle.errors import InputError, NoAnswerError, unknown
+from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
 from epicycle.model.periodicity import require_periodic
 from epicycle.numerics import mesh
 from epicycle.numerics.stepping.follow import Point
 from epicycle.numerics.threads import Progress, silent
-from epicycle.result import Result, Topic
+from epicycle.result import Result, Topic, keeps_warnings
 
 MOST_VALUES = 1000
 _WINDOW = 30
@@ -48,7 +49,7 @@ class Cycle(Result):
     compartments: dict[str, dict[str, Any]]
     flows: dict[str, dict[str, Any]]
     reasons: dict[str, str]
-    _model: Model = field(repr=False)
+    _model: InnerModel = field(repr=False)
     _times: Array = field(repr=False)
     _states: Array = field(repr=False)
     _rates: Array = field(repr=False)
@@ -61,11 +62,11 @@ class Cycle(Result):
         }
 
 
-def _period_map(model: Model, rtol: float, *, compiled: bool = False) -> PeriodMap:
-    model._require_kind("cycle", "It only grows or shrinks: r0 says which, and infection-season when")
+def _period_map(model: InnerModel, rtol: float, *, compiled: bool = False) -> PeriodMap:
+    model.require_ode("cycle", "It only grows or shrinks: r0 says which, and infection-season when")
     require_periodic(model)
     system = System(model, rtol)
-    system.check_rates(model._initial(), 0.0, model.period)
+    system.check_rates(model.initial_state(), 0.0, model.period)
     return PeriodMap(system, compiled=compiled)
 
 
@@ -100,7 +101,7 @@ def _described(mapping: PeriodMap, found: Attractor) -> Cycle:
             compartments[name] = dict.fromkeys(compartments[name])
             reasons[f"compartments.{name}"] = "it only counts, and grows for ever"
     firsts, flows = np.searchsorted(times, model.period * (np.arange(periods) - 1e-12)), {}
-    for flow, rate, counts in zip(model._structure.flows, rates.T, path.counts.T, strict=True):
+    for flow, rate, counts in zip(model.structure.flows, rates.T, path.counts.T, strict=True):
         flows[flow.name] = {
             "peak": float(rate.max()),
             "peak_time": float(times[rate.argmax()] % times[-1]),
@@ -142,12 +143,14 @@ def _described(mapping: PeriodMap, found: Attractor) -> Cycle:
     )
 
 
+@keeps_warnings
 def cycle(model: Model) -> Cycle:
     """The attractor that the model reaches from [initial], with its length, stability and ranges.
 
     Other attractors may coexist with it, and be reached from other starts: `bifurcation` can show
     them. There is a warning if the infected fall below one individual, as they could not in life.
     """
+    model = inner(model)
     mapping = _period_map(model, 1e-11)
     found = _described(mapping, mapping.settle(starting_state(model, 0.0)))
     warn_of_troughs(model, found._times, found._states)
@@ -171,7 +174,7 @@ class Bifurcation(Result):
     down: list[dict[str, Any]]
     doublings: list[dict[str, Any]]
     coexisting: list[float]
-    _model: Model = field(repr=False)
+    _model: InnerModel = field(repr=False)
 
     def _table(self) -> Mapping[str, Any]:
         rows = [
@@ -185,18 +188,18 @@ class Bifurcation(Result):
 
 def _disturbed(mapping: PeriodMap, state: Array | None) -> Array:
     """The last attractor's state, moved a little so that it cannot rest on a cycle that has become unstable."""
-    initial = mapping.system.model._initial()
+    initial = mapping.system.model.initial_state()
     if state is None or mapping.carried_over(state, initial) is initial:
         return initial
     return mapping.system.advance(Point(state), 0.0, 1e-4 * mapping.period).values
 
 
-def _doubling(model: Model, varied: str, low: float, high: float, found: Attractor) -> float | None:
+def _doubling(model: InnerModel, varied: str, low: float, high: float, found: Attractor) -> float | None:
     """Where between two values the cycle `found` at the first has the multiplier -1."""
     states = {low: found.state}
 
     def excess(value: float) -> float:
-        mapping = _period_map(model._varied({varied: value}), 1e-11, compiled=True)
+        mapping = _period_map(model.varied({varied: value}), 1e-11, compiled=True)
         near = states[min(states, key=lambda known: abs(known - value))]
         with np.errstate(all="ignore"):
             shot = mapping.shoot(np.log(near), found.multiple or 1)
@@ -215,6 +218,7 @@ def _doubling(model: Model, varied: str, low: float, high: float, found: Attract
     return None
 
 
+@keeps_warnings
 def bifurcation(
     model: Model,
     varied: str,
@@ -227,7 +231,8 @@ def bifurcation(
 
     `observe` is the flow whose total in each period is kept: by default, the first new infection.
     """
-    grid, flows = np.unique(np.asarray(values, dtype=float)), model._structure.flows
+    model = inner(model)
+    grid, flows = np.unique(np.asarray(values, dtype=float)), model.structure.flows
     names = [flow.name for flow in flows]
     if not 2 <= len(grid) <= MOST_VALUES:
         raise InputError(f"a bifurcation diagram takes from 2 to {MOST_VALUES:,} values")
@@ -238,7 +243,7 @@ def bifurcation(
     doublings: list[dict[str, Any]] = []
     route, last = [*grid.tolist(), *grid[::-1].tolist()], None
     for before, value in zip([route[0], *route], route, strict=False):
-        mapping = _period_map(model._varied({varied: value}), 1e-10, compiled=True)
+        mapping = _period_map(model.varied({varied: value}), 1e-10, compiled=True)
         found = mapping.settle(_disturbed(mapping, state), batches=8)
         times = mapping.period * np.arange((found.multiple or 2 * _WINDOW) + 1)
         quick = mapping.system.quick(found.state, times)

@@ -18,12 +18,13 @@ from epicycle.linear.first_cases import healthy_start
 from epicycle.linear.linearise import linearise
 from epicycle.linear.system import Linear
 from epicycle.model.calendar import Time
+from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
 from epicycle.model.supply import warn_of_mean_year
 from epicycle.numerics.graphs import related
 from epicycle.numerics.stepping.follow import Point
 from epicycle.numerics.threads import Progress, silent
-from epicycle.result import Result, Topic
+from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.methods import floquet
 from epicycle.threshold.methods.estimate import NoDecay
 
@@ -52,7 +53,7 @@ class FinalSize(Result):
     start: float
     end: float
     reasons: dict[str, str]
-    _model: Model = field(repr=False)
+    _model: InnerModel = field(repr=False)
     _last_wave: float = field(repr=False)
 
     def __float__(self) -> float:
@@ -71,7 +72,7 @@ class FinalSizeScan(Result):
     error: Array
     lower_bound: Array
     constant_rate_size: Array
-    _model: Model = field(repr=False)
+    _model: InnerModel = field(repr=False)
 
     def _table(self) -> Mapping[str, Any]:
         columns = ("final_size", "error", "lower_bound", "constant_rate_size")
@@ -96,7 +97,7 @@ def _linear_at(system: System, state: Array, time: float) -> Linear:
 
 def _decline(system: System, point: Point, time: float) -> float:
     """The share by which the remaining cases fall in each period: 0 or less if they can rise again."""
-    linear, present = _linear_at(system, point.values, time), point.values[list(system.model._structure.infected)] > 0
+    linear, present = _linear_at(system, point.values, time), point.values[list(system.model.structure.infected)] > 0
     pencil, live = linear.pencil, linear.pencil.means != 0
     if not present.any():
         return 1.0
@@ -111,7 +112,7 @@ def _last_wave(gains: list[tuple[float, float]], size: float) -> float:
 
 def _run(system: System, hosts: Hosts, state: Array, start: float) -> tuple[float, float, Array, float, float]:
     """The final size, what is left out of it, the last state and its time, and the end of the last wave."""
-    structure, period = system.model._structure, system.model.period
+    structure, period = system.model.structure, system.model.period
     counted = [index for index, flow in enumerate(structure.flows) if flow in hosts.infections]
     size, point = float(state[[index for index in structure.infected if index in hosts.members]].sum()), Point(state)
     time, gains, look = start, [], 0
@@ -137,7 +138,7 @@ def _run(system: System, hosts: Hosts, state: Array, start: float) -> tuple[floa
 
 def _theorem(system: System, hosts: Hosts, first: Array, start: float, last: Array, end: float) -> tuple[float, float]:
     """The type number of the hosts and their susceptibles before the epidemic, if the threshold theorem holds."""
-    structure, (susceptible, *others) = system.model._structure, hosts.susceptible
+    structure, (susceptible, *others) = system.model.structure, hosts.susceptible
     if others or any(
         susceptible in (flow.source, flow.target) and flow not in hosts.infections for flow in hosts.flows
     ):
@@ -158,21 +159,23 @@ def _theorem(system: System, hosts: Hosts, first: Array, start: float, last: Arr
     return before, float(healthy[susceptible])
 
 
+@keeps_warnings
 def final_size(model: Model, *, start: Time = 0.0, host: str | Sequence[str] | None = None) -> FinalSize:
     """Run from [initial] at `start` until no further wave is possible.
 
     `host` names the susceptible compartment, where the model has several closed populations.
     With S susceptible and the hosts' type number T above 1, the size is at least S (1 - 1/T).
     """
-    model._require_kind("final-size", "It has no susceptibles to use up. Use simulate to see it grow")
-    calendar = model._calendar.anchored(start)
+    model = inner(model)
+    model.require_ode("final-size", "It has no susceptibles to use up. Use simulate to see it grow")
+    calendar = model.calendar.anchored(start)
     time, system = calendar.time(start), System(model, 1e-11)
-    hosts, state = hosts_of(system, host), model._initial(time)
+    hosts, state = hosts_of(system, host), model.initial_state(time)
     found = linearise(model)
     floquet.require_decay(found.linear)
     for note in found.warnings:
         warn(note)
-    warn_of_mean_year(model._structure.series, model._series, calendar)
+    warn_of_mean_year(model.structure.series, model.series_data, calendar)
     if not state[system.code.infected].any():
         raise InputError(
             f"nobody is infected at the start. Give the first cases in [initial], or with --set {model.infected[0]}=..."
@@ -206,6 +209,7 @@ def final_size(model: Model, *, start: Time = 0.0, host: str | Sequence[str] | N
     )
 
 
+@keeps_warnings
 def final_size_scan(
     model: Model,
     varied: str,
@@ -216,6 +220,7 @@ def final_size_scan(
     progress: Progress = silent,
 ) -> FinalSizeScan:
     """The final size over values of a parameter, of a compartment's initial value, or of "start"."""
+    model = inner(model)
     grid, results = np.asarray(values, dtype=float).ravel(), []
     if not 0 < len(grid) <= MOST_VALUES:
         raise InputError(f"a scan of final sizes takes from 1 to {MOST_VALUES:,} values")

@@ -42,20 +42,20 @@ class Hosts:
 def _active(system: System) -> list[Flow]:
     """The flows that a parameter of 0 has not switched off."""
     model = system.model
-    state = (model._initial().max() or 1.0) * np.linspace(1e-4, 2e-4, len(model.compartments))
+    state = (model.initial_state().max() or 1.0) * np.linspace(1e-4, 2e-4, len(model.compartments))
     rates = system.rates(system.code.timing.over_period(system.inputs).probes, state)
-    return [flow for flow, column in zip(model._structure.flows, rates.T, strict=True) if column.any()]
+    return [flow for flow, column in zip(model.structure.flows, rates.T, strict=True) if column.any()]
 
 
 def hosts_of(system: System, host: str | Sequence[str] | None) -> Hosts:
     model, names, flows = system.model, system.model.compartments, _active(system)
-    infected, links = set(model._structure.infected), defaultdict(list)
+    infected, links = set(model.structure.infected), defaultdict(list)
     for flow in flows:
         if flow.source is not None and flow.target is not None:
             links[flow.source].append(flow.target)
             links[flow.target].append(flow.source)
     infections = [
-        f for f in model._structure.flows if f.target in infected and f.source is not None and f.source not in infected
+        f for f in model.structure.flows if f.target in infected and f.source is not None and f.source not in infected
     ]
 
     def population(starts: Sequence[int]) -> Hosts:

@@ -24,7 +24,7 @@ from epicycle.errors import listing, warn
 from epicycle.expressions import graph as ex
 from epicycle.expressions.derivative import gradients
 from epicycle.expressions.program import Program
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 from epicycle.model.reading.source import ModelError
 from epicycle.model.structure import Flow, Structure
 from epicycle.numerics.graphs import reachable
@@ -59,9 +59,9 @@ def populations(structure: Structure) -> list[list[int]]:
     return joined(range(len(structure.compartments)), _moves(structure))
 
 
-def _given_scales(model: Model) -> dict[int, float]:
-    structure = model._structure
-    values = Program(list(structure.individuals.values()))(model._inputs)
+def _given_scales(model: InnerModel) -> dict[int, float]:
+    structure = model.structure
+    values = Program(list(structure.individuals.values()))(model.inputs)
     given = dict(zip(structure.individuals, values.tolist(), strict=True))
     for index, count in given.items():
         if not 0 < count < math.inf:
@@ -71,9 +71,9 @@ def _given_scales(model: Model) -> dict[int, float]:
     return given
 
 
-def scales_of(model: Model) -> Array:
+def scales_of(model: InnerModel) -> Array:
     """How many individuals a value of 1 stands for, in each compartment."""
-    scales, moves = np.ones(len(model.compartments)), _moves(model._structure)
+    scales, moves = np.ones(len(model.compartments)), _moves(model.structure)
     given = _given_scales(model)
     if not given:
         return scales
@@ -86,13 +86,13 @@ def scales_of(model: Model) -> Array:
                 f"[individuals] leaves out {names_of(model, group)}, which flows join to "
                 f"compartments of unlike scales: {names_of(model, neighbours)}"
             )
-            raise ModelError(model._structure.source.fault(message, ("individuals",), "Give each its own entry."))
+            raise ModelError(model.structure.source.fault(message, ("individuals",), "Give each its own entry."))
         if neighbours:
             scales[group] = given[neighbours[0]]
     return scales
 
 
-def names_of(model: Model, indices: Iterable[int]) -> str:
+def names_of(model: InnerModel, indices: Iterable[int]) -> str:
     return listing((model.compartments[index] for index in indices), 8)
 
 
@@ -100,9 +100,9 @@ def _unlike(first: float, second: float) -> bool:
     return not math.isclose(first, second, rel_tol=_SAME_SCALE)
 
 
-def warn_of_unlike_scales(model: Model, scales: Array, among: Collection[int]) -> None:
+def warn_of_unlike_scales(model: InnerModel, scales: Array, among: Collection[int]) -> None:
     """Say how the flows between some compartments are read, where their scales differ."""
-    for flow in model._structure.flows:
+    for flow in model.structure.flows:
         source, target = flow.source, flow.target
         if source is None or target is None or source not in among or target not in among:
             continue
@@ -115,13 +115,13 @@ def warn_of_unlike_scales(model: Model, scales: Array, among: Collection[int]) -
             )
 
 
-def in_counts(model: Model, scales: Array) -> tuple[Model, list[int | None]]:
+def in_counts(model: InnerModel, scales: Array) -> tuple[InnerModel, list[int | None]]:
     """The model with its flows rewritten for individuals. Its [initial] is still that of `model`.
 
     The model's own flows come first, then the births and deaths that go with flows between unlike
     scales. The list has, for each of those, the flow to whose arrivals it adds, or None for a death.
     """
-    structure = model._structure
+    structure = model.structure
     if (scales == 1).all():
         return model, []
     values = {ex.state(index): ex.state(index) / scale for index, scale in enumerate(scales.tolist())}
@@ -136,12 +136,12 @@ def in_counts(model: Model, scales: Array) -> tuple[Model, list[int | None]]:
             births = ends[-1] > ends[0]
             extras.append(replace(flow, rate=rest, source=None) if births else replace(flow, rate=rest, target=None))
             owners.append(index if births else None)
-    return replace(model, _structure=replace(structure, flows=(*flows, *extras), individuals={})), owners
+    return replace(model, structure=replace(structure, flows=(*flows, *extras), individuals={})), owners
 
 
-def _one_case_uses_up(model: Model, members: list[int], times: Array, states: Array) -> bool:
+def _one_case_uses_up(model: InnerModel, members: list[int], times: Array, states: Array) -> bool:
     """Whether a value of 1 in one of `members` all but stops infection there, as a factor (1 - x) does."""
-    structure = model._structure
+    structure = model.structure
     infected, slopes = [ex.state(index) for index in structure.infected], structure.slopes(structure.rates)
     healthy = np.array(states)
     healthy[:, list(structure.infected)] = 0.0
@@ -149,15 +149,15 @@ def _one_case_uses_up(model: Model, members: list[int], times: Array, states: Ar
     for target, gradient in zip(targets, gradients([slopes[each] for each in targets], infected), strict=True):
         effects, seeded = Program(list(gradient.values())), healthy.copy()
         seeded[:, target] = 1.0
-        before, after = (effects(model._inputs, times, state).mean(axis=0) for state in (healthy, seeded))
+        before, after = (effects(model.inputs, times, state).mean(axis=0) for state in (healthy, seeded))
         if ((before > 0) & (after < _USED_UP * before)).any():
             return True
     return False
 
 
-def seeming_shares(model: Model, times: Array, states: Array) -> list[list[int]]:
+def seeming_shares(model: InnerModel, times: Array, states: Array) -> list[list[int]]:
     """The populations that [individuals] says nothing of, and that look like shares along the given `states`."""
-    structure, initial, found = model._structure, model._initial(), []
+    structure, initial, found = model.structure, model.initial_state(), []
     acting = {*ex.leaves(structure.rates, "state"), *structure.infected}
     for members in populations(structure):
         healthy = [index for index in members if index not in structure.infected]
@@ -175,7 +175,7 @@ def seeming_shares(model: Model, times: Array, states: Array) -> list[list[int]]
     return found
 
 
-def shares_note(model: Model, groups: list[list[int]], consequence: str) -> str:
+def shares_note(model: InnerModel, groups: list[list[int]], consequence: str) -> str:
     """A warning that some populations look like shares, with the table that would say so."""
     keys = [", ".join(model.compartments[index] for index in group) for group in groups[:3]]
     entries = " and ".join(f'"{key}" = 10000' for key in keys)

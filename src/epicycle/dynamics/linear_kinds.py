@@ -11,24 +11,24 @@ from epicycle.errors import InputError, NoAnswerError
 from epicycle.linear.kernel import Kernel
 from epicycle.linear.linearise import linearise
 from epicycle.linear.renewal import kernel_of
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 from epicycle.numerics import mesh
 from epicycle.numerics.piecewise import lagrange
 
 _DEGREE, _TOLERANCE, _MOST_CELLS, _MOST_STEPS = 5, 1e-6, 20_000, 2_000_000
 
 
-def _require_finite(model: Model, times: Array, states: Array) -> None:
+def _require_finite(model: InnerModel, times: Array, states: Array) -> None:
     for row, column in np.argwhere(~np.isfinite(states))[:1]:
-        raise NoAnswerError(f"'{model.compartments[column]}' blows up by {model._calendar.describe(times[row])}")
+        raise NoAnswerError(f"'{model.compartments[column]}' blows up by {model.calendar.describe(times[row])}")
 
 
-def run_matrices(model: Model, state: Array, times: Array) -> tuple[Array, Array]:
+def run_matrices(model: InnerModel, state: Array, times: Array) -> tuple[Array, Array]:
     if (times != np.round(times)).any() or times[-1] - times[0] > _MOST_STEPS:
         raise InputError(f"a matrix model needs a whole start, end and step, and at most {_MOST_STEPS:,} steps")
     pencil = linearise(model).linear.pencil
-    flows = model._structure.flows
-    entries = model._structure.rate_program(model._inputs, pencil.edges[:-1])
+    flows = model.structure.flows
+    entries = model.structure.rate_program(model.inputs, pencil.edges[:-1])
     sources, targets = np.array([flow.source for flow in flows]), np.array([flow.target for flow in flows])
     states, counts = np.tile(state, (len(times), 1)), np.zeros((len(times) - 1, len(flows)))
     with np.errstate(all="ignore"):
@@ -69,7 +69,7 @@ def _volterra(kernel: Kernel, first: Array, start: float, edges: Array, level: i
     return counts
 
 
-def run_renewal(model: Model, state: Array, times: Array) -> tuple[Array, Array]:
+def run_renewal(model: InnerModel, state: Array, times: Array) -> tuple[Array, Array]:
     kernel, start, since = kernel_of(model), times[0], times - times[0]
     ages, laps = kernel.ages(0.0), model.period * np.arange(np.floor(start / model.period), times[-1] / model.period)
     # Each jump in age echoes the first cases and each jump in time, more smoothly with every generation.

@@ -28,13 +28,14 @@ from epicycle.expressions import graph as ex
 from epicycle.expressions.parser import canonical
 from epicycle.linear.linearise import Linearised, Plan, linearise
 from epicycle.model.calendar import Calendar, Time
+from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
 from epicycle.model.supply import warn_of_mean_year
 from epicycle.numerics import mesh
 from epicycle.numerics.graphs import related
 from epicycle.numerics.periodic import floquet
 from epicycle.numerics.stepping.follow import Follower, Point
-from epicycle.result import Result, Topic
+from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.doubts import warnings_for
 from epicycle.threshold.methods.floquet import require_decay
 
@@ -59,7 +60,7 @@ class Risk(Result):
     error: Array
     introduce: dict[str, int]
     until: float | None
-    _model: Model = field(repr=False)
+    _model: InnerModel = field(repr=False)
     _calendar: Calendar = field(repr=False)
 
     def _table(self) -> Mapping[str, Any]:
@@ -98,10 +99,10 @@ def _tabulated(orbit: Sampler, edges: Array) -> Callable[[float], Array]:
 class _Backward:
     """The backward equation, in the time s = -t, along the disease-free `orbit`."""
 
-    def __init__(self, model: Model, found: Linearised, scales: Array, orbit: Sampler) -> None:
-        self.pencil, self.stops = found.linear.pencil, found.plan.timing.over_period(model._inputs).stops
-        equation, self.births = _equation(found.plan, series_shapes(model._series), tuple(scales.tolist()))
-        self._slope, self._infected = equation.bound(model._inputs), np.array(model._structure.infected)
+    def __init__(self, model: InnerModel, found: Linearised, scales: Array, orbit: Sampler) -> None:
+        self.pencil, self.stops = found.linear.pencil, found.plan.timing.over_period(model.inputs).stops
+        equation, self.births = _equation(found.plan, series_shapes(model.series_data), tuple(scales.tolist()))
+        self._slope, self._infected = equation.bound(model.inputs), np.array(model.structure.infected)
         self._period, edges = model.period, found.state.edges
         rest = orbit(np.zeros(1)).reshape(-1).copy()
         self._state = (lambda t: rest) if edges is None else _tabulated(orbit, mesh.split(edges, 2))
@@ -173,18 +174,18 @@ class _Backward:
         return self.run(point, end, times[0], times, rtol)[0], point
 
 
-def _warn_of_shares(model: Model, found: Linearised, seeded: Array, alive: Array) -> None:
+def _warn_of_shares(model: InnerModel, found: Linearised, seeded: Array, alive: Array) -> None:
     """Warn where the chance depends on the size of a population that looks like shares.
 
     It does so only where a line that matters passes from one population to another: within one,
     the scale cancels. `seeded` and `alive` mark where a line starts, and from where it can survive.
     """
-    pencil, infected = found.linear.pencil, np.array(model._structure.infected)
+    pencil, infected = found.linear.pencil, np.array(model.structure.infected)
     live = (pencil.means != 0) & alive[pencil.rows]
     reached = related(pencil.rows[live], pencil.cols[live], np.flatnonzero(seeded), upstream=False)
     live &= np.isin(pencil.cols, reached)
     population = np.zeros(len(model.compartments), dtype=int)
-    for label, members in enumerate(individuals.populations(model._structure)):
+    for label, members in enumerate(individuals.populations(model.structure)):
         population[members] = label
     ends = population[infected[np.stack([pencil.rows[live], pencil.cols[live]])]]
     crossed = ends[:, ends[0] != ends[1]]
@@ -206,7 +207,7 @@ def _any_survives(chances: Array, counts: Array) -> Array:
         return np.abs(np.expm1(np.log1p(-chances[:, counts > 0]) @ counts[counts > 0]))
 
 
-def _introduced(model: Model, introduce: Mapping[str, float]) -> dict[str, int]:
+def _introduced(model: InnerModel, introduce: Mapping[str, float]) -> dict[str, int]:
     cases = {}
     for name, count in introduce.items():
         if canonical(name) not in model.infected:
@@ -236,6 +237,7 @@ def _times(calendar: Calendar, at: Sequence[Time] | None, until: Time | None) ->
     return times, end
 
 
+@keeps_warnings
 def risk(
     model: Model, introduce: Mapping[str, float], *, at: Sequence[Time] | Time | None = None, until: Time | None = None
 ) -> Risk:
@@ -248,20 +250,21 @@ def risk(
     >>> risk(load("chikungunya-reunion"), {"E": 1}, at=0).probability.round(3)
     array([0.415])
     """
-    model._require_kind("risk", "Its mean says nothing of chance. Try reproductive-value for when a case counts most")
+    model = inner(model)
+    model.require_ode("risk", "Its mean says nothing of chance. Try reproductive-value for when a case counts most")
     cases = _introduced(model, introduce)
     dates = None if at is None else [at] if np.ndim(at) == 0 else list(at)  # type: ignore[arg-type]
-    calendar = model._calendar.anchored(*(dates or ()), until)
+    calendar = model.calendar.anchored(*(dates or ()), until)
     times, end = _times(calendar, dates, until)  # type: ignore[arg-type]
     found = linearise(model, 1e-11)
     for note in warnings_for(model, found):
         warn(note)
-    warn_of_mean_year(model._structure.series, model._series, calendar)
+    warn_of_mean_year(model.structure.series, model.series_data, calendar)
     require_decay(found.linear)
     scales, counts = individuals.scales_of(model), np.array([cases.get(name, 0) for name in model.infected])
     backward = _Backward(model, found, scales, found.state.at)
     alive = backward.sustained() if end is None else np.ones(len(counts), dtype=bool)
-    individuals.warn_of_unlike_scales(model, scales, model._structure.infected)
+    individuals.warn_of_unlike_scales(model, scales, model.structure.infected)
     _warn_of_shares(model, found, counts > 0, alive)
 
     unique, back = np.unique(times if end is not None else np.mod(times, model.period), return_inverse=True)

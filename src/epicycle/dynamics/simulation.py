@@ -13,12 +13,13 @@ from epicycle.arrays import Array
 from epicycle.dynamics.system import System, starting_state
 from epicycle.errors import InputError, warn
 from epicycle.model.calendar import Calendar, Time
+from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
 from epicycle.model.periodicity import fast_cycles
 from epicycle.model.supply import warn_of_mean_year
 from epicycle.numerics.stepping.follow import Point
 from epicycle.numerics.threads import Progress, silent
-from epicycle.result import Result, Topic
+from epicycle.result import Result, Topic, keeps_warnings
 
 MOST_VALUES = 50_000_000
 MOST_PERIODS = 10_000
@@ -37,7 +38,7 @@ class Simulation(Result):
     times: Array
     compartments: dict[str, Array]
     flows: dict[str, Array]
-    _model: Model = field(repr=False)
+    _model: InnerModel = field(repr=False)
     _calendar: Calendar = field(repr=False)
 
     def _table(self) -> Mapping[str, Any]:
@@ -83,7 +84,7 @@ class Ensemble(Simulation):
         return {**super()._json(), "compartments": bands(self.compartments), "flows": bands(self.flows)}
 
 
-def _times(model: Model, start: float, end: float, step: float | None, runs: int) -> Array:
+def _times(model: InnerModel, start: float, end: float, step: float | None, runs: int) -> Array:
     if not end > start:
         raise InputError(f"the end, t = {end:g}, must come after the start, t = {start:g}")
     if step is None:
@@ -92,7 +93,7 @@ def _times(model: Model, start: float, end: float, step: float | None, runs: int
         )
     if not 0 < step < math.inf:
         raise InputError(f"the step must be a positive number, not {step:g}")
-    size = ((end - start) / step + 1) * runs * (len(model.compartments) + len(model._structure.flows) + 1)
+    size = ((end - start) / step + 1) * runs * (len(model.compartments) + len(model.structure.flows) + 1)
     if size > MOST_VALUES:
         raise InputError(
             f"the output would hold {size:.3g} values, over the limit of {MOST_VALUES:,}. Take a longer --step"
@@ -103,6 +104,7 @@ def _times(model: Model, start: float, end: float, step: float | None, runs: int
     return np.append(start + step * np.arange(count), end)
 
 
+@keeps_warnings
 def simulate(
     model: Model,
     *,
@@ -121,20 +123,21 @@ def simulate(
     With `stochastic`, each flow is a random event, in `runs` runs (100 by default). `method` is "exact"
     or "leap". One `seed` gives the same runs with any number of `threads`.
     """
+    model = inner(model)
     if not stochastic and (runs, seed, method) != (None, None, None):
         raise InputError("--runs, --seed and --method go with --stochastic")
     runs = 1 if not stochastic else 100 if runs is None else runs
     if runs < 1:
         raise InputError(f"the number of runs must be at least 1, not {runs}")
-    calendar = model._calendar.anchored(start, end)
+    calendar = model.calendar.anchored(start, end)
     first = calendar.time(start)
     times = _times(model, first, first + model.period if end is None else calendar.time(end, after=first), step, runs)
-    flows = [flow.name for flow in model._structure.flows]
+    flows = [flow.name for flow in model.structure.flows]
     if model.kind == "matrix":
-        flows = [f"{flow.name} ({flow.place[0]})" for flow in model._structure.flows]
+        flows = [f"{flow.name} ({flow.place[0]})" for flow in model.structure.flows]
     for note in fast_cycles(model) if model.kind != "matrix" else ():
         warn(note)
-    warn_of_mean_year(model._structure.series, model._series, calendar)
+    warn_of_mean_year(model.structure.series, model.series_data, calendar)
 
     def named(states: Array, counts: Array) -> tuple[Any, ...]:
         columns = (
@@ -146,10 +149,10 @@ def simulate(
     if stochastic:
         from epicycle.dynamics.stochastic import run_ensemble
 
-        model._require_kind("a stochastic run", "Leave out --stochastic for the mean")
+        model.require_ode("a stochastic run", "Leave out --stochastic for the mean")
         seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
         states, counts = run_ensemble(model, times, runs, seed, method or "exact", threads, progress)
-        extinct = float((~states[:, -1, list(model._structure.infected)].any(axis=-1)).mean())
+        extinct = float((~states[:, -1, list(model.structure.infected)].any(axis=-1)).mean())
         return Ensemble(*named(states, counts), runs=runs, seed=seed, method=method or "exact", extinct=extinct)  # type: ignore[misc]
     state = starting_state(model, first)
     if model.kind == "ode":

@@ -18,7 +18,7 @@ from epicycle.errors import InputError, NoAnswerError, listing, unknown, warn
 from epicycle.expressions import graph as ex
 from epicycle.expressions.intervals import Interval
 from epicycle.expressions.program import Program
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 from epicycle.model.structure import Structure
 from epicycle.numerics import mesh
 from epicycle.numerics.stepping import jumps
@@ -52,19 +52,19 @@ class Schedule:
 
 
 def schedule(system: System, times: Array) -> Schedule:
-    model, inputs = system.model, _bounds(system.model._structure)[1]
+    model, inputs = system.model, _bounds(system.model.structure)[1]
     if (len(times) + _CELLS * (times[-1] - times[0]) / model.period) * len(inputs.outputs) > _MOST_BOUNDS:
         raise InputError(f"the run is too long: its table of seasonal rates would pass the limit of {_MOST_BOUNDS:,}")
     seasons = np.concatenate([features.edges + shift for _, features, shift in system.periods(times[0], times[-1])])
     edges = mesh.limit_width(mesh.merge(times, seasons), model.period / _CELLS)
     inside = mesh.points(edges, np.array([0.0, 1.0]))
-    table = np.stack(inputs.enclose(model._inputs, Interval(inside[:, 0], inside[:, 1])), axis=-1)
+    table = np.stack(inputs.enclose(model.inputs, Interval(inside[:, 0], inside[:, 1])), axis=-1)
     return Schedule(edges, table.reshape(len(inside), -1), np.searchsorted(times, inside.mean(axis=1)))
 
 
-def _first_counts(model: Model, scales: Array, start: float) -> Array:
+def _first_counts(model: InnerModel, scales: Array, start: float) -> Array:
     """[initial] in individuals. A share seldom gives a whole number of them, so it is rounded. A count is not."""
-    if not model._structure.initial and len(model.infected) < len(model.compartments):
+    if not model.structure.initial and len(model.infected) < len(model.compartments):
         raise InputError("a stochastic run needs whole numbers of individuals, and the model has no [initial] table")
     state, rounded = starting_state(model, start) * scales, []
     for name, value, scale in zip(model.compartments, state.tolist(), scales, strict=True):
@@ -87,7 +87,7 @@ def _first_counts(model: Model, scales: Array, start: float) -> Array:
     return np.round(state)
 
 
-def _warn_of_shares(model: Model, state: Array, start: float, end: float) -> None:
+def _warn_of_shares(model: InnerModel, state: Array, start: float, end: float) -> None:
     """Whole numbers can be shares too, as S = 1 is. They are not if the population goes on to grow."""
     times = np.linspace(start, min(end, start + model.period), _LOOKS)
     groups = individuals.seeming_shares(model, times, np.tile(state, (len(times), 1)))
@@ -99,7 +99,7 @@ def _warn_of_shares(model: Model, state: Array, start: float, end: float) -> Non
 
 
 def run_ensemble(
-    model: Model, times: Array, runs: int, seed: int, method: str, threads: int | None, progress: Progress
+    model: InnerModel, times: Array, runs: int, seed: int, method: str, threads: int | None, progress: Progress
 ) -> tuple[Array, Array]:
     """The states and the counts of the flows, in individuals, with the axes (run, time, column)."""
     if method not in METHODS:
@@ -113,7 +113,7 @@ def run_ensemble(
     individuals.warn_of_unlike_scales(model, scales, range(len(scales)))
     counted, owners = individuals.in_counts(model, scales)
     states, counts = _run_all(counted, first, times, runs, seed, method, threads, progress)
-    own = len(model._structure.flows)
+    own = len(model.structure.flows)
     for extra, owner in enumerate(owners, start=own):
         if owner is not None:
             counts[..., owner] += counts[..., extra]
@@ -121,11 +121,18 @@ def run_ensemble(
 
 
 def _run_all(
-    model: Model, first: Array, times: Array, runs: int, seed: int, method: str, threads: int | None, progress: Progress
+    model: InnerModel,
+    first: Array,
+    times: Array,
+    runs: int,
+    seed: int,
+    method: str,
+    threads: int | None,
+    progress: Progress,
 ) -> tuple[Array, Array]:
     system = System(model)
-    plan, ends, inputs = schedule(system, times), system.code.ends, system.code.rates.constants(model._inputs)
-    rates, bounds = compiling.generated(system.code.rates.source), compiling.generated(_bounds(model._structure)[0])
+    plan, ends, inputs = schedule(system, times), system.code.ends, system.code.rates.constants(model.inputs)
+    rates, bounds = compiling.generated(system.code.rates.source), compiling.generated(_bounds(model.structure)[0])
     run, cancelled = jumps.compiled_run(), threading.Event()
     states, counts = np.zeros((runs, len(times), len(first))), np.zeros((runs, len(times), len(ends)))
     states[:, 0] = first
@@ -148,9 +155,9 @@ def _run_all(
                 counts[index],
                 MOST_EVENTS,
             )
-            when = model._calendar.describe(t) if status else ""
+            when = model.calendar.describe(t) if status else ""
             if status == jumps.BAD_RATE:
-                what = model._structure.describe(model._structure.flows[flow])
+                what = model.structure.describe(model.structure.flows[flow])
                 raise NoAnswerError(
                     f"{what} is negative or undefined at {when} in run {index}. Each flow must be one event"
                 )

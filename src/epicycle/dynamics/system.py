@@ -15,7 +15,7 @@ from epicycle.errors import NoAnswerError, warn
 from epicycle.expressions import graph as ex
 from epicycle.expressions.derivative import linear_parts
 from epicycle.linear.linearise import check_values
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 from epicycle.model.periodicity import surely_periodic
 from epicycle.model.structure import Structure
 from epicycle.model.timing import Features, Timing
@@ -102,12 +102,12 @@ class Path:
     end: Point
 
 
-def starting_state(model: Model, start: float, *, quiet: bool = False) -> Array:
+def starting_state(model: InnerModel, start: float, *, quiet: bool = False) -> Array:
     """[initial], or else one case in a model that has nothing but cases."""
-    state, structure = model._initial(start), model._structure
+    state, structure = model.initial_state(start), model.structure
     if structure.initial or len(model.infected) < len(state):
         return state
-    if model.kind == "ode" and _code(structure, series_shapes(model._series)).has_imports:
+    if model.kind == "ode" and _code(structure, series_shapes(model.series_data)).has_imports:
         return state
     state[structure.infected[0]] = 1.0
     if not quiet:
@@ -116,16 +116,16 @@ def starting_state(model: Model, start: float, *, quiet: bool = False) -> Array:
 
 
 class System:
-    def __init__(self, model: Model, rtol: float = 1e-10) -> None:
+    def __init__(self, model: InnerModel, rtol: float = 1e-10) -> None:
         self.model = model
         self.rtol = rtol
-        self.inputs = model._inputs
+        self.inputs = model.inputs
         self._followers: dict[frozenset[int], Follower] = {}
-        self.code = _code(model._structure, series_shapes(model._series))
+        self.code = _code(model.structure, series_shapes(model.series_data))
         self.periodic = surely_periodic(model)
 
     def rates(self, t: Array, states: Array) -> Array:
-        return self.model._structure.rate_program(self.inputs, t, states)
+        return self.model.structure.rate_program(self.inputs, t, states)
 
     @cached_property
     def linear(self) -> Array:
@@ -160,7 +160,7 @@ class System:
 
     def check_rates(self, state: Array, start: float, end: float) -> None:
         """Refuse a rate that is negative or undefined because of the season or a parameter."""
-        structure = self.model._structure
+        structure = self.model.structure
         # In a thin population, only the time and the parameters can make a rate negative.
         thin = 1e-9 * (state + 1e-3 * (state.max() or 1.0)) * np.where(self.code.infected, 1e-3, 1.0)
         end = min(end, start + self.model.period) if self.periodic else end
@@ -186,7 +186,7 @@ class System:
                 if failure.state[index] < 0
                 else "cannot be followed by the solver"
             )
-            when = self.model._calendar.describe(failure.time)
+            when = self.model.calendar.describe(failure.time)
             raise NoAnswerError(f"'{self.model.compartments[index]}' {what} at {when}") from None
 
     def advance(self, point: Point, start: float, end: float) -> Point:
@@ -194,7 +194,7 @@ class System:
 
     def _allowed_imbalance(self, states: Array, counts: Array) -> Array:
         """How far the counts may be from the change of state, with the axes (cell, compartment)."""
-        turnover = np.abs(counts) @ np.abs(self.model._structure.stoichiometry) + states[1:] + states[:-1]
+        turnover = np.abs(counts) @ np.abs(self.model.structure.stoichiometry) + states[1:] + states[:-1]
         # The infected rise and fall together, so each is measured against the largest of them at that time.
         most_infected = states[1:, self.code.infected].max(axis=1, keepdims=True)
         usual = np.where(self.code.infected, most_infected, states.max(axis=0) + _TRACE * states.max())
@@ -202,7 +202,7 @@ class System:
 
     def _counted(self, point: Point, stops: Array, edges: Array) -> tuple[Array, Path]:
         """The path on `edges`, refined until the quadrature of the flows accounts for every change."""
-        changes, (nodes, weights) = self.model._structure.stoichiometry, mesh.gauss(_NODES)
+        changes, (nodes, weights) = self.model.structure.stoichiometry, mesh.gauss(_NODES)
         for _ in range(_MOST_ROUNDS):
             widths = np.diff(edges)[:, None]
             times = edges[:-1, None] + widths * np.append(nodes, 1.0)
@@ -220,9 +220,7 @@ class System:
             edges = mesh.split(edges, np.where(excess > 1, np.ceil(2 * excess**_SPLIT_POWER).clip(2, _MOST_PIECES), 1))
             if len(edges) * len(changes) > _MOST_COUNTS or excess.size > _MOST_CELLS:
                 break
-        raise NoAnswerError(
-            f"the flows could not be counted accurately after {self.model._calendar.describe(edges[0])}"
-        )
+        raise NoAnswerError(f"the flows could not be counted accurately after {self.model.calendar.describe(edges[0])}")
 
     def path(self, point: Point, times: Array) -> Path:
         """From `point` at times[0], on SciPy's LSODA."""

@@ -9,16 +9,16 @@ from epicycle.dynamics.individuals import joined, names_of, scales_of, seeming_s
 from epicycle.errors import warn
 from epicycle.expressions import graph as ex
 from epicycle.expressions.derivative import linear_parts
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 
 _CITY = 1e6
 """The size at which a population in shares is judged, where [individuals] does not give it."""
 _SAMPLES = 400
 
 
-def _strains(model: Model) -> list[list[int]]:
+def _strains(model: InnerModel) -> list[list[int]]:
     """The sets of infected compartments that pass infection among themselves."""
-    structure = model._structure
+    structure = model.structure
     parts = linear_parts(structure.rates, [ex.state(index) for index in structure.infected])
     pairs = [
         (cause.value, flow.target)
@@ -29,7 +29,7 @@ def _strains(model: Model) -> list[list[int]]:
     return joined(structure.infected, pairs)
 
 
-def warn_of_troughs(model: Model, times: Array, states: Array) -> None:
+def warn_of_troughs(model: InnerModel, times: Array, states: Array) -> None:
     """Warn of each strain that is present, and whose infected together fall below one individual."""
     scales = scales_of(model)
     even = np.searchsorted(times, np.linspace(times[0], times[-1], _SAMPLES, endpoint=False))
@@ -39,7 +39,7 @@ def warn_of_troughs(model: Model, times: Array, states: Array) -> None:
         counts = states[:, members] @ scales[members]
         if not counts.any() or counts.min() >= 1:
             continue
-        when = model._calendar.describe(float(f"{times[counts.argmin()]:.4g}"))
+        when = model.calendar.describe(float(f"{times[counts.argmin()]:.4g}"))
         fall = f"the infected in {names_of(model, members)} fall to {counts.min():.2g} individuals at {when}"
         if set(shares) & set(members):
             fall += f", if the values are shares of {_CITY:,.0f} (a table [individuals] gives the true number)"

@@ -20,11 +20,12 @@ from epicycle.inference.prediction import Predictor
 from epicycle.inference.search import Improved, Objective, Optimum
 from epicycle.inference.unknowns import Unknowns, unknowns
 from epicycle.model.calendar import Time
+from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
 from epicycle.model.periodicity import require_periodic
 from epicycle.model.supply import warn_of_mean_year
 from epicycle.numerics.threads import Progress, silent
-from epicycle.result import Result, Topic
+from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.numbers import number_of, r0
 from epicycle.threshold.problem import problem_of
 
@@ -57,13 +58,13 @@ class Fit(Result):
     rows_used: int
     reasons: dict[str, str]
     taken: str
-    _fitted: Model = field(repr=False)
+    _fitted: InnerModel = field(repr=False)
     _data: Observations = field(repr=False)
     _means: Array = field(repr=False)
     _residuals: Array = field(repr=False)
 
     @property
-    def model(self) -> Model:
+    def model(self) -> InnerModel:
         return self._fitted
 
     def _table(self) -> Mapping[str, Any]:
@@ -120,7 +121,9 @@ def _inseparable(best: Optimum, names: list[str]) -> list[tuple[str, str]]:
     ]
 
 
-def _warn_of_misfit(model: Model, residuals: Array, errors: str, estimated: int, cycle_start: Array | None) -> None:
+def _warn_of_misfit(
+    model: InnerModel, residuals: Array, errors: str, estimated: int, cycle_start: Array | None
+) -> None:
     dispersion = float(residuals @ residuals) / max(len(residuals) - estimated, 1)
     if errors == "poisson" and dispersion > 2:
         warn(
@@ -140,6 +143,7 @@ def _warn_of_misfit(model: Model, residuals: Array, errors: str, estimated: int,
             warn("the fitted cycle is unstable, so the model would not stay on it. See the command 'cycle'")
 
 
+@keeps_warnings
 def fit(
     model: Model,
     data: Any,
@@ -168,11 +172,12 @@ def fit(
     `reading` takes the options of `series`, and `cumulative`, which says whether the values are running
     totals. By default their name and their rise must both show it.
     """
+    model = inner(model)
     cumulative = reading.pop("cumulative", None)
     from epicycle.data.tables.records import read_records
 
-    model._require_kind("fit", "Write it as flows")
-    flows = [flow.name for flow in model._structure.flows]
+    model.require_ode("fit", "Write it as flows")
+    flows = [flow.name for flow in model.structure.flows]
     if observe not in flows:
         raise unknown("flow", observe, flows)
     if errors not in ERRORS:
@@ -182,7 +187,7 @@ def fit(
     if cycle and start is not None:
         raise InputError("--start does not go with --cycle, which has no beginning")
     searched = unknowns(model, estimate, bounds or {}, reporting)
-    records, calendar = read_records(data, column, **reading), model._calendar.anchored(start, since)
+    records, calendar = read_records(data, column, **reading), model.calendar.anchored(start, since)
     rows = observations(records, calendar, model.compartments, since, until, cumulative, errors)
     begin = None if cycle else rows.first if start is None else rows.calendar.time(start)
     if begin is not None and begin > rows.starts[0] + 1e-6 * (rows.ends[0] - rows.starts[0]):
@@ -193,9 +198,9 @@ def fit(
         raise InputError(f"{len(rows.counts)} counts are too few to estimate {len(searched.each)} quantities")
     if cycle:
         require_periodic(model)
-    first = model._initial() if begin is None else starting_state(model, begin)
+    first = model.initial_state() if begin is None else starting_state(model, begin)
     System(model).check_rates(first, rows.first, rows.ends[-1])
-    warn_of_mean_year(model._structure.series, model._series, rows.calendar)
+    warn_of_mean_year(model.structure.series, model.series_data, rows.calendar)
     objective = Objective(
         searched, Predictor(model, rows, flows.index(observe), begin), Likelihood(errors, rows.counts)
     )

@@ -14,7 +14,7 @@ from epicycle.arrays import Array
 from epicycle.dynamics.simulation import simulate
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.model.loading import loads
-from epicycle.result import Result, Topic
+from epicycle.result import Result, Topic, keeps_warnings
 
 _BOMBAY = (
     *(31, 18, 12, 9, 13, 6, 9, 5, 9, 16, 8, 8, 10, 12, 16, 24, 48, 51, 92, 124, 178, 280, 387, 442, 644, 779),
@@ -120,6 +120,7 @@ def _solutions(a: float, b: float, phi: float, y0: float | None, x0: float | Non
     return tuple(found)
 
 
+@keeps_warnings
 def kermack_mckendrick(
     counts: Any = None,
     *,

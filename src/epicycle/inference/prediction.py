@@ -9,7 +9,7 @@ from epicycle.dynamics.attractor import PeriodMap
 from epicycle.dynamics.system import System, starting_state
 from epicycle.errors import NoAnswerError
 from epicycle.inference.observations import Observations
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 from epicycle.numerics import mesh
 from epicycle.numerics.stepping.follow import Point
 
@@ -30,7 +30,7 @@ def _lap_and_phase(times: Array, period: float) -> tuple[Array, Array]:
 class Predictor:
     """For one outbreak from `start` or, if that is None, for the cycle of one period."""
 
-    def __init__(self, model: Model, data: Observations, flow: int, start: float | None) -> None:
+    def __init__(self, model: InnerModel, data: Observations, flow: int, start: float | None) -> None:
         self.flow, self.start, self.period = flow, start, model.period
         starts, ends = data.starts, data.ends
         if start is None:
@@ -50,10 +50,10 @@ class Predictor:
         mapping = PeriodMap(system, compiled=True)
         with np.errstate(all="ignore"):
             found = None
-            if self.on_cycle is not None and (initial := system.model._initial()).any():
+            if self.on_cycle is not None and (initial := system.model.initial_state()).any():
                 found = mapping.shoot(np.log(mapping.carried_over(self.on_cycle, initial)), 1, multipliers=False)
             if found is None:
-                settled = mapping.settle(system.model._initial(), batches=4)
+                settled = mapping.settle(system.model.initial_state(), batches=4)
                 found = mapping.shoot(np.log(settled.state), 1, multipliers=False)
         if found is None:
             raise NoAnswerError("the model has no cycle of one period here")
@@ -61,7 +61,7 @@ class Predictor:
             self.on_cycle = found.state
         return found.state
 
-    def __call__(self, model: Model) -> Array:
+    def __call__(self, model: InnerModel) -> Array:
         system = System(model, 1e-8 if self.start is not None else 1e-9)
         state = self._cycle_start(system) if self.start is None else starting_state(model, self.start, quiet=True)
         features = system.code.timing.over_period(system.inputs) if system.periodic else object()

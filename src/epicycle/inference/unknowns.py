@@ -11,7 +11,7 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.errors import InputError, unknown
 from epicycle.expressions.parser import canonical
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 
 REPORTING = "reporting"
 _REACH = math.log(1e6)
@@ -70,7 +70,7 @@ def _reporting(start: float | None, bounds: tuple[float, float]) -> Unknown:
 class Unknowns:
     """`model` has every one of them as a parameter, but for the reporting share."""
 
-    model: Model
+    model: InnerModel
     each: tuple[Unknown, ...]
     reporting: float
 
@@ -85,15 +85,15 @@ class Unknowns:
     def values(self, z: Array) -> dict[str, float]:
         return {one.name: one.value(float(each)) for one, each in zip(self.each, z, strict=True)}
 
-    def at(self, z: Array) -> tuple[Model, float]:
+    def at(self, z: Array) -> tuple[InnerModel, float]:
         """The model and the reporting share."""
         values = self.values(z)
         share = self.reporting if REPORTING in self.model.parameters else values.pop(REPORTING, self.reporting)
-        return self.model._varied(values), share
+        return self.model.varied(values), share
 
 
 def unknowns(
-    model: Model, estimate: str | Sequence[str], bounds: Mapping[str, tuple[float, float]], reporting: float | None
+    model: InnerModel, estimate: str | Sequence[str], bounds: Mapping[str, tuple[float, float]], reporting: float | None
 ) -> Unknowns:
     names = list(
         dict.fromkeys(
@@ -111,7 +111,7 @@ def unknowns(
         if name in model.parameters:
             each.append(_unknown(name, model.parameters[name], limits.get(name)))
         elif name in model.compartments:
-            start = float(model._initial()[model.compartments.index(name)])
+            start = float(model.initial_state()[model.compartments.index(name)])
             model = model.with_parameters({name: start})
             each.append(_unknown(name, start, limits.get(name, (0.0, math.inf))))
         elif name == REPORTING:

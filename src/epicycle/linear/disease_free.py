@@ -23,7 +23,7 @@ from epicycle.expressions.operations import JUMPS
 from epicycle.expressions.program import Inputs, Program
 from epicycle.linear.first_cases import healthy_start
 from epicycle.linear.populations import dying
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 from epicycle.model.structure import Structure
 from epicycle.model.timing import Timing
 from epicycle.numerics import mesh
@@ -121,11 +121,11 @@ class Demography:
         return slope
 
     def solve(
-        self, model: Model, tolerance: float, start: Array | None = None, *, explain: bool = False
+        self, model: InnerModel, tolerance: float, start: Array | None = None, *, explain: bool = False
     ) -> DiseaseFree:
         """The disease-free state. With `explain`, it also tells how a start at rest could move."""
-        inputs = model._inputs
-        start = healthy_start(self.structure, inputs, model._initial()) if start is None else start
+        inputs = model.inputs
+        start = healthy_start(self.structure, inputs, model.initial_state()) if start is None else start
         if not len(self.free):
             return DiseaseFree(lambda t: start)
         net, gross = self._net_and_gross(inputs, self.timing.over_period(inputs).probes, start)

@@ -19,7 +19,7 @@ from epicycle.expressions.vanishing import vanishing
 from epicycle.linear.disease_free import Demography, DiseaseFree, no_orbit
 from epicycle.linear.imports import imports_of
 from epicycle.linear.system import Linear
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 from epicycle.model.periodicity import fast_cycles, require_periodic
 from epicycle.model.reading.source import ModelError
 from epicycle.model.structure import Flow, Structure
@@ -132,16 +132,16 @@ class Linearised:
     warnings: list[str]
 
 
-def rate_fault(model: Model, flow: Flow, what: str, t: float, hint: str) -> ModelError:
-    message = f"{model._structure.describe(flow)} is {what} at {model._calendar.describe(_tidy(t, model.period))}"
-    return ModelError(model._structure.source.fault(message, flow.place, hint))
+def rate_fault(model: InnerModel, flow: Flow, what: str, t: float, hint: str) -> ModelError:
+    message = f"{model.structure.describe(flow)} is {what} at {model.calendar.describe(_tidy(t, model.period))}"
+    return ModelError(model.structure.source.fault(message, flow.place, hint))
 
 
 def _tidy(t: float, period: float) -> float:
     return 0.0 if abs(t) < 1e-12 * period else t
 
 
-def check_values(model: Model, flows: list[Flow], times: Array, values: Array, floor: Array | float) -> None:
+def check_values(model: InnerModel, flows: list[Flow], times: Array, values: Array, floor: Array | float) -> None:
     """Refuse the first of `flows` whose values, with the axes (time, flow), are not a rate's."""
     for when, column in np.argwhere(~np.isfinite(values))[:1]:
         what = "undefined (NaN)" if np.isnan(values[when, column]) else "infinite"
@@ -153,21 +153,21 @@ def check_values(model: Model, flows: list[Flow], times: Array, values: Array, f
         raise rate_fault(model, flows[column], what, times[when], hint)
     for column in np.flatnonzero((values < floor).any(axis=0))[:1]:
         hint = "A rate cannot be below zero. Check the amplitude of the season, or write max(..., 0)."
-        if model._structure.from_equations:
+        if model.structure.from_equations:
             hint += " If the terms were split wrongly, say which are new in a table [new_infections]."
         raise rate_fault(model, flows[column], "negative", times[values[:, column].argmin()], hint)
 
 
-def _check_background(model: Model, plan: Plan, times: Array, state: Array, settled: bool) -> list[str]:
+def _check_background(model: InnerModel, plan: Plan, times: Array, state: Array, settled: bool) -> list[str]:
     indices, program = plan.background
     if not indices:
         return []
-    structure, notes = model._structure, []
-    flows, values = [structure.flows[index] for index in indices], program(model._inputs, times, state)
+    structure, notes = model.structure, []
+    flows, values = [structure.flows[index] for index in indices], program(model.inputs, times, state)
     floor = -1e-9 * (np.abs(np.nan_to_num(values)).max(axis=0) + np.max(state) / model.period)
     for column in np.flatnonzero((values < floor).any(axis=0)):
         # Logistic growth is a net rate: its sign turns with the crowding, not with the season.
-        flow, sparse = flows[column], program(model._inputs, times, 1e-9 * state)[:, column]
+        flow, sparse = flows[column], program(model.inputs, times, 1e-9 * state)[:, column]
         if structure.from_equations or (flow.source is None and sparse.min() >= 0):
             floor[column] = -np.inf
             notes += [f"{structure.describe(flow)} is negative when crowded, and is read as net growth"] * (
@@ -183,19 +183,19 @@ def _check_background(model: Model, plan: Plan, times: Array, state: Array, sett
     return notes
 
 
-def _check_carriers(model: Model, plan: Plan, times: Array, state: Array) -> None:
+def _check_carriers(model: InnerModel, plan: Plan, times: Array, state: Array) -> None:
     pairs, slopes = plan.carriers
-    for column in np.flatnonzero((slopes(model._inputs, times, state) > 0).any(axis=0))[:1]:
+    for column in np.flatnonzero((slopes(model.inputs, times, state) > 0).any(axis=0))[:1]:
         flow, name = pairs[column][0], model.compartments[pairs[column][1]]
         message = (
-            f"'{name}' passes infection on through {model._structure.describe(flow)}, but is not listed as infected"
+            f"'{name}' passes infection on through {model.structure.describe(flow)}, but is not listed as infected"
         )
-        raise ModelError(model._structure.source.fault(message, ("infected",), f"Add \"{name}\" to 'infected'."))
+        raise ModelError(model.structure.source.fault(message, ("infected",), f"Add \"{name}\" to 'infected'."))
 
 
-def _set_aside(model: Model, plan: Plan) -> list[str]:
+def _set_aside(model: InnerModel, plan: Plan) -> list[str]:
     """The warning for those imports that no parameter of 0 has switched off."""
-    zeros = [ex.parameter(index) for index, value in enumerate(model._inputs.parameters) if value == 0]
+    zeros = [ex.parameter(index) for index, value in enumerate(model.inputs.parameters) if value == 0]
     idle = vanishing(plan.aside.rates, zeros)
     names = [
         f"'{flow.name}'" for flow, rate in zip(plan.aside.flows, plan.aside.rates, strict=True) if rate not in idle
@@ -208,7 +208,7 @@ def _set_aside(model: Model, plan: Plan) -> list[str]:
     ]
 
 
-def _silence(model: Model, plan: Plan, pencil: Pencil, state: DiseaseFree) -> list[str]:
+def _silence(model: InnerModel, plan: Plan, pencil: Pencil, state: DiseaseFree) -> list[str]:
     """Why R0 is 0 or next to it, where that may not be what was meant."""
     if state.dies_out:
         return [
@@ -217,22 +217,22 @@ def _silence(model: Model, plan: Plan, pencil: Pencil, state: DiseaseFree) -> li
         ]
     if pencil.means[plan.new].all() or pencil.cycles() or model.kind != "ode":
         return [] if plan.new.any() else ["no flow makes new infections in proportion to the cases, so R0 is 0"]
-    unseeded = set(ex.leaves(plan.effects.outputs, "state")) - set(model._structure.initial)
+    unseeded = set(ex.leaves(plan.effects.outputs, "state")) - set(model.structure.initial)
     empty = [model.compartments[i] for i in sorted(unseeded) if not state.at(mesh.probes(pencil.edges))[..., i].any()]
     return [f"R0 is 0, and so is {listing(empty)}, which [initial] does not give. Is that meant?"] if empty else []
 
 
-def _check_effects(model: Model, plan: Plan, times: Array, values: Array) -> None:
+def _check_effects(model: InnerModel, plan: Plan, times: Array, values: Array) -> None:
     peaks = np.abs(values).max(axis=0, initial=0.0)
     if not (np.isfinite(peaks).all() and values.min(initial=0.0) >= 0):
         rates, floor = values.copy(), -1e-13 * np.nan_to_num(peaks)
-        written = model._structure.written
+        written = model.structure.written
         for members, leaving in plan.pools:
             rates[:, members] = values[:, members].sum(axis=1, keepdims=True)
             # With [new_infections], V is whatever is left.
             floor[members] = -np.inf if leaving and written and written.marked else floor[members].sum()
         check_values(model, plan.flows, times, rates, floor)
-    structure, names = model._structure, model.compartments
+    structure, names = model.structure, model.compartments
     for index in np.flatnonzero(plan.misplaced & (peaks > 0)) if model.kind == "ode" and len(peaks) else ():
         flow, cause = plan.flows[index], names[plan.causes[index]]
         message = (
@@ -242,7 +242,7 @@ def _check_effects(model: Model, plan: Plan, times: Array, values: Array) -> Non
         raise ModelError(structure.source.fault(message, flow.place, hint))
 
 
-def _check_poles(model: Model, plan: Plan, edges: Array, masses: Array) -> None:
+def _check_poles(model: InnerModel, plan: Plan, edges: Array, masses: Array) -> None:
     """Refuse a rate whose integral gathers in cells that are as thin as they can be."""
     thin = np.diff(edges) < 100 * mesh.THINNEST * model.period
     if thin.any():
@@ -251,33 +251,33 @@ def _check_poles(model: Model, plan: Plan, edges: Array, masses: Array) -> None:
             raise rate_fault(model, plan.flows[column], "infinite", when, "Look for a division by zero.")
 
 
-def _straddled_series(model: Model) -> list[str]:
+def _straddled_series(model: InnerModel) -> list[str]:
     return [
         f"series '{name}' has one value for each step, but each step starts half way between two of them. "
         'To use the values as they are, add interpolation = "step"'
-        for name, series in zip(model._structure.series, model._series, strict=True)
+        for name, series in zip(model.structure.series, model.series_data, strict=True)
         if len(series.values) == model.period and series.interpolation != "step"
     ]
 
 
-def linearise(model: Model, tolerance: float = 1e-10, start: Array | None = None) -> Linearised:
+def linearise(model: InnerModel, tolerance: float = 1e-10, start: Array | None = None) -> Linearised:
     """Linearise a model of flows or of matrices. `tolerance` is that of the disease-free orbit.
 
     The orbit is the one reached from `start` at t = 0, or else from [initial].
     """
-    plan, inputs, discrete = plan_of(model._structure), model._inputs, model.kind == "matrix"
+    plan, inputs, discrete = plan_of(model.structure), model.inputs, model.kind == "matrix"
     notes = _straddled_series(model) if discrete else fast_cycles(model)
     if discrete:
         edges, state = np.arange(model.period + 1), DiseaseFree(lambda t: np.zeros(0))
         times = edges[:-1]
     else:
-        require_periodic(replace(model, _structure=plan.structure) if plan.aside.flows else model)
+        require_periodic(replace(model, structure=plan.structure) if plan.aside.flows else model)
         features = plan.timing.over_period(inputs)
         edges, times = features.edges, features.probes
         try:
             state = plan.demography.solve(model, tolerance, start)
         except NoAnswerError:
-            _check_background(model, plan, times, model._initial() + 1e-9, settled=False)
+            _check_background(model, plan, times, model.initial_state() + 1e-9, settled=False)
             raise
         if state.edges is not None:
             edges = mesh.merge(edges, state.edges)
@@ -312,7 +312,7 @@ def linearise(model: Model, tolerance: float = 1e-10, start: Array | None = None
     rough = None if state.rough is None else sampler(state.rough)
     pencil = Pencil(len(model.infected), plan.rows, plan.cols, plan.new, sampler(state.at), edges, means, rough)
     return Linearised(
-        Linear(model.infected, pencil, model._calendar, discrete),
+        Linear(model.infected, pencil, model.calendar, discrete),
         plan,
         state,
         notes + _silence(model, plan, pencil, state),

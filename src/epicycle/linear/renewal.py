@@ -14,7 +14,7 @@ from epicycle.expressions.operations import JUMPS, KINKS
 from epicycle.expressions.program import Program
 from epicycle.linear.kernel import TAIL, Ages, Kernel, graded_start
 from epicycle.linear.linearise import check_values
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 from epicycle.model.periodicity import require_periodic
 from epicycle.model.reading.source import ModelError
 from epicycle.model.structure import Structure
@@ -43,15 +43,15 @@ _plan = lru_cache(maxsize=32)(_Plan)
 
 
 class _Renewal:
-    def __init__(self, model: Model) -> None:
-        self.model, self.plan, self.inputs = model, _plan(model._structure), model._inputs
+    def __init__(self, model: InnerModel) -> None:
+        self.model, self.plan, self.inputs = model, _plan(model.structure), model.inputs
         self.features = self.plan.timing.over_period(self.inputs)
         probes = mesh.points(self.features.edges, np.array([0.21, 0.71])).ravel()
         self.times = probes[:: 1 + len(probes) // 64]
         self.ages = lru_cache(maxsize=8)(self._ages)
 
     def sample(self, t: Array, x: Array) -> Array:
-        return self.model._structure.rate_program(self.inputs, t, None, x)
+        return self.model.structure.rate_program(self.inputs, t, None, x)
 
     def _at_all_times(self, program: Program, x: Array) -> Array:
         times = self.times if any(each.depends & ex.ON_TIME for each in program.outputs) else self.times[:1]
@@ -65,7 +65,7 @@ class _Renewal:
 
     def _span(self, rate: float) -> tuple[Array, float]:
         """Cells of doubling width, up to where bounds on the discounted kernel leave next to nothing."""
-        structure, period = self.model._structure, self.model.period
+        structure, period = self.model.structure, self.model.period
         edges = np.concatenate([[0.0], period * 2.0 ** np.arange(-24, 60, 1 / 8)])
 
         def masses(values: Array) -> Array:
@@ -99,7 +99,7 @@ class _Renewal:
 
     def _ages(self, rate: float) -> Ages:
         cells, neglected = self._span(rate)
-        structure, plan, breaks = self.model._structure, self.plan, np.zeros(0)
+        structure, plan, breaks = self.model.structure, self.plan, np.zeros(0)
         # Each stretch is resolved on its own scale, as floats are finer near zero.
         stretches = np.split(cells, np.searchsorted(cells, self.model.period * 100.0 ** np.arange(0.5, 9)))
         found = []
@@ -130,7 +130,7 @@ class _Renewal:
         return Ages(edges, np.unique(breaks), neglected)
 
     def _resolved(self, edges: Array, rate: float) -> Array:
-        program, curves = self.model._structure.rate_program, self.plan.curves
+        program, curves = self.model.structure.rate_program, self.plan.curves
         if curves.outputs:
             edges = mesh.resolve(
                 lambda x: self._at_all_times(curves, x), edges, 1e-3, lambda a, b: self._bounds(curves, a, b)
@@ -149,14 +149,14 @@ class _Renewal:
         return cell // count, age
 
 
-def kernel_of(model: Model, *, periodic: bool = True) -> Kernel:
+def kernel_of(model: InnerModel, *, periodic: bool = True) -> Kernel:
     if periodic:
         require_periodic(model)
-    renewal, flows = _Renewal(model), model._structure.flows
+    renewal, flows = _Renewal(model), model.structure.flows
     renewal.ages(0.0)
     return Kernel(
         names=model.compartments,
-        calendar=model._calendar,
+        calendar=model.calendar,
         rows=np.array([flow.target for flow in flows]),
         cols=np.array([flow.source for flow in flows]),
         scaled=np.ones(len(flows), dtype=bool),

@@ -5,16 +5,16 @@ from __future__ import annotations
 import tomlkit
 
 from epicycle.errors import InputError
+from epicycle.model.inner import InnerModel
 from epicycle.model.loading import loads
-from epicycle.model.model import Model
 from epicycle.model.printing import as_text
 from epicycle.model.saving import dumps
 
 
-def as_flows(model: Model) -> str:
+def as_flows(model: InnerModel) -> str:
     """The file with [flows] in place of [equations] and [new_infections]. A model of flows stays as it is."""
-    model._require_kind("a file of flows", "It has no equations to turn into flows")
-    structure, names = model._structure, model.compartments
+    model.require_ode("a file of flows", "It has no equations to turn into flows")
+    structure, names = model.structure, model.compartments
     if not structure.from_equations:
         return dumps(model)
     flows, used = tomlkit.table(), set()

@@ -12,6 +12,7 @@ from epicycle.errors import InputError, suggestion
 from epicycle.expressions.parser import canonical
 from epicycle.expressions.series import INTERPOLATIONS, Series
 from epicycle.files import PathLike
+from epicycle.model.inner import InnerModel
 from epicycle.model.model import Model
 from epicycle.model.reading.reader import Reader
 from epicycle.model.reading.source import MOST_BYTES, ModelError, Source
@@ -66,13 +67,13 @@ def _plain(text: str) -> str:
     return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _build(source: Source, folder: Path, given: Mapping[str, Any]) -> Model:
+def _build(source: Source, folder: Path, given: Mapping[str, Any]) -> InnerModel:
     reader = Reader(source)
     structure = reader.read()
     tables = reader.table("series")
     empty = [_declared_series(reader, name, table) for name, table in tables.items()]
     reader.stop_if_faulty()
-    calendar = Model(structure, tuple(empty))._checked()._calendar
+    calendar = InnerModel(structure, tuple(empty)).checked().calendar
     series, replaced = [], set(map(canonical, given))
     for (name, table), each in zip(tables.items(), empty, strict=True):
         try:
@@ -80,7 +81,7 @@ def _build(source: Source, folder: Path, given: Mapping[str, Any]) -> Model:
             series.append(each if data is None else supplied(name, each, data, calendar))
         except InputError as error:
             raise ModelError(source.fault(f"series '{name}' cannot be read", ("series", name), str(error))) from None
-    return Model(structure, tuple(series)).with_series(given)
+    return InnerModel(structure, tuple(series)).with_series(given)
 
 
 def _declared_series(reader: Reader, name: str, table: Any) -> Series:

@@ -10,7 +10,7 @@ from epicycle.expressions import graph as ex
 from epicycle.expressions.derivative import gradients
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.program import Program
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 from epicycle.model.reading.source import ModelError, Place
 from epicycle.model.structure import Structure
 from epicycle.model.timing import Timing
@@ -76,32 +76,32 @@ def wave_turns(structure: Structure) -> list[Expr]:
     return _plan(structure).turns.outputs
 
 
-def _turns(model: Model) -> list[float]:
-    return [abs(float(turns)) for turns in _plan(model._structure).turns.run(model._inputs, 0.0, None, 1.0)]
+def _turns(model: InnerModel) -> list[float]:
+    return [abs(float(turns)) for turns in _plan(model.structure).turns.run(model.inputs, 0.0, None, 1.0)]
 
 
-def surely_periodic(model: Model) -> bool:
+def surely_periodic(model: InnerModel) -> bool:
     """Whether time enters only through waves that fit the period."""
-    plan = _plan(model._structure)
+    plan = _plan(model.structure)
     return not plan.bare and all(abs(turns - np.round(turns)) <= 1e-12 * turns for turns in _turns(model))
 
 
-def fault(model: Model) -> ModelError | None:
+def fault(model: InnerModel) -> ModelError | None:
     """The error for the first rate that does not repeat, if there is one."""
-    plan, period = _plan(model._structure), model.period
+    plan, period = _plan(model.structure), model.period
     if surely_periodic(model):
         return None
     if model.kind == "matrix":
         times = np.arange(min(16 * period, 4e6))
     else:
-        edges = Timing(plan.outputs).during(model._inputs, 0.0, 16 * period).edges
+        edges = Timing(plan.outputs).during(model.inputs, 0.0, 16 * period).edges
         times = mesh.points(edges, np.array([0.23, 0.61]))[np.diff(edges) > 1e-9 * period].ravel()
     first = times[times < period]
     times = np.concatenate([times, first + 100 * period, first + 3000 * period])
-    state = (model._initial().max(initial=0.0) or 1.0) * np.linspace(0.2, 0.4, len(model.compartments))
+    state = (model.initial_state().max(initial=0.0) or 1.0) * np.linspace(0.2, 0.4, len(model.compartments))
     program = Program(plan.outputs)
     for age in period * np.array([1e-3, 0.013, 0.11, 0.77]) if model.kind == "renewal" else [None]:
-        now, then = (program(model._inputs, t, state, age) for t in (np.mod(times, period), times))
+        now, then = (program(model.inputs, t, state, age) for t in (np.mod(times, period), times))
         size = np.where(np.isfinite(now), np.abs(now), 0.0).max(axis=0)
         with np.errstate(invalid="ignore"):
             differs = np.isfinite(now) & ~(np.abs(now - then) <= 1e-7 * size)
@@ -112,18 +112,18 @@ def fault(model: Model) -> ModelError | None:
                 f"{label} does not repeat with the period of {period:g}: "
                 f"it differs between t = {late % period:.6g} and t = {late:.6g}"
             )
-            return ModelError(model._structure.source.fault(message, place, _HINT))
+            return ModelError(model.structure.source.fault(message, place, _HINT))
     return None
 
 
-def require_periodic(model: Model) -> None:
+def require_periodic(model: InnerModel) -> None:
     if error := fault(model):
         raise error
 
 
-def fast_cycles(model: Model) -> list[str]:
+def fast_cycles(model: InnerModel) -> list[str]:
     """Warnings for waves that turn once in each unit of time, as cos(2*pi*t) does in days, and for instants."""
-    plan, unit = _plan(model._structure), model.time_unit
+    plan, unit = _plan(model.structure), model.time_unit
     notes = []
     for wave, turns in zip(plan.waves, _turns(model), strict=True):
         if wave.op != "mod" and model.period > 11 and abs(turns / model.period - 1) < 1e-9:

@@ -11,6 +11,7 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
 from epicycle.expressions.parser import canonical
+from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
 from epicycle.model.printing import as_text
 
@@ -20,18 +21,18 @@ def _key(table: Mapping[str, Any], name: str) -> str:
     return next((key for key in table if canonical(key) == name), name)
 
 
-def _tables(model: Model) -> dict[str, Any]:
+def _tables(model: InnerModel) -> dict[str, Any]:
     """What the saved file must hold, as plain data."""
-    structure = model._structure
+    structure = model.structure
     tables = structure.source.tables()
     for name, formula in structure.parameters.items():
-        if name in model._settings or name in structure.redefined:
+        if name in model.settings or name in structure.redefined:
             table = tables.setdefault("initial" if name in model.compartments else "parameters", {})
-            is_number = name in model._settings
+            is_number = name in model.settings
             table[_key(table, name)] = (
-                model._settings[name] if is_number else as_text(structure, [formula], whole=True)[0]
+                model.settings[name] if is_number else as_text(structure, [formula], whole=True)[0]
             )
-    for name, series in zip(structure.series, model._series, strict=True):
+    for name, series in zip(structure.series, model.series_data, strict=True):
         key = _key(tables["series"], name)
         interpolation = tables["series"][key].get("interpolation")
         entries = {"values": list(series.values), "unit": series.unit, "interpolation": interpolation}
@@ -52,7 +53,8 @@ def _edit(table: Any, given: Mapping[str, Any], wanted: Mapping[str, Any]) -> No
 
 def dumps(model: Model) -> str:
     """The model's own text, comments included, with the values that were set and the data of its series."""
-    source, wanted = model._structure.source, _tables(model)
+    model = inner(model)
+    source, wanted = model.structure.source, _tables(model)
     # TOML Kit keeps the layout, but it can fail on a table that is written with dotted keys or in
     # several places, or put a key under the wrong heading. So its text is read back before it is trusted.
     with contextlib.suppress(TOMLKitError, LookupError, TypeError, ValueError):

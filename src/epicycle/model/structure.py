@@ -171,6 +171,16 @@ class Structure:
     def rate_program(self) -> Program:
         return Program(self.rates)
 
+    def route(self, flow: Flow) -> str:
+        """Its two ends, as in "S -> I" or "-> S"."""
+        source, target = ("" if end is None else self.compartments[end] for end in (flow.source, flow.target))
+        return f"{source} -> {target}".strip()
+
+    @property
+    def flow_names(self) -> list[str]:
+        """As results have them. The two tables of a matrix model may have the same keys."""
+        return [f"{flow.name} ({flow.place[0]})" if self.kind == "matrix" else flow.name for flow in self.flows]
+
     def describe(self, flow: Flow) -> str:
         """A flow as messages name it."""
         if self.kind != "ode":

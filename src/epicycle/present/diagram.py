@@ -11,7 +11,7 @@ from epicycle.errors import InputError
 from epicycle.expressions import graph as ex
 from epicycle.expressions.program import Program
 from epicycle.linear.linearise import plan_of
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 from epicycle.model.timing import Timing
 from epicycle.numerics import mesh
 from epicycle.numerics.graphs import reachable
@@ -21,11 +21,11 @@ from epicycle.present.plots import Drawing, Panel
 _MOST_BOXES, _MOST_INPUTS = 30, 4
 
 
-def _places(model: Model) -> dict[int, tuple[float, float]]:
+def _places(model: InnerModel) -> dict[int, tuple[float, float]]:
     """One row for each population, in the order of the file."""
     links = defaultdict(list)
     rows: list[list[int]] = []
-    for flow in model._structure.flows:
+    for flow in model.structure.flows:
         if flow.source is not None and flow.target is not None:
             links[flow.source].append(flow.target)
             links[flow.target].append(flow.source)
@@ -39,10 +39,10 @@ def _places(model: Model) -> dict[int, tuple[float, float]]:
     }
 
 
-def flow_diagram(model: Model) -> Drawing:
+def flow_diagram(model: InnerModel) -> Drawing:
     if len(model.compartments) > _MOST_BOXES:
         raise InputError(f"a diagram is drawn for up to {_MOST_BOXES} compartments")
-    structure, places = model._structure, _places(model)
+    structure, places = model.structure, _places(model)
 
     def panel(ax: Axes) -> None:
         boxes = {}
@@ -93,24 +93,24 @@ def flow_diagram(model: Model) -> Drawing:
     return "Flows between compartments (the infected in orange)", [panel]
 
 
-def seasonal_inputs(model: Model) -> Drawing:
+def seasonal_inputs(model: InnerModel) -> Drawing:
     """The series and then the definitions that follow the seasons."""
-    structure = model._structure
+    structure = model.structure
     curves = {
         f"{name} ({series.unit})" if series.unit else name: ex.node("series", index, [ex.TIME])
-        for index, (name, series) in enumerate(zip(structure.series, model._series, strict=True))
+        for index, (name, series) in enumerate(zip(structure.series, model.series_data, strict=True))
     }
     curves |= {
         name: body for name, body in structure.definitions.items() if body.depends & ~ex.ON_PARAMETER == ex.ON_TIME
     }
-    edges = mesh.limit_width(Timing(list(curves.values())).over_period(model._inputs).edges, model.period / 48)
+    edges = mesh.limit_width(Timing(list(curves.values())).over_period(model.inputs).edges, model.period / 48)
     times = np.arange(model.period) if model.kind == "matrix" else mesh.probes(edges)
 
     def curve(label: str, body: ex.Expr) -> Panel:
         def panel(ax: Axes) -> None:
-            ax.plot(times, Program([body])(model._inputs, times)[:, 0])
+            ax.plot(times, Program([body])(model.inputs, times)[:, 0])
             ax.set_ylabel(label)
-            style.year_axis(ax, model._calendar)
+            style.year_axis(ax, model.calendar)
 
         return panel
 

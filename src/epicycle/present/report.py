@@ -16,6 +16,7 @@ from markupsafe import Markup
 import epicycle as ec
 from epicycle.errors import EpicycleError, NoAnswerError, collected_warnings
 from epicycle.files import PathLike, check_writable, whole_file
+from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
 from epicycle.numerics.threads import Progress, silent
 from epicycle.present import diagram, plots, typeset
@@ -23,7 +24,7 @@ from epicycle.present.document import Summary
 from epicycle.present.summaries import sentence, summarise, words
 from epicycle.present.words.model import outline
 from epicycle.present.words.threshold import averaging, verdict
-from epicycle.result import Result, Topic
+from epicycle.result import Result, Topic, keeps_warnings
 
 _MOST_EQUATIONS = 80
 
@@ -64,7 +65,7 @@ def _(result: Report) -> Summary:
     )
 
 
-def _what_happens(model: Model) -> Result:
+def _what_happens(model: InnerModel) -> Result:
     if model.kind != "ode" or len(model.infected) == len(model.compartments):
         return ec.simulate(model, end=3 * model.period)
     try:
@@ -73,7 +74,7 @@ def _what_happens(model: Model) -> Result:
         return ec.cycle(model)
 
 
-def _writers(model: Model, threshold: Callable[[], Any]) -> dict[str, Callable[[_Section], None]]:
+def _writers(model: InnerModel, threshold: Callable[[], Any]) -> dict[str, Callable[[_Section], None]]:
     def equations(section: _Section) -> None:
         section.parts += [
             Markup(f'<div class="equation">{line}</div>') for line in typeset.equations(model)[:_MOST_EQUATIONS]
@@ -89,7 +90,7 @@ def _writers(model: Model, threshold: Callable[[], Any]) -> dict[str, Callable[[
     def risk(section: _Section) -> None:
         seeded = [
             name
-            for name, count in zip(model.compartments, model._initial(), strict=True)
+            for name, count in zip(model.compartments, model.initial_state(), strict=True)
             if count and name in model.infected
         ]
         section.result(ec.risk(model, {(seeded or model.infected)[0]: 1}))
@@ -104,8 +105,10 @@ def _writers(model: Model, threshold: Callable[[], Any]) -> dict[str, Callable[[
     }
 
 
+@keeps_warnings
 def report(model: Model, path: PathLike, *, progress: Progress = silent) -> Report:
     """Write the page. A section that does not apply or fails says why, and the rest still appears."""
+    model = inner(model)
     check_writable(path)
     threshold, sections = cache(lambda: ec.r0(model)), []
     with collected_warnings() as caught:

@@ -8,7 +8,7 @@ from html import escape
 
 from epicycle.expressions.graph import Expr, fold
 from epicycle.expressions.parser import parse
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 from epicycle.model.printing import written_rates
 
 _SIGNS = {"add": ("+", 2), "sub": ("−", 2), "mul": ("·", 3), "lt": ("&lt;", 1), "le": ("≤", 1), "eq": ("=", 1)}
@@ -74,8 +74,8 @@ def _line(left: str, terms: list[str]) -> str:
     )
 
 
-def equations(model: Model) -> list[str]:
-    structure, tables = model._structure, model._structure.source.tables()
+def equations(model: InnerModel) -> list[str]:
+    structure, tables = model.structure, model.structure.source.tables()
     rates, lines = list(zip(structure.flows, written_rates(structure), strict=True)), []
     for index, name in enumerate(model.compartments if model.kind == "ode" else ()):
         if structure.from_equations:

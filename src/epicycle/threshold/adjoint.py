@@ -24,7 +24,7 @@ from epicycle.expressions.program import Inputs, Program
 from epicycle.linear.disease_free import DiseaseFree
 from epicycle.linear.first_cases import healthy_start
 from epicycle.linear.linearise import Plan
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 from epicycle.numerics.periodic import floquet, radau
 from epicycle.numerics.periodic.modes import dominant_mode
 from epicycle.numerics.periodic.pencil import Pencil
@@ -76,13 +76,13 @@ class Elasticities:
     totals: Array
 
 
-def _responses(model: Model) -> tuple[Array, Array, Array]:
+def _responses(model: InnerModel) -> tuple[Array, Array, Array]:
     """For a relative change in each parameter: that of all parameters, of the healthy start, and of the period."""
-    structure, values, step = model._structure, np.array(list(model.parameters.values())), 1e-6
+    structure, values, step = model.structure, np.array(list(model.parameters.values())), 1e-6
     count = len(values)
     factors = 1 + step * np.concatenate([np.eye(count), -np.eye(count)])
-    changed, period = structure.constants(model._settings, factors.T)
-    inputs = Inputs(changed, period, model._series)
+    changed, period = structure.constants(model.settings, factors.T)
+    inputs = Inputs(changed, period, model.series_data)
     start = healthy_start(structure, inputs, structure.initial_program(inputs, np.zeros(2 * count)))
     tables = (
         np.array([np.broadcast_to(each, 2 * count) for each in changed]).T,
@@ -109,7 +109,7 @@ def _orbit_adjoint(steps: Steps, jacobian: Array, source: Array) -> Array:
 
 class Adjoint:
     def __init__(
-        self, model: Model, plan: Plan, state: DiseaseFree, pencil: Pencil, members: Array, value: float
+        self, model: InnerModel, plan: Plan, state: DiseaseFree, pencil: Pencil, members: Array, value: float
     ) -> None:
         self.model, self.plan, self.state, self.u = model, plan, state, math.log(value)
         # An entry that is 0, as (1 - p) g is at p = 1, still has a derivative.
@@ -119,7 +119,7 @@ class Adjoint:
 
     def _through_orbit(self, steps: Steps, state: Array, sums: Array) -> tuple[Array, Array]:
         """What the orbit adds to `sums`, and which variables would break one of its conservation laws."""
-        demography, inputs, times = self.plan.demography, self.model._inputs, steps.grid.times
+        demography, inputs, times = self.plan.demography, self.model.inputs, steps.grid.times
         slopes, moving, moves = _jacobians(self.plan)[1], self.state.moving, self.state.moves
         if moving is None or moves is None:
             return 0 * sums, np.zeros(len(sums), dtype=bool)
@@ -156,7 +156,7 @@ class Adjoint:
         weights /= (mode.weights[..., None] * weights * block.sample(times))[..., block.scaled].sum()
         by_effect = np.zeros((len(self.plan.flows), *times.shape))
         np.add.at(by_effect, self.plan.picks[self.entries], np.moveaxis(weights * self.plan.signs[self.entries], -1, 0))
-        sums = effects.weighted(np.moveaxis(by_effect, 0, -1), self.model._inputs, times, state)
+        sums = effects.weighted(np.moveaxis(by_effect, 0, -1), self.model.inputs, times, state)
         indirect, blind = self._through_orbit(steps, state, sums)
         sums = (sums + indirect).reshape(len(sums), -1)
         blind[effects.blind + slopes.blind] = True

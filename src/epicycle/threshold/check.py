@@ -9,10 +9,11 @@ import numpy as np
 from epicycle.expressions.program import Program
 from epicycle.linear.linearise import Linearised, linearise
 from epicycle.linear.renewal import kernel_of
+from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
 from epicycle.model.periodicity import fast_cycles
 from epicycle.numerics import mesh
-from epicycle.result import Result, Topic
+from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.doubts import warnings_for
 from epicycle.threshold.methods import choice as methods
 
@@ -33,8 +34,8 @@ class Check(Result):
     transitions: tuple[str, ...]
     parameters: dict[str, float]
     disease_free: dict[str, dict[str, float]]
-    warnings: tuple[str, ...]
-    _model: Model = field(repr=False)
+    _model: InnerModel = field(repr=False)
+    warnings: tuple[str, ...] = ()
 
     def as_flows(self) -> str:
         """The text of the model's file, with its equations written as the flows that they were read as."""
@@ -43,14 +44,14 @@ class Check(Result):
         return as_flows(self._model)
 
 
-def disease_free_ranges(model: Model, found: Linearised) -> dict[str, dict[str, float]]:
+def disease_free_ranges(model: InnerModel, found: Linearised) -> dict[str, dict[str, float]]:
     """The lowest, highest and mean value of each compartment that matters to R0, or that [disease_free] gives."""
-    edges, given = found.linear.pencil.edges, model._structure.disease_free
+    edges, given = found.linear.pencil.edges, model.structure.disease_free
     times, weights = mesh.quadrature(edges)
     # The extremes are often at a jump, which is the edge of a cell.
     times = np.concatenate([times, mesh.probes(edges)])
     paths = np.array(np.broadcast_to(found.state.at(times), (len(times), len(model.compartments))))
-    paths[:, list(given)] = Program(list(given.values()))(model._inputs, times)
+    paths[:, list(given)] = Program(list(given.values()))(model.inputs, times)
     return {
         model.compartments[index]: {
             "min": float(paths[:, index].min()),
@@ -61,9 +62,11 @@ def disease_free_ranges(model: Model, found: Linearised) -> dict[str, dict[str, 
     }
 
 
+@keeps_warnings
 def check(model: Model) -> Check:
     """Check everything that R0 needs of a model, and say how its flows were read."""
-    structure = model._structure
+    model = inner(model)
+    structure = model.structure
     ranges: dict[str, dict[str, float]] = {}
     if model.kind == "renewal":
         kernel_of(model)

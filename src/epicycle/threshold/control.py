@@ -17,9 +17,10 @@ from epicycle.expressions import graph as ex
 from epicycle.expressions.functions import window
 from epicycle.expressions.operations import ARITHMETIC
 from epicycle.expressions.parser import canonical
+from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
 from epicycle.model.timing import Timing
-from epicycle.result import Result, Topic
+from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.methods.estimate import Estimate
 from epicycle.threshold.numbers import number_of, r0
 from epicycle.threshold.problem import problem_of
@@ -44,7 +45,7 @@ class CriticalValue(Result):
     values: Array
     r0_by_value: Array
     reasons: dict[str, str]
-    _model: Model = field(repr=False)
+    _model: InnerModel = field(repr=False)
 
     def _table(self) -> Mapping[str, Any]:
         return {"value": self.values, "r0": self.r0_by_value}
@@ -69,13 +70,13 @@ class Campaign(Result):
     error: float
     starts: Array
     r0_by_start: Array
-    _model: Model = field(repr=False)
+    _model: InnerModel = field(repr=False)
 
     def _table(self) -> Mapping[str, Any]:
         return {"start": self.starts, "r0": self.r0_by_start}
 
 
-def _r0_at(model: Model, name: str, value: float, rtol: float) -> Estimate:
+def _r0_at(model: InnerModel, name: str, value: float, rtol: float) -> Estimate:
     changed = model.with_parameters({name: value})
     return number_of(changed, problem_of(changed, rtol, quiet=True), None, rtol=rtol)
 
@@ -106,7 +107,7 @@ def _first_values(current: float, bounds: tuple[float, float] | None) -> Array:
 class _Scan:
     """R0 at some values of a parameter: NaN where the model is refused."""
 
-    def __init__(self, model: Model, name: str) -> None:
+    def __init__(self, model: InnerModel, name: str) -> None:
         self.model, self.name = model, name
         self.found: dict[float, float] = {}
 
@@ -139,7 +140,7 @@ class _Scan:
                 _lowest(lambda value, sign=sign: sign * self(value), values[k - 1], values[k + 1], precision)  # type: ignore[misc]
 
 
-def _crossing(model: Model, name: str, low: float, high: float) -> tuple[float, float] | None:
+def _crossing(model: InnerModel, name: str, low: float, high: float) -> tuple[float, float] | None:
     def excess(value: float) -> float:
         return _r0_at(model, name, value, 1e-8).value - 1
 
@@ -152,7 +153,7 @@ def _crossing(model: Model, name: str, low: float, high: float) -> tuple[float, 
     return root, min(high - low, 2e-11 * abs(root) + 2 * _r0_at(model, name, root, 1e-8).error / (slope + 1e-300))
 
 
-def _critical_value(model: Model, name: str, present: float, bounds: tuple[float, float] | None) -> CriticalValue:
+def _critical_value(model: InnerModel, name: str, present: float, bounds: tuple[float, float] | None) -> CriticalValue:
     current, scan = model.parameters[name], _Scan(model, name)
     for value in _first_values(current, bounds):
         scan(float(value))
@@ -177,14 +178,12 @@ def _critical_value(model: Model, name: str, present: float, bounds: tuple[float
     )
 
 
-def _with_campaign(model: Model, name: str, factor: float, duration: float) -> Model:
+def _with_campaign(model: InnerModel, name: str, factor: float, duration: float) -> InnerModel:
     """The model with the parameter scaled inside a window whose start is a new parameter."""
-    structure, names = model._structure, list(model._structure.parameters)
+    structure, names = model.structure, list(model.structure.parameters)
     target, start = ex.parameter(names.index(name)), ex.parameter(len(names))
     formulas = {
-        ex.parameter(i): body
-        for i, (key, body) in enumerate(structure.parameters.items())
-        if key not in model._settings
+        ex.parameter(i): body for i, (key, body) in enumerate(structure.parameters.items()) if key not in model.settings
     }
     formulas.pop(target, None)
     followers = {leaf: body for leaf, body in ex.inline(formulas).items() if target in ex.walk([body])}
@@ -206,10 +205,10 @@ def _with_campaign(model: Model, name: str, factor: float, duration: float) -> M
         disease_free=dict(zip(structure.disease_free, after[len(structure.flows) :], strict=True)),
         parameters={**structure.parameters, _START: ex.ZERO},
     )
-    return replace(model, _structure=changed)
+    return replace(model, structure=changed)
 
 
-def _campaign(model: Model, name: str, present: float, factor: float, duration: float) -> Campaign:
+def _campaign(model: InnerModel, name: str, present: float, factor: float, duration: float) -> Campaign:
     period = model.period
     if not 0 <= factor < math.inf:
         raise InputError(f"the factor must be 0 or more, not {factor:g}")
@@ -227,7 +226,7 @@ def _campaign(model: Model, name: str, present: float, factor: float, duration: 
         best = min(map(float, range(int(period))), key=number)
     else:
         # R0 has a kink wherever an end of the window meets a jump or a pulse, so those starts are tried too.
-        stops = Timing(model._structure.rates).over_period(model._inputs).stops[:-1]
+        stops = Timing(model.structure.rates).over_period(model.inputs).stops[:-1]
         stops = stops[:: 1 + len(stops) // 60]
         count = int(np.clip(2 * period / duration, 48, 120))
         starts = np.unique(np.mod(np.concatenate([np.arange(count) * period / count, stops, stops - duration]), period))
@@ -248,7 +247,7 @@ def _campaign(model: Model, name: str, present: float, factor: float, duration: 
         duration,
         present,
         float(best),
-        model._calendar.day(best),
+        model.calendar.day(best),
         result.value,
         result.error,
         starts,
@@ -257,6 +256,7 @@ def _campaign(model: Model, name: str, present: float, factor: float, duration: 
     )
 
 
+@keeps_warnings
 def control(
     model: Model,
     parameter: str,
@@ -270,7 +270,8 @@ def control(
     The search covers `bounds`, or else 0 to 1,000 times a positive value, and ±100 times any other.
     With `factor` and `duration`, the parameter is multiplied by the one for the other in each period.
     """
-    if not isinstance(model, Model):
+    model = inner(model)
+    if not isinstance(model, InnerModel):
         raise InputError("control needs a model with parameters, as from epicycle.load(...)")
     if (name := canonical(parameter)) not in model.parameters:
         raise unknown("parameter", parameter, model.parameters)

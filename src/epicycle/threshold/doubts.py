@@ -12,7 +12,7 @@ from epicycle.errors import EpicycleError, listing
 from epicycle.expressions import graph as ex
 from epicycle.linear.first_cases import healthy_start
 from epicycle.linear.linearise import Linearised, linearise
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 from epicycle.model.printing import as_text
 from epicycle.model.reading.equations import reading
 from epicycle.threshold.methods import floquet
@@ -30,7 +30,7 @@ _FEW = 1e-3
 """First cases that change no compartment by this share cannot do so, short of an elasticity of ten."""
 
 
-def _r0(model: Model, start: Array | None = None) -> float | None:
+def _r0(model: InnerModel, start: Array | None = None) -> float | None:
     """None for a reading or a start that has no R0."""
     try:
         return floquet.reproduction_number(linearise(model, _RTOL / 100, start).linear, _RTOL).value
@@ -38,18 +38,18 @@ def _r0(model: Model, start: Array | None = None) -> float | None:
         return None
 
 
-def _table(model: Model, new: Mapping[int, ex.Expr]) -> str:
-    texts = as_text(model._structure, list(new.values()), whole=True)
+def _table(model: InnerModel, new: Mapping[int, ex.Expr]) -> str:
+    texts = as_text(model.structure, list(new.values()), whole=True)
     return ", ".join(f'{model.compartments[index]} = "{text}"' for index, text in zip(new, texts, strict=True))
 
 
-def _other_reading(model: Model) -> list[str]:
-    structure, value = model._structure, None
-    for other in reading.other_readings(structure, model._inputs):
+def _other_reading(model: InnerModel) -> list[str]:
+    structure, value = model.structure, None
+    for other in reading.other_readings(structure, model.inputs):
         assert structure.written is not None
         value = _r0(model) if value is None else value
-        told = reading.read(structure, structure.written.sides, other, model._settings)
-        second = _r0(replace(model, _structure=told))
+        told = reading.read(structure, structure.written.sides, other, model.settings)
+        second = _r0(replace(model, structure=told))
         if value and second and abs(second / value - 1) > _SAME:
             return [
                 "the equations can be read in two ways, which agree on the growth rate and the side of 1. "
@@ -69,14 +69,14 @@ def _depends_on_start(found: Linearised) -> list[int]:
     return [index for index in needed if index not in state.moving]
 
 
-def _first_cases(model: Model, found: Linearised) -> list[str]:
-    structure, initial, lasting = model._structure, model._initial(), _depends_on_start(found)
+def _first_cases(model: InnerModel, found: Linearised) -> list[str]:
+    structure, initial, lasting = model.structure, model.initial_state(), _depends_on_start(found)
     infected = list(structure.infected)
     if not lasting or not initial[infected].any():
         return []
-    used = healthy_start(structure, model._inputs, initial)
+    used = healthy_start(structure, model.inputs, initial)
     left_out = np.where(np.isin(np.arange(len(initial)), infected), 0.0, initial)
-    all_back = healthy_start(structure, model._inputs, initial, every=True)
+    all_back = healthy_start(structure, model.inputs, initial, every=True)
     for other, words in ((left_out, "Without them"), (all_back, "With all of the infected counted as hosts")):
         changed = [index for index in lasting if abs(other[index] - used[index]) > _FEW * used[index]]
         value, second = (_r0(model), _r0(model, other)) if changed else (None, None)
@@ -91,7 +91,7 @@ def _first_cases(model: Model, found: Linearised) -> list[str]:
     return []
 
 
-def warnings_for(model: Model, found: Linearised) -> list[str]:
+def warnings_for(model: InnerModel, found: Linearised) -> list[str]:
     """All that a user should hear of how a model was linearised."""
     if model.kind != "ode":
         return found.warnings

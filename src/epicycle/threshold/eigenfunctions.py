@@ -19,7 +19,7 @@ from epicycle.numerics.graphs import related
 from epicycle.numerics.periodic import floquet
 from epicycle.numerics.periodic.modes import edge_solutions
 from epicycle.numerics.periodic.products import log_path
-from epicycle.result import Result, Topic
+from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.methods import choice as methods
 from epicycle.threshold.methods import discrete
 from epicycle.threshold.methods.estimate import Estimate
@@ -138,11 +138,13 @@ def _curves(subject: Subject, adjoint: bool) -> tuple[Array, dict[str, Array], f
     return times, {problem.names[index]: values[index] for index in shown}, error, name, problem.calendar
 
 
+@keeps_warnings
 def infection_season(model: Subject) -> InfectionSeason:
     """When in the period new infections fall, generation after generation: the v with Kv = R0 v."""
     return InfectionSeason(*_curves(model, adjoint=False))
 
 
+@keeps_warnings
 def reproductive_value(model: Subject) -> ReproductiveValue:
     """What one case adds to the epidemic in the long run, by date and compartment.
 

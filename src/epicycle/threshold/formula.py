@@ -13,8 +13,9 @@ import sympy as sp
 from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.linear.linearise import linearise
+from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
-from epicycle.result import Result, Topic
+from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.methods import perturbation
 from epicycle.threshold.numbers import R0, r0
 from epicycle.threshold.symbolic_rates import Wave, age_integral, disease_free_state, mean_and_wave, named_mean
@@ -44,7 +45,7 @@ class Formula(Result):
     type_number: dict[str, Any] | None
     symbols: dict[str, dict[str, Any]]
     reasons: dict[str, str]
-    _model: Model = field(repr=False)
+    _model: InnerModel = field(repr=False)
 
 
 def _radius(matrix: sp.Matrix) -> sp.Expr:
@@ -74,7 +75,7 @@ def _radius(matrix: sp.Matrix) -> sp.Expr:
 
 
 class _Derivation:
-    def __init__(self, model: Model, result: R0) -> None:
+    def __init__(self, model: InnerModel, result: R0) -> None:
         self.model, self.problem, self.symbols = model, result._problem, Symbols(model)
         self.notes: dict[str, str] = {}
         self.rates: Links = defaultdict(lambda: sp.Integer(0))
@@ -96,8 +97,8 @@ class _Derivation:
         if model.kind == "renewal":
             from epicycle.threshold.methods.collocation import cycles
 
-            rates = self.symbols.convert(model._structure.rates)
-            for flow, rate, mean in zip(model._structure.flows, rates, problem.means, strict=True):  # type: ignore[union-attr]
+            rates = self.symbols.convert(model.structure.rates)
+            for flow, rate, mean in zip(model.structure.flows, rates, problem.means, strict=True):  # type: ignore[union-attr]
                 season, delay = sp.factor_terms(rate).as_independent(X, as_Add=False)
                 if delay.has(T):
                     raise NoAnswerError("the kernel is not a function of t times a function of x")
@@ -191,9 +192,11 @@ def _checked(derive: Callable[[], sp.Expr], symbols: Symbols, expected: Callable
     return found
 
 
+@keeps_warnings
 def formula(model: Model) -> Formula:
     """R0 in symbols: ρ(F̄ V̄⁻¹), and G_0 + (ε²/2) Re(G_0 G_1 / (G_0 - G_1)) (Bacaër 2007, eq. 31)."""
-    if not isinstance(model, Model):
+    model = inner(model)
+    if not isinstance(model, InnerModel):
         raise InputError("formula needs a model with parameters, as from epicycle.load(...)")
     result = r0(model)
     work, reasons = _Derivation(model, result), {}

@@ -10,9 +10,9 @@ from typing import Any
 
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.linear.linearise import linearise
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 from epicycle.model.printing import written_rates
-from epicycle.result import Result, Topic
+from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.check import disease_free_ranges
 from epicycle.threshold.methods import choice as methods
 from epicycle.threshold.methods.estimate import Estimate, NoDecay, check_rtol
@@ -102,7 +102,7 @@ class R0(_Number):
     def _linearised(self) -> tuple[dict[str, dict[str, float]], str]:
         """The disease-free ranges and who dies out, for a model of flows or equations."""
         model = self._subject
-        if not isinstance(model, Model) or model.kind != "ode":
+        if not isinstance(model, InnerModel) or model.kind != "ode":
             return {}, ""
         found = linearise(model, orbit_tolerance(self._rtol))
         return disease_free_ranges(model, found), found.state.dies_out
@@ -110,9 +110,9 @@ class R0(_Number):
     @property
     def new_infections(self) -> dict[str, str]:
         """The rate of each flow that was counted as new, by the flow's name."""
-        if not isinstance(self._subject, Model):
+        if not isinstance(self._subject, InnerModel):
             return {}
-        structure = self._subject._structure
+        structure = self._subject.structure
         rates = zip(structure.flows, written_rates(structure), strict=True)
         return {flow.name: rate for flow, rate in rates if flow.new}
 
@@ -206,6 +206,7 @@ def number_of(
     return found if order is not None else within(found, rtol, f"{what} by the {method} method")
 
 
+@keeps_warnings
 def r0(
     model: Subject,
     *,
@@ -240,6 +241,7 @@ def _type_number(
     return TypeNumber(found.value, found.error, method, model, tuple(problem.names[i] for i in indices), order)
 
 
+@keeps_warnings
 def type_number(
     model: Subject, types: Types, *, method: str = "auto", order: int | None = None, rtol: float = 1e-8
 ) -> TypeNumber:
@@ -260,6 +262,7 @@ def _growth_rate(model: Subject, problem: Problem, rtol: float) -> GrowthRate:
     return GrowthRate(found.value, found.error, methods.choose(problem, "auto", None), model)
 
 
+@keeps_warnings
 def growth_rate(model: Subject, *, rtol: float = 1e-8) -> GrowthRate:
     """log(dominant Floquet multiplier) / period, per unit of time (Bacaër and Gomes 2009, section 2).
 

@@ -12,6 +12,7 @@ from epicycle.linear.kernel import Kernel
 from epicycle.linear.linearise import linearise
 from epicycle.linear.renewal import kernel_of
 from epicycle.linear.system import Linear, LinearSystem
+from epicycle.model.inner import InnerModel
 from epicycle.model.model import Model
 from epicycle.model.periodicity import fast_cycles
 from epicycle.threshold.doubts import warnings_for
@@ -26,7 +27,7 @@ def problem_of(subject: Subject, rtol: float, *, quiet: bool = False) -> Problem
         return subject._linear
     if isinstance(subject, AgeSystem):
         return subject._kernel
-    if not isinstance(subject, Model):
+    if not isinstance(subject, InnerModel):
         raise InputError(f"expected a model, as from epicycle.load(...), not {type(subject).__name__}")
     if subject.kind == "renewal":
         kernel = kernel_of(subject)

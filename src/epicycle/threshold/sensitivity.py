@@ -13,10 +13,11 @@ from epicycle.arrays import Array
 from epicycle.errors import EpicycleError, InputError, NoAnswerError
 from epicycle.linear.linearise import plan_of
 from epicycle.linear.system import Linear
+from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic import floquet
-from epicycle.result import Result, Topic
+from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.adjoint import Adjoint, Elasticities
 from epicycle.threshold.methods import choice as methods
 from epicycle.threshold.methods.estimate import Estimate
@@ -43,7 +44,7 @@ class Sensitivity(Result):
     times: Array
     by_time: dict[str, Array]
     reasons: dict[str, str]
-    _model: Model = field(repr=False)
+    _model: InnerModel = field(repr=False)
 
     @property
     def peak_times(self) -> dict[str, float]:
@@ -63,8 +64,8 @@ class Sensitivity(Result):
         return {"parameter": names} | {key: [column.get(name) for name in names] for key, column in columns.items()}
 
 
-def _by_adjoint(model: Model, linear: Linear, found: Estimate) -> tuple[Elasticities, Array]:
-    plan, (members, solution) = plan_of(model._structure), found.detail
+def _by_adjoint(model: InnerModel, linear: Linear, found: Estimate) -> tuple[Elasticities, Array]:
+    plan, (members, solution) = plan_of(model.structure), found.detail
     state = plan.demography.solve(model, orbit_tolerance(1e-8), explain=True)
     adjoint, steps = Adjoint(model, plan, state, linear.pencil, members, found.value), solution.fine
     with np.errstate(all="ignore"):
@@ -101,13 +102,15 @@ def _by_differences(log_number: Callable[[float], float], noise: float) -> tuple
     return (first + last) / 2, max(one, other, abs(first - last))
 
 
+@keeps_warnings
 def sensitivity(model: Model, types: Types | None = None) -> Sensitivity:
     """d log R0 / d log p for every parameter p, or the same for the type number of `types`.
 
     Parameters defined from p follow it, and so does the disease-free orbit. Models of flows use the
     adjoint. A parameter that moves a jump or the period, and the other kinds, use finite differences.
     """
-    if not isinstance(model, Model):
+    model = inner(model)
+    if not isinstance(model, InnerModel):
         raise InputError("sensitivity needs a model with parameters, as from epicycle.load(...)")
     if not model.parameters:
         raise InputError("the model has no [parameters], so there is nothing to vary")
@@ -133,7 +136,7 @@ def sensitivity(model: Model, types: Types | None = None) -> Sensitivity:
         name = names[index]
 
         def log_number(shift: float, name: str = name) -> float:
-            changed = model._varied({name: model.parameters[name] * math.exp(shift)})
+            changed = model.varied({name: model.parameters[name] * math.exp(shift)})
             return math.log(
                 number_of(changed, problem_of(changed, 1e-10, quiet=True), indices, rtol=1e-10).value or math.nan
             )

@@ -11,7 +11,7 @@ from epicycle.errors import NoAnswerError
 from epicycle.expressions import graph as ex
 from epicycle.linear.first_cases import homes_of
 from epicycle.linear.linearise import Linearised
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 from epicycle.threshold.symbols import Less, Symbols, T, X
 
 
@@ -43,10 +43,10 @@ def mean_and_wave(rate: sp.Expr) -> tuple[sp.Expr | None, Wave | None]:
 
 
 def disease_free_state(
-    model: Model, found: Linearised, symbols: Symbols, notes: dict[str, str]
+    model: InnerModel, found: Linearised, symbols: Symbols, notes: dict[str, str]
 ) -> dict[ex.Expr, sp.Expr]:
     """Each compartment that matters as a formula, or failing that as a symbol or a function of t."""
-    structure, demography = model._structure, found.plan.demography
+    structure, demography = model.structure, found.plan.demography
     states = [ex.state(index) for index in demography.needed]
     if found.state.edges is not None:
         names = {leaf: model.compartments[leaf.value] for leaf in states}

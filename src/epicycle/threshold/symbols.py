@@ -12,7 +12,7 @@ import sympy as sp
 
 from epicycle.errors import NoAnswerError
 from epicycle.expressions.graph import Expr, fold
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 from epicycle.model.printing import leaf_name
 
 T, X = sp.Symbol("t", real=True), sp.Symbol("x", positive=True)
@@ -62,7 +62,7 @@ def time_limit(seconds: float) -> Iterator[None]:
 class Symbols:
     """The user's names as symbols, and the number that each stands for."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: InnerModel) -> None:
         self.model = model
         self.values: dict[sp.Symbol, float] = {}
         self.parameters = {name: self.new(name, value) for name, value in model.parameters.items()}
@@ -90,7 +90,7 @@ class Symbols:
 
     def convert(self, roots: Sequence[Expr], known: Mapping[Expr, sp.Expr] | None = None) -> list[sp.Expr]:
         """`known` gives some nodes, such as the compartments, a meaning of the caller's own."""
-        structure, known = self.model._structure, known or {}
+        structure, known = self.model.structure, known or {}
 
         def visit(each: Expr, args: list[sp.Expr]) -> sp.Expr:
             if each in known:

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 
 from epicycle.errors import EpicycleError, NoAnswerError
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 from epicycle.threshold.methods import choice as methods
 from epicycle.threshold.methods.estimate import Estimate
 from epicycle.threshold.problem import Problem, Subject
@@ -50,7 +50,7 @@ def verification(subject: Subject, problem: Problem, first: Estimate, used: str,
     second = found[method]
     difference = abs(second.value - first.value)
     agree = bool(difference <= first.error + second.error)
-    orbit = check_orbit(subject, rtol) if isinstance(subject, Model) and subject.kind == "ode" else None
+    orbit = check_orbit(subject, rtol) if isinstance(subject, InnerModel) and subject.kind == "ode" else None
     if orbit is None:
         return Verification(method, second.value, second.error, difference, agree)
     return Verification(

@@ -14,7 +14,7 @@ from epicycle.arrays import Array
 from epicycle.linear.disease_free import DiseaseFree
 from epicycle.linear.first_cases import healthy_start
 from epicycle.linear.linearise import Plan, linearise
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic.field import DEEPEST, TRACE
 from epicycle.numerics.periodic.orbit import allowed_distance
@@ -47,10 +47,10 @@ class OrbitCheck:
 class _Runs:
     """Runs of the compartments that were solved for, read off at `times`."""
 
-    def __init__(self, model: Model, state: DiseaseFree, moving: Array, plan: Plan) -> None:
-        inputs, demography = model._inputs, plan.demography
+    def __init__(self, model: InnerModel, state: DiseaseFree, moving: Array, plan: Plan) -> None:
+        inputs, demography = model.inputs, plan.demography
         features = demography.timing.over_period(inputs)
-        start = healthy_start(model._structure, inputs, model._initial())
+        start = healthy_start(model.structure, inputs, model.initial_state())
         self.start, self.stops = start[moving], features.stops
         self.slope = demography.point_slope(inputs, start, moving)
         self.times = np.append(
@@ -74,7 +74,7 @@ class _Runs:
         return float((np.abs(path - self.orbit) / self.sizes).max())
 
 
-def check_orbit(model: Model, rtol: float) -> OrbitCheck | None:
+def check_orbit(model: InnerModel, rtol: float) -> OrbitCheck | None:
     """None if no state was solved for, as when the model starts at rest."""
     tolerance = orbit_tolerance(rtol)
     found = linearise(model, tolerance)

@@ -14,7 +14,7 @@ from epicycle.data.tables import account, names
 from epicycle.data.tables.records import Records, read_records
 from epicycle.data.time import folding
 from epicycle.errors import InputError
-from epicycle.result import Result, Topic
+from epicycle.result import Result, Topic, keeps_warnings
 
 _MONTH_DAYS = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
 _YEAR_LENGTHS = {
@@ -63,6 +63,7 @@ class MeanYear(Result):
         return {"slot": np.arange(len(self.values)) + 1, "value": self.values}
 
 
+@keeps_warnings
 def series(
     source: Any,
     column: str | None = None,

@@ -14,7 +14,7 @@ from epicycle.dynamics.final_size import FinalSize, FinalSizeScan
 from epicycle.dynamics.risk import Risk
 from epicycle.dynamics.simulation import Ensemble, Simulation, simulate
 from epicycle.model.calendar import Calendar
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 from epicycle.present import style
 from epicycle.present.plots import Drawing, Panel, drawing
 from epicycle.present.words.dynamics import risk_question
@@ -46,9 +46,14 @@ def _lines(
 
 
 def _course(
-    model: Model, calendar: Calendar, times: Array, states: Mapping[str, Array], flows: Mapping[str, Array], per: str
+    model: InnerModel,
+    calendar: Calendar,
+    times: Array,
+    states: Mapping[str, Array],
+    flows: Mapping[str, Array],
+    per: str,
 ) -> list[Panel]:
-    new = {name: values for (name, values), flow in zip(flows.items(), model._structure.flows, strict=True) if flow.new}
+    new = {name: values for (name, values), flow in zip(flows.items(), model.structure.flows, strict=True) if flow.new}
     infected = {name: states[name] for name in model.infected}
     others = {name: values for name, values in states.items() if name not in infected}
     # The first row ends no step, and a last step that is cut short would look like a fall.
@@ -90,7 +95,7 @@ def _(result: FinalSizeScan) -> Drawing:
                 ax.plot(result.values, values, label=label)
         ax.set(xlabel=result.varied, ylabel="Final size", ylim=(0, None), xscale=style.scale_of(result.values))
         if result.varied == "start" and 0 <= result.values.min() <= result.values.max() <= result._model.period:
-            style.year_axis(ax, result._model._calendar, "Start of the epidemic")
+            style.year_axis(ax, result._model.calendar, "Start of the epidemic")
         style.legend(ax)
 
     return result._model.name, [curve]
@@ -107,7 +112,7 @@ def _(result: Cycle) -> Drawing:
         f"a cycle of {result.multiple} period{'s' * (result.multiple != 1)}" if result.kind == "cycle" else result.kind
     )
     return f"{model.name}: {regime}", _course(
-        model, model._calendar, result._times, states, rates, style.per_time(model._calendar)
+        model, model.calendar, result._times, states, rates, style.per_time(model.calendar)
     )
 
 

@@ -18,7 +18,7 @@ from epicycle.threshold.sensitivity import Sensitivity
 
 @drawing.register
 def _(result: Sensitivity) -> Drawing:
-    strongest, calendar = dict(ranked(result)[:12]), result._model._calendar
+    strongest, calendar = dict(ranked(result)[:12]), result._model.calendar
     timed = [name for name in strongest if name in result.by_time][:6]
 
     def bars(ax: Axes) -> None:
@@ -55,7 +55,7 @@ def _(result: CriticalValue) -> Drawing:
 
 @drawing.register
 def _(result: Campaign) -> Drawing:
-    calendar = result._model._calendar
+    calendar = result._model.calendar
 
     def curve(ax: Axes) -> None:
         closed = np.append(result.starts, calendar.period), np.append(result.r0_by_start, result.r0_by_start[0])

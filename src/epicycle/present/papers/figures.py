@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 import epicycle as ec
+from epicycle.model.inner import inner
 from epicycle.present import style
 from epicycle.present.plots import Drawing, Panel, drawing_of
 
@@ -22,7 +23,7 @@ Runs = Mapping[str, tuple[float, float]]
 def _chikungunya() -> Drawing:
     model, start = ec.load("chikungunya-reunion"), "2005-01-29"
     # The run is of whole weeks, as the count in a part of one would look like a crash.
-    end = model._calendar.time(start) + 7 * 54
+    end = inner(model).calendar.time(start) + 7 * 54
     run = ec.simulate(model, start=start, end=end, step=7)
 
     def cases(ax: Axes) -> None:
@@ -72,7 +73,7 @@ def _plague() -> Iterator[tuple[str, Drawing]]:
             (observed.index.dayofyear + 2.5) * 12 / 365, observed, "o", markersize=3, color="black", label="1905-1906"
         )
         ax.set_ylabel("Deaths a week")
-        style.year_axis(ax, model._calendar)
+        style.year_axis(ax, inner(model).calendar)
         style.legend(ax)
 
     def rats(ax: Axes) -> None:
@@ -80,7 +81,7 @@ def _plague() -> Iterator[tuple[str, Drawing]]:
             ax.plot(cycle["t"], values, label=name)
         ax.plot(cycle["t"], cycle[["S", "I", "R"]].sum(axis=1), label="all")
         ax.set_ylabel("Rats")
-        style.year_axis(ax, model._calendar)
+        style.year_axis(ax, inner(model).calendar)
         style.legend(ax)
 
     yield "2012-figure-4", ("Bacaër 2012, figure 4: deaths from plague", [deaths])

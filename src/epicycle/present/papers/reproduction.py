@@ -14,7 +14,7 @@ from epicycle.numerics.threads import Progress, silent
 from epicycle.present.document import Block, Summary, Table, figure
 from epicycle.present.papers import claims
 from epicycle.present.summaries import sentence, words
-from epicycle.result import Result, Topic
+from epicycle.result import Result, Topic, keeps_warnings
 
 MATCH, KNOWN, UNPRINTED, MISMATCH = VERDICTS = "match", "known difference", "no printed value", "mismatch"
 
@@ -83,6 +83,7 @@ def _check(paper: str, claim: claims.Claim) -> dict[str, Any]:
     }
 
 
+@keeps_warnings
 def reproduce(folder: PathLike | None = None, *, progress: Progress = silent) -> Reproduction:
     """Compute the published numbers of the three papers and, given a `folder`, draw their figures in it."""
     if folder is not None:

@@ -13,7 +13,7 @@ from epicycle.dynamics.individuals import names_of, scales_of
 from epicycle.dynamics.risk import Risk
 from epicycle.dynamics.simulation import Ensemble, Simulation
 from epicycle.errors import listing
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 from epicycle.present.document import Summary, Table, figure, with_error
 from epicycle.present.summaries import sentence, words
 from epicycle.present.words.model import duration, when
@@ -24,9 +24,9 @@ _COEXISTENCE = (
 )
 
 
-def _scales(model: Model) -> str:
+def _scales(model: InnerModel) -> str:
     """What was taken from [individuals], the compartments that it leaves out included."""
-    if not model._structure.individuals:
+    if not model.structure.individuals:
         return ""
     scales = scales_of(model)
     parts = [
@@ -128,7 +128,7 @@ def _(result: EarlyGrowth) -> Summary:
 
 
 def _regime(result: Cycle) -> str:
-    unit = "year" if result._model._calendar.annual else "period"
+    unit = "year" if result._model.calendar.annual else "period"
     if result.multiple is None:
         exponent = (
             f"{result.lyapunov_exponent:.3g} ± {result.lyapunov_error:.1g} "
@@ -148,7 +148,7 @@ def _regime(result: Cycle) -> str:
 
 @words.register
 def _(result: Cycle) -> Summary:
-    calendar = result._model._calendar
+    calendar = result._model.calendar
     states = [
         [name, *(figure(each[key]) for key in ("min", "mean", "max"))] for name, each in result.compartments.items()
     ]

@@ -34,7 +34,7 @@ def ranked(result: Sensitivity) -> list[tuple[str, float]]:
 
 @words.register
 def _(result: Sensitivity) -> Summary:
-    calendar, matter = result._model._calendar, dict(ranked(result))
+    calendar, matter = result._model.calendar, dict(ranked(result))
     rows = [
         [
             name,
@@ -81,8 +81,8 @@ def _(result: Campaign) -> Summary:
     model, worst = result._model, result.r0_by_start.argmax()
     rows = [
         ["No campaign", figure(result.current_r0), ""],
-        ["Best start", with_error(result.r0, result.error), model._calendar.describe(result.best_start)],
-        ["Worst start", figure(result.r0_by_start[worst], 4), model._calendar.describe(result.starts[worst])],
+        ["Best start", with_error(result.r0, result.error), model.calendar.describe(result.best_start)],
+        ["Worst start", figure(result.r0_by_start[worst], 4), model.calendar.describe(result.starts[worst])],
     ]
     outcome = "At the best start R0 is below 1." if result.r0 < 1 else "No start brings R0 below 1."
     plan = (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from epicycle.errors import listing
 from epicycle.model.calendar import Calendar
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 from epicycle.model.printing import written_rates
 from epicycle.present.document import Block, Summary, Table, figure
 from epicycle.present.summaries import words
@@ -18,8 +18,8 @@ def when(calendar: Calendar, t: float) -> str:
     return calendar.day(t) or f"t = {t:.4g}"
 
 
-def flow_table(model: Model) -> Table:
-    structure, rows = model._structure, []
+def flow_table(model: InnerModel) -> Table:
+    structure, rows = model.structure, []
     for flow, rate in zip(structure.flows, written_rates(structure), strict=True):
         source, target = ("" if end is None else model.compartments[end] for end in (flow.source, flow.target))
         touches = {flow.source, flow.target} & set(structure.infected)
@@ -28,11 +28,11 @@ def flow_table(model: Model) -> Table:
     return Table(["Flow", "Route", "Counts as", "Rate"], rows)
 
 
-def parameter_table(model: Model) -> Table:
+def parameter_table(model: InnerModel) -> Table:
     return Table(["Parameter", "Value"], [[name, figure(value)] for name, value in model.parameters.items()])
 
 
-def outline(model: Model) -> list[Block]:
+def outline(model: InnerModel) -> list[Block]:
     series = [
         [
             name,
@@ -40,7 +40,7 @@ def outline(model: Model) -> list[Block]:
             each.unit or "",
             f"{figure(min(each.values))} to {figure(max(each.values))}" if each.values else "",
         ]
-        for name, each in zip(model._structure.series, model._series, strict=True)
+        for name, each in zip(model.structure.series, model.series_data, strict=True)
     ]
     return [
         f"Compartments: {listing(model.compartments)}. Infected: {listing(model.infected)}. "
@@ -52,5 +52,5 @@ def outline(model: Model) -> list[Block]:
 
 
 @words.register
-def _(model: Model) -> Summary:
+def _(model: InnerModel) -> Summary:
     return Summary(model.name, outline(model))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
-from epicycle.model.model import Model
+from epicycle.model.inner import InnerModel
 from epicycle.present.document import Block, Summary, Table, figure, with_error
 from epicycle.present.summaries import sentence, title, words
 from epicycle.present.words.model import duration, outline
@@ -87,12 +87,12 @@ def _state_table(ranges: Mapping[str, Mapping[str, float]]) -> Table:
 
 
 def _reading(result: R0) -> list[Block]:
-    if not isinstance(result._subject, Model):
+    if not isinstance(result._subject, InnerModel):
         return []
     names, rates = result._subject.compartments, result.new_infections
     rows = [
         [f"{'' if flow.source is None else names[flow.source]} -> {names[flow.target or 0]}".strip(), rates[flow.name]]
-        for flow in result._subject._structure.flows
+        for flow in result._subject.structure.flows
         if flow.new
     ]
     return [Table(["Counted as new", "Rate"], rows), _state_table(result.disease_free)]
