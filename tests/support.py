@@ -17,7 +17,9 @@ EXPECTED = json.loads((CASES / "expected.json").read_text())
 
 
 def case(name):
-    return ec.load(CASES / f"{name}.toml")
+    """A bundled example, or a reference case that is none."""
+    path = CASES / f"{name}.toml"
+    return ec.load(path if path.exists() else name)
 
 
 def shared_data(name):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from scipy.integrate import quad
-from support import CASES, EXPECTED, build, case, one_stage
+from support import EXPECTED, build, case, one_stage
 
 import epicycle as ec
 
@@ -158,9 +158,7 @@ def test_chaos_in_the_measles_model():
 def test_reference_risks(cli, name):
     expected = EXPECTED[name]["establishment"]
     times = ",".join(map(str, expected["times"]))
-    found = cli(
-        "risk", CASES / f"{name}.toml", "--introduce", f"{expected['introduce']}=1", "--at", times, "--json"
-    ).json
+    found = cli("risk", name, "--introduce", f"{expected['introduce']}=1", "--at", times, "--json").json
     assert found["probability"] == pytest.approx(expected["probability"], rel=2e-6)
 
 

@@ -7,11 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline
-from support import CASES, build, case, model_text, one_stage
+from support import build, case, model_text, one_stage
 
 import epicycle as ec
 
-SIR = (CASES / "sir-seasonal.toml").read_text("utf-8")
+SIR = ec.examples()["sir-seasonal"]
 
 
 def value(expression):
