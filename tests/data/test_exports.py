@@ -195,7 +195,7 @@ def test_merged_cells_of_a_workbook():
         (monthly("date,n", lambda d, v: f'{d},"0{v * 10:03.0f},1"'), "row 2.*flag"),
         ("date,n\n2021.01,1\n2021.02,2\n2021.03,3", "month or a week"),
         ("t,population,n\n1,10,5\n1,20,6\n2,10,7\n2,20,8", "is repeated"),
-        ("t,pop,codigo,n\n1,10,7,5\n1,20,8,6\n2,10,7,7\n2,20,8,8", "--where 'codigo=7'"),
+        ("t,pop,codigo,n\n1,10,7,5\n1,20,8,6\n2,10,7,7\n2,20,8,8", "where={'codigo': '7'}"),
         (monthly("date,n", lambda d, v: f'{d},"{v},E"'), "row 2.*flag"),
         ("x,Jan,Feb,Mar,Jan,Feb,Mar\nn,1,2,3,4,5,6", "months as columns, and some of them twice"),
         ("t,n,unit\n1,5,°F\n2,6,°C", "several series"),
@@ -207,7 +207,7 @@ def test_refusals(text, message):
 
 
 def test_advice_names_the_place():
-    with pytest.raises(InputError, match="--where 'NOM_USUEL=VALCLAIR'"):
+    with pytest.raises(InputError, match=r"where={'NOM_USUEL': 'VALCLAIR'}"):
         ec.series(TABLES / "told-apart-by-number.csv", "TM")
 
 
@@ -351,7 +351,7 @@ def test_archives(monkeypatch):
             archive.writestr(name, text)
     assert ec.series("t.zip", "n").values.tolist() == ec.series("t.zip", sheet="b.csv").values.tolist() == YEAR
     assert ec.series(TABLES / "export.zip", "cases").rows_used == 24
-    with pytest.raises(InputError, match=r"a\.csv, b\.csv.*--sheet"):
+    with pytest.raises(InputError, match=r"a\.csv, b\.csv.*sheet="):
         ec.series("t.zip")
     Path("cut.gz").write_bytes(gzip.compress(content)[:-20])
     with pytest.raises(InputError, match="cannot be unpacked"):

@@ -120,7 +120,7 @@ def test_workbooks():
     book.save("t.xlsx")
     year = ec.series("t.xlsx", "rain", sheet="North")
     assert (year.values.tolist(), year.records.rows[0]) == (MEAN, 4)
-    with pytest.raises(InputError, match=r"north, south.*--sheet"):
+    with pytest.raises(InputError, match=r"north, south.*sheet="):
         ec.series("t.xlsx", "rain")
     with pytest.raises(InputError, match="no sheet 'east'"):
         ec.series("t.xlsx", "rain", sheet="east")
@@ -183,17 +183,17 @@ def test_doubtful_weeks_are_reported():
 @pytest.mark.parametrize(
     ("text", "message", "options", "expected"),
     [
-        ("date,n\n03/04/2020,1\n02/05/2020,2", "row 2.*--date-order", {"date_order": "mdy"}, [2, 1]),
-        ('t,n\n1,5\n2,"1,234"', "row 3.*--decimal", {"decimal": "."}, [5, 1234]),
-        ("t;n\n1;5\n2;1.234", "row 3.*--decimal", {"decimal": ","}, [5, 1234]),
-        ("t,n (a),n (b)\n1,5,6\n2,7,8", "2 columns.*--column", {"column": "n (b)"}, [6, 8]),
+        ("date,n\n03/04/2020,1\n02/05/2020,2", "row 2.*date_order=", {"date_order": "mdy"}, [2, 1]),
+        ('t,n\n1,5\n2,"1,234"', "row 3.*decimal=", {"decimal": "."}, [5, 1234]),
+        ("t;n\n1;5\n2;1.234", "row 3.*decimal=", {"decimal": ","}, [5, 1234]),
+        ("t,n (a),n (b)\n1,5,6\n2,7,8", "2 columns.*column=", {"column": "n (b)"}, [6, 8]),
         ("t,n,n\n1,5,6\n2,7,8", "2 columns.*#2", {"column": "#3"}, [6, 8]),
-        ("t,k,n\n1,a,5\n1,b,6\n2,a,7\n2,b,8", "row 3.*--where 'k=a'", {"where": {"K": "B"}}, [6, 8]),
-        ("t,city,n\n1,a,5\n2,a,6\n3,b,7", "row 4.*--where 'city=a'", {"where": {"city": "a"}}, [5, 6]),
-        ("t,n\n1,<5\n2,6", "row 2.*--missing '<5'", {"missing": "<5"}, [np.nan, 6]),
-        ("a,b,n\n2020-01-01,2020-02-02,1\n2020-01-02,2020-02-01,2", "a, b.*--time", {"time": "b"}, [2, 1]),
+        ("t,k,n\n1,a,5\n1,b,6\n2,a,7\n2,b,8", "row 3.*where={'k': 'a'}", {"where": {"K": "B"}}, [6, 8]),
+        ("t,city,n\n1,a,5\n2,a,6\n3,b,7", "row 4.*where={'city': 'a'}", {"where": {"city": "a"}}, [5, 6]),
+        ("t,n\n1,<5\n2,6", "row 2.*missing='<5'", {"missing": "<5"}, [np.nan, 6]),
+        ("a,b,n\n2020-01-01,2020-02-02,1\n2020-01-02,2020-02-01,2", "a, b.*time=", {"time": "b"}, [2, 1]),
         ("date,n\n202001,1\n202002,2", "row 2.*month or a week", {"time": "month=date"}, [1, 2]),
-        ("x,n\n2,1\n1,2", "--time", {"time": "x"}, [2, 1]),
+        ("x,n\n2,1\n1,2", "with time=", {"time": "x"}, [2, 1]),
     ],
 )
 def test_an_ambiguity_names_the_option_that_settles_it(text, message, options, expected):
@@ -304,7 +304,7 @@ def test_single_dates():
     for text in ("03/04/2020", "2005-02-30", "soon"):
         with pytest.raises(InputError, match=text):
             single_date(text)
-    code = "import sys, epicycle.data.dates as d; d.single_date('2005-02-22'); sys.exit('pandas' in sys.modules)"
+    code = "import sys, epicycle.data.time.dates as d; d.single_date('2005-02-22'); sys.exit('pandas' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.data.tables.table import Table, distinct
+from epicycle.errors import option_name
 
 _TEMPERATURE = re.compile(r"([-+]\d{4}),([0-9A-Z])")
 _FLAGGED = re.compile(r"[-+]?(\d{4,},[0-9A-Z]|\d+\.\d\d?,[0-9A-Za-z]|\d+,[A-Za-z])")
@@ -36,6 +37,6 @@ def flagged_temperatures(table: Table, column: int) -> tuple[Array, Array] | Non
         raise table.fault(
             0,
             f"'{table.sample[column][0]}' in '{name}' looks like a value, perhaps in tenths, and a flag after a comma. "
-            "Split the column or, if the comma is a decimal mark, say --decimal ,",
+            f"Split the column or, if the comma is a decimal mark, say {option_name('decimal', ',')}",
         )
     return None

@@ -16,6 +16,11 @@ from epicycle.data.time import folding
 from epicycle.errors import InputError
 from epicycle.result import Result, Topic, keeps_warnings
 
+_DAY_SECONDS = 86_400
+
+_UNEVEN = 0.02
+"""Undated times may be rounded, as 0.083, 0.167 and 0.25 are, so their steps may differ by this share."""
+
 _MONTH_DAYS = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
 _YEAR_LENGTHS = {
     "month": (12,),
@@ -79,9 +84,21 @@ def series(
 ) -> MeanYear:
     """The mean year of a column of a file, a pandas DataFrame or Series, or an xarray DataArray.
 
-    `where` maps columns to the values that select rows, and `time` names the columns of the time. `date_order` is
-    "dmy" or "mdy", and `decimal` is "." or ",". `missing` lists marks for missing values, and `unit` is that of
-    data that state none.
+    Each slot (a day, week or month, as the rows are spaced) is the mean over the years of each year's
+    mean in that slot, so that a year with more rows counts no more than another.
+
+    `source` is the path or the object, and `column` names its column of values, or a variable of a long
+    table. `sheet` picks a sheet of a workbook, or a file of a zip. `where` maps columns to the values that
+    select rows, and `time` names the columns of the time. `date_order` is "dmy" or "mdy", and `decimal` is
+    "." or ",". `missing` lists marks for missing values, `unit` is that of data that state none, and
+    `encoding` that of a text file. All but the first are found from the table if they are left out.
+
+    The result has the `values` of the slots and their `unit`, and can be given to `Model.with_series`.
+
+    >>> import pandas as pd
+    >>> months = pd.date_range("2020-01-01", periods=24, freq="MS")
+    >>> ec.series(pd.Series(range(24), months)).values[:3]
+    array([6., 7., 8.])
     """
     records = read_records(
         source,
@@ -101,7 +118,7 @@ def series(
 
 
 def _folded(records: Records, starts: Array, ends: Array) -> MeanYear:
-    count = folding.slot_count(np.median((ends - starts).astype(float)) / 86400)
+    count = folding.slot_count(np.median((ends - starts).astype(float)) / _DAY_SECONDS)
     days = (starts if count == 365 else starts + (ends - starts) // 2).astype("datetime64[D]")
     # The calendar is worked out once for each day, not for each of its rows.
     days, place = np.unique(days, return_inverse=True)
@@ -120,13 +137,21 @@ def _folded(records: Records, starts: Array, ends: Array) -> MeanYear:
             f"{records.origin}: '{records.column}' has a season with no data in any year, "
             f"{_season(first, length, count)}. A mean year needs every season"
         )
-    lengths: Any = (ends - starts).astype(float) / 86400
+    lengths: Any = (ends - starts).astype(float) / _DAY_SECONDS
     if np.ptp(lengths):
         counted = np.where(np.isnan(records.values), np.nan, lengths)
         lengths = folding.bridged(folding.fold(counted, row_years, slots[place], count)[0])
     else:
         lengths = float(lengths[0])
-    return MeanYear(values, records.unit, True, records, years, int(np.isnan(mean).sum()), lengths)
+    return MeanYear(
+        values=values,
+        unit=records.unit,
+        dated=True,
+        records=records,
+        years=years,
+        slots_bridged=int(np.isnan(mean).sum()),
+        _days=lengths,
+    )
 
 
 def _season(first: int, length: int, count: int) -> str:
@@ -143,7 +168,7 @@ def _season(first: int, length: int, count: int) -> str:
 def _equal_slots(records: Records, times: Array) -> MeanYear:
     """Rows without a calendar are the slots of one period, so none may be absent."""
     steps, [name, *_] = np.diff(times), records.time_columns
-    wrong = np.isnan(records.values) | np.append(False, abs(steps - steps[:1]) > 0.02 * steps[:1])
+    wrong = np.isnan(records.values) | np.append(False, abs(steps - steps[:1]) > _UNEVEN * steps[:1])
     if wrong.any():
         raise InputError(
             f"{records.origin}, row {records.rows[wrong.argmax()]}: '{name}' holds no dates, so the rows are the equal "
@@ -160,7 +185,7 @@ def _equal_slots(records: Records, times: Array) -> MeanYear:
         days = np.array(_MONTH_DAYS, dtype=float)
     elif records.counted_in in ("day", "week") and len(steps):
         days = float(steps[0]) * (7 if records.counted_in == "week" else 1)
-    return MeanYear(records.values, records.unit, False, records, _days=days)
+    return MeanYear(values=records.values, unit=records.unit, dated=False, records=records, _days=days)
 
 
 def counts_a_year(records: Records) -> bool:
@@ -175,5 +200,8 @@ def as_mean_year(data: Any) -> MeanYear:
     is_array = hasattr(data, "dims") and hasattr(data, "indexes")
     counted = isinstance(data, pd.Series) and data.index.dtype.kind in "iu" and data.index.name is None
     if counted or (is_array and not data.indexes):
-        return MeanYear((data.sort_index() if counted else data).to_numpy(), data.attrs.get("units"), False)
-    return series(data) if is_array or isinstance(data, pd.Series | pd.DataFrame) else MeanYear(data, None, False)
+        values = (data.sort_index() if counted else data).to_numpy()
+        return MeanYear(values=values, unit=data.attrs.get("units"), dated=False)
+    if is_array or isinstance(data, pd.Series | pd.DataFrame):
+        return series(data)
+    return MeanYear(values=data, unit=None, dated=False)

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from epicycle.errors import InputError, listing, suggestion
+from epicycle.errors import InputError, by_interface, listing, suggestion
 
 _UNIT = re.compile(r"(.+?)[\s_,]*(?:\(([^()]*)\)|\[([^\[\]]*)\]|([°º] ?[CFK]|℃|℉|(?<=[\s_])deg_? ?[CFK]))\s*", re.S)
 _NUMBERED = r"( ?(no|nr|num|number|of ?(the ?)?year))?"
@@ -123,9 +123,10 @@ def matches(wanted: str, names: Sequence[str]) -> list[int]:
 def find(wanted: str, names: Sequence[str], origin: str) -> int:
     found = matches(wanted, names)
     if len(found) > 1:
+        place = by_interface(python=f'column="#{found[0] + 1}"', command=f"--column '#{found[0] + 1}'")
         raise InputError(
             f"{origin}: '{wanted}' matches {len(found)} columns: {listing(f'{names[i]} (#{i + 1})' for i in found)}. "
-            f"Give the whole name, or its place, as in --column '#{found[0] + 1}'"
+            f"Give the whole name, or its place, as in {place}"
         )
     if not found:
         named = [name for name in names if name]

@@ -11,7 +11,7 @@ import pandas as pd
 
 from epicycle.arrays import Array
 from epicycle.data.tables.table import Table, text_of
-from epicycle.errors import InputError, warn
+from epicycle.errors import InputError, option_name, warn
 
 _SPELLING = str.maketrans(
     {"−": "-", "–": "-", "－": "-", "．": ".", "，": ",", "’": "'", "\u00a0": " ", "\u202f": " ", "\u2009": " "}
@@ -27,6 +27,11 @@ _AFTER_NUMBER = re.compile(r" ?(%|[°º] ?[CF])$|(?<=\d)[*#†]+$")
 """A unit, or the sign of a footnote."""
 
 _TRIAL = 10_000
+"""So many cells show whether a column repeats itself."""
+
+_LONGEST = 60
+"""A longer text is no number, and is not tried: the patterns would take quadratic time on it."""
+
 _DECLARATION = re.compile(r"missing|no ?data|fill.?value|not available|fehlwert|manquant|faltante|ausente", re.I)
 _MARKER = re.compile(r"-?(9{2,}(\.9+)?|9{3,}\.0+)|-(9{3,}\.9*|8{3,}|7{3,}|32768|32767)")
 _SUSPECTS = [
@@ -35,7 +40,7 @@ _SUSPECTS = [
 
 
 def _number(text: str, mark: str) -> float | None:
-    if len(text) > 60 or not _FORMS[mark].fullmatch(text):
+    if len(text) > _LONGEST or not _FORMS[mark].fullmatch(text):
         return None
     return float(re.sub("[,' ]" if mark == "." else "[.' ]", "", text).replace(",", "."))
 
@@ -45,7 +50,7 @@ def _marks_shown(texts: Iterable[str]) -> dict[str, str]:
     shown: dict[str, str] = {}
     for text in texts:
         if "." in text or "," in text:
-            possible = [mark for mark, form in _FORMS.items() if form.fullmatch(text[:60])]
+            possible = [mark for mark, form in _FORMS.items() if form.fullmatch(text[:_LONGEST])]
             if len(possible) == 1:
                 shown.setdefault(possible[0], text)
     return shown
@@ -76,8 +81,10 @@ def _decimal_mark(table: Table, column: int, texts: Sequence[str], codes: Array)
         return "."
     raise table.fault(
         first(doubtful[0]),
-        f"'{doubtful[0]}' in '{table.names[column]}' is {_number(doubtful[0], '.'):g} with --decimal . "
-        f"and {_number(doubtful[0], ','):g} with --decimal , and nothing in the table settles which",
+        f"'{doubtful[0]}' in '{table.names[column]}' is {_number(doubtful[0], '.'):g} "
+        f"with {option_name('decimal', '.')} "
+        f"and {_number(doubtful[0], ','):g} with {option_name('decimal', ',')} "
+        f"and nothing in the table settles which",
     )
 
 
@@ -115,7 +122,7 @@ def read_numbers(table: Table, column: int, decimal: str | None, missing: Sequen
 def decimal_mark(option: str | None) -> str | None:
     marks = {None: None, ".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","}
     if option not in marks:
-        raise InputError(f"--decimal takes . or , and not '{option}'")
+        raise InputError(f"{option_name('decimal')} takes . or , and not '{option}'")
     return marks[option]
 
 
@@ -149,6 +156,7 @@ def without_markers(table: Table, name: str, values: Array, markers: Sequence[st
         rows = table.rows[values == marker]
         warn(
             f"{table.origin}, row {rows[0]}: {marker:.10g} in '{name}' looks like a mark for a missing value, and is "
-            f"left out ({len(rows):,} in all). Confirm with --missing={marker:.10g}, or keep it with --missing none"
+            f"left out ({len(rows):,} in all). Confirm with {option_name('missing')}={marker:.10g}, "
+            f"or keep it with {option_name('missing', 'none')}"
         )
     return np.where(suspect, np.nan, values)

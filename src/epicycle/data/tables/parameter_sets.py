@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from epicycle.data.tables.numbers import read_numbers
@@ -12,9 +11,11 @@ from epicycle.data.tables.sources import open_table
 
 
 def read_parameter_sets(path: Path) -> pd.DataFrame:
-    table, columns = open_table(path, None, None, None), {}
+    table = open_table(path, wanted=None, sheet=None, encoding=None)
+    columns = {}
     for index, name in enumerate(table.names):
         columns[name.strip()], unreadable = read_numbers(table, index, None)
-        for row in np.flatnonzero(unreadable)[:1]:
+        if unreadable.any():
+            row = unreadable.argmax()
             raise table.fault(row, f"{table.quote(row, index)} is not a number")
     return pd.DataFrame(columns).dropna(how="all")

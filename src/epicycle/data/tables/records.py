@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,17 @@ from epicycle.data.time.moments import Stamps
 from epicycle.data.time.stamps import read_stamps, whole_numbers
 from epicycle.data.time.time_columns import WEEKS, Parts, time_parts, week_column
 from epicycle.data.time.untimed import notes_and_totals
-from epicycle.errors import InputError
+from epicycle.errors import InputError, by_interface, option_name, wrong_type
 
 _SAMPLE = 500
 """So many rows show whether dates begin or end their weeks."""
+
+_OPTION_TYPES: dict[str, tuple[Any, str]] = {
+    "sheet": (str | Integral, "the name of a sheet"),
+    "time": (str | Sequence, "a column or a list of columns"),
+    "missing": (str | Real | Collection, "a mark or a list of marks"),
+    **dict.fromkeys(("decimal", "unit", "encoding"), (str, "text")),
+}
 
 _COUNTED_IN = {"doy": "day", "day": "day", "month": "month", "year": "year", **dict.fromkeys(WEEKS, "week")}
 
@@ -74,8 +82,11 @@ def read_records(
     data that state none.
     """
     if date_order not in (None, "dmy", "mdy"):
-        raise InputError(f"--date-order takes dmy or mdy, not '{date_order}'")
+        raise InputError(f"{option_name('date_order')} takes dmy or mdy, not '{date_order}'")
+    _check_types(sheet=sheet, time=time, decimal=decimal, missing=missing, unit=unit, encoding=encoding)
     column = None if column is None else str(column)
+    if where is not None and not isinstance(where, Mapping):
+        raise wrong_type("where", "a mapping from columns to values", where)
     whole = open_table(source, column, sheet, encoding)
     table, place, name, filters = selection.select(whole, column, where or {})
     parts = time_parts(table, time, [place])
@@ -95,10 +106,14 @@ def read_records(
     _refuse_repeats(table, parts, place, times)
     left_out = notes_and_totals(every_row, parts, place, stamps, values)
     if not len(order):
-        raise InputError(f"{table.origin} has no row with a time. Name the columns of the time with --time")
+        raise InputError(
+            f"{table.origin} has no row with a time. Name the columns of the time with {option_name('time', 'A,B')}"
+        )
     if garbled[order].any():
-        cell = table.quote(index := garbled[order].argmax(), place)
-        raise table.fault(index, f"{cell} in '{name}' is not a number. To leave it out, say --missing {cell}")
+        index = garbled[order].argmax()
+        cell = table.quote(index, place)
+        advice = by_interface(python=f"missing={cell}", command=f"--missing {cell}")
+        raise table.fault(index, f"{cell} in '{name}' is not a number. To leave it out, say {advice}")
     values = numbers.without_markers(table, name, values[order], markers)
     values = numbers.with_traces_as_zero(table.remarks, name, values)
     if np.isnan(values).all():
@@ -141,6 +156,13 @@ def read_records(
     )
 
 
+def _check_types(**options: Any) -> None:
+    for keyword, value in options.items():
+        types, wanted = _OPTION_TYPES[keyword]
+        if value is not None and not isinstance(value, types):
+            raise wrong_type(option_name(keyword), wanted, value)
+
+
 def _order_of(stamps: Stamps) -> str | None:
     """The order of day and month that the starts have shown, which holds for the ends too."""
     return {"dates, day first": "dmy", "dates, month first": "mdy"}.get(stamps.form)
@@ -158,10 +180,11 @@ def _refuse_repeats(table: Table, parts: Parts, place: int, times: Array) -> Non
         return
     others = [column for column in range(len(table.names)) if column != place and column not in parts.values()]
     selection.refuse_repeats_by_place(table, others, repeats)
+    where = by_interface(python="where={COLUMN: VALUE}", command="--where COLUMN=VALUE")
     raise table.fault(
         repeats[0] + 1,
         f"the time {table.quote(repeats[0], *parts.values())} is repeated from row {table.rows[repeats[0]]}. Remove "
-        "one, choose rows with --where COLUMN=VALUE, or name all the columns of the time with --time",
+        f"one, choose rows with {where}, or name all the columns of the time with {option_name('time', 'A,B')}",
     )
 
 
@@ -172,7 +195,11 @@ def _stated(table: Table, parts: Parts, starts: Array, ends: Array) -> tuple[Arr
         wrong = ~(ends > starts) | np.append(ends[:-1] > starts[1:], False)
     if wrong.any():
         end = table.quote(wrong.argmax(), parts.get("end", next(iter(parts.values()))))
-        advice = f", or go by the starts alone with --time '{table.names[parts['start']]}'" if len(parts) > 1 else ""
+        advice = ""
+        if len(parts) > 1:
+            start = table.names[parts["start"]]
+            alone = by_interface(python=f"time={start!r}", command=f"--time '{start}'")
+            advice = f", or go by the starts alone with {alone}"
         raise table.fault(
             wrong.argmax(), f"the end {end} does not lie between this row's start and the next. Correct it{advice}"
         )

@@ -15,7 +15,7 @@ from epicycle.data.tables.stated_units import VALUE_NAMES, names_units
 from epicycle.data.tables.table import Table, distinct, looks_like_number, text_of
 from epicycle.data.time.time_columns import holds_times, numeric_columns
 from epicycle.data.units import same_unit
-from epicycle.errors import InputError, listing
+from epicycle.errors import InputError, by_interface, listing, option_name
 
 
 class Selection(NamedTuple):
@@ -77,6 +77,11 @@ def _filtered(table: Table, column: int, value: str) -> Table:
     return table.only(np.isin(codes, found))
 
 
+def _where(column: str, value: str) -> str:
+    """How to choose some rows, for a message."""
+    return by_interface(python=f"where={{{column!r}: {value!r}}}", command=f"--where '{column}={value}'")
+
+
 def _only_values(table: Table, taken: Sequence[int], variable: str | None) -> int:
     """The column of values, where there is no choice."""
     columns = [column for column in numeric_columns(table) if column not in taken]
@@ -84,8 +89,9 @@ def _only_values(table: Table, taken: Sequence[int], variable: str | None) -> in
     if len(columns) == 1:
         return columns[0]
     choices = listing(table.names[column] for column in columns or range(len(table.names)))
-    choose_rows = f", and the rows with --where '{table.names[taken[-1]]}={variable}'" if variable else ""
-    raise InputError(f"{table.origin}: choose the values with --column{choose_rows}. The choices are: {choices}")
+    choose_rows = f", and the rows with {_where(table.names[taken[-1]], variable)}" if variable else ""
+    advice = f"choose the values with {option_name('column', 'NAME')}{choose_rows}"
+    raise InputError(f"{table.origin}: {advice}. The choices are: {choices}")
 
 
 def group_columns(table: Table) -> list[int]:
@@ -106,7 +112,7 @@ def _mixture(table: Table, column: int, codes: Array, labels: Sequence[str]) -> 
     return table.fault(
         np.argmax(codes != codes[0]),
         f"the table holds several series, told apart by '{name}': {listing(labels, 12)}. "
-        f"Choose one, as in --where '{name}={labels[0]}'",
+        f"Choose one, as in {_where(name, labels[0])}",
     )
 
 

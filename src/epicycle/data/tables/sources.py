@@ -16,7 +16,7 @@ from epicycle.data.tables import archives, layout, names
 from epicycle.data.tables.delimited import from_text, no_table
 from epicycle.data.tables.table import Table, of_columns, text_of
 from epicycle.data.text import decode, read_bytes
-from epicycle.errors import InputError, listing
+from epicycle.errors import InputError, listing, option_name
 
 MOST_BYTES = 250 * 10**6
 _WORKBOOK_MARKS = (archives.ZIP, b"\xd0\xcf\x11\xe0")
@@ -62,7 +62,9 @@ def _only_table(tables: dict[str, Table], origin: str, wanted: str | None, where
     headed = {title: table for title, table in tables.items() if table.names[0] != "#1"}
     tables = {title: table for title, table in named.items() if title in headed} or headed or tables
     if len(tables) > 1:
-        raise InputError(f"{origin} has tables {where}: {listing(tables)}. Choose one with --sheet")
+        raise InputError(
+            f"{origin} has tables {where}: {listing(tables)}. Choose one with {option_name('sheet', 'NAME')}"
+        )
     if not tables:
         raise no_table(origin)
     return tables.popitem()[1]

@@ -13,7 +13,7 @@ from epicycle.data.time.moments import DAY, NEVER, SECOND, Stamps, calendar_days
 from epicycle.data.time.time_columns import WEEKS
 from epicycle.data.time.weeks import week_stamps
 from epicycle.data.time.years import dates_of
-from epicycle.errors import warn
+from epicycle.errors import option_name, warn
 
 _EARLIEST, _LATEST = 1500, 2300
 """Numbers between these may be years."""
@@ -93,7 +93,7 @@ def _months_or_weeks(table: Table, role: str, column: int, year: Array, number: 
     if role != "month" and np.nanmin(year) == np.nanmax(year):
         index = np.isfinite(number).argmax()
         doubt = f"{table.quote(index, column)} may be a month or a week"
-        advice = f"Say --time month={name} or --time week={name}"
+        advice = f"Say {option_name('time', f'month={name}')} or {option_name('time', f'week={name}')}"
         if last < 12:
             raise table.fault(index, f"{doubt}. {advice}")
         warn(f"{table.origin}, row {table.rows[index]}: {doubt}, and is taken as a month. {advice}")

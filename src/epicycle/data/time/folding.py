@@ -10,10 +10,15 @@ from epicycle.errors import InputError
 _LONGEST_GAP = 15 / 365
 """The share of the year without any data that may be bridged by a straight line."""
 
+_SLOTS_BY_SPACING = ((3.5, 365), (10.9, 52), (20, 26), (45, 12), (100, 4))
+"""Records less than so many days apart fold into so many slots. Each limit lies between two usual spacings."""
+
+_FEBRUARY_28 = 58
+
 
 def slot_count(spacing_days: float) -> int:
     """365 slots for daily and finer records, 52 for weekly, 26 for fortnightly, 12 for monthly."""
-    for limit, count in ((3.5, 365), (10.9, 52), (20, 26), (45, 12), (100, 4)):
+    for limit, count in _SLOTS_BY_SPACING:
         if spacing_days < limit:
             return count
     raise InputError(f"the records are {spacing_days:.0f} days apart, too far to show a season")
@@ -23,8 +28,12 @@ def slots_of(count: int, month: Array, day_of_year: Array, year_length: Array) -
     """The slot of each record. Months and days count from 0, and 29 February joins the 28th."""
     if count <= 12:
         return month // (12 // count)
-    day = np.where(year_length == 366, day_of_year - (day_of_year > 58), (day_of_year + 0.5) * 365 // year_length)
-    return np.minimum((day if count == 365 else day_of_year // (364 // count)).astype(int), count - 1)
+    if count < 365:
+        # The last week or fortnight takes the odd days at the end of the year.
+        return np.minimum((day_of_year // (364 // count)).astype(int), count - 1)
+    without_leap_day = day_of_year - (day_of_year > _FEBRUARY_28)
+    stretched = (day_of_year + 0.5) * 365 // year_length
+    return np.minimum(np.where(year_length == 366, without_leap_day, stretched).astype(int), count - 1)
 
 
 def _group_means(values: Array, groups: Array) -> tuple[Array, Array]:

@@ -18,6 +18,7 @@ from epicycle.data.time.coded_times import coded_stamps
 from epicycle.data.time.moments import NEVER, SECOND, Stamps, calendar_days, durations
 from epicycle.data.time.time_columns import WEEKS, Parts, holds_dates
 from epicycle.data.time.weeks import warn_if_year_is_a_season, week_stamps, years_in_seasons
+from epicycle.errors import option_name
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 _WHOLE = re.compile(
@@ -227,6 +228,6 @@ def _date_order(table: Table, column: int, fields: list[dates.Day | None], codes
         raise table.fault(
             doubtful.argmax(),
             f"{table.quote(doubtful.argmax(), column)} could be day first or month first, and no other date settles "
-            "it. Say which with --date-order dmy or --date-order mdy",
+            f"it. Say which with {option_name('date_order', 'dmy')} or {option_name('date_order', 'mdy')}",
         )
     return None

@@ -18,7 +18,7 @@ from epicycle.data.time.dates import (
     season_start,
     split_clock,
 )
-from epicycle.errors import InputError, listing
+from epicycle.errors import InputError, listing, option_name
 
 Parts = dict[str, int]
 """The column of each part of the time, by role."""
@@ -94,7 +94,7 @@ def time_parts(table: Table, time: str | Sequence[str] | None, taken: Sequence[i
     if len({tuple(table.sample[column]) for column in dated}) > 1:
         raise InputError(
             f"{table.origin} has dates in several columns: {listing(table.names[column] for column in dated)}. "
-            "Choose one with --time COLUMN, or two with --time start=A,end=B"
+            f"Choose one with {option_name('time', 'COLUMN')}, or two with {option_name('time', 'start=A,end=B')}"
         )
     if dated:
         return {str(roles[dated[0]]): dated[0]} | hours
@@ -106,8 +106,8 @@ def time_parts(table: Table, time: str | Sequence[str] | None, taken: Sequence[i
         role = min(alone, key=lambda role: (role == "year", role == "month", first[role]))
         return {role: first[role]} | (hours if role == "date" else {})
     raise InputError(
-        f"{table.origin} has no column of dates or times that can be recognised. Name it with --time. "
-        f"Its columns are: {listing(table.names)}"
+        f"{table.origin} has no column of dates or times that can be recognised. "
+        f"Name it with {option_name('time', 'COLUMN')}. Its columns are: {listing(table.names)}"
     )
 
 

@@ -11,6 +11,7 @@ from epicycle.data.tables.table import Table, text_of
 from epicycle.data.time.dates import looks_like_date
 from epicycle.data.time.moments import Stamps
 from epicycle.data.time.time_columns import Parts
+from epicycle.errors import option_name
 
 _TOTAL = re.compile(
     r"(?i)\b(total[es]?|sum(me|a)?|mean|average|avg|ann|ann?ual|annuel|all|year(ly)?|jahr|gesamt|insgesamt|a[nñ]o|"
@@ -59,7 +60,7 @@ def notes_and_totals(table: Table, parts: Parts, place: int, stamps: Stamps, val
             raise table.fault(
                 index,
                 f"{problem} in '{names}', which holds {stamps.form}{because}. "
-                "Correct it, or see --time and --date-order",
+                f"Correct it, or see the options {option_name('time')} and {option_name('date_order')}",
             )
         notes.append(table.rows[index])
     return np.unique(notes)

@@ -9,7 +9,7 @@ from epicycle.arrays import Array
 from epicycle.data.tables.table import Table
 from epicycle.data.time.dates import COMMON_YEAR
 from epicycle.data.time.moments import DAY, NEVER, Stamps
-from epicycle.errors import warn
+from epicycle.errors import option_name, warn
 
 
 def _forwards(numbers: Array) -> Array:
@@ -42,7 +42,7 @@ def warn_if_year_is_a_season(table: Table, year: Array, number: Array, last: int
         warn(
             f"{table.origin}, row {table.rows[index]}: the count starts again at 1, but the year is still "
             f"{year[index]:.0f}, so these rows are put before those above. If the year is that in which a season "
-            "starts, name its column in --time as season=COLUMN"
+            f"starts, name its column in the option {option_name('time')} as season=COLUMN"
         )
 
 
@@ -93,7 +93,8 @@ def week_stamps(table: Table, year: Array, week: Array, role: str, column: int) 
     if role == "week" and flaws("ISO") == flaws("MMWR") and apart.any():
         warn(
             f"{table.origin}, row {table.rows[apart.argmax()]}: the weeks are taken as ISO weeks. As MMWR weeks they "
-            f"would start six days later. In --time, say isoweek={table.names[column]} or epiweek={table.names[column]}"
+            f"would start six days later. In the option {option_name('time')}, "
+            f"say isoweek={table.names[column]} or epiweek={table.names[column]}"
         )
     moved = valid & (year != filed)
     if moved.any():
