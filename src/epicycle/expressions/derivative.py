@@ -1,4 +1,8 @@
-"""Exact derivatives of expression graphs, in forward mode."""
+"""Exact derivatives of expression graphs, in forward mode.
+
+Each node gets a sparse gradient, from leaves to expressions, out of those of its arguments. A rate
+holds few of a model's compartments, so this is linear in the size of the model.
+"""
 
 from __future__ import annotations
 
@@ -59,9 +63,9 @@ def _choose(op: str, args: Sequence[Expr], slopes: Sequence[Expr]) -> Expr:
         return apply(op, args[0], *slopes[1:])
     if op == "abs":
         op, args, slopes = "max", [args[0], -args[0]], [slopes[0], -slopes[0]]
-    low, high = slopes if op == "min" else slopes[::-1]
-    tied = apply("where", apply("eq", *args), apply(op, *slopes), high)
-    return apply("where", apply("lt", *args), low, tied)
+    if_less, if_more = slopes if op == "min" else slopes[::-1]
+    if_tied = apply(op, *slopes)
+    return apply("where", apply("lt", *args), if_less, apply("where", apply("eq", *args), if_tied, if_more))
 
 
 def _gradient(value: Expr, op: str, args: Sequence[Expr], inner: Sequence[Gradient]) -> Gradient:
@@ -94,6 +98,7 @@ def _differentiate(roots: Sequence[Expr], variables: Collection[Expr], at_zero: 
             # What counts is the outcome just above zero, as for (I > 0).
             nudged = apply(each.op, *(total(gradient.values()) for gradient in inner))
             return apply("where", apply("eq", *args), nudged, value), {}
+        # The slope of sqrt(I) * sqrt(I) is 0 times infinity here, which folding would silently make 0.
         if at_zero and each.op == "mul" and any(_is_infinite(slope) for g in inner for slope in g.values()):
             return value, {variable: UNDEFINED for gradient in inner for variable in gradient}
         return value, _gradient(value, each.op, args, inner)

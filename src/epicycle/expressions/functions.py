@@ -21,6 +21,7 @@ class Function(NamedTuple):
 
 
 def window(t: Expr, start: Expr, end: Expr) -> Expr:
+    """As one comparison, so that a window that wraps round the period has two jumps like any other."""
     length = apply("where", apply("le", start, end), end - start, apply("mod", end - start, PERIOD))
     return apply("lt", apply("mod", t - start, PERIOD), length)
 
@@ -30,6 +31,7 @@ def _between(x: Expr, low: Expr, high: Expr, value: Expr) -> Expr:
 
 
 def _briere(x: Expr, c: Expr, low: Expr, high: Expr) -> Expr:
+    # The root is also evaluated where the gate is shut, so it must be defined there.
     return _between(x, low, high, c * x * (x - low) * apply("sqrt", apply("max", high - x, 0)))
 
 
@@ -38,6 +40,7 @@ def _quadratic(x: Expr, c: Expr, low: Expr, high: Expr) -> Expr:
 
 
 def _gamma_pdf(x: Expr, shape: Expr, scale: Expr) -> Expr:
+    # In logarithms, as the power and the gamma function overflow long before their ratio does.
     z = x / scale
     return apply("gate", x, exp((shape - 1) * log(z) - z - apply("lgamma", shape)) / scale)
 

@@ -17,7 +17,12 @@ import numpy as np
 
 from epicycle.expressions.operations import OPERATIONS
 
-ON_TIME, ON_AGE, ON_STATE, ON_PARAMETER, ON_NAME = 1, 2, 4, 8, 16
+# What a node depends on, as bits. They are plain integers, as an IntFlag is many times slower to combine.
+ON_TIME = 1
+ON_AGE = 2
+ON_STATE = 4
+ON_PARAMETER = 8
+ON_NAME = 16
 _LEAF_FLAGS = {
     "time": ON_TIME,
     "age": ON_AGE,
@@ -92,6 +97,7 @@ def node(op: str, value: Any = None, args: Sequence[Expr] = ()) -> Expr:
 
 
 def number(value: float) -> Expr:
+    # Equal numbers must be one node: there is one NaN, and adding 0.0 turns -0.0 into 0.0.
     return node("number", math.nan if math.isnan(value) else float(value) + 0.0)
 
 
@@ -108,17 +114,29 @@ TIME, AGE, PERIOD, PI = node("time"), node("age"), node("period"), node("pi", ma
 
 
 def _shortcut(op: str, a: Expr, b: Expr) -> Expr | None:
-    if op == "add":
-        return b if a is ZERO else a if b is ZERO else None
-    if op == "sub":
-        return a if b is ZERO else -b if a is ZERO else ZERO if a is b else None
-    if op == "mul":
-        return ZERO if a is ZERO or b is ZERO else b if a is ONE else a if b is ONE else None
-    if op == "div":
-        return ZERO if a is ZERO else a if b is ONE else None
-    if op == "pow":
-        return a if b is ONE else ONE if b is ZERO else a * a if b.op == "number" and b.value == 2 else None
-    return ZERO if op == "gate" and b is ZERO else None
+    """The result of an operation where it needs no node of its own. These keep derivatives small."""
+    match op:
+        case "add" if a is ZERO:
+            return b
+        case "add" | "sub" if b is ZERO:
+            return a
+        case "sub" if a is ZERO:
+            return -b
+        case "sub" if a is b:
+            return ZERO
+        case "mul" | "div" if a is ZERO:
+            return ZERO
+        case "mul" | "gate" if b is ZERO:
+            return ZERO
+        case "mul" if a is ONE:
+            return b
+        case "mul" | "div" | "pow" if b is ONE:
+            return a
+        case "pow" if b is ZERO:
+            return ONE
+        case "pow" if b.op == "number" and b.value == 2:
+            return a * a
+    return None
 
 
 def apply(op: str, *operands: Expr | float) -> Expr:
@@ -131,7 +149,9 @@ def apply(op: str, *operands: Expr | float) -> Expr:
         return args[2] if args[0] is ZERO else args[1]
     if op == "neg" and args[0].op == "neg":
         return args[0].args[0]
-    return (_shortcut(op, *args) if len(args) == 2 else None) or node(op, None, args)
+    if len(args) == 2 and (simpler := _shortcut(op, *args)) is not None:
+        return simpler
+    return node(op, None, args)
 
 
 def total(terms: Iterable[Expr]) -> Expr:
@@ -162,17 +182,21 @@ def leaves(roots: Iterable[Expr], op: str) -> list[Any]:
 
 
 def rebuild(original: Expr, args: Sequence[Expr]) -> Expr:
+    """The same operation on other arguments."""
     if all(new is old for new, old in zip(args, original.args, strict=True)):
         return original
     return apply(original.op, *args) if original.op in OPERATIONS else node(original.op, original.value, args)
 
 
 def substitute(roots: Sequence[Expr], replacements: Mapping[Expr, Expr]) -> list[Expr]:
+    """`roots` with some nodes replaced. What a replacement brings in is not searched again."""
+    if not replacements:
+        return list(roots)
     within = 0
     for replaced in replacements:
         within |= replaced.depends
     new: dict[Expr, Expr] = {}
-    for each in walk(roots, within) if replacements else ():
+    for each in walk(roots, within):
         new[each] = replacements.get(each) or rebuild(each, [new.get(arg, arg) for arg in each.args])
     return [new.get(root, root) for root in roots]
 

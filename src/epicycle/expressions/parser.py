@@ -32,13 +32,16 @@ _COMPARISONS: dict[str, Callable[[Expr, Expr], Expr]] = {
     **dict.fromkeys([">=", "≥"], lambda a, b: apply("le", b, a)),
     **dict.fromkeys(["!=", "≠"], lambda a, b: 1 - apply("eq", a, b)),
 }
+
+# How tightly operators bind. A sign binds less than a power, so that -x^2 is -(x^2).
+_ANYTHING, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER = range(6)
 _ARITHMETIC = {
-    "+": (2, "add"),
-    "-": (2, "sub"),
-    "*": (3, "mul"),
-    "/": (3, "div"),
-    "^": (5, "pow"),
-    "**": (5, "pow"),
+    "+": (_SUM, "add"),
+    "-": (_SUM, "sub"),
+    "*": (_PRODUCT, "mul"),
+    "/": (_PRODUCT, "div"),
+    "^": (_POWER, "pow"),
+    "**": (_POWER, "pow"),
 }
 _NOT_CODE = "An expression is arithmetic on numbers, names and the listed functions. It cannot hold code."
 _HINTS = {
@@ -82,7 +85,7 @@ class Parsed:
 def parse(text: str, known: Collection[str] = (), *, as_written: bool = False) -> Parsed:
     """Parse `text`. `known` names serve only to word the errors. `as_written` keeps calls whole, for display."""
     parser = _Parser(text, known, as_written)
-    expr = parser.expression(0, 0)
+    expr = parser.expression(_ANYTHING, 0)
     if parser.token.kind != "end":
         raise parser.unexpected()
     return Parsed(expr, parser.names)
@@ -90,7 +93,9 @@ def parse(text: str, known: Collection[str] = (), *, as_written: bool = False) -
 
 class _Parser:
     def __init__(self, text: str, known: Collection[str], as_written: bool) -> None:
-        self.text, self.known, self.as_written = text.translate(PASTED), known, as_written
+        self.text = text.translate(PASTED)
+        self.known = known
+        self.as_written = as_written
         self.names: dict[str, tuple[int, int]] = {}
         self.token = self.previous = _Token("start", "", (0, 0))
         self.advance()
@@ -103,6 +108,7 @@ class _Parser:
         return self.previous
 
     def expression(self, binding: int, depth: int) -> Expr:
+        """Read on for as long as the operators bind more tightly than `binding`."""
         if depth > MOST_NESTING:
             message = f"nesting deeper than the limit of {MOST_NESTING} levels"
             raise BadExpression(message, self.token.span, "Name some of the parts under [define].")
@@ -112,11 +118,12 @@ class _Parser:
             if self.token.kind == "raised":
                 exponent = unicodedata.normalize("NFKC", self.advance().text).translate(PASTED)
                 left = self.finite(left ** float(exponent), start)
-            elif self.token.text in _COMPARISONS and binding < 1:
+            elif self.token.text in _COMPARISONS and binding < _COMPARISON:
                 left = self.comparisons(left, depth)
-            elif _ARITHMETIC.get(self.token.text, (0,))[0] > binding:
+            elif self.token.text in _ARITHMETIC and _ARITHMETIC[self.token.text][0] > binding:
                 strength, op = _ARITHMETIC[self.advance().text]
-                right = self.expression(4, depth + 1) if op == "pow" else self.expression(strength, depth)
+                # Powers group to the right, and an exponent may have a sign.
+                right = self.expression(_SIGN, depth + 1) if op == "pow" else self.expression(strength, depth)
                 left = self.finite(apply(op, left, right), start)
             else:
                 return left
@@ -126,7 +133,7 @@ class _Parser:
         holds = number(1)
         while self.token.text in _COMPARISONS:
             compare = _COMPARISONS[self.advance().text]
-            right = self.expression(1, depth)
+            right = self.expression(_COMPARISON, depth)
             holds, left = holds * compare(left, right), right
         return holds
 
@@ -137,10 +144,10 @@ class _Parser:
         if token.kind == "number":
             return number(float(token.text))
         if token.text in ("-", "+"):
-            value = self.expression(4, depth + 1)
+            value = self.expression(_SIGN, depth + 1)
             return -value if token.text == "-" else value
         if token.text == "(":
-            inner = self.expression(0, depth + 1)
+            inner = self.expression(_ANYTHING, depth + 1)
             self.close(token)
             return inner
         if self.token.text != "(":
@@ -149,10 +156,10 @@ class _Parser:
         function, opening = FUNCTIONS.get(token.text), self.advance()
         if function is None:
             raise self.not_a_function(token)
-        args = [self.expression(0, depth + 1)]
+        args = [self.expression(_ANYTHING, depth + 1)]
         while self.token.text == ",":
             self.advance()
-            args.append(self.expression(0, depth + 1))
+            args.append(self.expression(_ANYTHING, depth + 1))
         self.close(opening)
         if not function.accepts(len(args)):
             hint = f"Write {token.text}({function.arguments})."

@@ -10,7 +10,7 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.expressions.graph import Expr, walk
 from epicycle.expressions.intervals import Interval, enclosure
-from epicycle.expressions.operations import OPERATIONS
+from epicycle.expressions.operations import OPERATIONS, Operation
 
 
 class Inputs(NamedTuple):
@@ -21,8 +21,21 @@ class Inputs(NamedTuple):
     series: Sequence[Any] = ()
 
 
+class _Step(NamedTuple):
+    """One node. `arguments` are the places of earlier steps, and `spent` those that no later step needs."""
+
+    op: str
+    value: Any
+    operation: Operation | None
+    arguments: list[int]
+    spent: list[int]
+
+
 class Program:
-    """Some expressions, put in order once and then run many times."""
+    """Some expressions, put in order once and then run many times.
+
+    Each intermediate array is let go after its last use, so memory does not grow with the expression.
+    """
 
     def __init__(self, outputs: Sequence[Expr]) -> None:
         self.outputs = list(outputs)
@@ -30,24 +43,26 @@ class Program:
         place = {each: index for index, each in enumerate(nodes)}
         self._results = [place[output] for output in self.outputs]
         last_use = {place[arg]: index for index, each in enumerate(nodes) for arg in each.args}
-        last_use.update(dict.fromkeys(self._results, -1))
+        for result in self._results:
+            last_use[result] = len(nodes)
         self._steps = []
         for index, each in enumerate(nodes):
-            args = [place[arg] for arg in each.args]
-            spent = [arg for arg in args if last_use[arg] == index]
-            self._steps.append((each.op, each.value, OPERATIONS.get(each.op), args, spent))
+            arguments = [place[arg] for arg in each.args]
+            spent = [arg for arg in arguments if last_use[arg] == index]
+            self._steps.append(_Step(each.op, each.value, OPERATIONS.get(each.op), arguments, spent))
 
     def run(self, inputs: Inputs, t: Any = 0.0, state: Any = None, age: Any = None) -> list[Any]:
         """Each output in its own shape. `state` has the compartments on its last axis."""
         bounded = isinstance(t, Interval) or isinstance(age, Interval)
         scalars = {"time": t, "age": age, "period": inputs.period}
         values: list[Any] = []
+        # A branch that is not taken may well divide by zero. Callers check the results.
         with np.errstate(all="ignore"):
             for op, value, operation, places, spent in self._steps:
                 args = [values[place] for place in places]
                 if operation is not None:
                     wide = bounded and any(isinstance(arg, Interval) for arg in args)
-                    values.append((operation.on_intervals if wide else operation.on_arrays)(*args))
+                    values.append(operation.on_intervals(*args) if wide else operation.on_arrays(*args))
                     for place in spent:
                         values[place] = None
                 elif op == "parameter":
