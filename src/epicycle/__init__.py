@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from epicycle.inference.kermack import bombay_deaths, kermack_mckendrick
     from epicycle.linear.age_system import AgeSystem
     from epicycle.linear.system import LinearSystem
+    from epicycle.model.building import from_dict
     from epicycle.model.loading import examples, load, loads
     from epicycle.model.model import Model
     from epicycle.model.saving import dumps
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "errors": ("EpicycleError", "EpicycleWarning", "InputError", "NoAnswerError"),
     "data.tables.mean_year": ("series",),
+    "model.building": ("from_dict",),
     "model.loading": ("examples", "load", "loads"),
     "model.model": ("Model",),
     "linear.system": ("LinearSystem",),
@@ -88,6 +90,7 @@ __all__ = [
     "final_size_scan",
     "fit",
     "formula",
+    "from_dict",
     "growth_rate",
     "infection_season",
     "kermack_mckendrick",

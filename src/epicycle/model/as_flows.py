@@ -24,11 +24,10 @@ def as_flows(model: InnerModel) -> str:
                 f"this model cannot be written as flows: [new_infections] leaves out {flow.name} ({rate:.80}), "
                 "but every flow into the infected from outside them is a new infection"
             )
-        source, target = ("" if end is None else names[end] for end in (flow.source, flow.target))
-        flows[flow.name] = f"{source} -> {target}".strip() + f" : {rate}"
-        used |= {source, target}
-    for name in names:
-        if name not in used:
+        flows[flow.name] = f"{structure.route(flow)} : {rate}"
+        used |= {flow.source, flow.target}
+    for index, name in enumerate(names):
+        if index not in used:
             # Only a flow can declare a compartment.
             flows[f"into_{name}"] = f"-> {name} : 0"
     document = tomlkit.parse(dumps(model))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import math
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,16 @@ MONTHS = (
     *("January", "February", "March", "April", "May", "June"),
     *("July", "August", "September", "October", "November", "December"),
 )
+
+_ABOUT_A_YEAR = 0.015
+"""Papers take a year as 360, 364 or 365.25 days, or as 52 weeks."""
+
+_COMMON_YEAR = 2001
+"""Stands for the year where none was given. It has no leap day."""
+
+_MOST_YEARS = 5000
+"""Python's dates end in 9999, so a time much further out is not given one."""
+
 _ROUNDING = 1e-12
 """Of a year. Whole years in weeks are no exact floats, and must not count as one fewer."""
 Time = float | str | dt.date
@@ -35,7 +45,7 @@ class Calendar:
     @property
     def annual(self) -> bool:
         """Whether the period is the calendar year, as it is from 360 to 370 days."""
-        return self.unit is not None and 0.985 < self.period / YEAR[self.unit] < 1.015
+        return self.unit is not None and abs(self.period / YEAR[self.unit] - 1) < _ABOUT_A_YEAR
 
     @property
     def year(self) -> float:
@@ -51,13 +61,17 @@ class Calendar:
     def to_dates(self, t: Array) -> Array:
         from epicycle.data.time.years import dates_of
 
-        return dates_of(np.asarray(t) / self.year, since=self.first_year or 2001)
+        return dates_of(np.asarray(t) / self.year, since=self.first_year or _COMMON_YEAR)
 
     def anchored(self, *times: Time | None) -> Calendar:
         """This calendar, starting in the year of the first full date among `times`."""
-        for time in times if self.first_year is None else ():
-            if time is not None and _number(time) is None and (date := _date(time))[1]:
-                return Calendar(self.unit, self.period, date[0].item().year)
+        if self.first_year is not None:
+            return self
+        for time in times:
+            if time is not None and _number(time) is None:
+                date, has_year = _date(time)
+                if has_year:
+                    return replace(self, first_year=date.item().year)
         return self
 
     def time(self, time: Time, after: float | None = None) -> float:
@@ -81,7 +95,7 @@ class Calendar:
         return f"{date.day} {MONTHS[date.month - 1]}" + (f" {date.year}" if self.first_year else "")
 
     def describe(self, t: float) -> str:
-        day = self.day(t) if abs(t) < 5000 * self.period else None
+        day = self.day(t) if abs(t) < _MOST_YEARS * self.period else None
         return f"t = {t:.6g}" + (f" ({day})" if day else "")
 
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 from epicycle.data.text import decode, read_bytes
-from epicycle.errors import InputError, suggestion
+from epicycle.errors import InputError, as_mapping, suggestion, wrong_type
 from epicycle.expressions.parser import canonical
 from epicycle.expressions.series import INTERPOLATIONS, Series
 from epicycle.files import PathLike
@@ -34,33 +35,61 @@ _SERIES_KEYS = ("values", "file", "unit", "interpolation", *_READING_KEYS)
 
 
 def examples() -> dict[str, str]:
-    """The text of each bundled example, by name."""
+    """The text of each bundled example, by name.
+
+    >>> "sir-seasonal" in ec.examples()
+    True
+    """
     files = sorted(resources.files("epicycle.model").joinpath("examples").iterdir(), key=lambda file: file.name)
     return {file.name.removesuffix(".toml"): file.read_text("utf-8") for file in files if file.name.endswith(".toml")}
 
 
 def load(model: PathLike, *, series: Mapping[str, Any] | None = None) -> Model:
-    """Read a model file, or the bundled example of that name.
+    """The `Model` in the file `model`, or the bundled example of that name.
 
     `series` gives data as `Model.with_series` does, and the files that it replaces are not opened.
+    All the faults of a file are told at once, in one `InputError`.
+
+    >>> ec.load("dengue-temperature", series={"temperature": [22, 28]}).time_unit
+    'day'
     """
+    if not isinstance(model, str | os.PathLike):
+        raise wrong_type("the model", "the path of a file or the name of an example", model)
+    series = as_mapping(series, "series")
     path = Path(model)
     if not path.is_file():
         bundled = examples()
         if str(model) in bundled:
-            return _build(Source(bundled[str(model)], f"{model}.toml"), Path(), series or {})
+            return _build(Source(bundled[str(model)], f"{model}.toml"), Path(), series)
         if not path.exists():
             hint = suggestion(path.stem, bundled).replace("The choices", "The examples")
             raise InputError(f"no model file or example is called '{model}'. {hint}")
     text = decode(read_bytes(path, MOST_BYTES), str(model))
-    return _build(Source(_plain(text), str(model)), path.parent, series or {})
+    return _build(Source(_plain(text), str(model)), path.parent, series)
 
 
 def loads(text: str) -> Model:
-    """Read a model from its text. Files of series are looked for in the current folder."""
+    """The `Model` that `text` describes, as a model file would. Files of series are looked for in the current folder.
+
+    >>> text = '''
+    ... infected = ["I"]
+    ... [equations]
+    ... I = "3 * I * (1 - I) - 2 * I"
+    ... '''
+    >>> round(ec.r0(ec.loads(text)).value, 6)
+    1.5
+    """
+    if not isinstance(text, str):
+        advice = " For tables as a dict, use from_dict" if isinstance(text, Mapping) else ""
+        raise InputError(f"the model must be text, not {type(text).__name__}.{advice}")
+    return from_text(text, "<model>", {})
+
+
+def from_text(text: str, origin: str, series: Mapping[str, Any]) -> InnerModel:
+    """`origin` stands for the file's name in messages, and `series` replace the text's own data."""
     if len(text) > MOST_BYTES:
         raise InputError(f"the model text is over the limit of {MOST_BYTES // 10**6} MB")
-    return _build(Source(_plain(text), "<model>"), Path(), {})
+    return _build(Source(_plain(text), origin), Path(), series)
 
 
 def _plain(text: str) -> str:
@@ -100,7 +129,7 @@ def _declared_series(reader: Reader, name: str, table: Any) -> Series:
         elif key in table and key in _READING_KEYS and "values" in table:
             reader.complain(f"'{key}' says how to read a file, but the series has values", (*place, key), "Remove it.")
     interpolation = reader.choice(table, (*place, "interpolation"), INTERPOLATIONS, "linear")
-    return Series((), table.get("unit"), interpolation)
+    return Series(unit=table.get("unit"), interpolation=interpolation)
 
 
 def _own_data(table: Mapping[str, Any], folder: Path) -> Any:

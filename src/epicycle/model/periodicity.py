@@ -21,6 +21,27 @@ _HINT = (
     "mod(t, period), or set the model's period to the rate's. A trend has no R0."
 )
 
+_WHOLE = 1e-12
+"""A wave whose turns in a period are this close to a whole number, relatively, fits the period."""
+
+_SAME_RATE = 1e-7
+"""Rates this close are the same. Time in the thousands of periods costs a cosine some digits."""
+
+_PERIODS_SCANNED = 16
+_FAR_PERIODS = (100, 3000)
+"""Rates are compared over the first periods in full, and in these two for a slow drift."""
+
+_MOST_STEPS = 4e6
+_PLACES = np.array([0.23, 0.61])
+_AGES = np.array([1e-3, 0.013, 0.11, 0.77])
+"""Where in a cell, and at which ages as shares of the period, rates are compared. Any unround numbers would do."""
+
+_THINNEST = 1e-9
+"""In a cell under this share of the period, rounding could put a time on either side of a jump."""
+
+_FEWEST_UNITS = 11
+"""A wave of length 1 is suspect where the period is a year in months, weeks or days."""
+
 _NEVER_FLAT = ("add", "sub", "neg", "div", "mod", "mul", "sin", "cos")
 
 
@@ -42,7 +63,9 @@ class _Plan:
             self.labels.append((f"the disease-free value of '{name}'", ("disease_free", name)))
         self.outputs = structure.rates + list(structure.disease_free.values())
         affine: set[Expr] = set()
-        waves, self.bare = [], False
+        waves = []
+        self.bare = False
+        """Whether time also enters some other way, such as a trend."""
         running: set[Expr] = set()
         self.instants = []
         """Tests such as t == 90, which hold for no length of time."""
@@ -67,6 +90,10 @@ class _Plan:
         lengths = [w.args[1] if w.op == "mod" else (1 if w.op == "tan" else 2) * ex.PI for w in waves]
         self.turns = Program([speed * ex.PERIOD / length for speed, length in zip(speeds, lengths, strict=True)])
 
+    def label_with(self, node: Expr) -> str:
+        """The first rate that holds `node`, as messages name it."""
+        return next(label for (label, _), out in zip(self.labels, self.outputs, strict=True) if node in ex.walk([out]))
+
 
 _plan = lru_cache(maxsize=32)(_Plan)
 
@@ -83,7 +110,7 @@ def _turns(model: InnerModel) -> list[float]:
 def surely_periodic(model: InnerModel) -> bool:
     """Whether time enters only through waves that fit the period."""
     plan = _plan(model.structure)
-    return not plan.bare and all(abs(turns - np.round(turns)) <= 1e-12 * turns for turns in _turns(model))
+    return not plan.bare and all(abs(turns - np.round(turns)) <= _WHOLE * turns for turns in _turns(model))
 
 
 def fault(model: InnerModel) -> ModelError | None:
@@ -92,20 +119,21 @@ def fault(model: InnerModel) -> ModelError | None:
     if surely_periodic(model):
         return None
     if model.kind == "matrix":
-        times = np.arange(min(16 * period, 4e6))
+        times = np.arange(min(_PERIODS_SCANNED * period, _MOST_STEPS))
     else:
-        edges = Timing(plan.outputs).during(model.inputs, 0.0, 16 * period).edges
-        times = mesh.points(edges, np.array([0.23, 0.61]))[np.diff(edges) > 1e-9 * period].ravel()
+        edges = Timing(plan.outputs).during(model.inputs, 0.0, _PERIODS_SCANNED * period).edges
+        times = mesh.points(edges, _PLACES)[np.diff(edges) > _THINNEST * period].ravel()
     first = times[times < period]
-    times = np.concatenate([times, first + 100 * period, first + 3000 * period])
+    times = np.concatenate([times, *(first + far * period for far in _FAR_PERIODS)])
     state = (model.initial_state().max(initial=0.0) or 1.0) * np.linspace(0.2, 0.4, len(model.compartments))
     program = Program(plan.outputs)
-    for age in period * np.array([1e-3, 0.013, 0.11, 0.77]) if model.kind == "renewal" else [None]:
+    for age in period * _AGES if model.kind == "renewal" else [None]:
         now, then = (program(model.inputs, t, state, age) for t in (np.mod(times, period), times))
         size = np.where(np.isfinite(now), np.abs(now), 0.0).max(axis=0)
         with np.errstate(invalid="ignore"):
-            differs = np.isfinite(now) & ~(np.abs(now - then) <= 1e-7 * size)
-        for index in np.flatnonzero(differs.any(axis=0)):
+            differs = np.isfinite(now) & ~(np.abs(now - then) <= _SAME_RATE * size)
+        if differs.any():
+            index = differs.any(axis=0).argmax()
             label, place = plan.labels[index]
             late = times[differs[:, index].argmax()]
             message = (
@@ -126,17 +154,15 @@ def fast_cycles(model: InnerModel) -> list[str]:
     plan, unit = _plan(model.structure), model.time_unit
     notes = []
     for wave, turns in zip(plan.waves, _turns(model), strict=True):
-        if wave.op != "mod" and model.period > 11 and abs(turns / model.period - 1) < 1e-9:
-            label = next(
-                label for (label, _), out in zip(plan.labels, plan.outputs, strict=True) if wave in ex.walk([out])
-            )
+        if wave.op != "mod" and model.period > _FEWEST_UNITS and abs(turns / model.period - 1) < 1e-9:
+            label = plan.label_with(wave)
             cycle = {"day": "daily cycle", None: "cycle of length 1 (a daily cycle, if t is in days)"}.get(unit)
             notes.append(
                 f"{label} has a {cycle or f'{unit}ly cycle'}, which repeats {turns:g} times in a period. "
                 "For one season in each period, write 2*pi*t/period"
             )
     for test in plan.instants:
-        label = next(label for (label, _), out in zip(plan.labels, plan.outputs, strict=True) if test in ex.walk([out]))
+        label = plan.label_with(test)
         notes.append(
             f"{label} compares the time with ==, which holds only for an instant, so that it has no effect. "
             "Write a pulse as a high rate over a short window(t, a, b)"

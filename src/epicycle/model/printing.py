@@ -6,7 +6,9 @@ from epicycle.expressions.graph import Expr, fold
 from epicycle.expressions.parser import canonical
 from epicycle.model.structure import Structure
 
-_INFIX = {"add": ("+", 2), "sub": ("-", 2), "mul": ("*", 3), "div": ("/", 3), "pow": ("^", 5)}
+# How tightly a text holds together. A part that holds less than its place needs gets brackets.
+_COMPARISON, _SUM, _PRODUCT, _POWER, _WHOLE = 1, 2, 3, 5, 9
+_INFIX = {"add": ("+", _SUM), "sub": ("-", _SUM), "mul": ("*", _PRODUCT), "div": ("/", _PRODUCT), "pow": ("^", _POWER)}
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
 _LONGEST = 300
 
@@ -39,22 +41,24 @@ def as_text(structure: Structure, roots: list[Expr], *, whole: bool = False) -> 
             return text if strength >= needed else f"({text})"
 
         if each in named:
-            return named[each], 9
+            return named[each], _WHOLE
         if not each.args or each.op == "series":
             text = repr(each.value) if whole and each.op == "number" else leaf_name(structure, each)
-            return text, 2 if text.startswith("-") else 9
+            return text, _SUM if text.startswith("-") else _WHOLE
         if each.op in _INFIX:
             sign, strength = _INFIX[each.op]
-            right = part(1, strength + (each.op in ("sub", "div", "pow")))
-            text = f"{part(0, strength + (each.op == 'pow'))} {sign} {right}"
+            # a - (b - c) and (a ^ b) ^ c need brackets round a part of their own strength.
+            left = part(0, strength + 1 if each.op == "pow" else strength)
+            right = part(1, strength if each.op in ("add", "mul") else strength + 1)
+            text = f"{left} {sign} {right}"
         elif each.op in _COMPARISONS:
-            text, strength = f"{part(0, 2)} {_COMPARISONS[each.op]} {part(1, 2)}", 1
+            text, strength = f"{part(0, _SUM)} {_COMPARISONS[each.op]} {part(1, _SUM)}", _COMPARISON
         elif each.op == "neg":
-            text, strength = f"-{part(0, 3)}", 2
+            text, strength = f"-{part(0, _PRODUCT)}", _SUM
         elif each.op == "gate":
-            text, strength = f"where({below[0][0]} > 0, {below[1][0]}, 0)", 9
+            text, strength = f"where({below[0][0]} > 0, {below[1][0]}, 0)", _WHOLE
         else:
-            text, strength = f"{each.op}({', '.join(text for text, _ in below)})", 9
+            text, strength = f"{each.op}({', '.join(text for text, _ in below)})", _WHOLE
         return text if whole or len(text) <= _LONGEST else text[:_LONGEST] + "…", strength
 
     return [text for text, _ in fold(roots, visit)]

@@ -52,7 +52,14 @@ def _edit(table: Any, given: Mapping[str, Any], wanted: Mapping[str, Any]) -> No
 
 
 def dumps(model: Model) -> str:
-    """The model's own text, comments included, with the values that were set and the data of its series."""
+    """The model's own text, comments included, with the values that were set and the data of its series.
+
+    The text that comes back stands alone: `loads` gives `model` again from it, with no other file.
+
+    >>> text = ec.dumps(ec.load("sir-seasonal").with_parameters(ratio=2))
+    >>> ec.loads(text).parameters["ratio"]
+    2.0
+    """
     model = inner(model)
     source, wanted = model.structure.source, _tables(model)
     # TOML Kit keeps the layout, but it can fail on a table that is written with dotted keys or in

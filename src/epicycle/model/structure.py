@@ -15,6 +15,12 @@ from epicycle.expressions.graph import Expr
 from epicycle.expressions.program import Inputs, Program
 from epicycle.model.reading.source import Source
 
+_TINY = 1e-300
+"""Added to a denominator, it changes nothing but 0."""
+
+_ROUNDING = 1e-13
+"""A difference this small beside its terms is what rounding has left of 0."""
+
 
 @dataclass(frozen=True)
 class Flow:
@@ -53,6 +59,12 @@ class Written:
 
 @dataclass(frozen=True, eq=False)
 class Structure:
+    """Compartments are known by their place in `compartments`, and parameters and series likewise.
+
+    Every expression is in terms of those, time and the period alone: `definitions` are already put
+    in, and are kept only to print their names. It is hashed by identity, as a key for what is cached.
+    """
+
     source: Source
     name: str
     kind: str
@@ -98,13 +110,13 @@ class Structure:
 
         def without_poles(each: Expr, args: list[Expr]) -> Expr:
             if each.op == "div" and args[1].depends & ex.ON_STATE:
-                return args[0] / (args[1] + 1e-300)
+                return args[0] / (args[1] + _TINY)
             return ex.rebuild(each, args)
 
         def without_noise(rate: Expr) -> Expr:
             factors = (arg for each in ex.walk([rate], ex.ON_STATE) for arg in each.args)
             differences = [each for each in factors if each.op == "sub" and not each.depends & ex.ON_STATE]
-            noise = {e: ex.apply("le", ex.apply("abs", e), 1e-13 * ex.apply("abs", e.args[1])) for e in differences}
+            noise = {e: ex.apply("le", ex.apply("abs", e), _ROUNDING * ex.apply("abs", e.args[1])) for e in differences}
             return ex.substitute([rate], {e: ex.apply("where", is_noise, 0, e) for e, is_noise in noise.items()})[0]
 
         rates = [without_noise(f.rate) if self.from_equations and f.target is None else f.rate for f in self.flows]

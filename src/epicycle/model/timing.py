@@ -21,6 +21,21 @@ from epicycle.expressions.program import Inputs, Program
 from epicycle.numerics import mesh
 
 _MOST_SUSPECTS = 40_000
+"""With more cells than this that might hold a jump, the bounds are not closing in on anything."""
+
+_FIRST_CELLS = 12
+"""The search starts from cells of a month, on which a polynomial fits a sinusoid."""
+
+_NARROW = 1 / 100
+_UNEVEN = 0.1
+"""Neighbouring cells under that share of the period, whose log widths differ by this, mark a pulse. Empirical."""
+
+_ZOOMS, _ZOOM_POINTS, _ZOOM = 6, 17, 8
+_FIRST_SPAN = 1 / 40
+"""An extreme is sought near the best probe, on ever finer grids. Six of them place it to 1e-7 of the period."""
+
+_MOST_ZOOMED = 100
+"""Zooming costs the square of the number of curves. With more extremes than this, the best probes must do."""
 
 
 def branch(each: Expr) -> Expr:
@@ -78,6 +93,7 @@ class Timing:
         self.varies = bool(timed)
 
     def during(self, inputs: Inputs, start: float, end: float) -> Features:
+        # Keyed by the few parameters that shape a feature, so that changing any other reuses the mesh.
         values = tuple(inputs.parameters[index] for index in self._used)
         return self._cached(values, inputs.period, tuple(inputs.series), start, end)
 
@@ -91,7 +107,7 @@ class Timing:
         for index in self._series:
             breaks = mesh.merge(breaks, (turns[:, None] + series[index].knots(period)).ravel())
         if self._switches.outputs:
-            cells = mesh.limit_width(breaks, period / 12)
+            cells = mesh.limit_width(breaks, period / _FIRST_CELLS)
             breaks = mesh.merge(breaks, changes(self._switches, inputs, cells[:-1], cells[1:])[1])
         return Features(breaks, self._curves, inputs)
 
@@ -100,11 +116,13 @@ class Features:
     """`breaks` are the jumps and kinks, ends included. On the cells of `edges` every rate is also tame."""
 
     def __init__(self, breaks: Array, curves: Program, inputs: Inputs) -> None:
-        self.breaks, self._curves, self._inputs = breaks, curves, inputs
+        self.breaks = breaks
+        self._curves = curves
+        self._inputs = inputs
 
     @cached_property
     def edges(self) -> Array:
-        cells = mesh.limit_width(self.breaks, self._inputs.period / 12)
+        cells = mesh.limit_width(self.breaks, self._inputs.period / _FIRST_CELLS)
         if not self._curves.outputs:
             return cells
         return mesh.resolve(
@@ -117,8 +135,8 @@ class Features:
     def stops(self) -> Array:
         """Where an adaptive solver must stop so as to miss nothing: the breaks, and inside every pulse."""
         widths = np.diff(self.edges)
-        narrow = np.minimum(widths[1:], widths[:-1]) < self._inputs.period / 100
-        uneven = np.abs(np.log(widths[1:] / widths[:-1])) > 0.1
+        narrow = np.minimum(widths[1:], widths[:-1]) < _NARROW * self._inputs.period
+        uneven = np.abs(np.log(widths[1:] / widths[:-1])) > _UNEVEN
         return mesh.merge(self.breaks, self.edges[1:-1][narrow & uneven])
 
     @cached_property
@@ -132,10 +150,15 @@ class Features:
         times = mesh.probes(self.edges)
         values = self._curves(self._inputs, times)
         extremes = np.concatenate([times[values.argmin(axis=0)], times[values.argmax(axis=0)]])
-        index, span = np.arange(len(extremes)), self._inputs.period / 40
-        sign = np.repeat([1.0, -1.0], values.shape[-1])
-        for _ in range(6 if 0 < len(extremes) <= 100 else 0):
-            around = (extremes[:, None] + span * np.linspace(-1, 1, 17)).clip(times[0], times[-1])
-            found = self._curves(self._inputs, around)[index, :, index % values.shape[-1]]
-            extremes, span = around[index, (sign[:, None] * found).argmin(axis=1)], span / 8
+        if not 0 < len(extremes) <= _MOST_ZOOMED:
+            return extremes
+        curves = values.shape[-1]
+        index = np.arange(len(extremes))
+        sign = np.repeat([1.0, -1.0], curves)
+        span = _FIRST_SPAN * self._inputs.period
+        for _ in range(_ZOOMS):
+            around = (extremes[:, None] + span * np.linspace(-1, 1, _ZOOM_POINTS)).clip(times[0], times[-1])
+            found = self._curves(self._inputs, around)[index, :, index % curves]
+            extremes = around[index, (sign[:, None] * found).argmin(axis=1)]
+            span /= _ZOOM
         return extremes

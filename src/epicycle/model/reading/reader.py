@@ -7,7 +7,7 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from graphlib import CycleError
-from typing import Any
+from typing import Any, NamedTuple
 
 from epicycle.errors import listing, suggestion
 from epicycle.expressions import graph as ex
@@ -40,9 +40,20 @@ _LABELS = {
 _MOVING = {ex.ON_STATE: "a compartment", ex.ON_TIME: "time", ex.ON_AGE: "x"}
 
 
+class _Outline(NamedTuple):
+    """A flow whose rate is still text: `value`, from character `skip` on."""
+
+    flow: Flow
+    value: Any
+    skip: int
+
+
 class Reader:
+    """A fault is noted with `complain`, and reading goes on with a stand-in, so that all are told at once."""
+
     def __init__(self, source: Source) -> None:
-        self.source, self.data = source, source.tables()
+        self.source = source
+        self.data = source.tables()
         self.problems: list[tuple[int, str]] = []
         self.meanings: dict[str, Expr] = {"t": ex.TIME, "period": ex.PERIOD, "pi": ex.PI}
         self.roles = {"t": "time", "period": "the period", "pi": "the number π"}
@@ -92,7 +103,9 @@ class Reader:
             hint = "A name starts with a letter, and goes on with letters, digits and '_'."
             self.complain(f"'{name}' cannot be a name", place, hint)
         elif name in self.roles:
-            hint = "Choose another name." + " The key 'period' goes above the first table." * (name == "period")
+            hint = "Choose another name."
+            if name == "period":
+                hint += " The key 'period' goes above the first table."
             self.complain(f"'{name}' is already {self.roles[name]}, so it cannot be {role}", place, hint)
         else:
             self.roles[name], self.meanings[name] = role, meaning
@@ -125,6 +138,7 @@ class Reader:
             self.complain(f"{label} is not a number or an expression", place, hint)
             return ex.ONE
         try:
+            # Blanks in place of what is skipped keep the positions for the caret.
             parsed = parse(" " * skip + value[skip:], self.roles)
         except BadExpression as bad:
             self.complain(f"{bad.message} in {label}", place, bad.hint, value, bad.span)
@@ -138,17 +152,23 @@ class Reader:
     def expressions(self, name: str) -> dict[str, Expr]:
         return {key: self.expression(value, (name, key)) for key, value in self.table(name).items()}
 
-    def outline_flows(self, kind: str) -> list[tuple[Flow, Any, int]]:
-        """Each flow without its rate, then the value that holds the rate and where in it the rate starts."""
+    def outline_flows(self, kind: str) -> list[_Outline]:
+        """The flows without their rates, which cannot be read until every compartment is known."""
         outlines = []
         for table in ("flows",) if kind == "ode" else _TABLES[kind]:
             for key, value in self.table(table).items():
-                place, route, skip, form = (table, key), key, 0, '"FROM -> TO" = "expression"'
+                place = (table, key)
                 if kind == "ode":
-                    form, skip = 'name = "FROM -> TO : rate"', str(value).find(":") + 1
+                    skip = str(value).find(":") + 1
                     route = value[: skip - 1] if skip and isinstance(value, str) else ""
-                if ends := self.ends(route, place, form):
-                    outlines.append((Flow(key, ends[0], ends[1], ex.ZERO, table != "transition", place), value, skip))
+                    ends = self.ends(route, place, 'name = "FROM -> TO : rate"')
+                else:
+                    skip = 0
+                    ends = self.ends(key, place, '"FROM -> TO" = "expression"')
+                if ends is not None:
+                    source, target = ends
+                    flow = Flow(key, source, target, rate=ex.ZERO, new=table != "transition", place=place)
+                    outlines.append(_Outline(flow, value, skip))
         return outlines
 
     def infected(self, kind: str) -> tuple[int, ...]:
@@ -293,7 +313,8 @@ class Reader:
             self.forbid(body, ex.ON_STATE, place, "Give it in terms of t, parameters and series.")
             if index in structure.infected:
                 self.complain(f"'{names[index]}' is infected, so it is 0 without disease", place, "Remove this line.")
-        for flow in structure.flows if structure.kind != "ode" else ():
-            self.forbid(flow.rate, ex.ON_STATE, flow.place, "The model is linear: give the effect of one case.")
+        if structure.kind != "ode":
+            for flow in structure.flows:
+                self.forbid(flow.rate, ex.ON_STATE, flow.place, "The model is linear: give the effect of one case.")
         if structure.period.op == "number" and not 0 < structure.period.value < math.inf:
             self.complain("the period must be positive", ("period",), "Leave it out for a period of one year.")

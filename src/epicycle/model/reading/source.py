@@ -12,6 +12,11 @@ from epicycle.errors import InputError
 from epicycle.expressions.parser import NAME, PASTED, canonical
 
 MOST_BYTES = 5_000_000
+
+# An error quotes the user's text, which may be of any length. These keep it to a few lines.
+_LONGEST_LINE, _SHOWN_BEFORE, _SHOWN_AFTER = 160, 60, 90
+_LONGEST_MESSAGE, _LONGEST_HINT = 400, 600
+
 Place = tuple[str, ...]
 """The tables and key that lead to a value."""
 
@@ -117,8 +122,10 @@ class Source:
         first = self.text.rfind("\n", 0, start) + 1
         last = self.text.find("\n", start)
         last = len(self.text) if last < 0 else last
-        left, right = (first, last) if last - first <= 160 else (max(first, start - 60), min(last, start + 90))
+        left, right = first, last
+        if last - first > _LONGEST_LINE:
+            left, right = max(first, start - _SHOWN_BEFORE), min(last, start + _SHOWN_AFTER)
         shown = "".join(c if c.isprintable() else " " for c in self.text[left:right])
         caret = " " * (start - left) + "^" * max(1, min(end, right) - start)
         row = self.text.count("\n", 0, start) + 1
-        return f"{self.origin}:{row}: {message[:400]}\n    {shown}\n    {caret}\n{hint[:600]}"
+        return f"{self.origin}:{row}: {message[:_LONGEST_MESSAGE]}\n    {shown}\n    {caret}\n{hint[:_LONGEST_HINT]}"

@@ -167,8 +167,10 @@ class Algebra:
             each = waiting[-1]
             if each in self._formulas:
                 parts: Sequence[Expr] = [self._formulas[each]]
+            elif each.op == "mul":
+                parts = each.args
             else:
-                parts = each.args if each.op == "mul" else each.args[:1] * (_whole_exponent(each) > 0)
+                parts = each.args[:1] if _whole_exponent(each) > 0 else ()
             if missing := [part for part in parts if part not in self._inverses]:
                 waiting += missing
                 continue
@@ -227,7 +229,9 @@ class Algebra:
         matches: Counter[tuple[Monomial, str]] = Counter()
         sizes = {}
         for monomial, size in quotient.items():
-            for each, part in terms.items() if dict(monomial).get(atom, 0) < 0 else ():
+            if dict(monomial).get(atom, 0) >= 0:
+                continue
+            for each, part in terms.items():
                 if divides(each, monomial):
                     key = times(monomial, each, -1), f"{size / part:.11e}"
                     matches[key] += 1
