@@ -43,6 +43,7 @@ def encodings(content: bytes, expected: str | None = None) -> list[str]:
         if content.startswith(mark):
             return [encoding]
     head = content[:2000]
+    # Without a mark, UTF-16 shows by the zero that goes with each Latin letter.
     if head.count(0) > len(head) / 5:
         return ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
     if content.isascii():

@@ -19,6 +19,12 @@ from epicycle.data.units import temperature_unit
 TOP = 1000
 """How many rows are searched for the header."""
 
+_WIDEST = 40
+"""Only so many cells of a row are looked at, which keeps the search quick in very wide tables."""
+
+_SETTLED_ROWS = 3
+"""After this many rows of data, a row with numbers is never taken for a new header. Empirical."""
+
 _MOST_HEADER_ROWS = 5
 _ENOUGH_ROWS = 100
 """So many rows of data under one header end the search."""
@@ -50,7 +56,7 @@ def _is_datum(text: str) -> bool:
 
 
 def _count_data(row: Row) -> int:
-    return sum(map(_is_datum, row[:40]))
+    return sum(map(_is_datum, row[:_WIDEST]))
 
 
 def _is_date(text: str) -> bool:
@@ -59,8 +65,8 @@ def _is_date(text: str) -> bool:
 
 def _counts_off_times(row: Row) -> bool:
     """Whether the numbers after a first name are 1, 2, 3 and so on, or rising labels such as 2019 or 2021.01."""
-    numbers = [cell for cell in row[:40] if looks_like_number(cell)]
-    if len(numbers) < 4 or _is_datum(row[0]) or any(map(_is_date, row[:40])):
+    numbers = [cell for cell in row[:_WIDEST] if looks_like_number(cell)]
+    if len(numbers) < 4 or _is_datum(row[0]) or any(map(_is_date, row[:_WIDEST])):
         return False
     if all(map(CODED_TIME.fullmatch, numbers)):
         return numbers == sorted(set(numbers))
@@ -71,14 +77,16 @@ def _is_heading(row: Row, below: Row) -> bool:
     """Words only, dates over values, or numbers as names beside the name of a time."""
     if not (data := _count_data(row)):
         return len(row) > 1
-    pairs = list(zip(row[:40], below, strict=False))
+    pairs = list(zip(row[:_WIDEST], below, strict=False))
     if sum(_is_date(name) and looks_like_number(cell) for name, cell in pairs) >= 3:
         return True
     if _counts_off_times(row) and not _counts_off_times(below):
         return True
     # The word "Week" may also be a cell of every row, so it names a time only if one stands under it.
     names_a_time = any(names.role(name) and (re.search(r"\d", cell) or month_number(cell)) for name, cell in pairs)
-    is_data = any(map(_is_date, row[:40])) and [*map(_is_datum, row[:40])] == [*map(_is_datum, below[:40])]
+    is_data = any(map(_is_date, row[:_WIDEST])) and [*map(_is_datum, row[:_WIDEST])] == [
+        *map(_is_datum, below[:_WIDEST])
+    ]
     return names_a_time and not is_data and not _is_datum(row[0]) and (data < len(row) - 1 or len(row) > 2)
 
 
@@ -103,7 +111,7 @@ def find_header(top: Sequence[Row], wanted: str | None, stacked: bool = True) ->
     run = 0
     for index, following in zip(places, [*places[1:], None], strict=False):
         row, data = rows[index], _count_data(rows[index])
-        if (not data or not blocks or run < 3) and _is_heading(row, rows[following] if following else []):
+        if (not data or not blocks or run < _SETTLED_ROWS) and _is_heading(row, rows[following] if following else []):
             if blocks and _is_row_of(row, [rows[each] for each in blocks[-1]], run):
                 continue
             adjoins = blocks and not run and all(len(top[each]) > 1 for each in range(blocks[-1][-1], index))
@@ -159,8 +167,8 @@ def _header(block: Sequence[int], rows: dict[int, list[str]], weight: int, wante
                 asked_for or counts[found[column]] > 1 or (column > 0 and temperature_unit(names.split_unit(group)[1]))
             ):
                 found[column] = names.stacked(group, found[column])
-    for index in units[:1]:
-        stated = [cell.strip("()[]-") for cell in cells(index)]
+    if units:
+        stated = [cell.strip("()[]-") for cell in cells(units[0])]
         found = [f"{name} ({unit})" if unit else name for name, unit in zip(found, stated, strict=True)]
     return Header(found, main, block[-1] + 1, weight)
 
@@ -184,7 +192,7 @@ def _spread(row: Row) -> list[str]:
 def without_header(top: Sequence[Row]) -> Header | None:
     """For a table that starts with its data. The columns are called #1, #2 and so on."""
     rows = {index: row for index, row in enumerate(top[:_ENOUGH_ROWS]) if len(row) > 1}
-    data = [index for index, row in rows.items() if _count_data(row) + any(map(looks_like_date, row[:40])) > 1]
+    data = [index for index, row in rows.items() if _count_data(row) + any(map(looks_like_date, row[:_WIDEST])) > 1]
     if len(data) < 2:
         return None
     width = max(len(_trimmed(rows[index])) for index in data)

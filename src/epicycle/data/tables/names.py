@@ -8,6 +8,9 @@ from collections.abc import Sequence
 
 from epicycle.errors import InputError, by_interface, listing, suggestion
 
+_LONGEST = 300
+"""Only so much of a name is searched, as the patterns would take quadratic time on a whole paragraph."""
+
 _UNIT = re.compile(r"(.+?)[\s_,]*(?:\(([^()]*)\)|\[([^\[\]]*)\]|([°º] ?[CFK]|℃|℉|(?<=[\s_])deg_? ?[CFK]))\s*", re.S)
 _NUMBERED = r"( ?(no|nr|num|number|of ?(the ?)?year))?"
 _ROLES = {
@@ -62,7 +65,7 @@ def plain(name: object) -> str:
 
 def words(name: str) -> str:
     """The plain words of a name, with those of camelCase apart."""
-    return " ".join(re.findall(r"[^\W_]+", plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name[:300]))))
+    return " ".join(re.findall(r"[^\W_]+", plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name[:_LONGEST]))))
 
 
 def stacked(upper: str, lower: str) -> str:
@@ -76,7 +79,7 @@ def levels(name: str) -> list[str]:
 
 def split_unit(name: str) -> tuple[str, str | None]:
     """'Temperature (°C)' as 'Temperature' and '°C'."""
-    match = _UNIT.fullmatch(name[:300].replace("（", "(").replace("）", ")"))
+    match = _UNIT.fullmatch(name[:_LONGEST].replace("（", "(").replace("）", ")"))
     return (match[1], (match[2] or match[3] or match[4] or "").strip() or None) if match else (name, None)
 
 
@@ -131,8 +134,6 @@ def find(wanted: str, names: Sequence[str], origin: str) -> int:
     if not found:
         named = [name for name in names if name]
         hint = suggestion(wanted, named)
-        raise InputError(
-            f"{origin} has no column '{wanted}'. {(hint + ' ') * hint.startswith('Did')}"
-            f"Its columns are: {listing(named, 60)}"
-        )
+        guess = f"{hint} " if hint.startswith("Did") else ""
+        raise InputError(f"{origin} has no column '{wanted}'. {guess}Its columns are: {listing(named, 60)}")
     return found[0]

@@ -14,6 +14,13 @@ from epicycle.arrays import Array
 from epicycle.data.tables import names
 from epicycle.errors import InputError
 
+SAMPLED_ROWS = 200
+_TESTED_CELLS = 60
+"""A column's kind is judged by its first cells, so that a million rows cost no more than a hundred."""
+
+_LONGEST_CELL = 60
+"""A longer text is no number, and is cut short in messages."""
+
 _NUMBER = re.compile(r"[-+−–－]?[.,]?\d[\d.,．，'’\s]*([eE][-+]?\d+)?\s?(%|[°º] ?[CF])?[*#†]*")
 
 
@@ -29,7 +36,7 @@ def text_of(cell: Any) -> str:
 
 
 def looks_like_number(text: str) -> bool:
-    return len(text) < 60 and bool(_NUMBER.fullmatch(text))
+    return len(text) < _LONGEST_CELL and bool(_NUMBER.fullmatch(text))
 
 
 def distinct(cells: Array) -> tuple[Array, list[str]]:
@@ -69,7 +76,7 @@ class Table:
 
     def mostly(self, column: int, test: Callable[[str], object], share: float = 0.5) -> bool:
         """Whether the top of a column passes a test, a few notes or blunders aside."""
-        top = self.sample[column][:60]
+        top = self.sample[column][:_TESTED_CELLS]
         return sum(bool(test(text)) for text in top) >= share * max(len(top), 1)
 
     def only(self, keep: Array) -> Table:
@@ -86,9 +93,9 @@ class Table:
 
     def quote(self, index: Any, *columns: int) -> str:
         """Cells of one row, for a message."""
-        return "'" + " ".join(text_of(self.cells(column)[index])[:60] for column in columns).strip() + "'"
+        return "'" + " ".join(text_of(self.cells(column)[index])[:_LONGEST_CELL] for column in columns).strip() + "'"
 
 
 def of_columns(origin: str, header: Sequence[str], columns: Sequence[Array], rows: Array, **more: Any) -> Table:
-    sample = [[text for text in map(text_of, column[:200]) if text] for column in columns]
+    sample = [[text for text in map(text_of, column[:SAMPLED_ROWS]) if text] for column in columns]
     return Table(origin, header, rows, lambda wanted: [columns[index] for index in wanted], sample, **more)

@@ -16,6 +16,17 @@ from epicycle.errors import InputError
 COMMON_YEAR = 2001
 """Where dates that name no year fall."""
 
+_LONGEST_DATE = 40
+"""A longer text is no date, and is not tried."""
+
+_DAYS_IN_ANY_MONTH = 28
+
+_MOSTLY_MONTHLY = 0.8
+"""Jan-20, Feb-20 and so on are months if this share of them follow within a quarter. Empirical."""
+
+_FAR_MORE = 3
+"""How many times the span of years the other reading must have, to be ruled out. Empirical."""
+
 _MONTH_NAMES = (
     "january janvier januar janeiro enero gennaio januari январь января styczen stycznia",
     "february fevrier februar fevereiro febrero febbraio februari февраль февраля luty lutego",
@@ -79,9 +90,13 @@ def clock(text: str) -> tuple[int, int] | None:
     if not (match := _CLOCK.fullmatch(text.lower())):
         return None if text else (0, 0)
     hour, minute, second, ahead, ahead_minutes = (int(match[i] or 0) for i in (1, 2, 3, 6, 7))
-    hour = hour % 12 + 12 * (match[4] == "pm") if match[4] else hour
-    seconds, offset = hour * 3600 + minute * 60 + second, ahead * 3600 + ahead_minutes * 60
-    return (seconds, -offset if match[5] == "-" else offset) if seconds <= 86400 and max(minute, second) < 60 else None
+    if match[4]:
+        hour = hour % 12 + (12 if match[4] == "pm" else 0)
+    seconds = hour * 3600 + minute * 60 + second
+    if seconds > 24 * 3600 or max(minute, second) >= 60:
+        return None
+    offset = ahead * 3600 + ahead_minutes * 60
+    return seconds, -offset if match[5] == "-" else offset
 
 
 def _year(digits: str) -> int:
@@ -92,7 +107,7 @@ def _year(digits: str) -> int:
 
 def day_fields(text: str, short_years: bool = False) -> Day | None:
     """The fields of anything in the shape of a date. With `short_years`, Jan-20 is January 2020."""
-    if len(text) > 40:
+    if len(text) > _LONGEST_DATE:
         return None
     if any(map(str.isalpha, text)):
         return _worded(_FILLER.sub(" ", plain(text)), short_years)
@@ -114,7 +129,9 @@ def _worded(text: str, short_years: bool) -> Day | None:
     if match := re.fullmatch(
         r"(\d{4})[- ]?(?:m(\d\d?)|q([1-4]))|(\d{4})[年년] ?(\d\d?)[月월](?: ?(\d\d?)[日일])?", text
     ):
-        return Day(int(match[1] or match[4]), int(match[2] or match[5] or 3 * int(match[3]) - 2), int(match[6] or 1))
+        quarter = match[3]
+        month = 3 * int(quarter) - 2 if quarter else int(match[2] or match[5])
+        return Day(year=int(match[1] or match[4]), month=month, day=int(match[6] or 1))
     words, numbers = re.findall(r"[^\W\d]+", text), re.findall(r"\d+", text)
     if len(words) != 1 or words[0] not in _MONTHS or re.search(r"[^\w\s,./'-]", text):
         return None
@@ -142,11 +159,11 @@ def has_short_years(texts: Sequence[str]) -> bool:
     if not numbers <= set(range(1, 32)):
         return True
     # 15-Jan, 15-Feb and so on are the same months whether 15 is a day or a year.
-    if not numbers or len(numbers) >= 28 or (number_first and len(numbers) == 1):
+    if not numbers or len(numbers) >= _DAYS_IN_ANY_MONTH or (number_first and len(numbers) == 1):
         return False
     # Read as years, days or weeks would be scattered over decades.
     steps = np.diff(sorted(12 * number + month for number, month in found))
-    return not len(steps) or bool(np.mean(steps <= 3) >= 0.8)
+    return not len(steps) or bool(np.mean(steps <= 3) >= _MOSTLY_MONTHLY)
 
 
 def with_leading_years_in_full(texts: list[str]) -> list[str]:
@@ -156,7 +173,7 @@ def with_leading_years_in_full(texts: list[str]) -> list[str]:
     if len(triples) < max(3, sum(text[:1].isdigit() for text in texts)):
         return texts
     first, last = ([int(match[place]) for match in triples] for place in (1, 3))
-    if np.ptp(last) <= 3 * (np.ptp(first) + 1) or len(set(last)) == np.ptp(last) + 1 < 28:
+    if np.ptp(last) <= _FAR_MORE * (np.ptp(first) + 1) or len(set(last)) == np.ptp(last) + 1 < _DAYS_IN_ANY_MONTH:
         return texts
     return [f"{_year(m[1])}-{m[2]}-{m[3]}" if m else text for m, text in zip(found, texts, strict=True)]
 
@@ -184,7 +201,7 @@ def season_start(text: str) -> int | None:
 
 def date_range(text: str) -> tuple[str, str] | None:
     """The two dates of 2021-01-03/2021-01-09, or of 3 Jan 2021 to 9 Jan 2021."""
-    if not len("1/1/21-7/1/21") <= len(text) <= 80:
+    if not len("1/1/21-7/1/21") <= len(text) <= 2 * _LONGEST_DATE:
         return None
     for between in _BETWEEN_DATES.finditer(text):
         first, last = text[: between.start()].strip(), text[between.end() :].strip()

@@ -10,6 +10,17 @@ from epiweeks import Week
 from epicycle.arrays import Array
 from epicycle.data.time.moments import DAY, SECOND
 
+# The shares here are empirical. They allow for months of 28 to 31 days, and for ten-day periods of 8 to 11.
+_SHORTEST_STEPS = 0.1
+"""This share of the steps may be accidents, such as an extra reading."""
+_ALIKE = 1.15
+_SAME_STEP = 1.1
+"""A step up to this many times the usual one is a longer interval, and not one with a gap after it."""
+_SPARSE = 1.5
+_UNEVEN_MONTHS = 0.12
+_DRIFT_IN_MONTH = 3
+"""The last day of a month wanders by this many days."""
+
 _NEARLY_ALL = 0.9
 _FEWEST_STEPS = 3
 """Fewer equal gaps than this are taken for missing rows."""
@@ -24,8 +35,8 @@ def _usual_step(stamps: Array) -> np.timedelta64:
     steps = np.diff(stamps).astype(int)
     if not len(steps):
         return DAY
-    short = np.quantile(steps, 0.1, method="lower")
-    return int(np.quantile(steps[steps <= 1.15 * short], 0.5, method="lower")) * SECOND
+    short = np.quantile(steps, _SHORTEST_STEPS, method="lower")
+    return int(np.quantile(steps[steps <= _ALIKE * short], 0.5, method="lower")) * SECOND
 
 
 def _months_each(stamps: Array) -> int | None:
@@ -34,9 +45,11 @@ def _months_each(stamps: Array) -> int | None:
     steps = np.diff(months).astype(int)
     if not len(steps) or steps.min() < 1:
         return None
-    if np.ptp((days - months).astype(int)) > 3 or (len(steps) > 1 and (np.diff(days) == 28 * DAY).all()):
+    if np.ptp((days - months).astype(int)) > _DRIFT_IN_MONTH or (len(steps) > 1 and (np.diff(days) == 28 * DAY).all()):
         return None
-    return int(common) if (common := np.gcd.reduce(steps)) in (2, 3, 6, 12) and len(steps) > 1 else 1
+    common = int(np.gcd.reduce(steps))
+    # Any other spacing is single months with gaps between.
+    return common if common in (2, 3, 6, 12) and len(steps) > 1 else 1
 
 
 def _by_months(first: Array, count: int) -> tuple[Array, Array]:
@@ -55,7 +68,7 @@ def from_starts(stamps: Array, span: str | None) -> tuple[Array, Array]:
         return _by_months(months - np.timedelta64(count - 1 if at_end else 0, "M"), count)
     step = _usual_step(stamps)
     spacing = np.diff(stamps, append=stamps[-1] + step)
-    return stamps, stamps + np.where(spacing <= step * 1.1, spacing, step)
+    return stamps, stamps + np.where(spacing <= step * _SAME_STEP, spacing, step)
 
 
 def from_ends(stamps: Array) -> tuple[Array, Array]:
@@ -65,7 +78,7 @@ def from_ends(stamps: Array) -> tuple[Array, Array]:
         return _by_months(months - np.timedelta64(count, "M"), count)
     step = _usual_step(stamps)
     spacing = np.diff(stamps, prepend=stamps[0] - step)
-    return stamps - np.where(spacing <= step * 1.1, spacing, step), stamps
+    return stamps - np.where(spacing <= step * _SAME_STEP, spacing, step), stamps
 
 
 def from_last_days(stamps: Array) -> tuple[Array, Array]:
@@ -89,9 +102,8 @@ def close_their_weeks(days: Array, weeks: Array) -> bool:
 def sparse_stretches(starts: Array, ends: Array) -> list[tuple[int, int]]:
     """The first and last row of each run that is evenly spaced, but further apart than its rows are long."""
     gaps = np.diff(starts).astype(float)
-    sparse = gaps > 1.5 * (ends - starts).astype(float)[:-1]
-    # Months differ in length by a tenth.
-    goes_on = sparse[:-1] & sparse[1:] & (abs(np.diff(gaps)) < 0.12 * gaps[1:])
+    sparse = gaps > _SPARSE * (ends - starts).astype(float)[:-1]
+    goes_on = sparse[:-1] & sparse[1:] & (abs(np.diff(gaps)) < _UNEVEN_MONTHS * gaps[1:])
     edges = np.flatnonzero(np.diff(goes_on, prepend=False, append=False)).reshape(-1, 2)
     return [(first, last + 1) for first, last in edges.tolist() if last + 1 - first >= _FEWEST_STEPS]
 

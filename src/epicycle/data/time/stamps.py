@@ -20,6 +20,15 @@ from epicycle.data.time.time_columns import WEEKS, Parts, holds_dates
 from epicycle.data.time.weeks import warn_if_year_is_a_season, week_stamps, years_in_seasons
 from epicycle.errors import option_name
 
+_WEEK_WITH_YEAR = 100_000
+"""A week number above this has its year in front, as 202105 does."""
+
+_LEAP_YEAR = dates.COMMON_YEAR - 1
+"""Where dates without a year fall if they include 29 February."""
+
+_FEWEST_CLOCKS = 5
+"""With fewer times of day the rows are hours apart, and summer time cannot make two of them the same."""
+
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 _WHOLE = re.compile(
     rf"(?:(?:{dates.WEEK_WORD}|month|day|[msd第])[. ]*)?(\d{{1,8}})(?:[.,]0+)?[*年月日周週년월일주]?", re.I
@@ -41,10 +50,8 @@ def whole_numbers(table: Table, column: int, months: bool = False) -> Array:
     """Whole numbers, such as 5 or 'Week 5', and NaN for anything else."""
     codes, texts = distinct(table.cells(column))
     found = [_WHOLE.fullmatch(text) for text in texts]
-    numbers = [
-        match[1] if match else dates.month_number(text) if months else None
-        for match, text in zip(found, texts, strict=True)
-    ]
+    otherwise = [dates.month_number(text) if months else None for text in texts]
+    numbers = [match[1] if match else other for match, other in zip(found, otherwise, strict=True)]
     return np.array(numbers, dtype=float)[codes]
 
 
@@ -53,11 +60,14 @@ def _hours(table: Table, column: int) -> Array:
     codes, texts = distinct(table.cells(column))
     texts = [re.sub(r"(?i) ?(utc|gmt|z|h)$", "", text) for text in texts]
     packed = any(len(text) in (3, 4) and text.isdecimal() for text in texts)
-    texts = [
-        (f"{text[:-2] or 0}:{text[-2:]:0>2}" if packed else f"{text}:00") if text.isdecimal() else text
-        for text in texts
-    ]
-    return np.array([time[0] if text and (time := dates.clock(text)) else None for text in texts], dtype=float)[codes]
+
+    def seconds(text: str) -> int | None:
+        if text.isdecimal():
+            text = f"{text[:-2] or 0}:{text[-2:]:0>2}" if packed else f"{text}:00"
+        time = dates.clock(text) if text else None
+        return None if time is None else time[0]
+
+    return np.array([seconds(text) for text in texts], dtype=float)[codes]
 
 
 def _field(table: Table, role: str, column: int) -> Array:
@@ -100,10 +110,10 @@ def _from_fields(table: Table, parts: Parts, fields: dict[str, Array], finest: s
         year = fields["year"]
     else:
         leap = ((fields["month"] == 2) & (number == 29)).any()
-        days = calendar_days(np.full(len(number), dates.COMMON_YEAR - leap), fields["month"], number)
+        days = calendar_days(np.full(len(number), _LEAP_YEAR if leap else dates.COMMON_YEAR), fields["month"], number)
         return Stamps(days, "days of a year", has_year=False)
     if finest in WEEKS:
-        if (number > 100_000).any():
+        if (number > _WEEK_WITH_YEAR).any():
             year, number = np.divmod(number, 100)
         return week_stamps(table, year, number, finest, parts[finest])
     if finest == "doy":
@@ -200,11 +210,11 @@ def _written_dates(table: Table, column: int, order: str | None) -> Stamps:
     has_year = any(each and each.year for each in fields)
     fields = [each if each and (each.year or not has_year) else None for each in fields]
     order = order or _date_order(table, column, fields, codes)
-    year = dates.COMMON_YEAR - (dates.Day(None, 2, 29) in fields)
+    year = _LEAP_YEAR if dates.Day(None, 2, 29) in fields else dates.COMMON_YEAR
     found: list[dt.date | None] = [each and dates.calendar_day(each, order == "mdy", year) for each in fields]
     seconds, ahead = np.array([dates.clock(text) or (None, None) for text in clocks], dtype=float)[clock_codes].T
     values = np.array(found, dtype="datetime64[s]")[codes] + durations(seconds)
-    if np.nanmax(ahead, initial=-np.inf) > np.nanmin(ahead, initial=np.inf) and len(clocks) > 4:
+    if np.nanmax(ahead, initial=-np.inf) > np.nanmin(ahead, initial=np.inf) and len(clocks) >= _FEWEST_CLOCKS:
         # Hours repeat when the clocks go back, so all are put on winter time.
         values -= durations(ahead - np.nanmin(ahead))
     form = {"dmy": "dates, day first", "mdy": "dates, month first", None: "dates"}[order]

@@ -32,6 +32,9 @@ _SPLITS = (
     *(("season", part) for part in (*WEEKS, "month")),
     ("month", "day"),
 )
+_NEARLY_ALL = 0.9
+"""Where the name is weak evidence, this share of the cells must have the shape of a time."""
+
 _WEEK_NUMBER = re.compile(r"((19|20)\d\d)?[0-5]?\d")
 _PACKED_DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")
 _ALONE = ("date", "start", "end", "time", *WEEKS, "doy", "day", "month", "year")
@@ -53,19 +56,23 @@ def _labelled_as(table: Table, column: int, is_time: bool) -> str | None:
 
 def _role(table: Table, column: int) -> str | None:
     named = names.role(table.names[column])
-    if table.mostly(column, season_start, share=0.9):
+    if table.mostly(column, season_start, share=_NEARLY_ALL):
         return "season"
     if holds_dates(table, column):
         return names.edge(table.names[column]) or (named if named in ("start", "end", *WEEKS) else "date")
     # Only just after a year is mm a month, and not rain.
     if names.plain(table.names[column]) == "mm" and column and names.role(table.names[column - 1]) == "year":
-        return "month" if table.mostly(column, lambda text: text.isdecimal() and 1 <= int(text) <= 12, 0.9) else None
+        return (
+            "month"
+            if table.mostly(column, lambda text: text.isdecimal() and 1 <= int(text) <= 12, _NEARLY_ALL)
+            else None
+        )
     if counted := _labelled_as(table, column, is_time=named in ("time", "date")):
         return counted
     # SE is also a standard error, and "data" any values.
-    if names.plain(table.names[column]) == "se" and table.mostly(column, _WEEK_NUMBER.fullmatch, 0.9):
+    if names.plain(table.names[column]) == "se" and table.mostly(column, _WEEK_NUMBER.fullmatch, _NEARLY_ALL):
         return "epiweek" if len(set(table.sample[column])) > 12 else None
-    if names.plain(table.names[column]) == "data" and table.mostly(column, _PACKED_DATE.fullmatch, 0.9):
+    if names.plain(table.names[column]) == "data" and table.mostly(column, _PACKED_DATE.fullmatch, _NEARLY_ALL):
         return "date"
     if named == "date":
         named = names.edge(table.names[column]) or named
@@ -144,8 +151,8 @@ def _chosen(table: Table, time: str | Sequence[str]) -> Parts:
     known = [*map(set, _SPLITS), *({role} for role in _ALONE), {"start", "end"}]
     if len(parts) < len(items) or main not in known:
         raise InputError(
-            f"--time {','.join(items)} does not make up one time. Say what each column holds, as in "
-            f"--time year=A,month=B. The parts are: {listing(names.ROLES)}"
+            f"{option_name('time', ','.join(items))} does not make up one time. Say what each column holds, as in "
+            f"{option_name('time', 'year=A,month=B')}. The parts are: {listing(names.ROLES)}"
         )
     return parts
 
