@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import epicycle as ec
-from epicycle.cli.app import (
+from epicycle.cli.app import app
+from epicycle.cli.options import (
     Json,
     ModelName,
     Plot,
@@ -19,17 +20,12 @@ from epicycle.cli.app import (
     Settings,
     TableOutput,
     Threads,
-    app,
-    draw,
-    open_model,
     option,
     output_option,
-    pairs,
-    print_json,
-    show,
-    varied,
 )
+from epicycle.cli.output import draw, print_json, show
 from epicycle.cli.progress import progress
+from epicycle.cli.values import open_model, pairs, varied
 from epicycle.errors import InputError
 from epicycle.files import whole_file
 

@@ -6,8 +6,11 @@ from pathlib import Path
 from typing import Annotated
 
 import epicycle as ec
-from epicycle.cli.app import Json, ModelName, SeriesFiles, Settings, app, open_model, option, output_option, show
+from epicycle.cli.app import app
+from epicycle.cli.options import Json, ModelName, SeriesFiles, Settings, option, output_option
+from epicycle.cli.output import show
 from epicycle.cli.progress import progress
+from epicycle.cli.values import open_model
 from epicycle.errors import NoAnswerError
 
 

@@ -5,26 +5,11 @@ from __future__ import annotations
 from typing import Annotated
 
 import epicycle as ec
-from epicycle.cli.app import (
-    Json,
-    ModelName,
-    Plot,
-    Seed,
-    SeriesFiles,
-    Settings,
-    Start,
-    TableOutput,
-    Threads,
-    app,
-    fraction,
-    numbers,
-    open_model,
-    option,
-    pairs,
-    show,
-    varied,
-)
+from epicycle.cli.app import app
+from epicycle.cli.options import Json, ModelName, Plot, Seed, SeriesFiles, Settings, Start, TableOutput, Threads, option
+from epicycle.cli.output import show
 from epicycle.cli.progress import progress
+from epicycle.cli.values import fraction, numbers, open_model, pairs, varied
 from epicycle.errors import InputError
 
 Vary = Annotated[str | None, option("--vary", "NAME=LO:HI:N", "Scan N values. Add :log for even ratios.")]

@@ -8,22 +8,27 @@ from typing import Annotated
 import typer
 
 import epicycle as ec
-from epicycle.cli.app import (
+from epicycle.cli.app import app
+from epicycle.cli.options import (
+    Column,
+    DateOrder,
+    Decimal,
+    Encoding,
     Json,
+    Missing,
     ModelName,
     Plot,
     SeriesFiles,
     Settings,
-    app,
-    numbers,
-    open_model,
+    Sheet,
+    TimeColumn,
+    Where,
     option,
     output_option,
-    pairs,
-    show,
 )
+from epicycle.cli.output import show
 from epicycle.cli.progress import progress
-from epicycle.cli.tables import Column, DateOrder, Decimal, Encoding, Missing, Sheet, TimeColumn, Where, table_options
+from epicycle.cli.values import numbers, open_model, pairs, table_options
 from epicycle.errors import InputError
 from epicycle.files import whole_file
 

@@ -10,23 +10,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import epicycle as ec
-from epicycle.cli.app import (
-    Json,
-    ModelName,
-    Plot,
-    Resume,
-    Scheduler,
-    Settings,
-    Threads,
-    app,
-    draw,
-    file_and_part,
-    option,
-    output_option,
-    pairs,
-    print_json,
-)
+from epicycle.cli.app import app
+from epicycle.cli.options import Json, ModelName, Plot, Resume, Scheduler, Settings, Threads, option, output_option
+from epicycle.cli.output import draw, print_json
 from epicycle.cli.progress import progress
+from epicycle.cli.values import file_and_part, pairs, series_from_flag
 from epicycle.errors import InputError, unknown
 
 if TYPE_CHECKING:
@@ -108,8 +96,6 @@ def _by_name(series: list[str] | None, parameters: list[str] | None) -> dict[str
 
 
 def _grids_and_tables(given: dict[str, list[str]], opened: OpenFiles) -> tuple[dict[str, Source], dict[str, MeanYear]]:
-    from epicycle.cli.tables import series_from_flag
-
     grids, tables = {}, {}
     for name, texts in given.items():
         if not any(map(_is_table, texts)):

@@ -10,22 +10,10 @@ from typing import Annotated
 import typer
 
 import epicycle as ec
-from epicycle.cli.app import (
-    Json,
-    ModelName,
-    Plot,
-    Rtol,
-    SeriesFiles,
-    Settings,
-    app,
-    fraction,
-    numbers,
-    open_model,
-    option,
-    output_option,
-    print_json,
-    show,
-)
+from epicycle.cli.app import app
+from epicycle.cli.options import Json, ModelName, Plot, Rtol, SeriesFiles, Settings, option, output_option
+from epicycle.cli.output import print_json, show
+from epicycle.cli.values import fraction, numbers, open_model
 from epicycle.errors import NoAnswerError, unknown
 from epicycle.files import whole_file
 from epicycle.present.document import Summary, Table

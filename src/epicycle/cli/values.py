@@ -1,0 +1,113 @@
+"""Read the text of options, such as NAME=VALUE and LO:HI:N, into what the library takes."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import epicycle as ec
+from epicycle.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from epicycle.data.tables.mean_year import MeanYear
+
+_OPTIONS = ("sheet", "where", "time", "date_order", "decimal", "missing", "unit", "encoding")
+
+
+def pairs(items: list[str] | None, flag: str, form: str = "NAME=VALUE") -> dict[str, str]:
+    found: dict[str, str] = {}
+    for item in items or ():
+        name, _, value = (part.strip() for part in item.partition("="))
+        if not name or not value:
+            raise InputError(f"{flag} takes {form}, not '{item}'")
+        if found.setdefault(name, value) != value:
+            raise InputError(f"{flag} gives '{name}' twice")
+    return found
+
+
+def file_and_part(text: str) -> tuple[str, str | None]:
+    """FILE:COLUMN, where either may hold a colon of its own."""
+    cuts = [index for index, character in enumerate(text) if character == ":"]
+    for index in [len(text), *cuts]:
+        if os.path.exists(text[:index]):
+            return text[:index], text[index + 1 :] or None
+    return (text[: cuts[-1]], text[cuts[-1] + 1 :]) if cuts else (text, None)
+
+
+def table_options(
+    sheet: str | None,
+    where: list[str] | None,
+    time: str | None,
+    date_order: str | None,
+    decimal: str | None,
+    missing: list[str] | None,
+    encoding: str | None,
+) -> dict[str, Any]:
+    """The flags as keywords of `read_records`."""
+    return {
+        "sheet": sheet,
+        "where": pairs(where, "--where", "COLUMN=VALUE"),
+        "time": time,
+        "date_order": date_order,
+        "decimal": decimal,
+        "missing": missing or (),
+        "encoding": encoding,
+    }
+
+
+def series_from_flag(text: str) -> MeanYear:
+    """The mean year of FILE:COLUMN, which may be followed by options as in ;sheet=2019;where=CITY=Pune."""
+    place, *settings = re.split(r";\s*(?=[\w-]+=)", text)
+    options: dict[str, Any] = {"where": [], "missing": []}
+    for setting in settings:
+        key, _, value = setting.partition("=")
+        if (key := key.replace("-", "_")) not in _OPTIONS:
+            raise unknown("option of --series", key, _OPTIONS)
+        options[key] = [*options[key], value] if key in ("where", "missing") else value
+    options["where"] = pairs(options["where"], "where", "COLUMN=VALUE")
+    return ec.series(*file_and_part(place), **options)
+
+
+def open_model(name: str, settings: list[str] | None, series: list[str] | None) -> ec.Model:
+    data = {key: series_from_flag(text) for key, text in pairs(series, "--series", "NAME=FILE:COLUMN").items()}
+    return ec.load(name, series=data).with_parameters(pairs(settings, "--set"))
+
+
+def fraction(text: str) -> float:
+    """A number, or a ratio such as 1/52."""
+    top, _, bottom = str(text).partition("/")
+    return float(top) / float(bottom) if bottom and float(bottom) else float(text)
+
+
+def numbers(text: str, flag: str, form: str) -> list[float]:
+    """The numbers of an option such as LO:HI."""
+    try:
+        found = [fraction(part.replace("−", "-")) for part in text.split(":")]
+    except ValueError:
+        found = []
+    if len(found) != form.count(":") + 1 or not all(abs(each) < float("inf") for each in found):
+        raise InputError(f"{flag} takes {form}, not '{text}'")
+    return found
+
+
+def varied(texts: Sequence[str], most: int) -> dict[str, Any]:
+    """The values of each NAME=LO:HI:N or NAME=LO:HI:N:log, if they make no more than `most` points together."""
+    import numpy as np
+
+    spans = pairs(list(texts), "--vary", "NAME=LO:HI:N")
+    ranges = {name: numbers(span.removesuffix(":log"), "--vary", "NAME=LO:HI:N") for name, span in spans.items()}
+    for name, (low, high, count) in ranges.items():
+        given = f"in --vary {name}={spans[name]}"
+        if count != int(count) or count < 1 or (low == high) != (count == 1):
+            raise InputError(f"{given}, LO and HI must differ, and N must be a whole number, 2 or more")
+        if spans[name].endswith(":log") and not min(low, high) > 0:
+            raise InputError(f"{given}, a log scale needs positive ends")
+    if (points := math.prod(count for _, _, count in ranges.values())) > most:
+        raise InputError(f"--vary makes {points:,.0f} points, over the limit of {most:,}")
+    return {
+        name: (np.geomspace if spans[name].endswith(":log") else np.linspace)(low, high, int(count))
+        for name, (low, high, count) in ranges.items()
+    }
