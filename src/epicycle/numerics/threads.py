@@ -6,14 +6,18 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from numbers import Integral
 from typing import TypeVar
 
-from epicycle.errors import InputError
+from epicycle.errors import InputError, option_name, wrong_type
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 Progress = Callable[[int, int], None]
 """Is told how many of how many parts are done."""
+
+_MOST_THREADS = 1024
+"""More than this is surely a slip."""
 
 
 def silent(done: int, total: int) -> None:
@@ -21,17 +25,25 @@ def silent(done: int, total: int) -> None:
 
 
 def thread_count(threads: int | None) -> int:
+    """The number asked for or, by default, one for each core that this process may use."""
     if threads is None:
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if not 1 <= threads <= 1024:
-        raise InputError(f"the number of threads must be from 1 to 1,024, not {threads}")
-    return threads
+        if hasattr(os, "sched_getaffinity"):
+            return len(os.sched_getaffinity(0))
+        return os.cpu_count() or 1
+    if not isinstance(threads, int | float | Integral):
+        raise wrong_type(option_name("threads"), "a whole number", threads)
+    if not 1 <= threads <= _MOST_THREADS:
+        raise InputError(f"the number of threads must be from 1 to {_MOST_THREADS:,}, not {threads}")
+    if threads != int(threads):
+        raise wrong_type(option_name("threads"), "a whole number", threads)
+    return int(threads)
 
 
 def in_threads(work: Callable[[Item], Outcome], items: Iterable[Item], threads: int | None) -> Iterator[Outcome]:
     """`map`, a few items ahead. On an error or Ctrl-C, the rest are never started."""
     count = thread_count(threads)
-    pool, pending = ThreadPoolExecutor(count), deque[Future[Outcome]]()
+    pool = ThreadPoolExecutor(count)
+    pending: deque[Future[Outcome]] = deque()
     try:
         for item in items:
             pending.append(pool.submit(work, item))
