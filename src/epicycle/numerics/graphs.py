@@ -16,6 +16,7 @@ Node = TypeVar("Node", bound=Hashable)
 
 def strong_components(size: int, rows: Array, cols: Array) -> tuple[Array, ...]:
     """The sets of indices that all lead to one another."""
+    # Sweeps ask about one pattern many times. Bytes can be the key of a cache, and arrays cannot.
     return _strong_components(size, rows.astype(np.int32).tobytes(), cols.astype(np.int32).tobytes())
 
 
@@ -45,13 +46,17 @@ def related(rows: Array, cols: Array, members: Array, *, upstream: bool) -> Arra
     """`members`, with the unknowns that they lead to or, `upstream`, that lead to them. Columns lead to rows."""
     links = defaultdict(list)
     for row, col in zip(rows.tolist(), cols.tolist(), strict=True):
-        links[row if upstream else col].append(col if upstream else row)
+        if upstream:
+            links[row].append(col)
+        else:
+            links[col].append(row)
     return np.array(sorted(reachable(members.tolist(), links)))
 
 
 def closure(patterns: Array) -> Array:
     """For each boolean matrix of a stack, the places where its exponential is not zero."""
     size = patterns.shape[-1]
+    # Floats, as BLAS does not multiply booleans. Each squaring doubles the length of the paths, up to size - 1.
     paths = (patterns | np.eye(size, dtype=bool)).astype(np.float32)
     for _ in range(max(size - 2, 0).bit_length()):
         paths = np.minimum(paths @ paths, 1)

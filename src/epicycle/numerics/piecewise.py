@@ -13,6 +13,7 @@ from epicycle.arrays import Array
 
 @cache
 def _from_values(nodes: tuple[float, ...]) -> Array:
+    """From values at `nodes` to Chebyshev coefficients, which stay well conditioned where powers would not."""
     return np.linalg.inv(chebvander(2 * np.array(nodes) - 1, len(nodes) - 1))
 
 
