@@ -19,45 +19,64 @@ from epicycle.numerics.periodic import radau
 from epicycle.numerics.periodic.pencil import Pencil
 from epicycle.numerics.periodic.products import CyclicProduct
 
+_SHIFT_SLACK = 1.0
+"""How far σ times a cell's width may be off. Any shift is added back exactly, so it need only leave
+a growth that one step follows well, and a factor of e is that."""
+_MIDDLE_NODE = radau.STAGES // 2
+
 
 class Grid:
-    """A pencil sampled at the Radau nodes of a mesh, ready for any u."""
+    """A pencil sampled at the Radau nodes of a mesh, ready for any u.
+
+    `entries` has the axes (cell, node, entry). They and the shifts σ are kept times the width of their
+    cell. The shifts cost an eigenvalue problem each, so they serve for as long as u stays near.
+    """
 
     def __init__(self, pencil: Pencil, edges: Array, *, rough: bool = False) -> None:
-        self.pencil, self.edges = pencil, edges
+        self.pencil = pencil
+        self.edges = edges
         self.widths = edges[1:] - edges[:-1]
         self.times = mesh.points(edges, radau.NODES)
         sample = pencil.rough if rough and pencil.rough else pencil.sample
         self.entries = sample(self.times) * self.widths[:, None, None]
-        self._strength = float(self.entries[..., pencil.scaled].sum(axis=-1).max(initial=0.0))
-        self._shifted_at, self._shifts = np.nan, np.zeros(0)
+        # The most that a unit change in exp(-u) can move any shift.
+        self._shift_gain = float(self.entries[..., pencil.scaled].sum(axis=-1).max(initial=0.0))
+        # The exp(-u) for which the shifts were found.
+        self._shifted_at = np.nan
+        self._shifts = np.zeros(0)
 
     def at(self, u: float) -> Steps:
+        """The steps of A(t; u)."""
         entries = self.entries * self.pencil.factors(u)
-        if not abs(math.exp(-u) - self._shifted_at) * self._strength < 1:
-            self._shifted_at, self._shifts = math.exp(-u), self._find_shifts(entries)
+        drift = abs(math.exp(-u) - self._shifted_at) * self._shift_gain
+        if math.isnan(drift) or drift >= _SHIFT_SLACK:
+            self._shifts = self._find_shifts(entries)
+            self._shifted_at = math.exp(-u)
         return self._steps(entries, self._shifts)
 
     def halves(self, coarse: Grid) -> Grid:
         """This grid, on the halved mesh of `coarse`, taking over its shifts if they are level in each cell."""
         if (coarse._shifts[:, 0] == coarse._shifts[:, -1]).all() and self.pencil.size > 1:
-            self._shifted_at, self._shifts = coarse._shifted_at, np.repeat(coarse._shifts / 2, 2, axis=0)
+            self._shifted_at = coarse._shifted_at
+            self._shifts = np.repeat(coarse._shifts / 2, 2, axis=0)
         return self
 
     def _steps(self, entries: Array, shifts: Array) -> Steps:
         return DenseSteps(self, entries, shifts)
 
     def _abscissae(self, entries: Array) -> Array:
+        """The largest real part of an eigenvalue, for each frozen matrix."""
         parts = radau.chunks(len(entries), self.pencil.size)
         spectra = [np.linalg.eigvals(self.pencil.matrices(entries[part])) for part in parts]
         return np.concatenate(spectra).real.max(axis=-1)
 
     def _find_shifts(self, entries: Array) -> Array:
         """σ times the width at every node. One value for a cell will do where σ varies little."""
-        middle = self._abscissae(entries[:, 2])
+        middle = self._abscissae(entries[:, _MIDDLE_NODE])
         rates = middle / self.widths
         change = np.abs(rates[1:] - rates[:-1]) * np.maximum(self.widths[1:], self.widths[:-1])
-        if self.pencil.size > 1 and change.max(initial=0.0) < 1:
+        # With one unknown, a shift at every node is the whole rate, and the steps are then exact.
+        if self.pencil.size > 1 and change.max(initial=0.0) < _SHIFT_SLACK:
             return np.repeat(middle[:, None], radau.STAGES, axis=1)
         return self._abscissae(entries)
 
@@ -78,7 +97,9 @@ class Steps(ABC):
     """The logarithm of the dominant multiplier."""
 
     def __init__(self, grid: Grid, entries: Array, shifts: Array) -> None:
-        self.grid, self.entries, self.shifts = grid, entries, shifts
+        self.grid = grid
+        self.entries = entries
+        self.shifts = shifts
         self.log_scales = shifts @ radau.WEIGHTS
 
     @abstractmethod
@@ -94,10 +115,13 @@ class Steps(ABC):
         """Each cell's discrete adjoint from its own end, at the nodes."""
 
     def advance(self, starts: Array) -> Array:
+        """Each cell's solution from its own start, at its end, which is the last Radau node."""
         return self.stages(starts)[:, -1]
 
 
 class DenseSteps(Steps):
+    """Steps as whole matrices, from solving the stage equations for every unit vector."""
+
     def __init__(self, grid: Grid, entries: Array, shifts: Array) -> None:
         super().__init__(grid, entries, shifts)
         size = grid.pencil.size
@@ -110,8 +134,10 @@ class DenseSteps(Steps):
         self.log_radius = self._product.log_radius + float(self.log_scales.sum())
 
     def _slopes(self, part: slice) -> Array:
+        """The width times (A - σ I), at each node of some cells."""
         slopes = self.grid.pencil.matrices(self.entries[part])
-        np.einsum("ksii->ksi", slopes)[...] -= self.shifts[part, :, None]
+        diagonals = np.einsum("ksii->ksi", slopes)  # A view, so the next line changes `slopes`.
+        diagonals -= self.shifts[part, :, None]
         return slopes
 
     def vectors(self) -> tuple[Array, Array]:
@@ -126,10 +152,9 @@ class DenseSteps(Steps):
         return np.concatenate(solved)[..., 0]
 
     def adjoint_stages(self, ends: Array) -> Array:
-        solved = [
-            radau.solve_stages(
-                self._slopes(part)[:, ::-1].transpose(0, 1, 3, 2), ends[part, None, :, None], adjoint=True
-            )
-            for part in radau.chunks(len(ends), self.grid.pencil.size)
-        ]
+        solved = []
+        for part in radau.chunks(len(ends), self.grid.pencil.size):
+            # The adjoint meets the nodes in reverse order, with each matrix transposed.
+            slopes = self._slopes(part)[:, ::-1].transpose(0, 1, 3, 2)
+            solved.append(radau.solve_stages(slopes, ends[part, None, :, None], adjoint=True))
         return np.concatenate(solved)[:, ::-1, :, 0]
