@@ -10,15 +10,22 @@ _ROUNDING = 1e-12
 """A singular value this small, of a matrix whose entries are near 1, is taken for 0."""
 _SUM_ROUNDING = 1e-14
 """What rounding leaves of a sum of flows that cancel, as a share of their sizes."""
+_ZERO_WEIGHT = 1e-14
+"""A weight this small, in a law of length 1, is rounding: the component is not in the law."""
+
+
+def _traffic(gross: Array) -> Array:
+    """The largest flow through each component, or 1 for none: the unit in which all of them round alike."""
+    largest = gross.max(axis=0, initial=0.0)
+    return np.where(largest > 0, largest, 1.0)
 
 
 def conserved(net: Array, gross: Array) -> Array:
     """Rows c with c · f = 0 at every sample. `gross` is f with all its terms taken as positive."""
-    traffic = gross.max(axis=0, initial=0.0)
-    traffic = np.where(traffic > 0, traffic, 1.0)
+    traffic = _traffic(gross)
     _, sizes, directions = np.linalg.svd(net / traffic, full_matrices=False)
     laws = directions[sizes <= _ROUNDING * np.sqrt(len(net))]
-    return np.where(np.abs(laws) > 1e-14, laws, 0.0) / traffic
+    return np.where(np.abs(laws) > _ZERO_WEIGHT, laws, 0.0) / traffic
 
 
 def plain_totals(laws: Array, net: Array, gross: Array) -> Array:
@@ -26,8 +33,8 @@ def plain_totals(laws: Array, net: Array, gross: Array) -> Array:
 
     Most laws are head counts. As found they are blends of them, in which a village would take on a city's rounding.
     """
-    traffic = gross.max(axis=0, initial=0.0)
-    traffic, totals = np.where(traffic > 0, traffic, 1.0), laws.copy()
+    traffic = _traffic(gross)
+    totals = laws.copy()
     for row in range(len(totals)):
         pivot = np.abs(totals[row] * traffic).argmax()
         totals[row] /= totals[row, pivot]

@@ -1,4 +1,8 @@
-"""The dominant Floquet solution and its adjoint, through the period."""
+"""The dominant Floquet solution and its adjoint, through the period.
+
+The steps give only directions, as a solution can span more orders of magnitude than floats hold.
+Its size is rebuilt here, as a logarithm, from the growth in each cell. `units` undoes the balancing.
+"""
 
 from __future__ import annotations
 
@@ -23,16 +27,19 @@ class Mode:
 
 
 def dominant_mode(steps: Steps, units: Array) -> Mode:
-    """Every array has the axes (cell, node), and then the component."""
+    """The mode at the Radau nodes. Every array has the axes (cell, node), and then the component."""
     with np.errstate(all="ignore"):
         right, left = steps.vectors()
         stages = steps.stages(right[:-1])
+        # left · right is constant along true solutions, so dividing by its value at a cell's end makes it 1.
         gains = (left[1:] * stages[:, -1]).sum(axis=1)
         adjoint = steps.adjoint_stages(left[1:]) / gains[:, None, None]
         growth = steps.log_scales + np.log(gains / (left[1:] * right[1:]).sum(axis=1))
-        log_size = (np.cumsum(growth) - growth)[:, None] + steps.shifts @ radau.MATRIX.T
+        at_cell_start = np.cumsum(growth) - growth
+        # Within a cell, add the integral of the shift up to each node.
+        log_size = at_cell_start[:, None] + steps.shifts @ radau.MATRIX.T
     weights = steps.grid.widths[:, None] * radau.WEIGHTS
-    return Mode(steps.grid.times, weights, stages * units, adjoint / units, log_size)
+    return Mode(times=steps.grid.times, weights=weights, right=stages * units, left=adjoint / units, log_size=log_size)
 
 
 def edge_solutions(steps: Steps, units: Array) -> tuple[Array, Array]:
@@ -43,5 +50,7 @@ def edge_solutions(steps: Steps, units: Array) -> tuple[Array, Array]:
         overlaps = (left * right).sum(axis=1)
         growth = trend + np.log((left[1:] * steps.advance(right[:-1])).sum(axis=1) / overlaps[1:])
         log_size = np.concatenate([[0.0], np.cumsum(growth)])[:, None]
-        logs = np.log(np.abs(right) * units) + log_size, np.log(np.abs(left) / units / overlaps[:, None]) - log_size
-        return np.exp(logs[0] - logs[0].max()), np.exp(logs[1] - logs[1].max())
+        log_right = np.log(np.abs(right) * units) + log_size
+        # The left solution shrinks as the right one grows, which keeps their product constant.
+        log_left = np.log(np.abs(left) / units / overlaps[:, None]) - log_size
+        return np.exp(log_right - log_right.max()), np.exp(log_left - log_left.max())

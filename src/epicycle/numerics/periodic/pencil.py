@@ -1,4 +1,8 @@
-"""A periodic matrix A(t; u) = exp(-u) P(t) + Q(t), stored by its entries."""
+"""A periodic matrix A(t; u) = exp(-u) P(t) + Q(t), stored by its entries.
+
+With P = F and Q = -V, R0 is the exp(u) at which the dominant Floquet multiplier of y' = A y is 1.
+For a type number, P holds only the infections of those types, and the others join Q.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +15,9 @@ from epicycle.arrays import Array, Sampler
 from epicycle.numerics import mesh
 from epicycle.numerics.graphs import strong_components
 
+_LARGEST_SCATTER = 4000
+"""Up to this many elements, a product with a matrix of 0s and 1s places entries faster than counting. Empirical."""
+
 
 @dataclass(frozen=True, eq=False)
 class Pencil:
@@ -18,6 +25,7 @@ class Pencil:
 
     P is non-negative, and so is Q off its diagonal. The entries are smooth between `edges`.
     `rough` samples them as they would be with the errors that they inherit, if they inherit any.
+    `means` holds the mean of each over the period. One whose mean is 0 is taken as absent.
     """
 
     size: int
@@ -34,19 +42,23 @@ class Pencil:
         return float(self.edges[-1])
 
     def factors(self, u: float) -> Array:
+        """What multiplies each entry in A(t; u)."""
         return np.where(self.scaled, np.exp(-u), 1.0)
 
     @cached_property
     def _scatter(self) -> Array:
-        return 1.0 * ((self.rows * self.size + self.cols)[:, None] == np.arange(self.size**2))
+        """One row for each entry, with a 1 at its place in the flattened matrix."""
+        places = self.rows * self.size + self.cols
+        return (places[:, None] == np.arange(self.size**2)).astype(float)
 
     def matrices(self, values: Array, which: Array | None = None) -> Array:
         """Dense matrices from values with the entries on the last axis, of all or of `which`."""
         if which is not None:
             values = np.where(which, values, 0.0)
-        count, area = values.size // max(len(self.rows), 1), self.size**2
-        if len(self.rows) * area < 4000:
+        area = self.size**2
+        if len(self.rows) * area < _LARGEST_SCATTER:
             return (values @ self._scatter).reshape(*values.shape[:-1], self.size, self.size)
+        count = values.size // max(len(self.rows), 1)
         places = np.arange(count)[:, None] * area + (self.rows * self.size + self.cols)
         flat = np.bincount(places.ravel(), values.ravel(), count * area)
         return flat.reshape(*values.shape[:-1], self.size, self.size)
@@ -55,7 +67,8 @@ class Pencil:
         """The same system with only some entries."""
         if entries.all():
             return self
-        whole, rough = self.sample, self.rough
+        whole = self.sample
+        rough = self.rough
         return replace(
             self,
             rows=self.rows[entries],
@@ -72,6 +85,7 @@ class Pencil:
         return strong_components(self.size, self.rows[live], self.cols[live])
 
     def entries_within(self, members: Array) -> Array:
+        """Which entries lead from one of `members` to another."""
         inside = np.zeros(self.size, dtype=bool)
         inside[members] = True
         return inside[self.rows] & inside[self.cols] & (self.means != 0)
@@ -81,7 +95,8 @@ class Pencil:
         part = self.select(self.entries_within(members))
         if len(members) == self.size:
             return part
-        rows, cols = np.searchsorted(members, part.rows), np.searchsorted(members, part.cols)
+        rows = np.searchsorted(members, part.rows)
+        cols = np.searchsorted(members, part.cols)
         return replace(part, size=len(members), rows=rows, cols=cols)
 
     def cycles(self) -> list[Array]:
@@ -95,5 +110,6 @@ class Pencil:
 
 
 def time_means(sample: Sampler, edges: Array) -> Array:
+    """The mean of each function over a mesh that resolves it."""
     times, weights = mesh.quadrature(edges)
     return weights @ sample(times) / (edges[-1] - edges[0])
