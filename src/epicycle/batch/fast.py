@@ -9,11 +9,11 @@ import numba
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.batch import lanes
-from epicycle.batch.lanes import LANES
 from epicycle.batch.problems import Answers, Problems, Status
 from epicycle.batch.staging import Stage, Unsuited
 from epicycle.compiled import cache as compiling
+from epicycle.compiled import lane_source as lanes
+from epicycle.compiled.lane_source import LANES
 from epicycle.errors import EpicycleError
 from epicycle.linear.linearise import Linearised, linearise
 from epicycle.linear.system import Linear

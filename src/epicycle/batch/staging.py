@@ -9,8 +9,8 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.batch.equilibria import equilibria
-from epicycle.batch.lanes import Layout
 from epicycle.batch.problems import Problems
+from epicycle.compiled.lane_source import Layout
 from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.operations import JUMPS, KINKS
