@@ -5,15 +5,14 @@ from __future__ import annotations
 import contextlib
 import math
 
-import numba
 import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.batch.problems import Answers, Problems, Status
 from epicycle.batch.staging import Stage, Unsuited
-from epicycle.compiled import cache as compiling
-from epicycle.compiled import lane_source as lanes
-from epicycle.compiled.lane_source import LANES
+from epicycle.compiled import lanes
+from epicycle.compiled.lane_source import Entry, kernel_of
+from epicycle.compiled.lanes import LANES
 from epicycle.errors import EpicycleError
 from epicycle.linear.linearise import Linearised, linearise
 from epicycle.linear.system import Linear
@@ -24,8 +23,6 @@ from epicycle.numerics.graphs import strong_components
 from epicycle.numerics.periodic.pencil import Pencil
 
 _MOST_STEPS, _MOST_ENTRIES, _FINEST = 7000, 200, 1e-10
-_MATRIX, _VECTOR = numba.float64[:, ::1], numba.float64[::1]
-_SIGNATURE = numba.void(_MATRIX, _MATRIX, _VECTOR, _MATRIX, *[numba.float64] * 3, numba.int64, numba.boolean)
 _MOST_LAPS = 10
 """Periods of the disease-free state in one call of the kernel. A slower one is left to the general solver."""
 _PER_DISTANCE = 2.0
@@ -82,12 +79,11 @@ class _Part:
         self.within, self.block = pencil.entries_within(members), pencil.block(members)
         block, plan, count = self.block, stage.plan, len(stage.problems)
         columns = block.rows, block.cols, plan.picks[self.within], plan.signs[self.within], block.scaled
-        self.layout = stage.layout(list(zip(*(each.tolist() for each in columns), strict=True)), block.size)
-        source, self.tabulated = lanes.kernel_source(self.layout)
-        self.kernel, self.lowest = (
-            compiling.generated(source, _SIGNATURE),
-            math.log(max(self.floor * self.rtol / 2, 1e-200)),
-        )
+        entries = [Entry(*fields) for fields in zip(*(each.tolist() for each in columns), strict=True)]
+        self.layout = stage.layout(entries, block.size)
+        self.tabulated = self.layout.tabulated
+        self.kernel = kernel_of(self.layout)
+        self.lowest = math.log(max(self.floor * self.rtol / 2, 1e-200))
         self.pending, self.inputs = np.arange(count), stage.rows
         self.work = np.full((self.layout.first_mean + len(self.tabulated), count), np.nan)
         self.roots, self.before = np.full((3, count), np.nan), np.full((self.layout.first_orbit, count), np.nan)
@@ -145,7 +141,7 @@ class _Part:
         )
         self.work[lanes.ROOT, columns] = np.where(guess == 0, -np.inf, np.maximum(np.log(guess), self.lowest))
         self.work[lanes.SLOPE, columns] = -block.period * len(set(block.rows[block.scaled].tolist())) / stays
-        self.work[lanes.FIRST_FREE : layout.first_orbit, columns] = 1.0
+        self.work[lanes.FIRST_VECTOR : layout.first_orbit, columns] = 1.0
 
     def _bound(self, confirmed: Array) -> tuple[Array, Array]:
         """The latest roots, and their errors as the last three meshes and the confirmation show them."""
@@ -175,7 +171,7 @@ class _Part:
     def _extrapolate(self) -> None:
         """The next mesh will move the root and the vector a sixteenth as far as this one did."""
         now = np.where(self.work[lanes.SPREAD] < np.inf, self.work[: len(self.before)], np.nan)
-        for row in (lanes.ROOT, *range(lanes.FIRST_FREE, len(now))):
+        for row in (lanes.ROOT, *range(lanes.FIRST_VECTOR, len(now))):
             ahead = now[row] + (now[row] - self.before[row]) / 16
             self.work[row] = np.where(ahead * now[row] > 0, ahead, self.work[row])
         self.before = now
@@ -195,7 +191,7 @@ class _Part:
             self._rewind(again)
             laps = 2 * _MOST_LAPS if again.any() else _MOST_LAPS
             confirm = bool(np.isfinite(self.roots[1:].sum(axis=0)).any())
-            searching = (self.work[lanes.FASTEST] <= 2.5) & np.isfinite(self.work[lanes.ROOT])
+            searching = (self.work[lanes.FASTEST] <= lanes.STABLE) & np.isfinite(self.work[lanes.ROOT])
             self._run(searching, edges, shared, slack, laps=laps, confirm=confirm)
             zero = (self.work[lanes.ROOT] == -np.inf) & bool(self.stage.orbit)
             self._run(zero, edges, shared, confirm=True)

@@ -10,7 +10,7 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.batch.equilibria import equilibria
 from epicycle.batch.problems import Problems
-from epicycle.compiled.lane_source import Layout
+from epicycle.compiled.lane_source import Entry, Layout
 from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.operations import JUMPS, KINKS
@@ -131,12 +131,22 @@ class Stage:
         seasonal = [each for each in _largest(self.roots, orbital) if each in timed and each in own]
         return [e for e in edge if e not in timed], [e for e in edge if e in timed], series, seasonal, watched
 
-    def layout(self, entries: Sequence[tuple[int, int, int, float, bool]], size: int) -> Layout:
+    def layout(self, entries: Sequence[Entry], size: int) -> Layout:
         constants, shared, series, seasonal, watched = self._parts
         guards = [each for each in self.guards if each not in constants]
         effects, nonlinear = self.plan.effects.outputs, bool(self.plan.demography.nonlinear.any())
         return Layout(
-            constants, shared, series, seasonal, self.orbit, effects, guards, watched, entries, size, nonlinear
+            constants=constants,
+            shared=shared,
+            series=series,
+            seasonal=seasonal,
+            orbit=self.orbit,
+            effects=effects,
+            guards=guards,
+            watched=watched,
+            entries=entries,
+            size=size,
+            nonlinear=nonlinear,
         )
 
     @cached_property

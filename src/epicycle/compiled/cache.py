@@ -29,21 +29,33 @@ from llvmlite import binding
 from numba.extending import register_jitable
 
 from epicycle import activity
-from epicycle.compiled import scalars
+from epicycle.compiled import scalars, tuples
+from epicycle.expressions.series import polynomial
 from epicycle.files import cache_folder, unfinished
 
 _LOCK = threading.RLock()
 _MANIFEST = "checksums"
 _OPTIONS = {"error_model": "numpy", "nogil": True}
+"""Division by zero gives infinity and does not raise, and threads can run side by side."""
+_FAST_MATH = {"contract", "arcp"}
+"""Fused multiply-adds and reciprocals. The other flags would assume that nothing is NaN or infinite."""
+_INNER = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+"""For what a template's entry calls. A call or a count of references in a loop would keep it from being vectorised."""
 
 FLOATS = numba.types.CPointer(numba.float64)
 RATES = numba.void(numba.float64, FLOATS, FLOATS, FLOATS)
 """The signature of a model's compiled functions: (t, state, inputs, out)."""
 
 
+@cache
+def _common_source() -> str:
+    """Of all that compiled code may call, and of this module, which holds the compiler's options."""
+    return "".join(inspect.getsource(each) for each in (scalars, tuples, polynomial, sys.modules[__name__]))
+
+
 def _key(*parts: object) -> str:
     machine = sys.version, numba.__version__, np.__version__, binding.get_host_cpu_features().flatten()
-    return hashlib.sha256(repr((parts, machine, inspect.getsource(scalars), _OPTIONS)).encode()).hexdigest()[:32]
+    return hashlib.sha256(repr((parts, machine, _common_source())).encode()).hexdigest()[:32]
 
 
 def _checksums(folder: Path) -> str:
@@ -59,7 +71,8 @@ def _intact(entry: Path) -> bool:
 
 
 def _build_in(folder: Path, build: Callable[[bool], Any]) -> Any:
-    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    before = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder)
     try:
         return build(True)
     finally:
@@ -105,14 +118,13 @@ _NAMES = {
     "power": math.pow,
     "np": np,
     "gammaincc": register_jitable(scalars.gammaincc),
+    "polynomial": register_jitable(forceinline=True, _nrt=False)(polynomial),
     "series": register_jitable(inline="always")(scalars.series),
 }
 
 
-@cache
-def generated(source: str, signature: Any = RATES) -> Any:
-    """The function `f` of generated source: a C callback for RATES, and else a function for Python."""
-    key = _key(source, str(signature))
+def _module_of(source: str, key: str) -> types.ModuleType:
+    """Run generated source as a module. Numba finds it again by its name when it loads machine code."""
     path = cache_folder() / f"{key}.py"
     # Numba wants a source file beside its cache. What runs is the text in memory, never that file.
     with contextlib.suppress(OSError):
@@ -122,10 +134,43 @@ def generated(source: str, signature: Any = RATES) -> Any:
     module = sys.modules.setdefault(f"epicycle_{key}", types.ModuleType(f"epicycle_{key}"))
     vars(module).update(_NAMES)
     exec(compile(source, path, "exec"), vars(module))
+    return module
+
+
+@cache
+def generated(source: str, signature: Any = RATES) -> Any:
+    """The function `f` of generated source: a C callback for RATES, and else a function for Python."""
+    key = _key(source, str(signature))
+    function = _module_of(source, key).f
 
     def build(keep: bool) -> Any:
         if signature is RATES:
-            return numba.cfunc(signature, cache=keep, error_model="numpy")(module.f)
-        return numba.njit(signature, cache=keep, fastmath={"contract", "arcp"}, **_OPTIONS)(module.f)
+            return numba.cfunc(signature, cache=keep, error_model="numpy")(function)
+        return numba.njit(signature, cache=keep, fastmath=_FAST_MATH, **_OPTIONS)(function)
 
-    return _cached(_key(key, _stamp(module.f)), build)
+    return _cached(_key(key, _stamp(function)), build)
+
+
+@cache
+def linked(entry: Callable[..., Any], source: str, signature: Any) -> Any:
+    """`entry` compiled in a copy of its module, the template, in which `source` has defined some names anew.
+
+    Only `entry` may allocate arrays. The other functions of the copy are compiled into it.
+    """
+    template = sys.modules[entry.__module__]
+    key = _key(inspect.getsource(template), entry.__name__, source, str(signature))
+    module = _module_of(source, key)
+    names = vars(module)
+    for name, value in vars(template).items():
+        if inspect.isfunction(value) and value.__module__ == template.__name__:
+            value = types.FunctionType(value.__code__, names)
+        names.setdefault(name, value)
+    function = types.FunctionType(entry.__code__, names)
+    for name, value in list(names.items()):
+        if inspect.isfunction(value) and value.__globals__ is names:
+            names[name] = numba.njit(fastmath=_FAST_MATH, **_OPTIONS, **_INNER)(value)
+
+    def build(keep: bool) -> Any:
+        return numba.njit(signature, cache=keep, fastmath=_FAST_MATH, **_OPTIONS)(function)
+
+    return _cached(_key(key, _stamp(function)), build)

@@ -5,16 +5,15 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from epicycle.expressions.series import polynomial
+
 PLAIN = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "erfc", "lgamma")
 
 
 def series(table: Any, first: int, count: int, powers: int, slots: float) -> float:
     """A periodic piecewise polynomial, whose coefficients start at table[first], at a place in its slots."""
     piece = math.floor(slots)
-    start, value = first + piece % count * powers, 0.0
-    for power in range(powers - 1, -1, -1):
-        value = value * (slots - piece) + table[start + power]
-    return value
+    return polynomial(table, first + piece % count * powers, powers, slots - piece)
 
 
 def gammaincc(shape: float, z: float) -> float:

@@ -52,8 +52,8 @@ def statements(
     return lines
 
 
-def function_source(arguments: str, lines: Sequence[str]) -> str:
-    return f"def f({arguments}):\n" + "".join(f"    {line}\n" for line in lines)
+def function_source(arguments: str, lines: Sequence[str], name: str = "f") -> str:
+    return f"def {name}({arguments}):\n" + "".join(f"    {line}\n" for line in lines)
 
 
 @lru_cache(maxsize=64)

@@ -15,6 +15,17 @@ INTERPOLATIONS = ("linear", "step", "cubic")
 MOST_VALUES = 20_000
 
 
+def polynomial(table: Any, start: Any, powers: int, place: Any) -> Any:
+    """Σ table[start + k] × place^k over k < powers, by Horner's rule.
+
+    Every value of a series comes from here: on arrays, in plain Python, and compiled by Numba.
+    """
+    value = table[start + powers - 1]
+    for power in range(powers - 2, -1, -1):
+        value = value * place + table[start + power]
+    return value
+
+
 def pieces(values: Array, interpolation: str) -> Array:
     """Polynomial coefficients in the place along each piece, with the axes (..., piece, power)."""
     ahead = np.roll(values, -1, axis=-1) - values
@@ -50,11 +61,9 @@ class Series:
         return pieces(np.array(self.values), self.interpolation)
 
     def _on(self, piece: Array, place: Array) -> Array:
-        powers = self.coefficients[np.mod(piece, len(self.values)).astype(int)]
-        value = powers[..., -1]
-        for power in range(powers.shape[-1] - 2, -1, -1):
-            value = value * place + powers[..., power]
-        return value
+        powers = self.coefficients.shape[-1]
+        start = np.mod(piece, len(self.values)).astype(int) * powers
+        return polynomial(self.coefficients.ravel(), start, powers, place)
 
     def at(self, t: Any, period: float) -> Array:
         slots = np.asarray(t) * len(self.values) / period - self.offset
