@@ -16,7 +16,7 @@ from scipy.optimize import brentq
 
 import epicycle as ec
 from epicycle.batch.maps import write_map
-from epicycle.compiled import cache as compiling
+from epicycle.compiled import cache
 from epicycle.data.grids import open_grid
 
 DENGUE = ec.load("dengue-temperature")
@@ -54,12 +54,15 @@ def numba_recipe(trough=0.06, mu=1 / 30):
 
 
 def sweep():
-    model, values = (
-        ec.load("chikungunya-reunion"),
-        {"trough": np.linspace(0.02, 0.5, 400), "mu": np.linspace(1 / 40, 1 / 10, 250)},
-    )
-    kernels, generated = [], compiling.generated
-    compiling.generated = lambda *arguments: kernels.append(generated(*arguments)) or kernels[-1]
+    model = ec.load("chikungunya-reunion")
+    values = {"trough": np.linspace(0.02, 0.5, 400), "mu": np.linspace(1 / 40, 1 / 10, 250)}
+    kernels, linked = [], cache.linked
+
+    def remembered(*arguments):
+        kernels.append(linked(*arguments))
+        return kernels[-1]
+
+    cache.linked = remembered
     print(f"compiling: {seconds(lambda: ec.sweep(model, {k: v[:16] for k, v in values.items()}), 1):.1f} s")
     code = kernels[0].inspect_asm(kernels[0].signatures[0])
     print(f"packed multiply-adds in the kernel: {len(re.findall(r'vfn?m(add|sub)[0-9]+pd', code))}")

@@ -15,6 +15,7 @@ from epicycle.linear.disease_free import Demography
 _STEP = 1e5
 """The implicit step, in periods. It is all but Newton's, and unlike Newton's it keeps conserved totals."""
 _MOST_STEPS = 8
+"""Newton's method needs about four from a start that is near enough to be confirmed."""
 _SETTLED = 1e-11
 """The last step, relative to each compartment's own size."""
 _EMPTY = 1e-12
@@ -29,7 +30,8 @@ _MOST_DOUBLINGS = 30
 """The confirming run has at most 2 to this power of steps, as its rounding grows with their number."""
 
 
-def _times(matrices: Array, vectors: Array) -> Array:
+def _apply(matrices: Array, vectors: Array) -> Array:
+    """Each problem's matrix times its vector."""
     return np.einsum("kij,kj->ki", matrices, vectors)
 
 
@@ -41,17 +43,21 @@ def _end_of_run(jacobian: Array, slopes: Array, departure: Array) -> Array:
     slowest = np.where(np.abs(decay) > _NEUTRAL, decay, 1.0).min(axis=1)
     needed = np.log2(2 * _FORGOTTEN / np.abs(slowest))
     ends = (slowest > 0) & (needed <= _MOST_DOUBLINGS)
+    # Steps of 1 / (2 × fastest) are stable and overshoot nothing.
     # One step is d ↦ step d + gain. Applied to itself, it takes twice as many.
     step = np.eye(jacobian.shape[1]) + jacobian / (2 * fastest[:, None, None])
     gain = slopes / (2 * fastest[:, None])
     for _ in range(int(np.ceil(needed[ends].max(initial=0.0)))):
-        step, gain = step @ step, _times(step, gain) + gain
-    return np.where(ends[:, None], _times(step, departure) + gain, np.nan)
+        gain = _apply(step, gain) + gain
+        step = step @ step
+    return np.where(ends[:, None], _apply(step, departure) + gain, np.nan)
 
 
 def equilibria(demography: Demography, inputs: Inputs, start: Array, period: float) -> tuple[Array, Array]:
     """The states that the rows of `start` settle on, and the relative distances at which they were confirmed."""
-    state, free, times = start.copy(), demography.free, np.zeros(len(start))
+    state = start.copy()
+    free = demography.free
+    times = np.zeros(len(start))
     first_slopes = slopes = demography.slopes(inputs, times, state)
     if not slopes.any():
         return state, np.zeros(len(start))
@@ -60,7 +66,8 @@ def equilibria(demography: Demography, inputs: Inputs, start: Array, period: flo
         jacobian = np.nan_to_num(demography.jacobian_at(inputs, times, state))
         step = np.linalg.solve(damping - jacobian, slopes[..., None])[..., 0]
         state[:, free] += step
-        slopes, ends = demography.slopes(inputs, times, state), np.abs(state[:, free])
+        slopes = demography.slopes(inputs, times, state)
+        ends = np.abs(state[:, free])
         sizes = np.where(ends < _EMPTY * start[:, free], start[:, free], ends) + np.finfo(float).tiny
         if not (np.abs(step) > _SETTLED * sizes).any():
             break
@@ -69,7 +76,7 @@ def equilibria(demography: Demography, inputs: Inputs, start: Array, period: flo
     sound = np.isfinite(distances) & (state[:, free] >= -_EMPTY * sizes).all(axis=1)
     if demography.nonlinear.any():
         # That run was of the linearised equations, so they must hold all the way from the start.
-        missed = _end_of_run(jacobian, first_slopes - _times(jacobian, departure), np.zeros_like(departure))
+        missed = _end_of_run(jacobian, first_slopes - _apply(jacobian, departure), np.zeros_like(departure))
         sound &= (np.abs(departure) <= _NEAR * start[:, free]).all(axis=1)
         sound &= (np.abs(missed) <= _NEARLY_LINEAR * np.abs(departure) + _SETTLED * sizes).all(axis=1)
     return np.where(sound[:, None], state.clip(0), np.nan), distances

@@ -15,6 +15,8 @@ from epicycle.model.inner import InnerModel
 
 
 class Status(IntEnum):
+    """Why a problem has no answer, or OK. The numbers are those of the variable `status` in a dataset."""
+
     OK = 0
     MISSING_DATA = 1
     INVALID_MODEL = 2
@@ -35,9 +37,8 @@ class Problems:
         return len(next(iter({**self.parameters, **self.series}.values())))
 
     def some(self, rows: Array | slice) -> Problems:
-        parameters, series = (
-            {name: values[rows] for name, values in each.items()} for each in (self.parameters, self.series)
-        )
+        parameters = {name: values[rows] for name, values in self.parameters.items()}
+        series = {name: values[rows] for name, values in self.series.items()}
         return replace(self, parameters=parameters, series=series)
 
     def one(self, row: int) -> InnerModel:
@@ -47,9 +48,8 @@ class Problems:
     @cached_property
     def inputs(self) -> Inputs:
         """With an array for each parameter that varies, or that follows one that does."""
-        return Inputs(
-            *self.model.structure.constants({**self.model.settings, **self.parameters}), self.model.series_data
-        )
+        parameters, period = self.model.structure.constants({**self.model.settings, **self.parameters})
+        return Inputs(parameters=parameters, period=period, series=self.model.series_data)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,10 +65,21 @@ class Answers:
 
     @staticmethod
     def blank(count: int) -> Answers:
-        value, error, averaged = np.full((3, count), np.nan)
-        return Answers(value, error, averaged, np.full(count, Status.NO_ANSWER, np.int8), np.zeros(count, bool), [])
+        return Answers(
+            value=np.full(count, np.nan),
+            error=np.full(count, np.nan),
+            averaged=np.full(count, np.nan),
+            status=np.full(count, Status.NO_ANSWER, np.int8),
+            fast=np.zeros(count, bool),
+            reason=[],
+        )
 
     def put(self, rows: Array | slice, other: Answers) -> None:
-        for name in ("value", "error", "averaged", "status", "fast"):
-            getattr(self, name)[rows] = getattr(other, name)
-        self.reason.extend(other.reason[: 1 - len(self.reason)])
+        """Take the answers of `other` as those of `rows`."""
+        self.value[rows] = other.value
+        self.error[rows] = other.error
+        self.averaged[rows] = other.averaged
+        self.status[rows] = other.status
+        self.fast[rows] = other.fast
+        if not self.reason:
+            self.reason.extend(other.reason)

@@ -1,4 +1,7 @@
-"""Answer a batch: by the compiled kernel where it can vouch for the result, and else one by one."""
+"""Answer a batch: by the compiled kernel where it can vouch for the result, and else one by one.
+
+The modules of the kernel are imported late, so that a small batch never waits for Numba.
+"""
 
 from __future__ import annotations
 
@@ -17,9 +20,9 @@ from epicycle.threshold.numbers import number_of
 from epicycle.threshold.problem import problem_of
 
 WORTH_COMPILING = 200
-"""The fewest problems in all for which compiling pays."""
+"""The fewest problems in all for which compiling pays. Empirical."""
 _SMALLEST_GROUP = 4
-
+"""Fewer problems than this do not repay the making of a mesh and its tables. Empirical."""
 _MOST_READINGS = 4
 """Each reading needs a kernel of its own. The problems that are left are solved one by one."""
 
@@ -28,25 +31,24 @@ def _groups(problems: Problems) -> Iterator[tuple[Array, Problems]]:
     """The problems that can share a mesh, each group with its timing parameters set in its model."""
     from epicycle.batch.staging import timing_parameters
 
-    names, indices = list(problems.model.parameters), timing_parameters(problems)
+    names = list(problems.model.parameters)
+    indices = timing_parameters(problems)
     if not indices:
         yield np.arange(len(problems)), problems
         return
-    keys, labels = np.unique(
-        np.column_stack([problems.inputs.parameters[i] for i in indices]), axis=0, return_inverse=True
-    )
-    for key, rows in zip(
-        keys, np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1]), strict=True
-    ):
-        if len(rows) >= _SMALLEST_GROUP:
+    timings = np.column_stack([problems.inputs.parameters[index] for index in indices])
+    distinct, labels = np.unique(timings, axis=0, return_inverse=True)
+    rows_by_timing = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+    for timing, rows in zip(distinct.tolist(), rows_by_timing, strict=True):
+        if len(rows) < _SMALLEST_GROUP:
+            continue
+        fixed = {names[index]: value for index, value in zip(indices, timing, strict=True)}
+        group = problems.some(rows)
+        rest = {name: values for name, values in group.parameters.items() if name not in fixed}
+        if rest or group.series:
+            # The general solver will say what is wrong with a timing that the model refuses.
             with contextlib.suppress(EpicycleError):
-                fixed, group = (
-                    {names[i]: value for i, value in zip(indices, key.tolist(), strict=True)},
-                    problems.some(rows),
-                )
-                rest = {name: values for name, values in group.parameters.items() if name not in fixed}
-                if rest or group.series:
-                    yield rows, replace(group, model=group.model.varied(fixed), parameters=rest)
+                yield rows, replace(group, model=group.model.varied(fixed), parameters=rest)
 
 
 def _by_reading(problems: Problems, rows: Array) -> Iterator[tuple[Array, Problems]]:
@@ -81,14 +83,17 @@ def _general(problems: Problems, row: int, types: list[int] | None, answers: Ans
         found = number_of(model, problem, types, rtol=problems.rtol)
         outcome = found.value, found.error, methods.averaged_r0(problem), Status.OK
     except (EpicycleError, np.linalg.LinAlgError) as error:
-        outcome = np.nan, np.nan, np.nan, Status.INVALID_MODEL if isinstance(error, InputError) else Status.NO_ANSWER
-        answers.reason.extend([str(error).splitlines()[0]][: 1 - len(answers.reason)])
+        status = Status.INVALID_MODEL if isinstance(error, InputError) else Status.NO_ANSWER
+        outcome = np.nan, np.nan, np.nan, status
+        if not answers.reason:
+            answers.reason.append(str(error).splitlines()[0])
     answers.value[row], answers.error[row], answers.averaged[row], answers.status[row] = outcome
 
 
 def solve_compiled(problems: Problems, types: list[int] | None = None) -> Answers:
     """What the compiled kernel can vouch for. The other problems are left with `fast` false."""
-    answers, present = Answers.blank(len(problems)), _have_data(problems)
+    answers = Answers.blank(len(problems))
+    present = _have_data(problems)
     if problems.model.kind == "ode":
         for rows, alike in _by_reading(problems, np.flatnonzero(present)):
             part = Answers.blank(len(rows))

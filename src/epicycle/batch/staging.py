@@ -1,9 +1,15 @@
-"""Sort the parts of a model by how they vary across a batch, and lay out the kernel's inputs."""
+"""Sort the parts of a model by how they vary across a batch, and lay out the kernel's inputs.
+
+A node of the expressions is *timed* if it depends on time, and *own* if it differs between the problems. What is
+not timed is computed once for each problem, and what is not own once for each node of the mesh, both by NumPy.
+Only what is both is left to the kernel.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,10 +30,25 @@ from epicycle.model.timing import Timing
 from epicycle.numerics import mesh
 
 _WAVES = ("sin", "cos", "tan", "exp", "sinh", "cosh", "tanh", "erfc")
+"""Smooth functions that can make a narrow pulse, if their argument moves fast."""
+_STEEPEST_POWER = 8
+"""A higher power of a wave is a pulse, which needs a mesh of its own. Empirical."""
+_FEWEST_STEPS = 48
+"""In a period, on the coarsest mesh: four to a month. Empirical."""
 
 
 class Unsuited(Exception):
     """The compiled kernel could not vouch for its answers on these problems."""
+
+
+class _Parts(NamedTuple):
+    """As in `Layout`."""
+
+    constants: list[Expr]
+    shared: list[Expr]
+    series: dict[Expr, int]
+    seasonal: list[Expr]
+    watched: list[Expr]
 
 
 def _above(roots: Sequence[Expr], marked: Collection[Expr], *, but_series: bool = False) -> set[Expr]:
@@ -49,7 +70,16 @@ def _varying_leaves(problems: Problems) -> set[Expr]:
     inputs, names = problems.inputs, problems.model.structure.series
     leaves = {ex.parameter(index) for index, value in enumerate(inputs.parameters) if np.ndim(value)}
     leaves |= {ex.node("series", names.index(name), [ex.TIME]) for name in problems.series}
-    return leaves | ({ex.PERIOD} if np.ndim(inputs.period) else set())
+    if np.ndim(inputs.period):
+        leaves.add(ex.PERIOD)
+    return leaves
+
+
+def _is_steep(node: Expr) -> bool:
+    if node.op != "pow":
+        return False
+    exponent = node.args[1]
+    return exponent.op != "number" or abs(exponent.value) > _STEEPEST_POWER
 
 
 def timing_parameters(problems: Problems) -> list[int]:
@@ -59,8 +89,8 @@ def timing_parameters(problems: Problems) -> list[int]:
     direct = _above(roots, [ex.TIME], but_series=True)
     moving = [problems.model.structure.period, *wave_turns(problems.model.structure)]
     for each in ex.walk(roots, ex.ON_TIME):
-        steep = each.op == "pow" and not (each.args[1].op == "number" and abs(each.args[1].value) <= 8)
-        if each.op in JUMPS or ((each.op in KINKS or steep) and each in direct) or each.op in ("lgamma", "gammaincc"):
+        bends = (each.op in KINKS or _is_steep(each)) and each in direct
+        if bends or each.op in JUMPS or each.op in ("lgamma", "gammaincc"):
             moving.append(each)
     if not _varying_leaves(problems).isdisjoint(each for each in ex.walk(moving) if each.op == "series"):
         raise Unsuited
@@ -73,16 +103,26 @@ def _mean_error(state: DiseaseFree) -> float:
         return 0.0
     times, weights = mesh.quadrature(np.array([0.0, 1.0]) if state.edges is None else state.edges)
     best = state.at(times) + np.zeros((len(times), 1))
-    sizes, errors = weights @ best, weights @ np.abs(state.rough(times) - best)
+    sizes = weights @ best
+    errors = weights @ np.abs(state.rough(times) - best)
     return float((errors[sizes > 0] / sizes[sizes > 0]).sum())
 
 
 class Stage:
-    """For problems that share their timing parameters. `base` is the disease-free state of one of them."""
+    """For problems that share their timing parameters. `base` and `inputs` are those of one of them.
+
+    `own_state` says that the disease-free state differs between them. If it has seasons too, `orbit` holds its
+    equations. `rough` says that a kink can fall between the nodes of the mesh.
+    """
 
     def __init__(self, problems: Problems, base: DiseaseFree, inputs: Inputs) -> None:
-        self.problems, self.base, self.inputs, self.plan = problems, base, inputs, plan_of(problems.model.structure)
-        plan, structure, demography = self.plan, problems.model.structure, self.plan.demography
+        structure = problems.model.structure
+        self.problems = problems
+        self.base = base
+        self.inputs = inputs
+        self.plan = plan_of(structure)
+        demography = self.plan.demography
+
         varying = _varying_leaves(problems)
         starts = [structure.initial_program.outputs[index] for index in (*demography.needed, *structure.infected)]
         self.own_state = not varying.isdisjoint(ex.walk(demography.slopes.outputs + starts))
@@ -90,20 +130,29 @@ class Stage:
             raise Unsuited
         seasonal = [ex.state(int(index)) for index in demography.free] if demography.timing.varies else []
         self.orbit = dict(zip(seasonal, demography.slopes.outputs, strict=False)) if self.own_state else {}
-        idle = [plan.resting[i] for i in plan.imports] + [
-            e for e, bad in zip(plan.effects.outputs, plan.misplaced, strict=True) if bad
-        ]
-        # The guards must all be 0 or more: the rates without infection, and minus those that must vanish.
-        guards = [-each for each in idle + plan.carriers[1].outputs] + list(self.orbit)
-        self.guards = guards + ([] if structure.from_equations else plan.background[1].outputs)
-        self.roots = [*plan.effects.outputs, *self.guards, *self.orbit.values()]
+        if self.own_state:
+            varying |= {ex.state(index) for index in demography.needed}
+
+        self.guards = self._guards()
+        self.roots = [*self.plan.effects.outputs, *self.guards, *self.orbit.values()]
         self.timed = _above(self.roots, [ex.TIME, *seasonal])
-        self.own = _above(self.roots, varying | {ex.state(index) for index in demography.needed if self.own_state})
-        self.rough = any(each.op in KINKS | {"sqrt", "pow"} for each in self.timed & self.own)
-        by_state = {each.op for each in self.timed if each.depends & ex.ON_STATE}
-        if by_state & JUMPS:
+        self.own = _above(self.roots, varying)
+        on_state = {each.op for each in self.timed if each.depends & ex.ON_STATE}
+        if on_state & JUMPS:
             raise Unsuited
-        self.rough |= bool(by_state & KINKS)
+        in_kernel = {each.op for each in self.timed & self.own}
+        self.rough = bool(in_kernel & (KINKS | {"sqrt", "pow"}) or on_state & KINKS)
+
+    def _guards(self) -> list[Expr]:
+        """What must be 0 or more: minus the rates that must vanish, the orbit, and the rates without infection."""
+        plan = self.plan
+        imports = [plan.resting[index] for index in plan.imports]
+        misplaced = [effect for effect, is_so in zip(plan.effects.outputs, plan.misplaced, strict=True) if is_so]
+        guards = [-rate for rate in imports + misplaced + plan.carriers[1].outputs]
+        guards += self.orbit
+        if not self.problems.model.structure.from_equations:
+            guards += plan.background[1].outputs
+        return guards
 
     def _watched(self, orbital: set[Expr]) -> list[Expr]:
         """Quantities that must change by less than 1 from node to node, or else a pulse could hide between."""
@@ -113,40 +162,45 @@ class Stage:
                 if each.op in _WAVES:
                     watched.append(each.args[0])
                 elif each.op == "gate" and each.args[1].op == "gate":
+                    # A rate that is open between two limits: twice the place between them.
                     watched.append(2 * each.args[0] / (each.args[0] + each.args[1].args[0]))
         return watched
 
     @cached_property
-    def _parts(self) -> tuple[list[Expr], list[Expr], dict[Expr, int], list[Expr], list[Expr]]:
+    def _parts(self) -> _Parts:
         orbital = _above(self.roots, self.orbit)
         watched = self._watched(orbital)
         roots = self.roots + watched
-        timed, own = _above(roots, self.timed), _above(roots, self.own)
+        timed = _above(roots, self.timed)
+        own = _above(roots, self.own)
         series = {
-            e: self.inputs.series[e.value].coefficients.shape[-1]
-            for e in ex.walk(roots)
-            if e.op == "series" and e in own
+            each: self.inputs.series[each.value].coefficients.shape[-1]
+            for each in ex.walk(roots)
+            if each.op == "series" and each in own
         }
-        edge = _largest(roots, timed & own, stop=series)
-        seasonal = [each for each in _largest(self.roots, orbital) if each in timed and each in own]
-        return [e for e in edge if e not in timed], [e for e in edge if e in timed], series, seasonal, watched
+        computed_ahead = _largest(roots, timed & own, stop=series)
+        return _Parts(
+            constants=[each for each in computed_ahead if each not in timed],
+            shared=[each for each in computed_ahead if each in timed],
+            series=series,
+            seasonal=[each for each in _largest(self.roots, orbital) if each in timed and each in own],
+            watched=watched,
+        )
 
     def layout(self, entries: Sequence[Entry], size: int) -> Layout:
-        constants, shared, series, seasonal, watched = self._parts
-        guards = [each for each in self.guards if each not in constants]
-        effects, nonlinear = self.plan.effects.outputs, bool(self.plan.demography.nonlinear.any())
+        parts = self._parts
         return Layout(
-            constants=constants,
-            shared=shared,
-            series=series,
-            seasonal=seasonal,
+            constants=parts.constants,
+            shared=parts.shared,
+            series=parts.series,
+            seasonal=parts.seasonal,
             orbit=self.orbit,
-            effects=effects,
-            guards=guards,
-            watched=watched,
+            effects=self.plan.effects.outputs,
+            guards=[guard for guard in self.guards if guard not in parts.constants],
+            watched=parts.watched,
             entries=entries,
             size=size,
-            nonlinear=nonlinear,
+            nonlinear=bool(self.plan.demography.nonlinear.any()),
         )
 
     @cached_property
@@ -174,34 +228,35 @@ class Stage:
     @cached_property
     def rows(self) -> Array:
         """The kernel's inputs, with the axes (row, problem). A problem that must not run has NaN."""
-        problems, (constants, _, series, _, _) = self.problems, self._parts
-        names, count = problems.model.structure.series, len(problems)
-        values = [np.broadcast_to(each, count) for each in Program(constants).run(problems.inputs, 0.0, self.states)]
-        signed = set(self.plan.effects.outputs + self.guards)
-        rows = [np.where(v >= 0, v, np.nan) if each in signed else v for each, v in zip(constants, values, strict=True)]
-        for each in series:
-            rows += list(
-                pieces(problems.series[names[each.value]], self.inputs.series[each.value].interpolation)
-                .reshape(count, -1)
-                .T
-            )
+        problems, constants = self.problems, self._parts.constants
+        count = len(problems)
+        never_negative = set(self.plan.effects.outputs + self.guards)
+        rows = []
+        for constant, value in zip(constants, Program(constants).run(problems.inputs, 0.0, self.states), strict=True):
+            row = np.broadcast_to(value, count)
+            rows.append(np.where(row >= 0, row, np.nan) if constant in never_negative else row)
+        for series in self._parts.series:
+            values = problems.series[problems.model.structure.series[series.value]]
+            coefficients = pieces(values, self.inputs.series[series.value].interpolation)
+            rows.extend(coefficients.reshape(count, -1).T)
         return np.array(rows, dtype=float).reshape(-1, count)
 
     @cached_property
     def edges(self) -> Array:
         """The coarsest mesh. The lowest point of each shared season is an edge, where a negative rate would show."""
-        _, shared, series, _, _ = self._parts
-        features = Timing([*shared, *series]).over_period(self.inputs)
+        features = Timing([*self._parts.shared, *self._parts.series]).over_period(self.inputs)
         edges = mesh.merge(features.stops, features.extremes)
         if self.base.edges is not None and not self.own_state:
             edges = mesh.merge(edges, self.plan.demography.timing.over_period(self.inputs).stops)
-        return mesh.limit_width(edges, min(self.inputs.period / 48, float(np.diff(features.edges).max())))
+        return mesh.limit_width(edges, min(self.inputs.period / _FEWEST_STEPS, float(np.diff(features.edges).max())))
 
     def shared(self, edges: Array) -> Array:
-        constants, shared, series, _, _ = self._parts
+        """The table of what all problems share, with a row for each node of the mesh."""
+        parts = self._parts
         times = mesh.points(edges, np.array([0.0, 0.5, 1.0])).ravel()
-        columns, first = [Program(shared)(self.inputs, times, self.base.at(times))], len(constants)
-        for each, powers in series.items():
+        columns = [Program(parts.shared)(self.inputs, times, self.base.at(times))]
+        first = len(parts.constants)
+        for each, powers in parts.series.items():
             given = self.inputs.series[each.value]
             piece, place = np.divmod(times * len(given.values) / self.inputs.period - given.offset, 1.0)
             columns.append(np.column_stack([first + piece % len(given.values) * powers, place]))
