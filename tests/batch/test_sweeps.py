@@ -118,7 +118,7 @@ def test_uncertainty_of_a_ratio_of_lognormals(cli):
 
 def test_the_cache_is_used_and_a_damaged_or_unwritable_one_costs_only_time(tmp_path):
     script = (
-        "from epicycle.numerics.compiling import generated; import numba\n"
+        "from epicycle.compiled.cache import generated; import numba\n"
         "f = generated('def f(x):\\n    return 2 * x\\n', numba.float64(numba.float64))\n"
         "print(f(2.0), sum(f.stats.cache_hits.values()))"
     )
