@@ -151,6 +151,19 @@ def generated(source: str, signature: Any = RATES) -> Any:
     return _cached(_key(key, _stamp(function)), build)
 
 
+def _link(template: types.ModuleType, module: types.ModuleType) -> None:
+    """Give `module` all the names of `template` that it lacks, and let Numba compile its functions."""
+    names = vars(module)
+    for name, value in vars(template).items():
+        if inspect.isfunction(value) and value.__module__ == template.__name__:
+            # The same code, which looks up its global names in `module`.
+            value = types.FunctionType(value.__code__, names)
+        names.setdefault(name, value)
+    for name, value in list(names.items()):
+        if inspect.isfunction(value) and value.__globals__ is names:
+            names[name] = numba.njit(fastmath=_FAST_MATH, **_OPTIONS, **_INNER)(value)
+
+
 @cache
 def linked(entry: Callable[..., Any], source: str, signature: Any) -> Any:
     """`entry` compiled in a copy of its module, the template, in which `source` has defined some names anew.
@@ -159,18 +172,13 @@ def linked(entry: Callable[..., Any], source: str, signature: Any) -> Any:
     """
     template = sys.modules[entry.__module__]
     key = _key(inspect.getsource(template), entry.__name__, source, str(signature))
-    module = _module_of(source, key)
-    names = vars(module)
-    for name, value in vars(template).items():
-        if inspect.isfunction(value) and value.__module__ == template.__name__:
-            value = types.FunctionType(value.__code__, names)
-        names.setdefault(name, value)
-    function = types.FunctionType(entry.__code__, names)
-    for name, value in list(names.items()):
-        if inspect.isfunction(value) and value.__globals__ is names:
-            names[name] = numba.njit(fastmath=_FAST_MATH, **_OPTIONS, **_INNER)(value)
+    # Another thread that ran the same source meanwhile would put plain functions back under the compiler's feet.
+    with _LOCK:
+        module = _module_of(source, key)
+        _link(template, module)
+        function = types.FunctionType(entry.__code__, vars(module))
 
-    def build(keep: bool) -> Any:
-        return numba.njit(signature, cache=keep, fastmath=_FAST_MATH, **_OPTIONS)(function)
+        def build(keep: bool) -> Any:
+            return numba.njit(signature, cache=keep, fastmath=_FAST_MATH, **_OPTIONS)(function)
 
-    return _cached(_key(key, _stamp(function)), build)
+        return _cached(_key(key, _stamp(function)), build)
