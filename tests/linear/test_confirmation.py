@@ -188,7 +188,7 @@ def test_the_adjoint_knows_what_it_inherits(monkeypatch):
     model = build(flows, parameters={"b": 1})
     found = linearise(model)
     number = number_of(model, found.linear, None, rtol=1e-5)
-    members, solution = number.detail
+    members, solution = number.mode.members, number.mode.solution
     adjoint = Adjoint(model, found.plan, found.state, found.linear.pencil, members, number.value)
     elasticities = adjoint.on(solution.fine, solution.units)
     # R0 is b + 1, so the elasticity is 1/2.

@@ -5,13 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar, Literal
 
 import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import NoAnswerError
+from epicycle.linear.curves import daily_times, relative_inflows
 from epicycle.model.calendar import Calendar
 from epicycle.numerics import mesh
+from epicycle.numerics.graphs import strong_components
 
 TAIL = 1e-13
 """The share of a kernel's integral that may be left out."""
@@ -50,6 +53,9 @@ class Kernel:
     moving: Callable[[Array, float], tuple[Array, Array]] | None = None
     backwards: bool = False
 
+    kind: ClassVar[Literal["renewal"]] = "renewal"
+    has_orbit_error: ClassVar[bool] = False
+
     @property
     def period(self) -> float:
         return self.calendar.period
@@ -71,6 +77,56 @@ class Kernel:
         matrix = np.zeros((len(self.names),) * 2, dtype=values.dtype)
         np.add.at(matrix, (self.rows, self.cols), values)
         return matrix
+
+    def cycles(self, entries: Array | None = None) -> list[Array]:
+        """The irreducible sets of compartments that hold a cycle of `entries`, or of any entries."""
+        live = self.means > 0
+        if entries is not None:
+            live &= entries
+        rows, cols = self.rows[live], self.cols[live]
+        components = strong_components(len(self.names), rows, cols)
+        return [members for members in components if (np.isin(rows, members) & np.isin(cols, members)).any()]
+
+    def parts(self) -> list[KernelPart]:
+        found = [KernelPart(self, members) for members in self.cycles()]
+        return [part for part in found if part.counted.any()]
+
+    def curve_times(self) -> Array:
+        return daily_times(self.period, self.edges)
+
+    def transmission(self, times: Array) -> dict[str, Array]:
+        masses, new = Folded(self, self.ages(0.0)).masses(times), self.scaled
+        return relative_inflows(self.names, self.rows[new], masses[:, new], self.means[new])
+
+
+def counted_part(matrix: Array, counted: Array) -> Array:
+    """The operator from one counted infection to the next, through any number of others."""
+    if counted.all():
+        return matrix
+    rest = ~counted
+    through = np.linalg.solve(np.eye(rest.sum()) - matrix[np.ix_(rest, rest)], matrix[np.ix_(rest, counted)])
+    return matrix[np.ix_(counted, counted)] + matrix[np.ix_(counted, rest)] @ through
+
+
+@dataclass(frozen=True, eq=False)
+class KernelPart:
+    """A kernel on the irreducible set of compartments `members`."""
+
+    kernel: Kernel
+    members: Array
+
+    @property
+    def counted(self) -> Array:
+        return np.isin(self.members, self.kernel.rows[self.kernel.scaled])
+
+    def assemble(self, blocks: Array) -> Array:
+        """The operator on counted infections, from one square block for each entry of the kernel."""
+        kernel, size = self.kernel, blocks.shape[-1]
+        whole = np.zeros((len(self.members), size, len(self.members), size), dtype=blocks.dtype)
+        for row, col, block in zip(kernel.rows, kernel.cols, blocks, strict=True):
+            if row in self.members and col in self.members:
+                whole[np.searchsorted(self.members, row), :, np.searchsorted(self.members, col)] += block
+        return counted_part(whole.reshape(len(self.members) * size, -1), np.repeat(self.counted, size))
 
 
 class Folded:

@@ -18,7 +18,7 @@ from epicycle.expressions.program import Program
 from epicycle.expressions.vanishing import vanishing
 from epicycle.linear.disease_free import Demography, DiseaseFree, no_orbit
 from epicycle.linear.imports import imports_of
-from epicycle.linear.system import Linear
+from epicycle.linear.system import Linear, Stepped
 from epicycle.model.inner import InnerModel
 from epicycle.model.periodicity import fast_cycles, require_periodic
 from epicycle.model.reading.source import ModelError
@@ -312,7 +312,7 @@ def linearise(model: InnerModel, tolerance: float = 1e-10, start: Array | None =
     rough = None if state.rough is None else sampler(state.rough)
     pencil = Pencil(len(model.infected), plan.rows, plan.cols, plan.new, sampler(state.at), edges, means, rough)
     return Linearised(
-        Linear(model.infected, pencil, model.calendar, discrete),
+        (Stepped if discrete else Linear)(model.infected, pencil, model.calendar),
         plan,
         state,
         notes + _silence(model, plan, pencil, state),

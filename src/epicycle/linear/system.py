@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import InputError
+from epicycle.linear.curves import daily_times, relative_inflows
 from epicycle.model.calendar import Calendar
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic.pencil import Pencil, time_means
@@ -20,15 +21,19 @@ _SCAN = 1024
 
 @dataclass(frozen=True, eq=False)
 class Linear:
-    """The scaled entries of `pencil` are those of F, and the others those of -V.
-
-    In `discrete` time they are the entries of A and B in J(t + 1) = (A(t) + B(t)) J(t).
-    """
+    """The `Problem` J' = (F(t) - V(t)) J. The scaled entries of `pencil` are F's, and the others are -V's."""
 
     names: tuple[str, ...]
     pencil: Pencil
     calendar: Calendar
-    discrete: bool = False
+
+    kind: ClassVar[Literal["ode", "matrix"]] = "ode"
+    discrete: ClassVar[bool] = False
+    backwards: ClassVar[bool] = False
+
+    @property
+    def has_orbit_error(self) -> bool:
+        return self.pencil.rough is not None
 
     @property
     def receivers(self) -> list[int]:
@@ -40,6 +45,26 @@ class Linear:
         counted = np.zeros(len(self.names), dtype=bool)
         counted[list(types)] = True
         return replace(self, pencil=replace(self.pencil, scaled=self.pencil.scaled & counted[self.pencil.rows]))
+
+    def parts(self) -> list[Pencil]:
+        return [self.pencil.block(members) for members in self.pencil.cycles()]
+
+    def curve_times(self) -> Array:
+        return daily_times(self.calendar.period, self.pencil.edges)
+
+    def transmission(self, times: Array) -> dict[str, Array]:
+        pencil, new = self.pencil, self.pencil.scaled
+        return relative_inflows(self.names, pencil.rows[new], pencil.sample(times)[:, new], pencil.means[new])
+
+
+class Stepped(Linear):
+    """The `Problem` J(t + 1) = (A(t) + B(t)) J(t). The scaled entries of `pencil` are A's, and the others are B's."""
+
+    kind = "matrix"
+    discrete = True
+
+    def curve_times(self) -> Array:
+        return self.pencil.edges
 
 
 def matrix_function(function: Any, label: str) -> Callable[..., Array]:

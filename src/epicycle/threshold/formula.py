@@ -12,6 +12,7 @@ import sympy as sp
 
 from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError
+from epicycle.linear.kernel import Kernel
 from epicycle.linear.linearise import linearise
 from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
@@ -94,18 +95,16 @@ class _Derivation:
         model, problem = self.model, self.problem
         if len(model.infected) > _MOST_COMPARTMENTS:
             raise NoAnswerError(f"formulas are limited to {_MOST_COMPARTMENTS} infected compartments")
-        if model.kind == "renewal":
-            from epicycle.threshold.methods.collocation import cycles
-
+        if isinstance(problem, Kernel):
             rates = self.symbols.convert(model.structure.rates)
-            for flow, rate, mean in zip(model.structure.flows, rates, problem.means, strict=True):  # type: ignore[union-attr]
+            for flow, rate, mean in zip(model.structure.flows, rates, problem.means, strict=True):
                 season, delay = sp.factor_terms(rate).as_independent(X, as_Add=False)
                 if delay.has(T):
                     raise NoAnswerError("the kernel is not a function of t times a function of x")
                 link = (flow.target or 0, flow.source or 0, True)
                 self.delays[link] = delay
                 self._add(link, season * age_integral(delay, sp.Integer(1)), mean, flow.name)
-            return cycles(problem)  # type: ignore[arg-type]
+            return problem.cycles()
         found = linearise(model)
         plan, pencil = found.plan, found.linear.pencil
         known = disease_free_state(model, found, self.symbols, self.notes) if model.kind == "ode" else {}

@@ -10,13 +10,14 @@ from typing import Any
 
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.linear.linearise import linearise
+from epicycle.linear.problem import Problem
 from epicycle.model.inner import InnerModel
 from epicycle.model.printing import written_rates
 from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.check import disease_free_ranges
 from epicycle.threshold.methods import choice as methods
 from epicycle.threshold.methods.estimate import Estimate, NoDecay, check_rtol
-from epicycle.threshold.problem import Problem, Subject, converged, orbit_tolerance, problem_of, type_indices, within
+from epicycle.threshold.problem import Subject, converged, orbit_tolerance, problem_of, type_indices, within
 from epicycle.threshold.verify import Verification, verification
 
 MOST_TYPES = 20

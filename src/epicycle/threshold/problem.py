@@ -8,10 +8,10 @@ from typing import Protocol
 from epicycle.errors import InputError, NoAnswerError, listing, unknown, warn
 from epicycle.expressions.parser import canonical
 from epicycle.linear.age_system import AgeSystem
-from epicycle.linear.kernel import Kernel
 from epicycle.linear.linearise import linearise
+from epicycle.linear.problem import Problem
 from epicycle.linear.renewal import kernel_of
-from epicycle.linear.system import Linear, LinearSystem
+from epicycle.linear.system import LinearSystem
 from epicycle.model.inner import InnerModel
 from epicycle.model.model import Model
 from epicycle.model.periodicity import fast_cycles
@@ -19,7 +19,6 @@ from epicycle.threshold.doubts import warnings_for
 from epicycle.threshold.methods.estimate import Estimate
 
 Subject = Model | LinearSystem | AgeSystem
-Problem = Linear | Kernel
 
 
 def problem_of(subject: Subject, rtol: float, *, quiet: bool = False) -> Problem:
@@ -60,7 +59,7 @@ def within(estimate: Estimate, rtol: float, what: str) -> Estimate:
 def converged(subject: Subject, problem: Problem, solve: Callable[[Problem], Estimate], rtol: float) -> Estimate:
     """`solve(problem)`, once more with a finer disease-free orbit if that is what falls short."""
     estimate = solve(problem)
-    if estimate.error > rtol * estimate.value and isinstance(problem, Linear) and problem.pencil.rough:
+    if estimate.error > rtol * estimate.value and problem.has_orbit_error:
         return solve(problem_of(subject, rtol / 1000, quiet=True))
     return estimate
 

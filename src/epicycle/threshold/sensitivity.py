@@ -12,15 +12,13 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.errors import EpicycleError, InputError, NoAnswerError
 from epicycle.linear.linearise import plan_of
-from epicycle.linear.system import Linear
 from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic import floquet
 from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.adjoint import Adjoint, Elasticities
-from epicycle.threshold.methods import choice as methods
-from epicycle.threshold.methods.estimate import Estimate
+from epicycle.threshold.methods.modes import FloquetMode
 from epicycle.threshold.numbers import Types, number_of
 from epicycle.threshold.problem import orbit_tolerance, problem_of, type_indices
 
@@ -64,10 +62,10 @@ class Sensitivity(Result):
         return {"parameter": names} | {key: [column.get(name) for name in names] for key, column in columns.items()}
 
 
-def _by_adjoint(model: InnerModel, linear: Linear, found: Estimate) -> tuple[Elasticities, Array]:
-    plan, (members, solution) = plan_of(model.structure), found.detail
+def _by_adjoint(model: InnerModel, mode: FloquetMode, value: float) -> tuple[Elasticities, Array]:
+    plan, solution = plan_of(model.structure), mode.solution
     state = plan.demography.solve(model, orbit_tolerance(1e-8), explain=True)
-    adjoint, steps = Adjoint(model, plan, state, linear.pencil, members, found.value), solution.fine
+    adjoint, steps = Adjoint(model, plan, state, mode.pencil, mode.members, value), solution.fine
     with np.errstate(all="ignore"):
         rough, fine = (adjoint.on(each, solution.units) for each in (solution.coarse, steps))
         while True:
@@ -125,8 +123,8 @@ def sensitivity(model: Model, types: Types | None = None) -> Sensitivity:
             "a change favours. Move one of them a little with --set"
         )
     totals, errors, times, by_time = np.full(len(names), np.nan), np.zeros(len(names)), np.zeros(0), {}
-    if isinstance(problem, Linear) and methods.kind(problem) == "ode":
-        adjoint, errors = _by_adjoint(model, problem if indices is None else problem.counting(indices), found)
+    if isinstance(found.mode, FloquetMode):
+        adjoint, errors = _by_adjoint(model, found.mode, found.value)
         totals, times = adjoint.totals, adjoint.times
         by_time = {
             n: d for n, d, total in zip(names, adjoint.density, totals, strict=True) if d.any() and math.isfinite(total)

@@ -6,10 +6,11 @@ import math
 from dataclasses import dataclass
 
 from epicycle.errors import EpicycleError, NoAnswerError
+from epicycle.linear.problem import Problem
 from epicycle.model.inner import InnerModel
 from epicycle.threshold.methods import choice as methods
 from epicycle.threshold.methods.estimate import Estimate
-from epicycle.threshold.problem import Problem, Subject
+from epicycle.threshold.problem import Subject
 from epicycle.threshold.verify_orbit import check_orbit
 
 

@@ -1,80 +1,119 @@
-"""Which method computes what, for each kind of problem."""
+"""Which method computes what. This is where a method or a kind of problem is added.
+
+Each kind of problem has one `Solver`, which answers every question and is the default for R0. A `Method` is a
+further way to R0, which users choose by name. Both are plain modules, and mypy checks them against the protocols.
+To add a method, write a module with the four members of `Method`, and give it a line in `_METHODS`. Every such
+module is imported at the start, so it should import SciPy inside its functions.
+"""
 
 from __future__ import annotations
 
-import importlib
 from numbers import Integral
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
-from epicycle.errors import InputError, listing, unknown
+from epicycle.errors import InputError, listing, option_name, unknown, wrong_type
 from epicycle.linear.kernel import Kernel
-from epicycle.threshold.methods import averaged
+from epicycle.linear.problem import Problem
+from epicycle.linear.system import Linear
+from epicycle.threshold.methods import collocation, discrete, discretization, floquet, fourier, perturbation
 from epicycle.threshold.methods.estimate import Estimate
-from epicycle.threshold.problem import Problem
 
-METHODS = ("floquet", "discretization", "fourier", "perturbation")
-_BY_KIND = {
-    "ode": ("floquet", METHODS),
-    "renewal": ("collocation", METHODS[1:]),
-    "matrix": ("discrete", METHODS[:2]),
+_Kind = TypeVar("_Kind", bound=Problem, contravariant=True)
+
+
+class Solver(Protocol[_Kind]):
+    METHOD: str
+    """The name under which users know it."""
+
+    def require_decay(self, problem: _Kind, /) -> None:
+        """Raise NoDecay unless the cases die away without the infections that count as new."""
+
+    def reproduction_number(self, problem: _Kind, rtol: float, /) -> Estimate:
+        """R0 and its mode, after `require_decay`."""
+
+    def growth_rate(self, problem: _Kind, rtol: float, /) -> Estimate:
+        """The growth per unit of time, and its mode."""
+
+    def averaged_r0(self, problem: _Kind, /) -> float:
+        """R0 with each rate replaced by its mean."""
+
+
+class Method(Protocol):
+    KINDS: frozenset[str]
+    """The kinds of problem that it applies to."""
+
+    ORDERS: range
+    """The orders that users may fix."""
+
+    def converged(self, problem: Problem, rtol: float, /) -> Estimate:
+        """The best R0 that refining reaches. The caller checks its error against `rtol`."""
+
+    def at_order(self, problem: Problem, order: int, /) -> float:
+        """R0 at one order, without an error."""
+
+
+_FOR_EQUATIONS: Solver[Linear] = floquet
+_FOR_MATRICES: Solver[Linear] = discrete
+_FOR_KERNELS: Solver[Kernel] = collocation
+_SOLVERS: dict[str, Solver[Any]] = {"ode": _FOR_EQUATIONS, "matrix": _FOR_MATRICES, "renewal": _FOR_KERNELS}
+
+_METHODS: dict[str, Method] = {
+    "discretization": discretization,
+    "fourier": fourier,
+    "perturbation": perturbation,
 }
-"""The module that solves each kind by default, and the methods that apply, the default first."""
 
-
-def kind(problem: Problem) -> str:
-    return "renewal" if isinstance(problem, Kernel) else "matrix" if problem.discrete else "ode"
+METHODS = tuple(dict.fromkeys([*(solver.METHOD for solver in _SOLVERS.values()), *_METHODS]))
 
 
 def applicable(problem: Problem) -> tuple[str, ...]:
-    return _BY_KIND[kind(problem)][1]
+    """The names of the methods that apply, the default first."""
+    others = [name for name, method in _METHODS.items() if problem.kind in method.KINDS]
+    return tuple(dict.fromkeys([_SOLVERS[problem.kind].METHOD, *others]))
 
 
-def _module(name: str) -> Any:
-    return importlib.import_module(f"epicycle.threshold.methods.{name}")
-
-
-def _default(problem: Problem) -> Any:
-    return _module(_BY_KIND[kind(problem)][0])
+def _check_order(method: str, order: int) -> None:
+    if method not in _METHODS:
+        raise InputError(f"{option_name('order')} needs {option_name('method')} with one of: {listing(_METHODS)}")
+    orders = _METHODS[method].ORDERS
+    if not isinstance(order, Integral) or order not in orders:
+        raise InputError(f"the order of the {method} method must be from {orders[0]} to the limit of {orders[-1]:,}")
 
 
 def choose(problem: Problem, method: str, order: int | None) -> str:
     """The method that `method` stands for, once it is known to apply."""
+    if not isinstance(method, str):
+        raise wrong_type("method", 'a name, such as "fourier"', method)
     if method not in ("auto", *METHODS):
         raise unknown("method", method, ("auto", *METHODS))
     methods = applicable(problem)
     if method not in ("auto", *methods):
-        raise InputError(f"the {method} method does not apply to a {kind(problem)} model. These do: {listing(methods)}")
+        raise InputError(f"the {method} method does not apply to a {problem.kind} model. These do: {listing(methods)}")
     if order is not None:
-        if method in ("auto", "floquet"):
-            raise InputError(f"--order needs --method with one of: {listing(METHODS[1:])}")
-        orders = _module(method).ORDERS
-        if not isinstance(order, Integral) or order not in orders:
-            raise InputError(
-                f"the order of the {method} method must be from {orders[0]} to the limit of {orders[-1]:,}"
-            )
+        _check_order(method, order)
     return methods[0] if method == "auto" else method
 
 
 def reproduction_number(problem: Problem, method: str, order: int | None, rtol: float) -> Estimate:
     """With an order, the error is the distance from the converged value."""
-    if order is None and method == applicable(problem)[0]:
-        return _default(problem).reproduction_number(problem, rtol)
-    require_decay(problem)
+    solver = _SOLVERS[problem.kind]
+    if order is None and method == solver.METHOD:
+        return solver.reproduction_number(problem, rtol)
+    solver.require_decay(problem)
     if order is None:
-        return _module(method).converged(problem, rtol)
-    value, limit = _module(method).at_order(problem, order), _default(problem).reproduction_number(problem, rtol)
-    return Estimate(value, abs(value - limit.value) + limit.error)
+        return _METHODS[method].converged(problem, rtol)
+    value = _METHODS[method].at_order(problem, order)
+    limit = solver.reproduction_number(problem, rtol)
+    return Estimate(value=value, error=abs(value - limit.value) + limit.error)
 
 
 def require_decay(problem: Problem) -> None:
-    _default(problem).require_decay(problem)
+    _SOLVERS[problem.kind].require_decay(problem)
 
 
 def growth_rate(problem: Problem, rtol: float) -> Estimate:
-    return _default(problem).growth_rate(problem, rtol)
+    return _SOLVERS[problem.kind].growth_rate(problem, rtol)
 
 
 def averaged_r0(problem: Problem) -> float:
-    if isinstance(problem, Kernel):
-        return averaged.spectral_radius(problem.matrix(problem.means))
-    return averaged.averaged(problem.pencil, problem.discrete)
+    return _SOLVERS[problem.kind].averaged_r0(problem)

@@ -7,39 +7,31 @@ The integral over age is cut at every jump of the kernel and at every edge, so i
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import NoAnswerError
-from epicycle.linear.kernel import Ages, Folded, Kernel
+from epicycle.linear.curves import DAYS
+from epicycle.linear.kernel import Ages, Folded, Kernel, counted_part
 from epicycle.numerics import mesh
-from epicycle.numerics.graphs import strong_components
-from epicycle.numerics.periodic.perron import Perron, perron
+from epicycle.numerics.graphs import related
 from epicycle.numerics.piecewise import Piecewise, lagrange, locate
 from epicycle.numerics.roots import Root, decreasing_root
+from epicycle.threshold.methods.averaged import spectral_radius
 from epicycle.threshold.methods.estimate import Estimate, NoDecay, largest
 
+if TYPE_CHECKING:
+    # SciPy is slow to import, so it and `perron` are imported only by the functions that use them.
+    from epicycle.numerics.periodic.perron import Perron
+
+METHOD = "discretization"
+
 MOST_UNKNOWNS = 4096
-
-
-def cycles(kernel: Kernel, entries: Array | None = None) -> list[Array]:
-    """The irreducible sets of compartments that hold a cycle of `entries`."""
-    live = (kernel.means > 0) & (True if entries is None else entries)
-    rows, cols = kernel.rows[live], kernel.cols[live]
-    parts = strong_components(len(kernel.names), rows, cols)
-    return [members for members in parts if (np.isin(rows, members) & np.isin(cols, members)).any()]
-
-
-def counted_part(matrix: Array, counted: Array) -> Array:
-    """The operator from one counted infection to the next, through any number of others."""
-    if counted.all():
-        return matrix
-    rest = ~counted
-    through = np.linalg.solve(np.eye(rest.sum()) - matrix[np.ix_(rest, rest)], matrix[np.ix_(rest, counted)])
-    return matrix[np.ix_(counted, counted)] + matrix[np.ix_(counted, rest)] @ through
+"""The operator is a dense matrix, which takes 134 MB at this size."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +67,36 @@ class Discretised:
         return Piecewise(self.edges, mesh.gauss(self.degree)[0], values)
 
 
+@dataclass(frozen=True, eq=False)
+class KernelMode:
+    """The `Mode` of a kernel, with the operator on the finest mesh that was used."""
+
+    operator: Discretised
+
+    def growth_by_time(self, rate: float) -> tuple[Array, Array]:
+        from epicycle.numerics.periodic.perron import perron
+
+        times = np.linspace(0, self.operator.folded.kernel.period, DAYS + 1)
+        incidence = self.operator.function(perron(self.operator.matrix(rate)).right)(times).sum(axis=1)
+        return (times[1:] + times[:-1]) / 2, np.diff(np.log(incidence)) / np.diff(times) + rate
+
+    def eigenfunction(self, value: float, times: Array, level: int, *, adjoint: bool) -> tuple[Array, Array]:
+        from epicycle.numerics.periodic.perron import perron
+
+        kernel, degree = self.operator.folded.kernel, self.operator.degree
+        live = kernel.means > 0
+        members = related(kernel.rows[live], kernel.cols[live], self.operator.members, upstream=adjoint)
+        # The operator is on the halved mesh, so every second edge gives level 0.
+        edges = mesh.split(self.operator.edges[::2], 1 << level)
+        if len(edges) * degree * len(members) > MOST_UNKNOWNS * 1.01:
+            raise NoAnswerError(f"the eigenfunction needs more than the limit of {MOST_UNKNOWNS:,} unknowns")
+        operator = replace(self.operator, members=members, edges=edges, counted=np.ones(len(members), dtype=bool))
+        vectors = perron(operator.matrix(value if adjoint else 0.0))
+        # The left eigenvector holds the adjoint function times the weights of the quadrature.
+        weights = np.tile(mesh.quadrature(edges, degree)[1], len(members))
+        return members, operator.function(vectors.left / weights if adjoint else vectors.right)(times).clip(0)
+
+
 def _first_mesh(kernel: Kernel, ages: Ages) -> Array:
     """The mesh in time, with the kinks that a jump in age passes on from each jump in time."""
     jumps = kernel.breaks[:-1] if len(kernel.breaks) > 2 or not kernel.backwards else np.zeros(0)
@@ -94,6 +116,8 @@ class _Search:
 
     def solve(self, operator: Discretised, rate: float) -> Perron:
         """Starts from the last eigenvalue and its scaling, on whatever mesh they were found."""
+        from epicycle.numerics.periodic.perron import perron
+
         gauge = near = None
         if self.last is not None:
             times, before = self.last
@@ -113,6 +137,8 @@ class _Search:
 
     def compare(self, coarse: Discretised, rough: Perron, rate: float) -> tuple[Discretised, Perron, Array]:
         """The halved operator, its eigenvalue, and each coarse cell's share of the relative change."""
+        from epicycle.numerics.periodic.perron import perron
+
         fine = self.operator(coarse.folded.ages, 1)
         matrix = fine.matrix(rate)
         gauge = np.repeat(rough.gauge.reshape(-1, self.degree), 2, axis=1).ravel()
@@ -139,18 +165,17 @@ def _radius(kernel: Kernel, members: Array, counted: Array, rtol: float) -> Esti
         fine, found, defects = search.compare(coarse, search.solve(coarse, 0.0), 0.0)
         if not search.refine(defects, rtol / 6):
             error = 4 * float(defects.sum()) + found.rounding + 20 * ages.neglected
-            return Estimate(found.value, abs(found.value) * error, (members, fine))
+            return Estimate(found.value, abs(found.value) * error, KernelMode(fine))
 
 
 def reproduction_number(kernel: Kernel, rtol: float) -> Estimate:
     require_decay(kernel)
-    parts = [(members, np.isin(members, kernel.rows[kernel.scaled])) for members in cycles(kernel)]
-    return largest(_radius(kernel, members, counted, rtol) for members, counted in parts if counted.any())
+    return largest(_radius(kernel, part.members, part.counted, rtol) for part in kernel.parts())
 
 
 def require_decay(kernel: Kernel) -> None:
     """The infections that are not counted must die out by themselves."""
-    for members in cycles(kernel, ~kernel.scaled):
+    for members in kernel.cycles(~kernel.scaled):
         alone = _radius(kernel, members, np.ones(len(members), dtype=bool), 1e-7)
         if alone.value + alone.error >= 1:
             raise NoDecay(kernel.names[index] for index in members)
@@ -186,13 +211,17 @@ def _rate(kernel: Kernel, members: Array, rtol: float) -> Estimate:
         slope = -root.slope / unit
         if not search.refine(defects, rtol * max(abs(rate), 1 / kernel.period) * slope / 6):
             error = 4 * float(defects.sum()) + abs(root.residual) + found.rounding + 60 * ages.neglected
-            return Estimate(rate + math.log(found.value) / slope, error / slope, (members, fine))
+            return Estimate(rate + math.log(found.value) / slope, error / slope, KernelMode(fine))
     raise NoAnswerError("the kernel's tail is too long for cases to decline at an exponential rate")
 
 
 def growth_rate(kernel: Kernel, rtol: float) -> Estimate:
     """The r at which K(t, x) exp(-r x) has the spectral radius 1."""
-    parts = cycles(kernel)
+    parts = kernel.cycles()
     if not parts:
         raise NoAnswerError("no chain of infection returns to its start, so cases have no rate of growth")
     return largest(_rate(kernel, members, rtol) for members in parts)
+
+
+def averaged_r0(kernel: Kernel) -> float:
+    return spectral_radius(kernel.matrix(kernel.means))

@@ -13,6 +13,7 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.linear.kernel import Folded, Kernel
+from epicycle.linear.problem import Part
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic.pencil import Pencil
 from epicycle.numerics.piecewise import Piecewise
@@ -142,3 +143,10 @@ def ring_of_kernel(kernel: Kernel, members: Array) -> Ring | None:
 
     generations = int(kernel.scaled[entries].sum())
     return Ring(lambda t: folded.masses(t)[:, link] / kernel.means[link], kernel.edges, transform, whole, generations)
+
+
+def ring_of(part: Part) -> Ring | None:
+    """The part as a ring with one seasonal link, if it is one."""
+    if isinstance(part, Pencil):
+        return ring_of_block(part)
+    return ring_of_kernel(part.kernel, part.members)

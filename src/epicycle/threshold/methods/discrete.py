@@ -10,22 +10,16 @@ import math
 import numpy as np
 
 from epicycle.arrays import EPS, Array
-from epicycle.errors import InputError, NoAnswerError
+from epicycle.errors import NoAnswerError
 from epicycle.linear.system import Linear
 from epicycle.numerics.periodic.pencil import Pencil
 from epicycle.numerics.periodic.products import log_radius
 from epicycle.numerics.roots import decreasing_root
+from epicycle.threshold.methods.averaged import averaged
 from epicycle.threshold.methods.estimate import Estimate, NoDecay, largest
+from epicycle.threshold.methods.modes import SteppedMode, matrices
 
-_MOST_ENTRIES = 30_000_000
-
-
-def matrices(pencil: Pencil) -> tuple[Array, Array]:
-    """A and B at every step."""
-    if pencil.period * pencil.size**2 > _MOST_ENTRIES:
-        raise InputError(f"the steps times the square of the compartments are over the limit of {_MOST_ENTRIES:,}")
-    values = pencil.sample(pencil.edges[:-1]).clip(0)
-    return pencil.matrices(values, pencil.scaled), pencil.matrices(values, ~pencil.scaled)
+METHOD = "floquet"
 
 
 def _rounding(pencil: Pencil, log_size: float) -> float:
@@ -45,12 +39,14 @@ def _solve(pencil: Pencil, members: Array, rtol: float) -> Estimate:
     new, kept = matrices(block)
     if log_radius(new * (1e200 / max(new.max(), 1e-100)) + kept) <= log_radius(kept) + _rounding(block, 500):
         # Every chain of infection ends, as when hosts and vectors are never active in turn.
-        return Estimate(0.0, 0.0, (members, None))
+        return Estimate(0.0, 0.0, SteppedMode(pencil, members))
     root = decreasing_root(
         lambda u: log_radius(new * math.exp(-u) + kept), 0.0, -block.period / 2, min(rtol, 1e-10) / 10
     )
     value = math.exp(root.at - root.residual / root.slope)
-    return Estimate(value, value * (abs(root.residual) + _rounding(block, root.at)) / -root.slope, (members, None))
+    return Estimate(
+        value, value * (abs(root.residual) + _rounding(block, root.at)) / -root.slope, SteppedMode(pencil, members)
+    )
 
 
 def reproduction_number(linear: Linear, rtol: float) -> Estimate:
@@ -63,7 +59,11 @@ def growth_rate(linear: Linear, rtol: float) -> Estimate:
     for members in linear.pencil.components():
         block = linear.pencil.block(members)
         if (rate := log_radius(np.add(*matrices(block))) / block.period) > -math.inf:
-            parts.append(Estimate(rate, _rounding(block, rate) / block.period, (members, None)))
+            parts.append(Estimate(rate, _rounding(block, rate) / block.period, SteppedMode(linear.pencil, members)))
     if not parts:
         raise NoAnswerError("all cases are gone after a few steps, so the growth rate is minus infinity")
     return largest(parts)
+
+
+def averaged_r0(linear: Linear) -> float:
+    return averaged(linear.pencil, True)

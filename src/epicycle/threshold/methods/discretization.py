@@ -8,24 +8,29 @@ order 2 with an expansion in even powers, so halving the cells and extrapolating
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import expm
-from scipy.sparse.linalg import LinearOperator, splu
 
 from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError
-from epicycle.linear.kernel import Folded, Kernel
+from epicycle.linear.kernel import Folded, Kernel, KernelPart
+from epicycle.linear.problem import Part, Problem
+from epicycle.linear.system import Linear
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic.pencil import Pencil
-from epicycle.numerics.periodic.perron import Perron, perron
-from epicycle.threshold.methods import collocation, discrete
-from epicycle.threshold.methods.cyclic import Ring
+from epicycle.threshold.methods import collocation
+from epicycle.threshold.methods.cyclic import Ring, ring_of
 from epicycle.threshold.methods.estimate import Estimate, largest
-from epicycle.threshold.methods.parts import KernelPart, Part, parts, ring_of
-from epicycle.threshold.problem import Problem
+from epicycle.threshold.methods.modes import matrices
 
+if TYPE_CHECKING:
+    # SciPy is slow to import, so it and `perron` are imported only by the functions that use them.
+    from scipy.sparse.linalg import LinearOperator
+
+    from epicycle.numerics.periodic.perron import Perron
+
+KINDS = frozenset({"ode", "matrix", "renewal"})
 ORDERS = range(1, 4001)
 _MOST_ENTRIES = 600_000
 
@@ -36,6 +41,8 @@ def _lags(count: int) -> Array:
 
 
 def _paper_scheme(ring: Ring, count: int) -> float:
+    from epicycle.numerics.periodic.perron import perron
+
     period = ring.edges[-1]
     season = ring.season((np.arange(count) / count + 1e-14) * period)
     matrix = season[:, None] * period / count * ring.folded(count)[_lags(count)]
@@ -43,6 +50,8 @@ def _paper_scheme(ring: Ring, count: int) -> float:
 
 
 def _rectangle_rule(part: KernelPart, count: int) -> float:
+    from epicycle.numerics.periodic.perron import perron
+
     kernel, step = part.kernel, part.kernel.period / count
     if count * len(part.members) > ORDERS[-1]:
         raise InputError(f"the order times the number of compartments is over the limit of {ORDERS[-1]:,}")
@@ -51,16 +60,18 @@ def _rectangle_rule(part: KernelPart, count: int) -> float:
     return perron(part.assemble(step * np.array(rows).transpose(2, 0, 1))).value
 
 
-def _blocks(stack: Array) -> sparse.csr_array:
-    return sparse.bsr_array((stack, np.arange(len(stack)), np.arange(len(stack) + 1))).tocsr()
-
-
 def _operator(carry: Array, enter: Array, emit: Array, direct: Array) -> LinearOperator:
     """v ↦ emit x + direct v, where x is periodic and x[k + 1] = carry[k] x[k] + enter[k] v[k]."""
+    from scipy import sparse
+    from scipy.sparse.linalg import LinearOperator, splu
+
+    def diagonal(stack: Array) -> sparse.csr_array:
+        return sparse.bsr_array((stack, np.arange(len(stack)), np.arange(len(stack) + 1))).tocsr()
+
     cells, size, _ = carry.shape
     onward = sparse.kron(sparse.eye_array(cells, k=-1) + sparse.eye_array(cells, k=cells - 1), sparse.eye_array(size))
-    solver = splu(sparse.csc_array(sparse.eye_array(cells * size) - onward @ _blocks(carry)), diag_pivot_thresh=0.0)
-    inward, outward, at_once = onward @ _blocks(enter), _blocks(emit), _blocks(direct)
+    solver = splu(sparse.csc_array(sparse.eye_array(cells * size) - onward @ diagonal(carry)), diag_pivot_thresh=0.0)
+    inward, outward, at_once = onward @ diagonal(enter), diagonal(emit), diagonal(direct)
     return LinearOperator(
         at_once.shape,
         matvec=lambda v: outward @ solver.solve(inward @ v) + at_once @ v,
@@ -70,6 +81,10 @@ def _operator(carry: Array, enter: Array, emit: Array, direct: Array) -> LinearO
 
 
 def _on_cells(block: Pencil, edges: Array, gauge: Array | None = None) -> Perron:
+    from scipy.linalg import expm
+
+    from epicycle.numerics.periodic.perron import perron
+
     if (len(edges) - 1) * block.size**2 > _MOST_ENTRIES:
         raise InputError(f"the cells times the square of the compartments are over the limit of {_MOST_ENTRIES:,}")
     means, size, widths = mesh.cell_means(block.sample, block.edges, edges), block.size, np.diff(edges)[:, None, None]
@@ -108,7 +123,9 @@ def _extrapolated(block: Pencil, rtol: float) -> Estimate:
 
 def _block_matrix(block: Pencil) -> Estimate:
     """In discrete time the operator is itself a matrix, with one block for each pair of steps."""
-    new, kept = discrete.matrices(block)
+    from epicycle.numerics.periodic.perron import perron
+
+    new, kept = matrices(block)
     receivers = np.unique(block.rows[block.scaled])
     enter = np.broadcast_to(np.eye(block.size)[:, receivers], (*new.shape[:2], len(receivers))).copy()
     found = perron(_operator(kept, enter, new[:, receivers], np.zeros((len(new), len(receivers), len(receivers)))))
@@ -124,9 +141,9 @@ def _at_order(part: Part, count: int) -> float:
 
 
 def at_order(problem: Problem, order: int) -> float:
-    if not isinstance(problem, Kernel) and problem.discrete:
+    if problem.kind == "matrix":
         raise InputError("a matrix model is already discrete, so it takes no --order")
-    value = max((_at_order(part, order) for part in parts(problem)), default=0.0)
+    value = max((_at_order(part, order) for part in problem.parts()), default=0.0)
     if not np.isfinite(value):
         raise NoAnswerError(f"the scheme has no value at order {order}. Leave out --order")
     return value
@@ -135,5 +152,7 @@ def at_order(problem: Problem, order: int) -> float:
 def converged(problem: Problem, rtol: float) -> Estimate:
     if isinstance(problem, Kernel):
         return collocation.reproduction_number(problem, rtol)
-    blocks = [problem.pencil.block(members) for members in problem.pencil.cycles()]
-    return largest(_block_matrix(block) if problem.discrete else _extrapolated(block, rtol) for block in blocks)
+    assert isinstance(problem, Linear)
+    return largest(
+        _block_matrix(block) if problem.discrete else _extrapolated(block, rtol) for block in problem.parts()
+    )

@@ -4,23 +4,38 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol
 
+from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError, listing
 
 FINEST_RTOL = 1e-13
 
 
+class Mode(Protocol):
+    """The solution that dominates, as a solver found it. It gives the curves that go with the number."""
+
+    def growth_by_time(self, rate: float) -> tuple[Array, Array]:
+        """Times, and the growth per unit of time of cases that have settled into their season. Its mean is `rate`."""
+
+    def eigenfunction(self, value: float, times: Array, level: int, *, adjoint: bool) -> tuple[Array, Array]:
+        """The compartments that the mode reaches, and its unscaled values with the axes (time, compartment).
+
+        They are the new infections at R0 = `value` or, if `adjoint`, the reproductive values at the growth
+        rate `value`. Each `level` halves the mesh.
+        """
+
+
 @dataclass(frozen=True)
 class Estimate:
-    """A value and a bound on its absolute error. `detail` is the method's own working.
+    """A value and a bound on its absolute error. Only a kind's own solver gives a `mode`.
 
     `tied` says that another irreducible part has the same value, as far as the errors tell.
     """
 
     value: float
     error: float
-    detail: Any = None
+    mode: Mode | None = None
     tied: bool = False
 
 
@@ -29,9 +44,8 @@ def largest(estimates: Iterable[Estimate]) -> Estimate:
     parts = list(estimates) or [Estimate(0.0, 0.0)]
     best = max(parts, key=lambda part: part.value)
     tied = sum(best.value - part.value <= 2 * (best.error + part.error) for part in parts) > 1
-    return Estimate(
-        float(best.value), float(max(part.value - best.value + part.error for part in parts)), best.detail, bool(tied)
-    )
+    error = max(part.value - best.value + part.error for part in parts)
+    return Estimate(value=float(best.value), error=float(error), mode=best.mode, tied=bool(tied))
 
 
 class NoDecay(NoAnswerError):

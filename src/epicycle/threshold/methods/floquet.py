@@ -14,8 +14,11 @@ from epicycle.arrays import Array
 from epicycle.linear.system import Linear
 from epicycle.numerics.periodic import floquet
 from epicycle.numerics.periodic.pencil import Pencil
-from epicycle.threshold.methods.averaged import block_average
+from epicycle.threshold.methods.averaged import averaged, block_average
 from epicycle.threshold.methods.estimate import Estimate, NoDecay, largest
+from epicycle.threshold.methods.modes import FloquetMode
+
+METHOD = "floquet"
 
 _ROUGHLY = 1e-4
 """A tolerance that is fine enough to weigh an error."""
@@ -49,7 +52,7 @@ def solve_block(pencil: Pencil, members: Array, rtol: float) -> Estimate:
     block = pencil.block(members)
     solution = floquet.unit_multiplier(block, *_first_guess(block), rtol)
     value = math.exp(solution.value)
-    return Estimate(value, value * math.expm1(min(solution.error, 1.0)), (members, solution))
+    return Estimate(value, value * math.expm1(min(solution.error, 1.0)), FloquetMode(pencil, members, solution))
 
 
 def inherited_error(block: Pencil) -> float:
@@ -75,5 +78,13 @@ def growth_rate(linear: Linear, rtol: float) -> Estimate:
     fastest = sorted(lone, key=lambda members: alone[members[0]])[-2:]
     for members in fastest + [members for members in components if len(members) > 1]:
         solution = floquet.log_multiplier(pencil.block(members), rtol)
-        parts.append(Estimate(solution.value / pencil.period, solution.error / pencil.period, (members, solution)))
+        parts.append(
+            Estimate(
+                solution.value / pencil.period, solution.error / pencil.period, FloquetMode(pencil, members, solution)
+            )
+        )
     return largest(parts)
+
+
+def averaged_r0(linear: Linear) -> float:
+    return averaged(linear.pencil)

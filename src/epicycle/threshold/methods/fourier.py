@@ -9,17 +9,16 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import eig
 
 from epicycle.arrays import EPS, Array
 from epicycle.errors import InputError
-from epicycle.linear.kernel import Folded
+from epicycle.linear.kernel import Folded, KernelPart
+from epicycle.linear.problem import Part, Problem
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic.pencil import Pencil
 from epicycle.threshold.methods.estimate import Estimate, largest
-from epicycle.threshold.methods.parts import KernelPart, Part, parts
-from epicycle.threshold.problem import Problem
 
+KINDS = frozenset({"ode", "renewal"})
 ORDERS = range(257)
 _MOST_UNKNOWNS = 2600
 _OWN_SHARE = 0.9
@@ -80,6 +79,8 @@ def _size(part: Part) -> int:
 
 def _radius(part: Part, order: int) -> tuple[float, float]:
     """The spectral radius, and the relative error from rounding and from waves that the order cannot see."""
+    from scipy.linalg import eig  # Slow to import, and not needed by the default method.
+
     if _size(part) * (2 * order + 1) > _MOST_UNKNOWNS:
         raise InputError(
             f"the modes times the compartments are over the limit of {_MOST_UNKNOWNS:,}. Use --method auto"
@@ -124,8 +125,8 @@ def _refined(part: Part, rtol: float) -> Estimate:
 
 
 def at_order(problem: Problem, order: int) -> float:
-    return max((_radius(part, order)[0] for part in parts(problem)), default=0.0)
+    return max((_radius(part, order)[0] for part in problem.parts()), default=0.0)
 
 
 def converged(problem: Problem, rtol: float) -> Estimate:
-    return largest(_refined(part, rtol) for part in parts(problem))
+    return largest(_refined(part, rtol) for part in problem.parts())

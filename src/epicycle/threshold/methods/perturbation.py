@@ -6,13 +6,13 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError, warn
+from epicycle.linear.problem import Part, Problem
 from epicycle.numerics.periodic.pencil import Pencil
-from epicycle.threshold.methods.cyclic import Ring
+from epicycle.threshold.methods.cyclic import Ring, ring_of
 from epicycle.threshold.methods.estimate import Estimate, largest
 from epicycle.threshold.methods.floquet import inherited_error
-from epicycle.threshold.methods.parts import Part, parts, ring_of
-from epicycle.threshold.problem import Problem
 
+KINDS = frozenset({"ode", "renewal"})
 ORDERS = range(401)
 _INSTEAD = "Use --method auto, or --method fourier"
 
@@ -72,7 +72,7 @@ def _summed(ring: Ring, rtol: float) -> Estimate:
 
 def partial_sum(problem: Problem, order: int) -> float:
     values = [0.0]
-    for ring in map(_ring, parts(problem)):
+    for ring in map(_ring, problem.parts()):
         total = float(_terms(ring, order)[0].sum())
         if not 0 <= total < np.inf:
             raise NoAnswerError(
@@ -99,4 +99,4 @@ def _with_orbit_error(part: Part, rtol: float) -> Estimate:
 
 
 def converged(problem: Problem, rtol: float) -> Estimate:
-    return largest(_with_orbit_error(part, rtol) for part in parts(problem))
+    return largest(_with_orbit_error(part, rtol) for part in problem.parts())

@@ -1,0 +1,101 @@
+"""The dominant solution of equations and of matrices, as curves through the period. Each class is a `Mode`."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from epicycle.arrays import Array
+from epicycle.errors import InputError
+from epicycle.numerics import mesh
+from epicycle.numerics.graphs import related
+from epicycle.numerics.periodic import floquet
+from epicycle.numerics.periodic.modes import dominant_mode, edge_solutions
+from epicycle.numerics.periodic.pencil import Pencil
+from epicycle.numerics.periodic.products import log_path, log_sum
+
+_MOST_ENTRIES = 30_000_000
+"""A and B take 240 MB each at this size."""
+
+_FEWEST_CELLS = 100
+"""Enough for the curve of growth to look smooth."""
+
+
+def matrices(pencil: Pencil) -> tuple[Array, Array]:
+    """A and B at every step."""
+    if pencil.period * pencil.size**2 > _MOST_ENTRIES:
+        raise InputError(f"the steps times the square of the compartments are over the limit of {_MOST_ENTRIES:,}")
+    values = pencil.sample(pencil.edges[:-1]).clip(0)
+    return pencil.matrices(values, pencil.scaled), pencil.matrices(values, ~pencil.scaled)
+
+
+def _reached(pencil: Pencil, members: Array, adjoint: bool) -> Array:
+    """Infections spread downstream of the dominant part, and a case has a value if it is upstream of it."""
+    live = pencil.means != 0
+    return related(pencil.rows[live], pencil.cols[live], members, upstream=adjoint)
+
+
+def _new_infections(block: Pencil, times: Array, cases: Array) -> Array:
+    """F(t) J(t), with the axes (time, compartment)."""
+    gains = block.sample(times) * block.scaled * cases[:, block.cols]
+    return np.stack([gains[:, block.rows == row].sum(axis=1) for row in range(block.size)], axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class FloquetMode:
+    """Floquet's `solution` for the compartments `members` of `pencil`."""
+
+    pencil: Pencil
+    members: Array
+    solution: floquet.Solution
+
+    def growth_by_time(self, rate: float) -> tuple[Array, Array]:
+        grid, units = self.solution.fine.grid, self.solution.units
+        block = grid.pencil
+        steps = floquet.grid(block, mesh.limit_width(grid.edges, self.pencil.period / _FEWEST_CELLS)).at(0.0)
+        mode = dominant_mode(steps, units)
+        times, cases = mode.times.ravel(), mode.right.reshape(-1, block.size)
+        gains = block.sample(times) * (cases / units)[:, block.cols] * units[block.rows]
+        return times, gains.sum(axis=1) / cases.sum(axis=1)
+
+    def eigenfunction(self, value: float, times: Array, level: int, *, adjoint: bool) -> tuple[Array, Array]:
+        period, members = self.pencil.period, _reached(self.pencil, self.members, adjoint)
+        block = self.pencil.block(members)
+        log_scale = 0.0 if adjoint else math.log(value)
+        edges = mesh.split(mesh.merge(np.append(times, period), self.solution.coarse.grid.edges), 1 << level)
+        balanced, units = floquet.balanced(block, log_scale)
+        with np.errstate(all="ignore"):
+            path = edge_solutions(floquet.grid(balanced, edges).at(log_scale), units)[adjoint]
+        # Merging may have moved a time onto an edge that is a rounding error before it.
+        path = path[np.searchsorted(edges, times - 1e-13 * period)]
+        if adjoint:
+            return members, path
+        # At a jump, the rate is the one just after it.
+        return members, _new_infections(block, times + 1e-14 * period, path)
+
+
+@dataclass(frozen=True, eq=False)
+class SteppedMode:
+    """The compartments `members` of `pencil`, in discrete time. Paths are exact, and kept as logarithms."""
+
+    pencil: Pencil
+    members: Array
+
+    def growth_by_time(self, rate: float) -> tuple[Array, Array]:
+        new, kept = matrices(self.pencil.block(self.members))
+        path = log_path(np.log(new + kept), rate)
+        return self.pencil.edges[:-1], np.diff(log_sum(path, axis=1)) + rate
+
+    def eigenfunction(self, value: float, times: Array, level: int, *, adjoint: bool) -> tuple[Array, Array]:
+        members = _reached(self.pencil, self.members, adjoint)
+        block = self.pencil.block(members)
+        new, kept = matrices(block)
+        log_scale = 0.0 if adjoint else math.log(value)
+        with np.errstate(divide="ignore"):
+            logs = np.log(new * math.exp(-log_scale) + kept)
+        # The adjoint runs backwards in time, through the transposed matrices.
+        path = log_path(logs[::-1].transpose(0, 2, 1), value)[::-1] if adjoint else log_path(logs, 0.0)
+        path = np.exp(path - path.max())[:-1]
+        return members, path if adjoint else _new_infections(block, times, path)
