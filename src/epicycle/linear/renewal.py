@@ -13,7 +13,7 @@ from epicycle.expressions.intervals import Interval
 from epicycle.expressions.operations import JUMPS, KINKS
 from epicycle.expressions.program import Program
 from epicycle.linear.kernel import TAIL, Ages, Kernel, graded_start
-from epicycle.linear.linearise import check_values
+from epicycle.linear.rate_checks import ROUNDING, check_values
 from epicycle.model.inner import InnerModel
 from epicycle.model.periodicity import require_periodic
 from epicycle.model.reading.source import ModelError
@@ -119,7 +119,7 @@ class _Renewal:
         x = mesh.quadrature(edges, 4)[0]
         for times in np.array_split(self.features.probes, 1 + len(self.features.probes) * len(x) // 500_000):
             values = self.sample(times[:, None], x).reshape(-1, len(structure.flows))
-            floor = -1e-13 * np.nan_to_num(np.abs(values).max(axis=0))
+            floor = -ROUNDING * np.nan_to_num(np.abs(values).max(axis=0))
             check_values(self.model, list(structure.flows), np.repeat(times, len(x)), values, floor)
         edges = graded_start(
             lambda x: (

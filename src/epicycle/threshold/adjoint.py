@@ -23,7 +23,7 @@ from epicycle.expressions.operations import JUMPS
 from epicycle.expressions.program import Inputs, Program
 from epicycle.linear.disease_free import DiseaseFree
 from epicycle.linear.first_cases import healthy_start
-from epicycle.linear.linearise import Plan
+from epicycle.linear.plan import Plan
 from epicycle.model.inner import InnerModel
 from epicycle.numerics.periodic import floquet, radau
 from epicycle.numerics.periodic.modes import dominant_mode

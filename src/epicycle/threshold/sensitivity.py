@@ -11,7 +11,7 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import EpicycleError, InputError, NoAnswerError
-from epicycle.linear.linearise import plan_of
+from epicycle.linear.plan import plan_of
 from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
 from epicycle.numerics import mesh
