@@ -12,20 +12,33 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.linear.kernel import Ages, Kernel
-from epicycle.linear.system import checked_names, checked_period, matrix_function
+from epicycle.linear.system import checked_names, checked_period, checked_times, matrix_function
 from epicycle.model.calendar import Calendar
 from epicycle.numerics import mesh
 
 _TAIL = 1e-11
+"""The share of the transmission that may be left out: ten times the tolerance to which a cohort is followed."""
+
 _MOST_PERIODS = 512
+"""The search for the end of transmission stops here, as each cohort is integrated that far."""
 
 
 @dataclass(frozen=True, eq=False)
 class AgeSystem:
     """∂J/∂t + ∂J/∂x = -B(t, x) J, with J(t, 0) = ∫ A(t, x) J(t, x) dx. x is the time since infection.
 
-    A and B are callables or constants that give square matrices. Jumps at fixed times and at fixed
-    ages are found by a scan. Give the ends of short pulses as `breakpoints` and `age_breakpoints`.
+    Args:
+        `A`, `B`: square matrices, or functions of t and x that give them: transmission, and all other moves.
+        `period`: the time after which both repeat in t.
+        `names`: of the compartments. The default is "0", "1", ...
+        `breakpoints`, `age_breakpoints`: the ends of short pulses in t and in x. Other jumps at fixed times and
+            at fixed ages are found by a scan.
+
+    It stands for a model in `r0`, `type_number` and `growth_rate`. Each cohort is integrated in Python, so a
+    model of kind "renewal" is far quicker where it will do.
+
+    >>> ec.AgeSystem(A=lambda t, x: 3.0 * (x < 0.5), B=0.0, names=["I"], age_breakpoints=[0.5]).period
+    1.0
     """
 
     A: Any
@@ -50,16 +63,21 @@ class _Cohorts:
     """
 
     def __init__(self, system: AgeSystem) -> None:
-        self.system, self.period = system, checked_period(system.period)
+        self.system = system
+        self.period = checked_period(system.period)
         self.births, self.losses = matrix_function(system.A, "A(t, x)"), matrix_function(system.B, "B(t, x)")
         self.size = len(self.births(0.3 * self.period, 0.1 * self.period))
         if len(self.losses(0.3 * self.period, 0.1 * self.period)) != self.size:
             raise InputError("A(t, x) and B(t, x) must be matrices of one and the same size")
+        # Uneven times, so that the probes do not all fall on the same phase of a wave.
         self.times = self.period * np.array([0.07, 0.31, 0.56, 0.83])
-        ends, given = np.array([0.0, self.period]), np.mod(system.breakpoints, self.period)
+        ends, given = (
+            np.array([0.0, self.period]),
+            np.mod(checked_times(system.breakpoints, "breakpoints"), self.period),
+        )
         scan = mesh.limit_width(mesh.merge(ends, given), self.period / 128)
         self.breaks = mesh.merge(ends, np.append(given, mesh.find_jumps(self._by_time, scan)))
-        self.age_breaks = np.asarray(system.age_breakpoints, dtype=float)
+        self.age_breaks = checked_times(system.age_breakpoints, "age_breakpoints")
         self.cohort = lru_cache(maxsize=1024)(self._cohort)
 
     def _rates(self, t: Array, x: Array) -> Array:

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.errors import InputError
+from epicycle.errors import InputError, wrong_type
 from epicycle.linear.curves import daily_times, relative_inflows
 from epicycle.model.calendar import Calendar
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic.pencil import Pencil, time_means
 
 _SCAN = 1024
+"""Callables are first probed in this many cells, which sets the shortest pulse that is sure to be seen."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,13 +85,24 @@ def matrix_function(function: Any, label: str) -> Callable[..., Array]:
     return matrix
 
 
-def checked_period(period: float) -> float:
-    if not 0 < period < np.inf:
+def checked_period(period: object) -> float:
+    if not isinstance(period, Real):
+        raise wrong_type("period", "a number", period)
+    if not 0 < float(period) < np.inf:
         raise InputError(f"the period must be positive and finite, not {period}")
     return float(period)
 
 
+def checked_times(times: Any, what: str) -> Array:
+    try:
+        return np.asarray(times, dtype=float)
+    except (TypeError, ValueError):
+        raise wrong_type(what, "a list of numbers", times) from None
+
+
 def checked_names(names: Sequence[str] | None, size: int) -> tuple[str, ...]:
+    if not isinstance(names, Iterable | None):
+        raise wrong_type("names", "a list of names", names)
     names = tuple(map(str, range(size) if names is None else names))
     if len(set(names)) != size or len(names) != size:
         raise InputError(f"there must be {size} different names, one for each row of the matrices")
@@ -100,8 +113,17 @@ def checked_names(names: Sequence[str] | None, size: int) -> tuple[str, ...]:
 class LinearSystem:
     """J' = (F(t) - V(t)) J, for those who have the matrices as callables or constants.
 
-    Callables can only be sampled. Jumps are found, but a pulse shorter than 1/5,000 of the period
-    may be missed: give its ends as `breakpoints`. Without `names`, compartments are "0", "1", ...
+    Args:
+        `F`, `V`: square matrices, or functions of t that give them: new infections, and all other moves.
+        `period`: the time after which both repeat.
+        `names`: of the compartments. The default is "0", "1", ...
+        `breakpoints`: times at which the matrices jump. Callables can only be sampled, so jumps are found,
+            but a pulse shorter than 1/5,000 of the period may be missed unless its ends are given.
+
+    It stands for a model in `r0`, `type_number`, `growth_rate`, `infection_season` and `reproductive_value`.
+
+    >>> round(ec.r0(ec.LinearSystem(F=lambda t: 6.0 * (t % 1 < 0.5), V=2.0)).value, 4)
+    1.5
     """
 
     F: Any
@@ -122,11 +144,12 @@ class LinearSystem:
         values: Array = np.array(pairs)
         values[:, 1] *= -1
         gains = np.where(np.eye(values.shape[-1], dtype=bool) & np.array([False, True])[:, None, None], 0, values)
-        for k, which, i, j in np.argwhere(~np.isfinite(values) | (gains < -1e-13 * np.abs(values).max(initial=0))):
+        faults = np.argwhere(~np.isfinite(values) | (gains < -1e-13 * np.abs(values).max(initial=0)))
+        if len(faults):
+            k, which, i, j = faults[0]
             rule = (
-                "F must be finite and non-negative",
-                "V must be finite, and not positive off its diagonal",
-            )[which]
+                "V must be finite, and not positive off its diagonal" if which else "F must be finite and non-negative"
+            )
             raise InputError(
                 f"{'FV'[which]}[{i}, {j}] is {pairs[k][which][i, j]:g} at t = {np.ravel(times)[k]:.6g}: {rule}"
             )
@@ -135,7 +158,7 @@ class LinearSystem:
     @cached_property
     def _linear(self) -> Linear:
         period = checked_period(self.period)
-        breaks = mesh.merge(np.array([0.0, period]), np.mod(np.asarray(self.breakpoints, dtype=float), period))
+        breaks = mesh.merge(np.array([0.0, period]), np.mod(checked_times(self.breakpoints, "breakpoints"), period))
         cells = mesh.limit_width(breaks, period / _SCAN)
         chunks = np.array_split(mesh.probes(cells), 64)
         peaks = np.max([np.abs(self._both(times)).max(axis=0) for times in chunks], axis=0)

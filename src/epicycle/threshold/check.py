@@ -64,7 +64,17 @@ def disease_free_ranges(model: InnerModel, found: Linearised) -> dict[str, dict[
 
 @keeps_warnings
 def check(model: Model) -> Check:
-    """Check everything that R0 needs of a model, and say how its flows were read."""
+    """Check everything that R0 needs of a model, and say how its flows were read.
+
+    It finds the disease-free state, splits the flows into F and V, and sees that J' = -V(t) J decays.
+    A fault in `model` raises the error that `r0` would.
+
+    Returns:
+        A Check, with the flows that are `new_infections` and `transitions`, `disease_free` and `warnings`.
+
+    >>> ec.check(ec.load("sir-seasonal")).new_infections
+    ('infection',)
+    """
     model = inner(model)
     structure = model.structure
     ranges: dict[str, dict[str, float]] = {}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,10 @@ from epicycle.threshold.methods import choice as methods
 from epicycle.threshold.problem import Subject, problem_of
 
 _TOLERANCE = 1e-6
+"""The error aimed at, as a share of the highest value."""
+
+_LEVELS = 4
+"""The mesh is halved up to three times. The change between two meshes gives the error."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +54,10 @@ class ReproductiveValue(_Curves):
     """The periodic solution of the adjoint equation, scaled so that its mean over compartments is 1."""
 
 
-def _curves(subject: Subject, adjoint: bool) -> tuple[Array, dict[str, Array], float, str, Calendar]:
+_Result = TypeVar("_Result", bound=_Curves)
+
+
+def _curves(result: type[_Result], subject: Subject, *, adjoint: bool) -> _Result:
     problem = problem_of(subject, 1e-8)
     if problem.backwards:
         raise InputError("an AgeSystem has no eigenfunctions here. Write it as a renewal model")
@@ -63,8 +70,10 @@ def _curves(subject: Subject, adjoint: bool) -> tuple[Array, dict[str, Array], f
     assert found.mode is not None
     edges = problem.curve_times()
     times, shares = edges[:-1], np.diff(edges) / problem.calendar.period
-    previous, error, values = None, np.inf, np.zeros(0)
-    for level in range(4):
+    previous = None
+    error = np.inf
+    values = np.zeros(0)
+    for level in range(_LEVELS):
         try:
             members, path = found.mode.eigenfunction(found.value, times, level, adjoint=adjoint)
         except NoAnswerError:
@@ -82,13 +91,24 @@ def _curves(subject: Subject, adjoint: bool) -> tuple[Array, dict[str, Array], f
         raise NoAnswerError("the eigenfunction spans more than floats can hold")
     shown = range(len(problem.names)) if adjoint else problem.receivers
     name = getattr(subject, "name", "Linear system")
-    return times, {problem.names[index]: values[index] for index in shown}, error, name, problem.calendar
+    curves = {problem.names[index]: values[index] for index in shown}
+    return result(times=times, values=curves, error=error, _name=name, _calendar=problem.calendar)
 
 
 @keeps_warnings
 def infection_season(model: Subject) -> InfectionSeason:
-    """When in the period new infections fall, generation after generation: the v with Kv = R0 v."""
-    return InfectionSeason(*_curves(model, adjoint=False))
+    """When in the period new infections fall, generation after generation: the v with Kv = R0 v.
+
+    Args:
+        `model`: a model or a LinearSystem.
+
+    Returns:
+        An InfectionSeason, with `values` by compartment at `times`, their `error`, and the `peak_time`.
+
+    >>> list(ec.infection_season(ec.load("sir-seasonal")).values)
+    ['I']
+    """
+    return _curves(InfectionSeason, model, adjoint=False)
 
 
 @keeps_warnings
@@ -96,5 +116,15 @@ def reproductive_value(model: Subject) -> ReproductiveValue:
     """What one case adds to the epidemic in the long run, by date and compartment.
 
     It is the periodic w with -w' + r w = (F - V)ᵀ w, where r is the growth rate.
+
+    Args:
+        `model`: a model or a LinearSystem.
+
+    Returns:
+        A ReproductiveValue, with `values` by compartment at `times`, their `error`, and the `peak_time`.
+        A case is worth most just as the high season begins:
+
+    >>> ec.reproductive_value(ec.load("sir-seasonal")).peak_time
+    0.0
     """
-    return ReproductiveValue(*_curves(model, adjoint=True))
+    return _curves(ReproductiveValue, model, adjoint=True)

@@ -191,25 +191,34 @@ def _checked(derive: Callable[[], sp.Expr], symbols: Symbols, expected: Callable
     return found
 
 
+def _largest(parts: list[sp.Expr]) -> sp.Expr:
+    if not parts:
+        return sp.Integer(0)
+    return parts[0] if len(parts) == 1 else sp.Max(*parts, evaluate=False)
+
+
 @keeps_warnings
 def formula(model: Model) -> Formula:
-    """R0 in symbols: ρ(F̄ V̄⁻¹), and G_0 + (ε²/2) Re(G_0 G_1 / (G_0 - G_1)) (Bacaër 2007, eq. 31)."""
+    """R0 in symbols: ρ(F̄ V̄⁻¹), and G_0 + (ε²/2) Re(G_0 G_1 / (G_0 - G_1)) (Bacaër 2007, eq. 31).
+
+    G_n is the n-th Fourier transform of the generation time, and ε the amplitude of the season. Each formula
+    is checked against the numerical value at the parameters of `model`.
+
+    Returns:
+        A Formula, with the texts `averaged`, `second_order` and `latex`, and their `values`.
+
+    >>> ec.formula(ec.load("sir-seasonal")).averaged
+    'ratio*(1 - r)'
+    """
     model = inner(model)
-    if not isinstance(model, InnerModel):
-        raise InputError("formula needs a model with parameters, as from epicycle.load(...)")
     result = r0(model)
-    work, reasons = _Derivation(model, result), {}
+    work = _Derivation(model, result)
+    reasons: dict[str, str] = {}
     rings: list[tuple[Array, sp.Expr]] = []
 
     def averaged() -> sp.Expr:
         rings.extend((members, work.symbols.upright(work.averaged(members))) for members in work.read())
-        return (
-            sp.Max(*(each for _, each in rings), evaluate=False)
-            if len(rings) > 1
-            else rings[0][1]
-            if rings
-            else sp.Integer(0)
-        )
+        return _largest([each for _, each in rings])
 
     returns: list[tuple[sp.Expr, sp.Expr | None, int]] = []
 
@@ -223,14 +232,22 @@ def formula(model: Model) -> Formula:
             base, count = per_return(members, part)
             returns.append((base, base * (1 + work.correction(members)), count))
             parts.append(sp.Pow(returns[-1][1], sp.Rational(1, count), evaluate=count == 1))
-        return sp.Max(*parts, evaluate=False) if len(parts) > 1 else parts[0] if parts else sp.Integer(0)
+        return _largest(parts)
 
     try:
         first = _checked(averaged, work.symbols, lambda: result.averaged)
     except NoAnswerError as error:
         values = {"averaged": result.averaged, "second_order": None, "exact": result.value}
+        reasons = dict.fromkeys(("averaged", "second_order", "latex"), str(error))
         return Formula(
-            None, None, None, values, None, {}, dict.fromkeys(("averaged", "second_order", "latex"), str(error)), model
+            averaged=None,
+            second_order=None,
+            latex=None,
+            values=values,
+            type_number=None,
+            symbols={},
+            reasons=reasons,
+            _model=model,
         )
     second = None
     try:

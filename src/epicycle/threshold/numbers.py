@@ -1,14 +1,18 @@
-"""R0, type numbers and the growth rate, as users call them."""
+"""R0, type numbers and the growth rate, as users call them.
+
+Each function turns its model into a linear problem (`problem`), hands that to a method (`methods.choice`), and
+refuses an answer that falls short of the tolerance. A result keeps its model, and computes the rest when asked.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
-from epicycle.errors import InputError, NoAnswerError
+from epicycle.errors import InputError, NoAnswerError, option_name, wrong_type
 from epicycle.linear.linearise import linearise
 from epicycle.linear.problem import Problem
 from epicycle.model.inner import InnerModel
@@ -18,16 +22,25 @@ from epicycle.threshold.check import disease_free_ranges
 from epicycle.threshold.methods import choice as methods
 from epicycle.threshold.methods.estimate import Estimate, NoDecay, check_rtol
 from epicycle.threshold.problem import Subject, converged, orbit_tolerance, problem_of, type_indices, within
+from epicycle.threshold.season import Season, season
 from epicycle.threshold.verify import Verification, verification
 
 MOST_TYPES = 20
 """With more compartments that receive new infections, only the type numbers asked for are computed."""
+
+_PLOT_RTOL = 1e-6
+"""Finer than a plot can show."""
+
+_AVERAGE_ERROR = 1e-9
+"""An averaged R0 this near to 1 is on neither side of it."""
 
 Types = str | Sequence[str | int]
 
 
 @dataclass(frozen=True, eq=False)
 class _Number(Result):
+    """A result that compares and formats as its `value` does."""
+
     _topic = Topic.THRESHOLD
 
     value: float
@@ -36,7 +49,34 @@ class _Number(Result):
     _subject: Subject = field(repr=False)
 
     def __float__(self) -> float:
-        return self.value
+        return float(self.value)
+
+    def __format__(self, spec: str) -> str:
+        return format(self.value, spec) if spec else str(self)
+
+    def __hash__(self) -> int:
+        return hash(self.value)
+
+    # Python hands a comparison with another result on to that result, and one with an array to NumPy.
+    def __eq__(self, other: object) -> bool:
+        return self.value == other
+
+    def __lt__(self, other: float | _Number) -> bool:
+        return self.value < other
+
+    def __le__(self, other: float | _Number) -> bool:
+        return self.value <= other
+
+    def __gt__(self, other: float | _Number) -> bool:
+        return self.value > other
+
+    def __ge__(self, other: float | _Number) -> bool:
+        return self.value >= other
+
+    @cached_property
+    def _season(self) -> Season:
+        """The curves that its plot shows."""
+        return season(problem_of(self._subject, _PLOT_RTOL, quiet=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,13 +119,23 @@ class R0(_Number):
     def _types(self) -> dict[str, TypeNumber | str]:
         problem = self._problem
         singles = [problem.names[index] for index in problem.receivers]
-        skipped = f"not computed, as over {MOST_TYPES} compartments receive new infections. Ask for it with --type"
+        skipped = (
+            f"not computed, as over {MOST_TYPES} compartments receive new infections. "
+            f"Ask for it with {option_name('types', flag='--type')}"
+        )
         found: dict[str, TypeNumber | str] = dict.fromkeys(singles, skipped)
-        for key in dict.fromkeys([*singles * (len(singles) <= MOST_TYPES), *self._sets]):
+        wanted = [*singles, *self._sets] if len(singles) <= MOST_TYPES else self._sets
+        for key in dict.fromkeys(wanted):
             indices = [problem.names.index(name) for name in key.split(",")]
             if set(indices) >= set(problem.receivers):
+                # Every new infection is counted, so this is R0 itself.
                 found[key] = TypeNumber(
-                    self.value, self.error, self.method, self._subject, tuple(key.split(",")), self.order
+                    value=self.value,
+                    error=self.error,
+                    method=self.method,
+                    types=tuple(key.split(",")),
+                    order=self.order,
+                    _subject=self._subject,
                 )
             else:
                 found[key] = _or_reason(
@@ -146,8 +196,11 @@ class R0(_Number):
     @property
     def averaging_misleads(self) -> bool:
         """Whether the averaged R0 is on the other side of 1."""
-        clear = self.averaged is not None and min(abs(self.value - 1) - self.error, abs(self.averaged - 1) - 1e-9) > 0
-        return clear and (self.value > 1) != ((self.averaged or 0.0) > 1)
+        if self.averaged is None:
+            return False
+        if abs(self.value - 1) <= self.error or abs(self.averaged - 1) <= _AVERAGE_ERROR:
+            return False
+        return (self.value > 1) != (self.averaged > 1)
 
     def _json(self) -> Mapping[str, Any]:
         return {
@@ -219,10 +272,28 @@ def r0(
 ) -> R0:
     """The spectral radius of v ↦ ∫ K(t, x) v(t - x) dx on periodic functions (Bacaër 2007, section 2).
 
-    The infection can persist if and only if it exceeds 1. `types` lists more sets of compartments for
-    `type_numbers`. `order` fixes the method's N or κ; without it the method refines until it meets `rtol`.
-    `verify` also runs a second, unrelated method.
+    The infection can persist if and only if it exceeds 1.
+
+    Args:
+        `model`: a model, a LinearSystem or an AgeSystem.
+        `types`: more sets of compartments for `type_numbers`, such as ["I1,I2"].
+        `method`: "auto", "floquet", "discretization", "fourier" or "perturbation".
+        `order`: fixes the method's N or κ. Without it the method refines until it meets `rtol`.
+        `rtol`: the relative error allowed. A larger error raises NoAnswerError.
+        `verify`: also run a second, unrelated method.
+
+    Returns:
+        An R0, with `value`, `error`, `averaged`, `growth_rate` and `type_numbers`. It compares and formats
+        as a number.
+
+    >>> result = ec.r0(ec.load("sir-seasonal"))
+    >>> result > 1, f"{result:.2f}"
+    (True, '1.50')
     """
+    if verify not in (True, False):
+        raise wrong_type("verify", "True or False", verify)
+    if not isinstance(types, Iterable):
+        raise wrong_type("types", "a list of compartments or of sets of them", types)
     check_rtol(rtol)
     problem = problem_of(model, rtol)
     method = methods.choose(problem, method, order)
@@ -230,7 +301,17 @@ def r0(
     sets = tuple(",".join(problem.names[index] for index in type_indices(problem, each)) for each in wanted)
     found = number_of(model, problem, None, method, order, rtol)
     second = verification(model, problem, found, method, rtol) if verify else None
-    result = R0(found.value, found.error, method, model, order, second, rtol, sets)
+    result = R0(
+        value=found.value,
+        error=found.error,
+        method=method,
+        order=order,
+        verification=second,
+        _subject=model,
+        _rtol=rtol,
+        _sets=sets,
+    )
+    # Fill the cached property, so that the companions need not linearise again.
     vars(result)["_problem"] = problem
     return result
 
@@ -239,7 +320,8 @@ def _type_number(
     model: Subject, problem: Problem, indices: list[int], method: str, order: int | None, rtol: float
 ) -> TypeNumber:
     found = number_of(model, problem, indices, method, order, rtol)
-    return TypeNumber(found.value, found.error, method, model, tuple(problem.names[i] for i in indices), order)
+    types = tuple(problem.names[index] for index in indices)
+    return TypeNumber(value=found.value, error=found.error, method=method, types=types, order=order, _subject=model)
 
 
 @keeps_warnings
@@ -250,6 +332,17 @@ def type_number(
 
     It is R0 with only those rows of F counted as new. Raises NoAnswerError where the other types
     sustain the infection alone.
+
+    Args:
+        `model`: a model, a LinearSystem or an AgeSystem.
+        `types`: infected compartments, as a list of names or indices, or as "A,B".
+        `method`, `order`, `rtol`: as for `r0`.
+
+    Returns:
+        A TypeNumber, with `value` and `error`. It compares and formats as a number.
+
+    >>> f"{ec.type_number(ec.load('chikungunya-reunion'), 'e'):.3f}"
+    '3.389'
     """
     check_rtol(rtol)
     problem = problem_of(model, rtol)
@@ -260,14 +353,26 @@ def type_number(
 
 def _growth_rate(model: Subject, problem: Problem, rtol: float) -> GrowthRate:
     found = methods.growth_rate(problem, rtol)
-    return GrowthRate(found.value, found.error, methods.choose(problem, "auto", None), model)
+    return GrowthRate(
+        value=found.value, error=found.error, method=methods.choose(problem, "auto", None), _subject=model
+    )
 
 
 @keeps_warnings
 def growth_rate(model: Subject, *, rtol: float = 1e-8) -> GrowthRate:
     """log(dominant Floquet multiplier) / period, per unit of time (Bacaër and Gomes 2009, section 2).
 
-    It has the sign of R0 - 1. Near zero, `rtol` is relative to 1 / period.
+    It has the sign of R0 - 1.
+
+    Args:
+        `model`: a model, a LinearSystem or an AgeSystem.
+        `rtol`: the relative error aimed at. Near zero, it is relative to 1 / period.
+
+    Returns:
+        A GrowthRate, with `value` and `error`. It compares and formats as a number.
+
+    >>> f"{ec.growth_rate(ec.load('sir-seasonal')):.1f}"
+    '26.0'
     """
     check_rtol(rtol)
     return _growth_rate(model, problem_of(model, rtol), rtol)

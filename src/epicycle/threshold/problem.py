@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
 
-from epicycle.errors import InputError, NoAnswerError, listing, unknown, warn
+from epicycle.errors import InputError, NoAnswerError, listing, option_name, unknown, warn, wrong_type
 from epicycle.expressions.parser import canonical
 from epicycle.linear.age_system import AgeSystem
 from epicycle.linear.linearise import linearise
@@ -22,6 +22,7 @@ Subject = Model | LinearSystem | AgeSystem
 
 
 def problem_of(subject: Subject, rtol: float, *, quiet: bool = False) -> Problem:
+    """The problem, fine enough for numbers within `rtol`. Unless `quiet`, it warns of how the model was read."""
     if isinstance(subject, LinearSystem):
         return subject._linear
     if isinstance(subject, AgeSystem):
@@ -30,20 +31,24 @@ def problem_of(subject: Subject, rtol: float, *, quiet: bool = False) -> Problem
         raise InputError(f"expected a model, as from epicycle.load(...), not {type(subject).__name__}")
     if subject.kind == "renewal":
         kernel = kernel_of(subject)
-        for note in () if quiet else fast_cycles(subject):
-            warn(note)
+        if not quiet:
+            for note in fast_cycles(subject):
+                warn(note)
         return kernel
     found = linearise(subject, orbit_tolerance(rtol))
-    for note in () if quiet else warnings_for(subject, found):
-        warn(note)
+    if not quiet:
+        for note in warnings_for(subject, found):
+            warn(note)
     return found.linear
 
 
 def orbit_tolerance(rtol: float) -> float:
+    """The orbit gets a hundredth of the tolerance, between what finds it reliably and what floats allow."""
     return max(min(rtol, 1e-5) / 100, 1e-13)
 
 
 def within(estimate: Estimate, rtol: float, what: str) -> Estimate:
+    """`estimate` if it meets `rtol`. The tests are negated so that an error of NaN fails them."""
     if not estimate.error <= 0.1 * abs(estimate.value):
         raise NoAnswerError(
             f"{what} did not converge: it reached {estimate.value:.4g}, with no useful bound on its error"
@@ -51,7 +56,7 @@ def within(estimate: Estimate, rtol: float, what: str) -> Estimate:
     if not estimate.error <= rtol * abs(estimate.value):
         raise NoAnswerError(
             f"{what} reached {estimate.value:.10g} ± {estimate.error:.1e}, short of the relative tolerance "
-            f"of {rtol:g}. Pass a larger --rtol to accept that"
+            f"of {rtol:g}. Pass a larger {option_name('rtol')} to accept that"
         )
     return estimate
 
@@ -74,6 +79,8 @@ class Named(Protocol):
 
 def type_indices(problem: Named, types: str | Sequence[str | int]) -> list[int]:
     """The places of some compartments, given by name, as "A,B", or by index."""
+    if not isinstance(types, Iterable):
+        raise wrong_type("types", "the names of infected compartments", types)
     indices = []
     for each in types.split(",") if isinstance(types, str) else types:
         name = canonical(str(each).strip())

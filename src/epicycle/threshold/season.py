@@ -10,6 +10,7 @@ from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.linear.curves import DAYS
 from epicycle.linear.problem import Problem
+from epicycle.model.calendar import Calendar
 from epicycle.threshold.methods import choice as methods
 
 _RTOL = 1e-6
@@ -21,6 +22,7 @@ _KERNEL_RTOL = 1e-5
 class Season:
     """`transmission` is each receiver's row sum of F over its mean. `growth` is per unit of time."""
 
+    calendar: Calendar
     times: Array
     transmission: dict[str, Array]
     growth: Array
@@ -39,5 +41,8 @@ def season(problem: Problem) -> Season:
             times = np.arange(DAYS) * problem.calendar.period / DAYS
             growth = np.full(len(times), np.nan)
     return Season(
-        times=times, transmission=problem.transmission(times), growth=np.where(np.isfinite(growth), growth, np.nan)
+        calendar=problem.calendar,
+        times=times,
+        transmission=problem.transmission(times),
+        growth=np.where(np.isfinite(growth), growth, np.nan),
     )

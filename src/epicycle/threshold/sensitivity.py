@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.errors import EpicycleError, InputError, NoAnswerError
+from epicycle.errors import EpicycleError, InputError, NoAnswerError, by_interface
 from epicycle.linear.plan import plan_of
 from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
@@ -23,6 +24,17 @@ from epicycle.threshold.numbers import Types, number_of
 from epicycle.threshold.problem import orbit_tolerance, problem_of, type_indices
 
 _TOLERANCE = 1e-6
+"""The absolute error aimed at in an elasticity, which is printed to six decimals."""
+
+_NEGLIGIBLE = 5e-7
+"""A smaller elasticity would be printed as 0."""
+
+_STEP = 4e-4
+"""The widest difference in log p. Its cube, the error after extrapolation, is below the noise over the step."""
+
+_DIFFERENCE_RTOL = 1e-10
+_DIFFERENCE_NOISE = 1e-11
+"""The tolerance of each number that is differenced, and the noise that is left in it. The noise is empirical."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +60,16 @@ class Sensitivity(Result):
     def peak_times(self) -> dict[str, float]:
         """When a change in each parameter matters most."""
         return {name: float(self.times[np.abs(curve).argmax()]) for name, curve in self.by_time.items()}
+
+    @cached_property
+    def _ranked(self) -> dict[str, float]:
+        """The elasticities that can be told from 0, the strongest first."""
+        clear = [
+            (name, value)
+            for name, value in self.elasticities.items()
+            if value is not None and abs(value) > max(self.errors[name] or 0.0, _NEGLIGIBLE)
+        ]
+        return dict(sorted(clear, key=lambda item: -abs(item[1])))
 
     def _json(self) -> Mapping[str, Any]:
         return {**super()._json(), "peak_times": self.peak_times}
@@ -80,8 +102,10 @@ def _by_adjoint(model: InnerModel, mode: FloquetMode, value: float) -> tuple[Ela
 
 def _by_differences(log_number: Callable[[float], float], noise: float) -> tuple[float, float]:
     """The slope at 0 of `log_number` and its error, from extrapolated differences on whichever sides exist."""
-    centre, sides, failure = log_number(0.0), [], ""
-    for step in (4e-4, -4e-4):
+    centre = log_number(0.0)
+    sides = []
+    failure = ""
+    for step in (_STEP, -_STEP):
         try:
             far, middle, near = ((log_number(h) - centre) / h for h in (step, step / 2, step / 4))
         except EpicycleError as error:
@@ -90,6 +114,7 @@ def _by_differences(log_number: Callable[[float], float], noise: float) -> tuple
         if math.isnan(far + middle + near):
             failure = "the reproduction number falls to 0"
             continue
+        # Richardson's extrapolation of three one-sided differences. Its distance from that of two is the error.
         slope = (8 * near - 6 * middle + far) / 3
         sides.append((slope, abs(slope - (2 * near - middle)) + 40 * noise / abs(step)))
     if not sides:
@@ -100,29 +125,57 @@ def _by_differences(log_number: Callable[[float], float], noise: float) -> tuple
     return (first + last) / 2, max(one, other, abs(first - last))
 
 
+def _differenced(model: InnerModel, name: str, indices: list[int] | None) -> tuple[float, float]:
+    """The elasticity to the parameter `name`, and its error, by finite differences."""
+    if model.parameters[name] == 0:
+        return 0.0, 0.0
+
+    def log_number(shift: float) -> float:
+        changed = model.varied({name: model.parameters[name] * math.exp(shift)})
+        problem = problem_of(changed, _DIFFERENCE_RTOL, quiet=True)
+        value = number_of(changed, problem, indices, rtol=_DIFFERENCE_RTOL).value
+        return math.log(value) if value else math.nan
+
+    with np.errstate(all="ignore"):
+        return _by_differences(log_number, _DIFFERENCE_NOISE)
+
+
 @keeps_warnings
 def sensitivity(model: Model, types: Types | None = None) -> Sensitivity:
     """d log R0 / d log p for every parameter p, or the same for the type number of `types`.
 
     Parameters defined from p follow it, and so does the disease-free orbit. Models of flows use the
     adjoint. A parameter that moves a jump or the period, and the other kinds, use finite differences.
+
+    Args:
+        `model`: a model with parameters.
+        `types`: infected compartments, as for `type_number`, or None for R0.
+
+    Returns:
+        A Sensitivity, with `elasticities` and `errors` by parameter, and `by_time` for when each matters.
+
+    >>> round(ec.sensitivity(ec.load("sir-seasonal")).elasticities["ratio"], 4)
+    1.0
     """
     model = inner(model)
-    if not isinstance(model, InnerModel):
-        raise InputError("sensitivity needs a model with parameters, as from epicycle.load(...)")
     if not model.parameters:
         raise InputError("the model has no [parameters], so there is nothing to vary")
     problem = problem_of(model, 1e-8)
     indices = None if types is None else type_indices(problem, types)
-    found, names = number_of(model, problem, indices), list(model.parameters)
+    found = number_of(model, problem, indices)
+    names = list(model.parameters)
     if found.value == 0:
         raise NoAnswerError("the reproduction number is 0, so it has no elasticities")
     if found.tied:
         raise NoAnswerError(
             f"two strains or separate cycles tie at {found.value:.8g}, so there is no derivative: R0 follows whichever "
-            "a change favours. Move one of them a little with --set"
+            "a change favours. Move one of them a little with "
+            + by_interface(python="with_parameters", command="--set")
         )
-    totals, errors, times, by_time = np.full(len(names), np.nan), np.zeros(len(names)), np.zeros(0), {}
+    totals = np.full(len(names), np.nan)
+    errors = np.zeros(len(names))
+    times = np.zeros(0)
+    by_time = {}
     if isinstance(found.mode, FloquetMode):
         adjoint, errors = _by_adjoint(model, found.mode, found.value)
         totals, times = adjoint.totals, adjoint.times
@@ -132,18 +185,8 @@ def sensitivity(model: Model, types: Types | None = None) -> Sensitivity:
     reasons = {}
     for index in np.flatnonzero(np.isnan(totals)):
         name = names[index]
-
-        def log_number(shift: float, name: str = name) -> float:
-            changed = model.varied({name: model.parameters[name] * math.exp(shift)})
-            return math.log(
-                number_of(changed, problem_of(changed, 1e-10, quiet=True), indices, rtol=1e-10).value or math.nan
-            )
-
         try:
-            with np.errstate(all="ignore"):
-                totals[index], errors[index] = (
-                    _by_differences(log_number, 1e-11) if model.parameters[name] else (0.0, 0.0)
-                )
+            totals[index], errors[index] = _differenced(model, name, indices)
         except NoAnswerError as error:
             reasons[f"elasticities.{name}"] = str(error)
     known = np.isfinite(totals)
@@ -151,4 +194,13 @@ def sensitivity(model: Model, types: Types | None = None) -> Sensitivity:
         {n: float(v) if ok else None for n, v, ok in zip(names, each, known, strict=True)} for each in (totals, errors)
     )
     chosen = None if indices is None else tuple(problem.names[index] for index in indices)
-    return Sensitivity(found.value, chosen, elasticities, bounds, times, by_time, reasons, model)
+    return Sensitivity(
+        value=found.value,
+        types=chosen,
+        elasticities=elasticities,
+        errors=bounds,
+        times=times,
+        by_time=by_time,
+        reasons=reasons,
+        _model=model,
+    )

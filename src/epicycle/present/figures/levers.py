@@ -9,17 +9,25 @@ from matplotlib.axes import Axes
 
 from epicycle.present import style
 from epicycle.present.plots import Drawing, drawing
-from epicycle.present.words.levers import quantity, ranked
+from epicycle.present.words.levers import quantity
 from epicycle.present.words.model import when
 from epicycle.threshold.control import Campaign, CriticalValue
 from epicycle.threshold.eigenfunctions import InfectionSeason, ReproductiveValue
 from epicycle.threshold.sensitivity import Sensitivity
 
+_MOST_BARS = 12
+_MOST_CURVES = 6
+"""As many as can be told apart in one panel."""
+
+_NEAR_THRESHOLD = 1.3
+"""Above this R0, a line at 1 would squeeze the curve flat."""
+
 
 @drawing.register
 def _(result: Sensitivity) -> Drawing:
-    strongest, calendar = dict(ranked(result)[:12]), result._model.calendar
-    timed = [name for name in strongest if name in result.by_time][:6]
+    calendar = result._model.calendar
+    strongest = dict(islice(result._ranked.items(), _MOST_BARS))
+    timed = [name for name in strongest if name in result.by_time][:_MOST_CURVES]
 
     def bars(ax: Axes) -> None:
         style.signed_bars(ax, strongest)
@@ -33,16 +41,13 @@ def _(result: Sensitivity) -> Drawing:
         style.year_axis(ax, calendar)
         style.legend(ax)
 
-    return result._model.name, [bars] + [by_time] * bool(timed)
+    return result._model.name, [bars, by_time] if timed else [bars]
 
 
 @drawing.register
 def _(result: CriticalValue) -> Drawing:
     def curve(ax: Axes) -> None:
-        marks = np.array([result.current, *result.crossings])
-        reach = np.ptp(marks) or abs(result.current) or np.ptp(result.values)
-        shown = (result.values >= marks.min() - reach) & (result.values <= marks.max() + reach)
-        ax.plot(result.values[shown], result.r0_by_value[shown])
+        ax.plot(*result._nearby_curve)
         ax.plot(result.current, result.current_r0, "s", color="black", label="now")
         if result.crossings:
             ax.plot(result.crossings, np.ones(len(result.crossings)), "o", color=style.RED, label="R0 = 1")
@@ -58,11 +63,10 @@ def _(result: Campaign) -> Drawing:
     calendar = result._model.calendar
 
     def curve(ax: Axes) -> None:
-        closed = np.append(result.starts, calendar.period), np.append(result.r0_by_start, result.r0_by_start[0])
-        ax.plot(*closed, label="with the campaign")
+        ax.plot(*result._closed_curve, label="with the campaign")
         ax.axhline(result.current_r0, color="black", linestyle=":", label="without")
         ax.plot(result.best_start, result.r0, "o", color=style.RED, label=f"best: {when(calendar, result.best_start)}")
-        if result.r0 < 1.3:
+        if result.r0 < _NEAR_THRESHOLD:
             style.threshold_line(ax)
         ax.set(title=f"{result.parameter} × {result.factor:g} for a time of {result.duration:g}", ylabel="R0")
         style.year_axis(ax, calendar, "Start of the campaign")

@@ -1,4 +1,4 @@
-"""Plots of the threshold results."""
+"""Plots of the threshold results. The curves are the result's own, from `threshold.season`."""
 
 from __future__ import annotations
 
@@ -13,8 +13,6 @@ from epicycle.present.plots import Drawing, drawing
 from epicycle.present.summaries import title
 from epicycle.threshold.check import Check
 from epicycle.threshold.numbers import R0, GrowthRate, TypeNumber
-from epicycle.threshold.problem import problem_of
-from epicycle.threshold.season import season
 
 
 @drawing.register
@@ -24,8 +22,8 @@ def _(result: Check) -> Drawing:
 
 @drawing.register
 def _(result: R0 | TypeNumber | GrowthRate) -> Drawing:
-    problem = problem_of(result._subject, 1e-6, quiet=True)
-    year, calendar = season(problem), problem.calendar
+    year = result._season
+    calendar = year.calendar
 
     def growth(ax: Axes) -> None:
         ax.plot(year.times, year.growth, color="black", linewidth=1)
@@ -47,6 +45,5 @@ def _(result: R0 | TypeNumber | GrowthRate) -> Drawing:
         style.legend(ax)
 
     label = {R0: "R0", TypeNumber: "type number", GrowthRate: "growth rate"}[type(result)]
-    return f"{title(result._subject)}: {label} = {result.value:.4g}", [growth] + [transmission] * bool(
-        year.transmission
-    )
+    panels = [growth, transmission] if year.transmission else [growth]
+    return f"{title(result._subject)}: {label} = {result.value:.4g}", panels

@@ -16,7 +16,9 @@ def _table(label: str, shown: dict[str, Any]) -> Table:
         for key, name in names.items()
         if shown["values"][key] is not None
     ]
-    return Table([label, "Value", "Formula"], rows + [["LaTeX", "", shown["latex"]]] * bool(shown["latex"]))
+    if shown["latex"]:
+        rows.append(["LaTeX", "", shown["latex"]])
+    return Table([label, "Value", "Formula"], rows)
 
 
 @words.register

@@ -14,27 +14,22 @@ from epicycle.threshold.control import Campaign, CriticalValue
 from epicycle.threshold.eigenfunctions import InfectionSeason, ReproductiveValue
 from epicycle.threshold.sensitivity import Sensitivity
 
+_FLAT = 1e-6
+"""A curve that varies by less than this share is constant within its error, and has no peak."""
+
 
 def _peak(calendar: Calendar, times: Array, curve: Array) -> str:
-    return "any time" if np.ptp(curve) <= 1e-6 * np.abs(curve).max() else when(calendar, times[curve.argmax()])
+    return "any time" if np.ptp(curve) <= _FLAT * np.abs(curve).max() else when(calendar, times[curve.argmax()])
 
 
 def quantity(result: Sensitivity) -> str:
     return "R0" if result.types is None else f"the type number of {','.join(result.types)}"
 
 
-def ranked(result: Sensitivity) -> list[tuple[str, float]]:
-    """The parameters that matter, the strongest first."""
-    found = [(name, value) for name, value in result.elasticities.items() if value is not None]
-    return sorted(
-        (item for item in found if abs(item[1]) > max(result.errors[item[0]] or 0.0, 5e-7)),
-        key=lambda item: -abs(item[1]),
-    )
-
-
 @words.register
 def _(result: Sensitivity) -> Summary:
-    calendar, matter = result._model.calendar, dict(ranked(result))
+    calendar = result._model.calendar
+    matter = result._ranked
     rows = [
         [
             name,
@@ -53,8 +48,8 @@ def _(result: Sensitivity) -> Summary:
             f"A rise of 1% in a parameter changes {quantity(result)}, "
             f"now {figure(result.value)}, by its elasticity in percent.",
             Table(["Parameter", "Elasticity", "Error", "Matters most on"], rows),
-            f"A small relative change has no effect in: {listing(idle)}." * bool(idle),
-            f"These are 0, so a percentage does not move them: {listing(zero)}." * bool(zero),
+            f"A small relative change has no effect in: {listing(idle)}." if idle else "",
+            f"These are 0, so a percentage does not move them: {listing(zero)}." if zero else "",
             *(sentence(f"no value for {key.split('.')[1]}: {reason}") for key, reason in result.reasons.items()),
         ],
     )
@@ -78,7 +73,8 @@ def _(result: CriticalValue) -> Summary:
 
 @words.register
 def _(result: Campaign) -> Summary:
-    model, worst = result._model, result.r0_by_start.argmax()
+    model = result._model
+    worst = result.r0_by_start.argmax()
     rows = [
         ["No campaign", figure(result.current_r0), ""],
         ["Best start", with_error(result.r0, result.error), model.calendar.describe(result.best_start)],

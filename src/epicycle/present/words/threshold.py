@@ -13,6 +13,9 @@ from epicycle.threshold.check import Check
 from epicycle.threshold.numbers import R0, GrowthRate, TypeNumber
 from epicycle.threshold.verify import Verification
 
+_SAME = 5e-4
+"""A smaller relative difference would be printed as 0.0%."""
+
 
 def verdict(result: R0) -> str:
     if result.hosts_die_out and result.value <= 1:
@@ -38,7 +41,7 @@ def averaging(result: R0) -> str:
             "on the wrong side of 1. The seasons decide the outcome."
         )
     excess = result.averaged / result.value - 1 if result.value else 0.0
-    if abs(excess) < 5e-4:
+    if abs(excess) < _SAME:
         return "Averaging the rates would give about the same value."
     return (
         f"Averaging the rates would give {result.averaged:.5g}, "
@@ -47,7 +50,8 @@ def averaging(result: R0) -> str:
 
 
 def _growth(result: GrowthRate) -> str:
-    unit, rate = getattr(result._subject, "time_unit", None), result.value
+    unit = getattr(result._subject, "time_unit", None)
+    rate = result.value
     text = f"{with_error(rate, result.error)} per {unit or 'unit of time'}"
     if abs(rate) <= result.error:
         return text
@@ -89,7 +93,8 @@ def _state_table(ranges: Mapping[str, Mapping[str, float]]) -> Table:
 def _reading(result: R0) -> list[Block]:
     if not isinstance(result._subject, InnerModel):
         return []
-    names, rates = result._subject.compartments, result.new_infections
+    names = result._subject.compartments
+    rates = result.new_infections
     rows = [
         [f"{'' if flow.source is None else names[flow.source]} -> {names[flow.target or 0]}".strip(), rates[flow.name]]
         for flow in result._subject.structure.flows

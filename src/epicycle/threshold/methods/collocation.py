@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.errors import NoAnswerError
+from epicycle.errors import NoAnswerError, option_name
 from epicycle.linear.curves import DAYS
 from epicycle.linear.kernel import Ages, Folded, Kernel, counted_part
 from epicycle.numerics import mesh
@@ -131,7 +131,8 @@ class _Search:
         edges = mesh.split(self.edges, 1 << level)
         if (len(edges) - 1) * self.degree * len(self.members) > MOST_UNKNOWNS:
             raise NoAnswerError(
-                f"the kernel needs more than the limit of {MOST_UNKNOWNS:,} unknowns. Try a larger --rtol"
+                f"the kernel needs more than the limit of {MOST_UNKNOWNS:,} unknowns. "
+                f"Try a larger {option_name('rtol')}"
             )
         return Discretised(Folded(self.kernel, ages, level), self.members, edges, self.degree, self.counted)
 

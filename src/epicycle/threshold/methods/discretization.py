@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.errors import InputError, NoAnswerError
+from epicycle.errors import InputError, NoAnswerError, option_name
 from epicycle.linear.kernel import Folded, Kernel, KernelPart
 from epicycle.linear.problem import Part, Problem
 from epicycle.linear.system import Linear
@@ -142,10 +142,10 @@ def _at_order(part: Part, count: int) -> float:
 
 def at_order(problem: Problem, order: int) -> float:
     if problem.kind == "matrix":
-        raise InputError("a matrix model is already discrete, so it takes no --order")
+        raise InputError(f"a matrix model is already discrete, so it takes no {option_name('order')}")
     value = max((_at_order(part, order) for part in problem.parts()), default=0.0)
     if not np.isfinite(value):
-        raise NoAnswerError(f"the scheme has no value at order {order}. Leave out --order")
+        raise NoAnswerError(f"the scheme has no value at order {order}. Leave out {option_name('order')}")
     return value
 
 

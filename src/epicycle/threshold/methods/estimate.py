@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Protocol
 
 from epicycle.arrays import Array
-from epicycle.errors import InputError, NoAnswerError, listing
+from epicycle.errors import InputError, NoAnswerError, listing, wrong_type
 
 FINEST_RTOL = 1e-13
+"""A few hundred roundings. No method can promise less."""
 
 
 class Mode(Protocol):
@@ -59,6 +61,8 @@ class NoDecay(NoAnswerError):
         )
 
 
-def check_rtol(rtol: float) -> None:
-    if not FINEST_RTOL <= rtol <= 0.1:
-        raise InputError(f"rtol must be from {FINEST_RTOL:g} to 0.1, not {rtol:g}")
+def check_rtol(rtol: object) -> None:
+    if not isinstance(rtol, Real):
+        raise wrong_type("rtol", "a number", rtol)
+    if not FINEST_RTOL <= float(rtol) <= 0.1:
+        raise InputError(f"rtol must be from {FINEST_RTOL:g} to 0.1, not {float(rtol):g}")

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from epicycle.arrays import EPS, Array
-from epicycle.errors import InputError
+from epicycle.errors import InputError, option_name
 from epicycle.linear.kernel import Folded, KernelPart
 from epicycle.linear.problem import Part, Problem
 from epicycle.numerics import mesh
@@ -83,7 +83,8 @@ def _radius(part: Part, order: int) -> tuple[float, float]:
 
     if _size(part) * (2 * order + 1) > _MOST_UNKNOWNS:
         raise InputError(
-            f"the modes times the compartments are over the limit of {_MOST_UNKNOWNS:,}. Use --method auto"
+            f"the modes times the compartments are over the limit of {_MOST_UNKNOWNS:,}. "
+            f"Use {option_name('method', 'auto')}"
         )
     matrix, unseen = _of_equations(part, order) if isinstance(part, Pencil) else _of_kernel(part, order)
     values, left, right = eig(matrix, left=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.errors import InputError, NoAnswerError, warn
+from epicycle.errors import InputError, NoAnswerError, option_name, warn
 from epicycle.linear.problem import Part, Problem
 from epicycle.numerics.periodic.pencil import Pencil
 from epicycle.threshold.methods.cyclic import Ring, ring_of
@@ -14,7 +14,10 @@ from epicycle.threshold.methods.floquet import inherited_error
 
 KINDS = frozenset({"ode", "renewal"})
 ORDERS = range(401)
-_INSTEAD = "Use --method auto, or --method fourier"
+
+
+def _instead() -> str:
+    return f"Use {option_name('method', 'auto')}, or {option_name('method', 'fourier')}"
 
 
 def series_terms(g: Array, eps: float, order: int) -> Array:
@@ -34,7 +37,7 @@ def _terms(ring: Ring, order: int) -> tuple[Array, Array]:
     """The terms, and the rounding in each partial sum, as a nudge to the transforms shows it."""
     wave = ring.sinusoid()
     if wave is None:
-        raise InputError(f"the perturbation method needs a season of the form 1 + ε cos(ωt - φ). {_INSTEAD}")
+        raise InputError(f"the perturbation method needs a season of the form 1 + ε cos(ωt - φ). {_instead()}")
     g = ring.transform(wave[1] * np.arange(order + 2))
     terms = series_terms(g, wave[0], order)
     nudged = series_terms(g * (1 + 1e-14 * np.cos(np.arange(len(g)) ** 2)), wave[0], order)
@@ -45,7 +48,7 @@ def _ring(part: Part) -> Ring:
     if (ring := ring_of(part)) is None:
         raise InputError(
             "the perturbation method needs a cyclic model: one ring of infected compartments, "
-            f"with only one link that follows the seasons. {_INSTEAD}"
+            f"with only one link that follows the seasons. {_instead()}"
         )
     return ring
 
@@ -66,7 +69,9 @@ def _summed(ring: Ring, rtol: float) -> Estimate:
             if best.error <= rtol * value:
                 break
     if not best.error < 0.1 * best.value:
-        raise NoAnswerError(f"the perturbation series diverges at this amplitude: its terms do not shrink. {_INSTEAD}")
+        raise NoAnswerError(
+            f"the perturbation series diverges at this amplitude: its terms do not shrink. {_instead()}"
+        )
     return best
 
 
@@ -76,7 +81,7 @@ def partial_sum(problem: Problem, order: int) -> float:
         total = float(_terms(ring, order)[0].sum())
         if not 0 <= total < np.inf:
             raise NoAnswerError(
-                f"the perturbation series diverges: at order {order} it comes to {total:.3g}. {_INSTEAD}"
+                f"the perturbation series diverges: at order {order} it comes to {total:.3g}. {_instead()}"
             )
         values.append(total ** (1 / ring.generations))
     return max(values)
