@@ -15,7 +15,7 @@ from scipy.integrate import solve_ivp
 
 import epicycle as ec
 from epicycle.compiled.source import bounds_source, python_function
-from epicycle.dynamics.stochastic import schedule
+from epicycle.dynamics.stochastic import cells_of
 from epicycle.dynamics.system import System
 from epicycle.numerics.stepping import jumps
 
@@ -57,7 +57,7 @@ def uncompiled():
     """The package's own kernel and generated code in plain Python, on lists and the standard generator."""
     model = CHIKUNGUNYA.with_parameters(S=P - 100, E=100)
     system, times = System(model), np.arange(0.0, 365, 7)
-    plan, inputs = schedule(system, times), Vector(system.code.rates.constants(model.inputs).tolist())
+    plan, inputs = cells_of(system, times), Vector(system.code.rates.constants(model.inputs).tolist())
     functions = map(python_function, (system.code.rates.source, bounds_source(model.structure.rates)[0]))
     draws = SimpleNamespace(random=random.random, standard_exponential=lambda: -math.log(1 - random.random()))
     ends = {(flow, side): int(end) for (flow, side), end in np.ndenumerate(system.code.ends)}

@@ -17,8 +17,15 @@ from epicycle.numerics.stepping.follow import Point
 
 MOST_MULTIPLE = 16
 _BATCHES = (6, 6, 12, 24, 50, 100, 200, 400, 800)
+"""The periods to run between looks for a cycle. They double, so that looking never costs much more than running."""
 _BEFORE_COMPILING = 120
+"""About as many periods on LSODA as take the time of compiling. Empirical."""
+_MOST_FAILURES = 20
+"""After giving up so often, the compiled integrator is no longer asked. Empirical."""
+_DEEPEST = 200
+"""The infected are scaled up once they are all below exp(-200), well before a float would lose them."""
 _NUDGE = 1e-5
+"""The relative step of differences: about the root of the solver's tolerance."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +49,10 @@ class PeriodMap:
     """
 
     def __init__(self, system: System, *, compiled: bool = False) -> None:
-        self.system, self.period, self.calls = system, system.model.period, _BEFORE_COMPILING * compiled
-        self.edges, self.times = system.stops(0.0, self.period), np.array([0.0, self.period])
+        self.system = system
+        self.period = system.model.period
+        self.schedule = system.schedule(np.array([0.0, self.period]))
+        self.calls = _BEFORE_COMPILING if compiled else 0
         self.failures = 0
         structure = system.model.structure
         # A compartment that no rate depends on only counts, and may grow for ever.
@@ -51,19 +60,23 @@ class PeriodMap:
         self.acting |= system.code.infected
 
     def __call__(self, logs: Array, periods: int = 1) -> Array:
-        linear = self.system.linear
+        linear = self.system.code.linear
         for _ in range(periods):
-            # Each restart of SciPy's solver costs about a tenth of a smooth period.
-            self.calls += 1 + len(self.edges) // 10
-            shift = min(logs[linear].max(initial=-np.inf) + 200, 0.0) if np.isfinite(logs[linear]).any() else 0.0
-            quick = self.calls > _BEFORE_COMPILING and self.failures < 20 and shift == 0
-            if quick and (found := self.system.quick(np.exp(logs), self.times, self.edges)) is not None:
-                point = Point(found[0][-1])
-            else:
-                self.failures += quick
-                point = self.system.advance(Point(np.exp(logs - shift * linear), shift), 0.0, self.period)
+            shift = 0.0
+            if np.isfinite(logs[linear]).any():
+                shift = min(logs[linear].max() + _DEEPEST, 0.0)
+            point = self._advance(Point(np.exp(logs - shift * linear), shift))
             logs = np.log(point.values) + point.log_scale * linear
         return logs
+
+    def _advance(self, point: Point) -> Point:
+        # Each restart of SciPy's solver costs about a tenth of a smooth period.
+        self.calls += 1 + len(self.schedule.stops) // 10
+        if self.calls > _BEFORE_COMPILING and self.failures < _MOST_FAILURES and point.log_scale == 0:
+            if (end := self.system.compiled.advance(point, self.schedule)) is not None:
+                return end
+            self.failures += 1
+        return self.system.lsoda.advance(point, self.schedule)
 
     def laws(self, logs: Array, live: Array) -> Array:
         """The conservation laws among the `live` compartments, near a state."""

@@ -12,7 +12,8 @@ from scipy.optimize import brentq
 
 from epicycle.arrays import Array
 from epicycle.dynamics.attractor import MOST_MULTIPLE, Attractor, PeriodMap
-from epicycle.dynamics.system import Path, System, starting_state
+from epicycle.dynamics.integrators import Path
+from epicycle.dynamics.system import System, starting_state
 from epicycle.dynamics.troughs import warn_of_troughs
 from epicycle.errors import InputError, NoAnswerError, unknown
 from epicycle.model.inner import InnerModel, inner
@@ -73,7 +74,8 @@ def _period_map(model: InnerModel, rtol: float, *, compiled: bool = False) -> Pe
 def _traced(system: System, state: Array, periods: int) -> tuple[Array, Path, Array]:
     """Times, the path and the rates, closely spaced round every extreme and on both sides of every jump."""
     period = system.model.period
-    times, stops = np.linspace(0, periods * period, periods * 365 + 1), system.stops(0.0, periods * period)
+    times = np.linspace(0, periods * period, periods * 365 + 1)
+    stops = system.schedule(times).stops
     times = mesh.merge(times, (stops[:, None] + np.array([-1e-10, 1e-10]) * period).ravel())
     for closer in (True, False):
         path = system.path(Point(state), times)
@@ -246,8 +248,7 @@ def bifurcation(
         mapping = _period_map(model.varied({varied: value}), 1e-10, compiled=True)
         found = mapping.settle(_disturbed(mapping, state), batches=8)
         times = mapping.period * np.arange((found.multiple or 2 * _WINDOW) + 1)
-        quick = mapping.system.quick(found.state, times)
-        counts = mapping.system.path(Point(found.state), times).counts if quick is None else quick[1]
+        counts = mapping.system.count(Point(found.state), mapping.system.schedule(times)).counts
         points.append({"multiple": found.multiple, "totals": counts[:, names.index(observe)].tolist()})
         if last and last.multiple and found.multiple != last.multiple and value != before:
             root = _doubling(model, varied, before, value, last)

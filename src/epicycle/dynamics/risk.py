@@ -11,7 +11,6 @@ The rates are those of individuals: see `individuals` for a model in shares.
 
 from __future__ import annotations
 
-import math
 from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -35,6 +34,7 @@ from epicycle.numerics import mesh
 from epicycle.numerics.graphs import related
 from epicycle.numerics.periodic import floquet
 from epicycle.numerics.stepping.follow import Follower, Point
+from epicycle.numerics.stepping.schedule import Schedule
 from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.doubts import warnings_for
 from epicycle.threshold.methods.floquet import require_decay
@@ -114,11 +114,9 @@ class _Backward:
 
     def run(self, point: Point, end: float, start: float, times: Array, rtol: float) -> tuple[Array, Point]:
         """The chances at the rising `times`, and the point at `start`, from the `point` at `end`."""
-        period = self.pencil.period
-        laps = period * np.arange(math.floor(start / period), end / period + 1)
-        stops = mesh.merge(np.array([-end, -start]), -(laps[:, None] + self.stops).ravel())
+        schedule = Schedule.backwards(start, end, self.pencil.period, self.stops)
         follower = Follower(self.slope, np.ones(len(point.values), dtype=bool), rtol)
-        values, scales, point = follower.run(point, stops, -times[::-1])
+        values, scales, point = follower.run(point, schedule.stops, -times[::-1])
         return follower.true(values, scales)[::-1].clip(max=1), point
 
     def sustained(self) -> Array:

@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.compiled import cache as compiling
+from epicycle.compiled.cache import generated
 from epicycle.compiled.source import bounds_source
 from epicycle.dynamics import individuals
 from epicycle.dynamics.system import System, starting_state
@@ -43,7 +43,7 @@ def _bounds(structure: Structure) -> tuple[str, Program]:
 
 
 @dataclass(frozen=True, eq=False)
-class Schedule:
+class Cells:
     """The cells of a run, bounds on the seasonal inputs in each, and the output row that each counts towards."""
 
     edges: Array
@@ -51,15 +51,14 @@ class Schedule:
     rows: Array
 
 
-def schedule(system: System, times: Array) -> Schedule:
+def cells_of(system: System, times: Array) -> Cells:
     model, inputs = system.model, _bounds(system.model.structure)[1]
     if (len(times) + _CELLS * (times[-1] - times[0]) / model.period) * len(inputs.outputs) > _MOST_BOUNDS:
         raise InputError(f"the run is too long: its table of seasonal rates would pass the limit of {_MOST_BOUNDS:,}")
-    seasons = np.concatenate([features.edges + shift for _, features, shift in system.periods(times[0], times[-1])])
-    edges = mesh.limit_width(mesh.merge(times, seasons), model.period / _CELLS)
+    edges = system.schedule(times).cells(widest=model.period / _CELLS)
     inside = mesh.points(edges, np.array([0.0, 1.0]))
     table = np.stack(inputs.enclose(model.inputs, Interval(inside[:, 0], inside[:, 1])), axis=-1)
-    return Schedule(edges, table.reshape(len(inside), -1), np.searchsorted(times, inside.mean(axis=1)))
+    return Cells(edges=edges, table=table.reshape(len(inside), -1), rows=np.searchsorted(times, inside.mean(axis=1)))
 
 
 def _first_counts(model: InnerModel, scales: Array, start: float) -> Array:
@@ -131,8 +130,10 @@ def _run_all(
     progress: Progress,
 ) -> tuple[Array, Array]:
     system = System(model)
-    plan, ends, inputs = schedule(system, times), system.code.ends, system.code.rates.constants(model.inputs)
-    rates, bounds = compiling.generated(system.code.rates.source), compiling.generated(_bounds(model.structure)[0])
+    plan = cells_of(system, times)
+    ends = system.code.ends
+    inputs = system.code.rates.constants(model.inputs)
+    rates, bounds = generated(system.code.rates.source), generated(_bounds(model.structure)[0])
     run, cancelled = jumps.compiled_run(), threading.Event()
     states, counts = np.zeros((runs, len(times), len(first))), np.zeros((runs, len(times), len(ends)))
     states[:, 0] = first

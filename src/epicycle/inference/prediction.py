@@ -10,8 +10,10 @@ from epicycle.dynamics.system import System, starting_state
 from epicycle.errors import NoAnswerError
 from epicycle.inference.observations import Observations
 from epicycle.model.inner import InnerModel
+from epicycle.model.timing import Features
 from epicycle.numerics import mesh
 from epicycle.numerics.stepping.follow import Point
+from epicycle.numerics.stepping.schedule import Schedule
 
 _ROUNDING = 1e-9
 """A time within this share of a period before a new one is taken as its start."""
@@ -42,7 +44,8 @@ class Predictor:
         self.first, self.last = (
             np.searchsorted((self.times[1:] + self.times[:-1]) / 2, each) for each in (starts, ends)
         )
-        self.edges: tuple[object, Array] = None, self.times
+        self._features: Features | None = None
+        self._schedule: Schedule | None = None
         self.on_cycle: Array | None = None
 
     def _cycle_start(self, system: System) -> Array:
@@ -61,14 +64,18 @@ class Predictor:
             self.on_cycle = found.state
         return found.state
 
+    def _schedule_of(self, system: System) -> Schedule:
+        """The last one serves again, unless an estimated parameter has moved the stops."""
+        features = system.code.timing.over_period(system.inputs) if system.periodic else None
+        if self._schedule is None or features is None or features is not self._features:
+            self._features = features
+            self._schedule = system.schedule(self.times)
+        return self._schedule
+
     def __call__(self, model: InnerModel) -> Array:
         system = System(model, 1e-8 if self.start is not None else 1e-9)
         state = self._cycle_start(system) if self.start is None else starting_state(model, self.start, quiet=True)
-        features = system.code.timing.over_period(system.inputs) if system.periodic else object()
-        if self.edges[0] is not features:
-            self.edges = features, mesh.merge(self.times, system.stops(self.times[0], self.times[-1]))
-        quick = system.quick(state, self.times, self.edges[1])
-        counts = (system.path(Point(state), self.times).counts if quick is None else quick[1])[:, self.flow]
+        counts = system.count(Point(state), self._schedule_of(system)).counts[:, self.flow]
         if counts.min() < 0:
             raise NoAnswerError("the observed flow goes negative")
         # Sums, not differences of running totals, which would lose a trough that follows a wave.

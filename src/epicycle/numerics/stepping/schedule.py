@@ -1,0 +1,71 @@
+"""When a run reports, and where it must stop on the way.
+
+A rate may jump or have a kink, as at the start of a school term. A step across such a time would
+lose its order of accuracy, so every integrator ends a step there and starts afresh. Deterministic
+runs, stochastic runs and the backward equation of `risk` all take those stops from a `Schedule`.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from epicycle.arrays import Array
+from epicycle.numerics import mesh
+
+
+@dataclass(frozen=True, eq=False)
+class Lap:
+    """A stretch of a run between two `ends`, as a rule one period.
+
+    The rates are smooth between `breaks`, and `resolving` is a mesh that shows their shape. Both
+    count from the time `shift`, so that the laps of a periodic model can share them.
+    """
+
+    ends: Array
+    breaks: Array
+    resolving: Array
+    shift: float = 0.0
+
+    @property
+    def stops(self) -> Array:
+        return mesh.merge(self.ends, self.breaks + self.shift)
+
+    @property
+    def seasons(self) -> Array:
+        return self.resolving + self.shift
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """A run from the first of the rising `times` to the last, in `laps`."""
+
+    times: Array
+    laps: tuple[Lap, ...]
+
+    @classmethod
+    def backwards(cls, start: float, end: float, period: float, breaks: Array) -> Schedule:
+        """From `end` back to `start`, in the time s = -t, for rates that have the same `breaks` in every period."""
+        shifts = period * np.arange(math.floor(start / period), end / period + 1)
+        mirrored = -(shifts[:, None] + breaks).ravel()
+        ends = np.array([-end, -start])
+        return cls(times=ends, laps=(Lap(ends=ends, breaks=mirrored, resolving=mirrored),))
+
+    @cached_property
+    def stops(self) -> Array:
+        """The two ends of the run, and every time between them that no step may cross."""
+        breaks = np.concatenate([lap.breaks + lap.shift for lap in self.laps])
+        return mesh.merge(self.times[[0, -1]], breaks)
+
+    @cached_property
+    def edges(self) -> Array:
+        """The stops and the times together, for an integrator that can report only where a step ends."""
+        return mesh.merge(self.times, self.stops)
+
+    def cells(self, widest: float) -> Array:
+        """The times, with enough edges between them that no rate changes much in a cell."""
+        seasons = np.concatenate([lap.seasons for lap in self.laps])
+        return mesh.limit_width(mesh.merge(self.times, seasons), widest)
