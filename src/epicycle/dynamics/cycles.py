@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -12,6 +13,7 @@ from scipy.optimize import brentq
 
 from epicycle.arrays import Array
 from epicycle.dynamics.attractor import MOST_MULTIPLE, Attractor, PeriodMap
+from epicycle.dynamics.course import Course, Curve, HasCourse
 from epicycle.dynamics.integrators import Path
 from epicycle.dynamics.system import System, starting_state
 from epicycle.dynamics.troughs import warn_of_troughs
@@ -30,7 +32,7 @@ _WINDOW = 30
 
 
 @dataclass(frozen=True, eq=False)
-class Cycle(Result):
+class Cycle(HasCourse):
     """`kind` is "cycle", "disease-free", "chaotic" or "long". `multiple` is the periods in one cycle.
 
     `multipliers` are pairs of real and imaginary parts, without those of conserved totals. A flow's
@@ -54,6 +56,19 @@ class Cycle(Result):
     _times: Array = field(repr=False)
     _states: Array = field(repr=False)
     _rates: Array = field(repr=False)
+
+    @cached_property
+    def _course(self) -> Course:
+        def curves(names: Mapping[str, Any], table: Array) -> dict[str, Curve]:
+            return {name: Curve(name=name, times=self._times, values=table[:, k]) for k, name in enumerate(names)}
+
+        return Course(
+            model=self._model,
+            calendar=self._model.calendar,
+            compartments=curves(self.compartments, self._states),
+            flows=curves(self.flows, self._rates),
+            per_step=False,
+        )
 
     def _table(self) -> Mapping[str, Any]:
         table = {"t": self._times} | dict(zip(self.compartments, self._states.T, strict=True))

@@ -5,15 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.dynamics.constant_rates import constant_rate_final_size
+from epicycle.dynamics.course import Course, HasCourse
 from epicycle.dynamics.hosts import Hosts, hosts_of
+from epicycle.dynamics.simulation import simulate
 from epicycle.dynamics.system import System
-from epicycle.errors import EpicycleError, InputError, NoAnswerError, warn
+from epicycle.errors import (
+    EpicycleError,
+    InputError,
+    NoAnswerError,
+    warn,
+)
 from epicycle.linear.first_cases import healthy_start
 from epicycle.linear.linearise import linearise
 from epicycle.linear.system import Linear
@@ -33,7 +41,7 @@ _LEFT_OUT = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class FinalSize(Result):
+class FinalSize(HasCourse):
     """The hosts ever infected, the first ones included, in the model's units. `error` is absolute.
 
     `lower_bound` is that of the threshold theorem, and `constant_rate_size` what constant rates with
@@ -58,6 +66,13 @@ class FinalSize(Result):
 
     def __float__(self) -> float:
         return self.final_size
+
+    @cached_property
+    def _course(self) -> Course:
+        """The run up to the end of the last wave, in enough steps to show each season."""
+        span = self._last_wave - self.start
+        steps = min(4000, max(400, 200 * span // self._model.period))
+        return simulate(self._model, start=self.start, end=self._last_wave, step=span / steps)._course
 
 
 @dataclass(frozen=True, eq=False)

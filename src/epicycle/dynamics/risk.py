@@ -22,7 +22,10 @@ import numpy as np
 from epicycle.arrays import Array, Sampler
 from epicycle.compiled.source import Scalar, series_shapes
 from epicycle.dynamics import individuals
-from epicycle.errors import InputError, NoAnswerError, unknown, warn
+from epicycle.dynamics.arguments import (
+    require_times,
+)
+from epicycle.errors import InputError, NoAnswerError, as_mapping, by_interface, option_name, unknown, warn
 from epicycle.expressions import graph as ex
 from epicycle.expressions.parser import canonical
 from epicycle.linear.linearise import Linearised, Plan, linearise
@@ -44,6 +47,11 @@ _NODES = mesh.gauss(9)[0]
 _COARSE, _FINE = 1e-9, 3e-11
 """The solver's two tolerances. The difference between their answers measures its error."""
 _LEAST_ERROR, _MOST_ERROR = 1e-8, 0.05
+"""No smaller relative error is claimed, and an answer with a larger one is refused."""
+_MOST_ROUNDS, _NOISE = 120, 30
+"""The periodic solution is reached once a round changes it by less than `_NOISE` tolerances. Empirical."""
+_NUDGE = 1e-4
+"""The relative step of differences: a little over the root of the coarse tolerance."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +104,13 @@ def _tabulated(orbit: Sampler, edges: Array) -> Callable[[float], Array]:
     return at
 
 
+def _newton_pays(sizes: list[float]) -> bool:
+    """From the sizes of the changes so far: they are small, and shrink slowly or have long done so. Empirical."""
+    slow = 0.2 * sizes[-2] < sizes[-1] < 1
+    lingering = len(sizes) > 8 and sizes[-1] < 0.01
+    return slow or lingering
+
+
 class _Backward:
     """The backward equation, in the time s = -t, along the disease-free `orbit`."""
 
@@ -131,35 +146,42 @@ class _Backward:
         return alive
 
     def periodic(self, point: Point, times: Array, rtol: float) -> tuple[Array, Point]:
-        """The largest periodic solution, at `times` and at 0. Near the threshold, where iterating is slow, by
-        Newton's method.
+        """The largest periodic solution, at `times` and at 0.
+
+        It is found by going back one period after another from p = 1, which falls steadily to the
+        largest solution and never to p = 0. Newton's method takes over only where that is slow,
+        near the threshold.
+
+        `PeriodMap.shoot` uses Newton's method from the first step, which here would waste a Jacobian:
+        for chikungunya-reunion that takes 32 runs of a period, against 4 this way, for the same answer.
+        It also knows nothing of the bound p ≤ 1.
         """
-        alive, steps = point.values > 0, [np.inf]
+        alive = point.values > 0
 
         def back(start: Point) -> tuple[Array, Point, Array]:
+            """The chances, the point one period earlier, and the change in its logarithms."""
             chances, end = self.run(start, self.pencil.period, 0.0, times, rtol)
             with np.errstate(all="ignore"):
-                return (
-                    chances,
-                    end,
-                    np.nan_to_num(np.log(end.values / start.values)[alive] + end.log_scale - start.log_scale),
-                )
+                change = np.log(end.values / start.values)[alive] + end.log_scale - start.log_scale
+            return chances, end, np.nan_to_num(change)
 
-        for _ in range(120):
+        sizes = [np.inf]
+        for _ in range(_MOST_ROUNDS):
             chances, ahead, change = back(point)
-            steps.append(float(np.abs(change).max()))
-            slow = steps[-1] > 0.2 * steps[-2] and steps[-1] < 1
-            if steps[-1] < 30 * rtol:
+            sizes.append(float(np.abs(change).max()))
+            if sizes[-1] < _NOISE * rtol:
                 return chances, ahead
-            if slow or steps[-1] < 0.01 * (len(steps) > 8):
+            if _newton_pays(sizes):
                 nudged = [
-                    back(Point(point.values * np.exp(1e-4 * row), point.log_scale))[2]
+                    back(Point(point.values * np.exp(_NUDGE * row), point.log_scale))[2]
                     for row in np.eye(len(alive))[alive]
                 ]
                 step = np.zeros(len(alive))
-                step[alive] = np.linalg.solve((np.array(nudged) - change).T / 1e-4, -change)
+                step[alive] = np.linalg.solve((np.array(nudged) - change).T / _NUDGE, -change)
+                # A chance must stay above 0, and at most 1.
                 ahead = Point(np.minimum(point.values * (1 + step.clip(-0.99, 1)), 1), point.log_scale)
-                steps[-1] = steps[-1] / 100
+                # So that the next round counts as slow too, unless this step has gained a great deal.
+                sizes[-1] /= 100
             point = ahead
         raise NoAnswerError("the chance of survival did not converge: R0 is too close to 1")
 
@@ -207,15 +229,26 @@ def _any_survives(chances: Array, counts: Array) -> Array:
 
 def _introduced(model: InnerModel, introduce: Mapping[str, float]) -> dict[str, int]:
     cases = {}
-    for name, count in introduce.items():
+    for name, count in as_mapping(introduce, "introduce").items():
         if canonical(name) not in model.infected:
             raise unknown("infected compartment", name, model.infected)
         if not (isinstance(count, int | float | np.number) and 0 <= count < 1e18 and count == int(count)):
             raise InputError(f"the cases introduced into '{name}' must be a whole number, 0 or more, not {count}")
         cases[canonical(name)] = int(count)
     if not any(cases.values()):
-        raise InputError(f"introduce at least one case, as with --introduce {model.infected[0]}=1")
+        first = model.infected[0]
+        example = by_interface(python=f'introduce={{"{first}": 1}}', command=f"--introduce {first}=1")
+        raise InputError(f"introduce at least one case, as with {example}")
     return cases
+
+
+def _dates(at: Any) -> list[Time] | None:
+    if at is None:
+        return None
+    dates = [at] if isinstance(at, str) or not np.iterable(at) else list(at)
+    for date in dates:
+        require_times(at=date)
+    return dates
 
 
 def _times(calendar: Calendar, at: Sequence[Time] | None, until: Time | None) -> tuple[Array, float | None]:
@@ -230,7 +263,8 @@ def _times(calendar: Calendar, at: Sequence[Time] | None, until: Time | None) ->
         times = times[times < end] if end > 0 and calendar.first_year is None else times + end - period
     if times.max() > end or end - times.min() > _MOST_PERIODS * period:
         raise InputError(
-            f"--until, t = {end:g}, must come after every introduction, by at most {_MOST_PERIODS:,} periods"
+            f"{option_name('until')}, t = {end:g}, must come after every introduction, "
+            f"by at most {_MOST_PERIODS:,} periods"
         )
     return times, end
 
@@ -245,15 +279,20 @@ def risk(
     at that time. The cases are too few to use up the susceptibles, and each flow is an independent
     event. They are individuals, so a model of several populations in shares needs [individuals].
 
-    >>> risk(load("chikungunya-reunion"), {"E": 1}, at=0).probability.round(3)
+    In the `model`'s early phase, the chance p_j(t) for one case in compartment j solves
+    -p' = (F - V)ᵀ p - p ∘ (Bᵀ p), where B holds the flows that add a case without taking one away.
+    The result has the `probability` at each of its `times`, and its absolute `error`.
+
+    >>> ec.risk(ec.load("chikungunya-reunion"), {"E": 1}, at=0).probability.round(3)
     array([0.415])
     """
     model = inner(model)
     model.require_ode("risk", "Its mean says nothing of chance. Try reproductive-value for when a case counts most")
     cases = _introduced(model, introduce)
-    dates = None if at is None else [at] if np.ndim(at) == 0 else list(at)  # type: ignore[arg-type]
+    require_times(until=until, optional=True)
+    dates = _dates(at)
     calendar = model.calendar.anchored(*(dates or ()), until)
-    times, end = _times(calendar, dates, until)  # type: ignore[arg-type]
+    times, end = _times(calendar, dates, until)
     found = linearise(model, 1e-11)
     for note in warnings_for(model, found):
         warn(note)
@@ -279,4 +318,12 @@ def risk(
         relative += distance(on_rough_orbit.chances(point, unique, end, _FINE)[0])
     if relative > _MOST_ERROR:
         raise NoAnswerError("the chance of survival could not be computed to within 5%: R0 is too close to 1")
-    return Risk(times, probability[back], relative * probability[back], cases, end, model, calendar)
+    return Risk(
+        times=times,
+        probability=probability[back],
+        error=relative * probability[back],
+        introduce=cases,
+        until=end,
+        _model=model,
+        _calendar=calendar,
+    )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,17 @@ class KermackMcKendrick(Result):
 
     def curve(self, t: Array) -> Array:
         return _curve(np.array([self.A, self.B, self.phi]), np.asarray(t))
+
+    @cached_property
+    def _approximation(self) -> tuple[Array, Array]:
+        """Times that cover the data and both sides of the peak, and the curve at them."""
+        times = np.linspace(0, max(2 * self.phi / self.B, self._times.max(initial=0.0)), 300)
+        return times, self.curve(times)
+
+    @cached_property
+    def _exact_curves(self) -> list[tuple[Array, Array]]:
+        end = float(self._approximation[0][-1])
+        return [self._exact(solution, end) for solution in self.solutions]
 
     def _exact(self, solution: SIR, end: float) -> tuple[Array, Array]:
         """Times, and the rate of deaths in the SIR model itself."""

@@ -2,88 +2,99 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from itertools import islice
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from epicycle.arrays import Array
+from epicycle.dynamics.course import Choice, Course, Curve, HasCourse
 from epicycle.dynamics.cycles import Bifurcation, Cycle
 from epicycle.dynamics.final_size import FinalSize, FinalSizeScan
 from epicycle.dynamics.risk import Risk
-from epicycle.dynamics.simulation import Ensemble, Simulation, simulate
+from epicycle.dynamics.simulation import Ensemble
 from epicycle.model.calendar import Calendar
-from epicycle.model.inner import InnerModel
 from epicycle.present import style
 from epicycle.present.plots import Drawing, Panel, drawing
 from epicycle.present.words.dynamics import risk_question
 
+_MOST_BANDED = 4
+"""More curves than this hide each other's bands."""
+_DEPTH = 1e-12
+"""A logarithmic axis goes down to this share of the peak, so that a deep trough does not flatten the waves."""
+_FEWEST_FOR_A_LINE = 40
+"""Fewer dates of import than this are drawn as points."""
 
-def _lines(
-    title: str, label: str, calendar: Calendar, times: Array, columns: Mapping[str, Array], log: bool = False
-) -> Panel:
+
+def _lines(title: str, label: str, calendar: Calendar, curves: Sequence[Curve], *, log: bool = False) -> Panel:
     def panel(ax: Axes) -> None:
-        x = style.time_axis(ax, calendar, times)
-        for name, values in islice(
-            columns.items(), style.MOST_LINES if np.ndim(next(iter(columns.values()))) == 1 else 4
-        ):
-            if values.ndim == 1:
-                ax.plot(x, values, label=name)
-                continue
-            low, lower, median, upper, high = np.quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
-            [line] = ax.plot(x, median, label=name)
-            for band in ((low, high), (lower, upper)):
-                ax.fill_between(x, *band, color=line.get_color(), alpha=0.18, linewidth=0)
-        top = max(float(values.max()) for values in columns.values())
+        for curve in curves:
+            x = style.time_axis(ax, calendar, curve.times)
+            [line] = ax.plot(x, curve.values, label=curve.name, marker="o" if len(x) == 1 else None)
+            for low, high in curve.bands:
+                ax.fill_between(x, low, high, color=line.get_color(), alpha=0.18, linewidth=0)
+        top = max(float(curve.values.max()) for curve in curves)
         if log and top > 0:
             ax.set_yscale("log")
-            ax.set_ylim(max(ax.get_ylim()[0], top * 1e-12), 3 * top)
+            ax.set_ylim(max(ax.get_ylim()[0], top * _DEPTH), 3 * top)
         ax.set(title=title, ylabel=label)
         style.legend(ax)
 
     return panel
 
 
-def _course(
-    model: InnerModel,
-    calendar: Calendar,
-    times: Array,
-    states: Mapping[str, Array],
-    flows: Mapping[str, Array],
-    per: str,
-) -> list[Panel]:
-    new = {name: values for (name, values), flow in zip(flows.items(), model.structure.flows, strict=True) if flow.new}
-    infected = {name: states[name] for name in model.infected}
-    others = {name: values for name, values in states.items() if name not in infected}
-    # The first row ends no step, and a last step that is cut short would look like a fall.
-    short = len(times) > 3 and times[-1] - times[-2] < 0.99 * (times[1] - times[0])
-    whole = slice(1, -1 if short else None) if per == "per step" else slice(None)
-    counted = {name: values[..., whole] for name, values in (new or flows).items()}
+def _flow_unit(course: Course) -> str:
+    return "per step" if course.per_step else style.per_time(course.calendar).lower()
+
+
+def _overview(course: Course) -> list[Panel]:
+    model, calendar = course.model, course.calendar
+    flows = list(course.flows.values())
+    new = [curve for curve, flow in zip(flows, model.structure.flows, strict=True) if flow.new]
+    infected = [course.compartments[name] for name in model.infected]
+    others = [curve for name, curve in course.compartments.items() if name not in model.infected]
+    stochastic = bool(infected[0].bands)
+    most = _MOST_BANDED if stochastic else style.MOST_LINES
     title = "Infected so far" if model.kind == "renewal" else "Infected"
-    smooth = next(iter(states.values())).ndim == 1
-    return [
-        _lines("New infections", per.capitalize(), calendar, times[whole], counted),
-        _lines(title, "Amount", calendar, times, infected, log=smooth),
-        *([_lines("Uninfected", "Amount", calendar, times, others)] if others else []),
+    panels = [
+        _lines("New infections", _flow_unit(course).capitalize(), calendar, (new or flows)[:most]),
+        # Stochastic runs reach zero, which a logarithmic axis cannot show.
+        _lines(title, "Amount", calendar, infected[:most], log=not stochastic),
     ]
+    if others:
+        panels.append(_lines("Uninfected", "Amount", calendar, others[:most]))
+    return panels
+
+
+def _title(result: HasCourse) -> str:
+    name = result._course.model.name
+    match result:
+        case Ensemble():
+            return f"{name}: median, 50% and 90% of {result.runs:,} runs, of which {result.extinct:.0%} died out"
+        case FinalSize():
+            return f"{name}: final size {result.final_size:.4g}"
+        case Cycle(kind="cycle"):
+            periods = "period" if result.multiple == 1 else "periods"
+            return f"{name}: a cycle of {result.multiple} {periods}"
+        case Cycle():
+            return f"{name}: {result.kind}"
+    return name
 
 
 @drawing.register
-def _(result: Simulation) -> Drawing:
-    title = result._model.name
-    if isinstance(result, Ensemble):
-        title += f": median, 50% and 90% of {result.runs:,} runs, of which {result.extinct:.0%} died out"
-    return title, _course(result._model, result._calendar, result.times, result.compartments, result.flows, "per step")
+def _(result: HasCourse) -> Drawing:
+    return _title(result), _overview(result._course)
 
 
 @drawing.register
-def _(result: FinalSize) -> Drawing:
-    model, span = result._model, result._last_wave - result.start
-    run = simulate(
-        model, start=result.start, end=result._last_wave, step=span / min(4000, max(400, 200 * span // model.period))
-    )
-    return f"{model.name}: final size {result.final_size:.4g}", drawing(run)[1]
+def _(choice: Choice) -> Drawing:
+    course, flows = choice.whole._course, choice.flows
+    unit = _flow_unit(course)
+    if choice.compartments:
+        # One axis serves both, so the legend gives the flows' unit.
+        flows = [replace(curve, name=f"{curve.name} ({unit})") for curve in flows]
+    label = "Amount" if choice.compartments else unit.capitalize()
+    return _title(choice.whole), [_lines("", label, course.calendar, [*choice.compartments, *flows])]
 
 
 @drawing.register
@@ -99,21 +110,6 @@ def _(result: FinalSizeScan) -> Drawing:
         style.legend(ax)
 
     return result._model.name, [curve]
-
-
-@drawing.register
-def _(result: Cycle) -> Drawing:
-    model = result._model
-    states, rates = (
-        dict(zip(result.compartments, result._states.T, strict=True)),
-        dict(zip(result.flows, result._rates.T, strict=True)),
-    )
-    regime = (
-        f"a cycle of {result.multiple} period{'s' * (result.multiple != 1)}" if result.kind == "cycle" else result.kind
-    )
-    return f"{model.name}: {regime}", _course(
-        model, model.calendar, result._times, states, rates, style.per_time(model.calendar)
-    )
 
 
 @drawing.register
@@ -147,8 +143,8 @@ def _(result: Risk) -> Drawing:
     def calendar(ax: Axes) -> None:
         order = np.argsort(result.times)
         x, chance = style.time_axis(ax, result._calendar, result.times[order]), result.probability[order]
-        ax.plot(x, chance, "o" if len(x) < 40 else "-", color=style.RED)
-        if len(x) >= 40:
+        ax.plot(x, chance, "o" if len(x) < _FEWEST_FOR_A_LINE else "-", color=style.RED)
+        if len(x) >= _FEWEST_FOR_A_LINE:
             ax.fill_between(x, chance, color=style.RED, alpha=0.25, linewidth=0)
         ax.set(
             title=style.wrapped(risk_question(result)),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
 from matplotlib.axes import Axes
 
 from epicycle.inference.fitting import Fit
@@ -35,11 +34,9 @@ def _(result: Fit) -> Drawing:
 @drawing.register
 def _(result: KermackMcKendrick) -> Drawing:
     def curves(ax: Axes) -> None:
-        end = max(2 * result.phi / result.B, result._times.max(initial=0.0))
-        t = np.linspace(0, end, 300)
-        ax.plot(t, result.curve(t), label="A / cosh²(Bt − φ)")
-        for each in result.solutions:
-            ax.plot(*result._exact(each, end), label=f"exact SIR, y0 = {each.y0:.3g}")
+        ax.plot(*result._approximation, label="A / cosh²(Bt − φ)")
+        for solution, (times, deaths) in zip(result.solutions, result._exact_curves, strict=True):
+            ax.plot(times, deaths, label=f"exact SIR, y0 = {solution.y0:.3g}")
         if len(result._times):
             ax.plot(result._times, result._counts, "o", markersize=4, color="black", label="observed")
         ax.set(xlabel="Time (rows of the data)", ylabel="Deaths per row", ylim=(0, 1.3 * result.A))
