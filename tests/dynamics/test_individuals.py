@@ -132,7 +132,7 @@ def test_the_start_of_a_stochastic_run():
 
     with pytest.warns(ec.EpicycleWarning, match="E from 12.4 to 12"):
         assert run(individuals={"E": 1000}, initial={"E": 0.0124}).compartments["E"][0, 0] == 12
-    with pytest.raises(ec.InputError, match=r"starts with 0.1 individuals.*--set E=0.001"):
+    with pytest.raises(ec.InputError, match=r"starts with 0.1 individuals.*with_parameters\(E=0.001\)"):
         run(individuals={"E": 1000}, initial={"E": 1e-4})
     with pytest.raises(ec.InputError, match=r"\[individuals\]"):
         run(initial={"E": 0.01})

@@ -101,7 +101,7 @@ def test_reporting_starts_inside_its_bounds():
     model = build(["-> I : 3 * I", "I -> : I"], initial={"I": 1e5})
     found = fit_reporting(model, bounds={"reporting": (0.001, 0.1)})
     assert found.parameters["reporting"]["value"] == pytest.approx(0.02, rel=1e-5)
-    with pytest.raises(ec.InputError, match="Give a start with --reporting"):
+    with pytest.raises(ec.InputError, match="Give a start with reporting=SHARE"):
         fit_reporting(model, bounds={"reporting": (0.001, 0.1)}, reporting=0.5)
 
 

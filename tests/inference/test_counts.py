@@ -78,7 +78,7 @@ def test_numbers_without_a_year():
     assert_three_a_day(taken(pd.DataFrame({"time (weeks)": [1, 2, 3], "cases": 21})), 0, 3)
     for labels in (["Week 1", "Week 2", "Week 3"], ["W01", "W02", "W03"]):
         assert_three_a_day(taken(pd.DataFrame({"x": labels, "cases": 21}), time="x"), 0, 3)
-    with pytest.warns(EpicycleWarning, match="model's time in days.*--time week=period"):
+    with pytest.warns(EpicycleWarning, match='model.s time in days.*time={"week": "period"}'):
         taken(pd.DataFrame({"period": [1, 2, 3], "cases": 21}))
     in_weeks = taken(pd.DataFrame({"day": [7, 14, 21], "cases": 21}), calendar=Calendar("week", 52.0))
     assert in_weeks.ends == pytest.approx([1, 2, 3])
@@ -124,7 +124,7 @@ def test_a_curve_keeps_the_unit_of_its_rows(name, since):
 def test_running_totals():
     days = np.array([0, 1, 2, 3, 6, 7, 8, 9, 10])
     table = dated(days, 500 + 3 * days)
-    with pytest.warns(EpicycleWarning, match="only rises.*--cumulative"):
+    with pytest.warns(EpicycleWarning, match="only rises.*cumulative=True"):
         assert taken(table).counts[0] == 500
     assert taken(table, cumulative=False).counts[0] == 500
     assert_three_a_day(taken(table, cumulative=True), 0, 8)

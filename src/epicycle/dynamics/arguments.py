@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.errors import wrong_type
+from epicycle.errors import by_interface, wrong_type
 
 
 def _require(kinds: Any, wanted: str, arguments: Mapping[str, object], optional: bool) -> None:
@@ -64,3 +64,8 @@ def as_numbers(given: Any, name: str) -> Array:
         return np.asarray(given, dtype=float).ravel()
     except (TypeError, ValueError):
         raise wrong_type(name, "a list of numbers", given) from None
+
+
+def setting(name: str, value: object = "...") -> str:
+    """How to give a parameter or an initial value, for a message."""
+    return by_interface(python=f"with_parameters({name}={value})", command=f"--set {name}={value}")

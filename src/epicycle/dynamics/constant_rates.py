@@ -8,6 +8,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.optimize import brentq
 
+from epicycle.dynamics.arguments import (
+    require_numbers,
+    require_times,
+)
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.linear.linearise import linearise
 from epicycle.model.calendar import Time
@@ -23,7 +27,12 @@ def constant_rate_final_size(r0: float, *, infected: float = 0.0, immune: float 
 
     It solves (1 - R*) exp(R0 (R* - r) / (1 - r)) = 1 - i - r, where R0 = (1 - r) β / γ, and i and r
     are the shares `infected` and `immune` at the start. With i = 0 it is the limit of few first cases.
+    `r0` is that R0.
+
+    >>> round(ec.constant_rate_final_size(2.0), 4)
+    0.7968
     """
+    require_numbers(r0=r0, infected=infected, immune=immune)
     if not (0 <= r0 < math.inf and infected >= 0 and immune >= 0 and infected + immune <= 1 and immune < 1):
         raise InputError("R0 must be 0 or more, and the infected and immune must be shares that add up to at most 1")
     first = infected / (1 - immune)
@@ -32,8 +41,11 @@ def constant_rate_final_size(r0: float, *, infected: float = 0.0, immune: float 
         return (first - (1 - first) * math.expm1(-r0 * z)) / z - 1
 
     lowest = max(first, 1e-300)
-    if excess(lowest) <= 0 or excess(1.0) >= 0:
-        return infected if excess(lowest) <= 0 else 1 - immune
+    if excess(lowest) <= 0:
+        return infected
+    if excess(1.0) >= 0:
+        return 1 - immune
+    # In logarithms, so that a tiny epidemic keeps its relative accuracy.
     return (1 - immune) * math.exp(brentq(lambda u: excess(math.exp(u)), math.log(lowest), 0.0, xtol=1e-14))
 
 
@@ -51,12 +63,17 @@ class Serosurvey(Result):
 def serosurvey(after: float, *, before: float = 0.0) -> Serosurvey:
     """R0 ≤ (1 - r) / (1 - R*), from the shares immune `before` and `after` the last wave.
 
-    For a host and a vector it bounds the type number.
+    For a host and a vector it bounds the type number. The result has that `upper_bound`, and the
+    `constant_rate_r0` that the same shares would mean without seasons.
+
+    >>> ec.serosurvey(0.5).upper_bound
+    2.0
     """
+    require_numbers(after=after, before=before)
     if not 0 <= before < after < 1:
         raise InputError(f"the immune shares must have 0 ≤ before < after < 1, not {before:g} and {after:g}")
     bound = (1 - before) / (1 - after)
-    return Serosurvey(bound, math.log(bound) / (1 - 1 / bound))
+    return Serosurvey(upper_bound=bound, constant_rate_r0=math.log(bound) / (1 - 1 / bound))
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +95,16 @@ class EarlyGrowth(Result):
 def early_growth(model: Model, rate: float, *, at: Time) -> EarlyGrowth:
     """R0 from the growth `rate` of cases seen at a time `at`. For SIR it is (β(t₀)/γ) / f(t₀).
 
-    The model gives the shape of the season and the durations. The rates must change little in a generation.
+    The `model` gives the shape of the season and the durations. The rates must change little in a generation.
+    The result has `r0`, and the `uncorrected` value that ignores the season.
+
+    >>> found = ec.early_growth(ec.load("sir-seasonal"), 0.1, at=0)
+    >>> found.r0 < found.uncorrected
+    True
     """
     model = inner(model)
+    require_numbers(rate=rate)
+    require_times(at=at)
     model.require_ode("early-growth", "Use fit with a model of flows")
     pencil, time = linearise(model).linear.pencil, model.calendar.anchored(at).time(at)
     values = pencil.sample(np.array([time % model.period + 1e-13 * model.period]))[0]
@@ -91,4 +115,4 @@ def early_growth(model: Model, rate: float, *, at: Time) -> EarlyGrowth:
     needed, frozen = (spectral_radius(new @ np.linalg.inv(out + shift * np.eye(len(out)))) for shift in (rate, 0.0))
     if needed == 0:
         raise NoAnswerError(f"the model has no cycle of transmission at {model.calendar.describe(time)}")
-    return EarlyGrowth(r0(model).value / needed, frozen / needed, 1 / needed, model)
+    return EarlyGrowth(r0=r0(model).value / needed, uncorrected=frozen / needed, factor=1 / needed, _model=model)

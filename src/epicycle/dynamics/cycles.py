@@ -12,6 +12,11 @@ import numpy as np
 from scipy.optimize import brentq
 
 from epicycle.arrays import Array
+from epicycle.dynamics.arguments import (
+    as_numbers,
+    require_progress,
+    require_text,
+)
 from epicycle.dynamics.attractor import MOST_MULTIPLE, Attractor, PeriodMap
 from epicycle.dynamics.course import Course, Curve, HasCourse
 from epicycle.dynamics.integrators import Path
@@ -29,6 +34,12 @@ from epicycle.result import Result, Topic, keeps_warnings
 MOST_VALUES = 1000
 _WINDOW = 30
 """The periods that stand for an attractor that is no cycle."""
+_ROUND_AN_EXTREME = 200
+"""So many times within a day of each peak and trough place it to about a hundredth of a day."""
+_LEAST_MULTIPLIER = 1e-5
+"""The error of a multiplier found by differences. A smaller one gives no Lyapunov exponent."""
+_LEAST_CHAOS = 0.005
+"""An exponent below this, per period, may be that of a slow transient. Empirical."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,18 +103,21 @@ def _traced(system: System, state: Array, periods: int) -> tuple[Array, Path, Ar
     times = np.linspace(0, periods * period, periods * 365 + 1)
     stops = system.schedule(times).stops
     times = mesh.merge(times, (stops[:, None] + np.array([-1e-10, 1e-10]) * period).ravel())
-    for closer in (True, False):
+
+    def trace(times: Array) -> tuple[Path, Array]:
         path = system.path(Point(state), times)
-        rates = system.rates(times.clip(1e-13 * period, times[-1] * (1 - 1e-13)), path.states)
-        if closer:
-            table, extra = np.hstack([path.states, rates]), []
-            for lap in np.split(np.arange(len(times)), np.searchsorted(times, period * np.arange(1, periods))):
-                best = lap[np.union1d(table[lap].argmax(axis=0), table[lap].argmin(axis=0))]
-                extra.append(
-                    np.linspace(times[(best - 1).clip(0)], times[(best + 1).clip(max=len(times) - 1)], 200).ravel()
-                )
-            times = mesh.merge(times, np.concatenate(extra))
-    return times, path, rates
+        # Just inside the ends, to miss a jump there.
+        return path, system.rates(times.clip(1e-13 * period, times[-1] * (1 - 1e-13)), path.states)
+
+    path, rates = trace(times)
+    table = np.hstack([path.states, rates])
+    closer = []
+    for lap in np.split(np.arange(len(times)), np.searchsorted(times, period * np.arange(1, periods))):
+        extremes = lap[np.union1d(table[lap].argmax(axis=0), table[lap].argmin(axis=0))]
+        before, after = times[(extremes - 1).clip(0)], times[(extremes + 1).clip(max=len(times) - 1)]
+        closer.append(np.linspace(before, after, _ROUND_AN_EXTREME).ravel())
+    times = mesh.merge(times, np.concatenate(closer))
+    return times, *trace(times)
 
 
 def _described(mapping: PeriodMap, found: Attractor) -> Cycle:
@@ -130,14 +144,17 @@ def _described(mapping: PeriodMap, found: Attractor) -> Cycle:
     exponent = spread = None
     if found.multiple is None:
         exponent, spread = mapping.lyapunov(found.state)
-        kind = "chaotic" if exponent > max(1.5 * spread, 0.005 / model.period) else "long"
+        kind = "chaotic" if exponent > max(1.5 * spread, _LEAST_CHAOS / model.period) else "long"
         reasons |= dict.fromkeys(
             ("multiple", "stable", "error"), f"no cycle of up to {MOST_MULTIPLE} periods was reached"
         )
     else:
         kind = "cycle" if found.state[mapping.system.code.infected].any() else "disease-free"
-        if (largest := np.abs(found.multipliers).max(initial=0.0)) > 1e-5:
-            exponent, spread = float(np.log(largest) / times[-1]), float((1e-5 / largest + found.error) / times[-1])
+        if (largest := np.abs(found.multipliers).max(initial=0.0)) > _LEAST_MULTIPLIER:
+            exponent, spread = (
+                float(np.log(largest) / times[-1]),
+                float((_LEAST_MULTIPLIER / largest + found.error) / times[-1]),
+            )
         else:
             reasons["lyapunov_exponent"] = "the multipliers are too small to measure"
     pairs = [(float(each.real), float(each.imag)) for each in found.multipliers]
@@ -162,10 +179,19 @@ def _described(mapping: PeriodMap, found: Attractor) -> Cycle:
 
 @keeps_warnings
 def cycle(model: Model) -> Cycle:
-    """The attractor that the model reaches from [initial], with its length, stability and ranges.
+    """The attractor that the `model` reaches from [initial], with its length, stability and ranges.
+
+    A cycle of k periods T has x(kT) = x(0). It is found by running the model and then by Newton's
+    method, and it is stable if the eigenvalues of ∂x(kT)/∂x(0), its `multipliers`, are below 1 in size.
+    The result has its `kind`, the `multiple` k, and the ranges of the `compartments` and `flows`.
 
     Other attractors may coexist with it, and be reached from other starts: `bifurcation` can show
     them. There is a warning if the infected fall below one individual, as they could not in life.
+
+    >>> flows = {"infection": "S -> I : 4 * S * I / 1000", "recovery": "I -> S : I"}
+    >>> model = ec.from_dict({"period": 1, "infected": ["I"], "flows": flows, "initial": {"S": 990, "I": 10}})
+    >>> round(ec.cycle(model).compartments["I"]["mean"])
+    750
     """
     model = inner(model)
     mapping = _period_map(model, 1e-11)
@@ -244,12 +270,24 @@ def bifurcation(
     observe: str | None = None,
     progress: Progress = silent,
 ) -> Bifurcation:
-    """Follow the attractor as a parameter rises through `values` and falls again.
+    """Follow the `model`'s attractor as the parameter `varied` rises through `values` and falls again.
 
     `observe` is the flow whose total in each period is kept: by default, the first new infection.
+    `progress` is called with the attractors done and their total. The result has the attractors on the
+    way `up` and `down`, the `doublings`, where a multiplier passes -1, and the values with two `coexisting`.
+
+    >>> flows = {"infection": "S -> I : b * S * I", "recovery": "I -> S : I"}
+    >>> tables = {"flows": flows, "parameters": {"b": 4}, "initial": {"S": 0.9, "I": 0.1}}
+    >>> model = ec.from_dict({"period": 1, "infected": ["I"], **tables})
+    >>> [each["multiple"] for each in ec.bifurcation(model, "b", [3, 4]).up]
+    [1, 1]
     """
     model = inner(model)
-    grid, flows = np.unique(np.asarray(values, dtype=float)), model.structure.flows
+    require_text(varied=varied)
+    require_text(observe=observe, optional=True)
+    require_progress(progress)
+    grid = np.unique(as_numbers(values, "values"))
+    flows = model.structure.flows
     names = [flow.name for flow in flows]
     if not 2 <= len(grid) <= MOST_VALUES:
         raise InputError(f"a bifurcation diagram takes from 2 to {MOST_VALUES:,} values")
@@ -281,5 +319,12 @@ def bifurcation(
 
     coexisting = [value for value, a, b in zip(grid.tolist(), up, down, strict=True) if differ(a, b)]
     return Bifurcation(
-        varied, observe, grid, up, down, sorted(doublings, key=lambda each: each["value"]), coexisting, model
+        varied=varied,
+        observed=observe,
+        values=grid,
+        up=up,
+        down=down,
+        doublings=sorted(doublings, key=lambda each: each["value"]),
+        coexisting=coexisting,
+        _model=model,
     )

@@ -11,6 +11,13 @@ from typing import Any
 import numpy as np
 
 from epicycle.arrays import Array
+from epicycle.dynamics.arguments import (
+    as_numbers,
+    require_progress,
+    require_text,
+    require_times,
+    setting,
+)
 from epicycle.dynamics.constant_rates import constant_rate_final_size
 from epicycle.dynamics.course import Course, HasCourse
 from epicycle.dynamics.hosts import Hosts, hosts_of
@@ -38,6 +45,11 @@ from epicycle.threshold.methods.estimate import NoDecay
 
 MOST_PERIODS, MOST_VALUES = 20_000, 2_000
 _LEFT_OUT = 1e-9
+"""The run ends once all the cases still to come are below this share of the final size."""
+_FINE, _COARSE = 1e-11, 3e-10
+"""The solver's two tolerances. The difference between their answers measures its error."""
+_WAVE = 1e-3
+"""A period with more than this share of all cases counts as having a wave."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,33 +134,56 @@ def _decline(system: System, point: Point, time: float) -> float:
 
 
 def _last_wave(gains: list[tuple[float, float]], size: float) -> float:
-    return max((end for gain, end in gains if gain > 1e-3 * size), default=gains[0][1])
+    return max((end for gain, end in gains if gain > _WAVE * size), default=gains[0][1])
 
 
-def _run(system: System, hosts: Hosts, state: Array, start: float) -> tuple[float, float, Array, float, float]:
-    """The final size, what is left out of it, the last state and its time, and the end of the last wave."""
+@dataclass(frozen=True, eq=False)
+class _Epidemic:
+    """A run to the time `end`, with its `state` there, and an estimate of the cases that are `left_out` of `size`."""
+
+    size: float
+    left_out: float
+    state: Array
+    end: float
+    last_wave: float
+
+
+def _run(system: System, hosts: Hosts, state: Array, start: float) -> _Epidemic:
+    """Period by period, until the susceptibles are used up or no further wave is possible."""
     structure, period = system.model.structure, system.model.period
     counted = [index for index, flow in enumerate(structure.flows) if flow in hosts.infections]
-    size, point = float(state[[index for index in structure.infected if index in hosts.members]].sum()), Point(state)
-    time, gains, look = start, [], 0
+    infected = [index for index in structure.infected if index in hosts.members]
+    size = float(state[infected].sum())
+    point, time = Point(state), start
+    gains: list[tuple[float, float]] = []
+    next_look = 2
     for lap in range(MOST_PERIODS):
         end = period * (math.floor(time / period + 1e-9) + 1)
         path = system.path(point, np.array([time, end]))
-        gains.append((float(path.counts[0, counted].sum()), end))
-        size, point, time = size + gains[-1][0], path.end, end
-        recent = max(gain for gain, _ in gains[-2:])
-        cases = path.states[-1, [index for index in structure.infected if index in hosts.members]].sum()
-        if (left := float(path.states[-1, hosts.susceptible].sum())) <= _LEFT_OUT * size and cases <= _LEFT_OUT * size:
-            return size, left, path.states[-1], time, _last_wave(gains, size)
+        point, time, state = path.end, end, path.states[-1]
+        gain = float(path.counts[0, counted].sum())
+        gains.append((gain, end))
+        size += gain
+        negligible = _LEFT_OUT * size
+        recent = max(each for each, _ in gains[-2:])
+        cases = state[infected].sum()
+        left_out = float(state[hosts.susceptible].sum())
+        if left_out <= negligible and cases <= negligible:
+            break
         # Few cases prove nothing. The susceptibles that are left must also be too few for another wave.
-        if lap >= max(look, 2) and max(recent, cases) <= _LEFT_OUT * size:
+        if lap >= next_look and max(recent, cases) <= negligible:
             decline = _decline(system, point, time)
-            if decline > 0 and recent <= _LEFT_OUT * size * decline:
-                return size, recent / decline, path.states[-1], time, _last_wave(gains, size)
-            look = lap + 1 + lap // 8
-    raise NoAnswerError(
-        f"the epidemic is not over after the limit of {MOST_PERIODS:,} periods. So far its size is {size:.6g}"
-    )
+            if decline > 0 and recent <= negligible * decline:
+                # The sum of a geometric series.
+                left_out = recent / decline
+                break
+            # A look costs a linearisation, so they thin out in a long wait.
+            next_look = lap + 1 + lap // 8
+    else:
+        raise NoAnswerError(
+            f"the epidemic is not over after the limit of {MOST_PERIODS:,} periods. So far its size is {size:.6g}"
+        )
+    return _Epidemic(size=size, left_out=left_out, state=state, end=time, last_wave=_last_wave(gains, size))
 
 
 def _theorem(system: System, hosts: Hosts, first: Array, start: float, last: Array, end: float) -> tuple[float, float]:
@@ -176,15 +211,22 @@ def _theorem(system: System, hosts: Hosts, first: Array, start: float, last: Arr
 
 @keeps_warnings
 def final_size(model: Model, *, start: Time = 0.0, host: str | Sequence[str] | None = None) -> FinalSize:
-    """Run from [initial] at `start` until no further wave is possible.
+    """Run the `model` from [initial] at `start` until no further wave is possible.
 
+    The final size is the first cases plus the integral of the hosts' infections over all time.
     `host` names the susceptible compartment, where the model has several closed populations.
     With S susceptible and the hosts' type number T above 1, the size is at least S (1 - 1/T).
+    The result has the `final_size`, its `error`, that `lower_bound` and the `final_state`.
+
+    >>> found = ec.final_size(ec.load("sir-seasonal"))
+    >>> found.lower_bound <= found.final_size
+    True
     """
     model = inner(model)
+    require_times(start=start)
     model.require_ode("final-size", "It has no susceptibles to use up. Use simulate to see it grow")
     calendar = model.calendar.anchored(start)
-    time, system = calendar.time(start), System(model, 1e-11)
+    time, system = calendar.time(start), System(model, _FINE)
     hosts, state = hosts_of(system, host), model.initial_state(time)
     found = linearise(model)
     floquet.require_decay(found.linear)
@@ -193,14 +235,15 @@ def final_size(model: Model, *, start: Time = 0.0, host: str | Sequence[str] | N
     warn_of_mean_year(model.structure.series, model.series_data, calendar)
     if not state[system.code.infected].any():
         raise InputError(
-            f"nobody is infected at the start. Give the first cases in [initial], or with --set {model.infected[0]}=..."
+            f"nobody is infected at the start. Give the first cases in [initial], or with {setting(model.infected[0])}"
         )
-    size, left_out, last, end, last_wave = _run(system, hosts, state, time)
-    error = 2 * abs(size - _run(System(model, 3e-10), hosts, state, time)[0]) + left_out + 1e-9 * size
+    epidemic = _run(system, hosts, state, time)
+    size = epidemic.size
+    error = 2 * abs(size - _run(System(model, _COARSE), hosts, state, time).size) + epidemic.left_out + 1e-9 * size
     bound = constant = number = None
     reasons = {}
     try:
-        number, susceptible = _theorem(system, hosts, state, time, last, end)
+        number, susceptible = _theorem(system, hosts, state, time, epidemic.state, epidemic.end)
         bound = susceptible * (1 - 1 / max(number, 1.0))
         constant = susceptible * constant_rate_final_size(
             number, infected=1 - state[hosts.susceptible[0]] / susceptible
@@ -214,13 +257,13 @@ def final_size(model: Model, *, start: Time = 0.0, host: str | Sequence[str] | N
         lower_bound=bound,
         constant_rate_size=constant,
         type_number=number,
-        final_state=dict(zip(model.compartments, last.tolist(), strict=True)),
+        final_state=dict(zip(model.compartments, epidemic.state.tolist(), strict=True)),
         host=tuple(model.compartments[index] for index in hosts.susceptible),
         start=time,
-        end=end,
+        end=epidemic.end,
         reasons=reasons,
         _model=model,
-        _last_wave=last_wave,
+        _last_wave=epidemic.last_wave,
     )
 
 
@@ -234,9 +277,20 @@ def final_size_scan(
     host: str | Sequence[str] | None = None,
     progress: Progress = silent,
 ) -> FinalSizeScan:
-    """The final size over values of a parameter, of a compartment's initial value, or of "start"."""
+    """The `model`'s final size at each of the `values` of a parameter, an initial value or "start".
+
+    `varied` names which. `start` and `host` are those of `final_size`, and `progress` is called with
+    the values done and their total. The result has arrays of the `final_size`, its `error` and its bounds.
+
+    >>> ec.final_size_scan(ec.load("sir-seasonal"), "start", [0.0]).final_size.shape
+    (1,)
+    """
     model = inner(model)
-    grid, results = np.asarray(values, dtype=float).ravel(), []
+    require_text(varied=varied)
+    require_times(start=start)
+    require_progress(progress)
+    grid = as_numbers(values, "values")
+    results = []
     if not 0 < len(grid) <= MOST_VALUES:
         raise InputError(f"a scan of final sizes takes from 1 to {MOST_VALUES:,} values")
     for value in grid.tolist():
@@ -246,4 +300,12 @@ def final_size_scan(
             results.append(final_size(model.with_parameters({varied: value}), start=start, host=host))
         progress(len(results), len(grid))
     columns = np.array([(r.final_size, r.error, r.lower_bound, r.constant_rate_size) for r in results], dtype=float).T
-    return FinalSizeScan(varied, grid, columns[0], columns[1], columns[2], columns[3], model)
+    return FinalSizeScan(
+        varied=varied,
+        values=grid,
+        final_size=columns[0],
+        error=columns[1],
+        lower_bound=columns[2],
+        constant_rate_size=columns[3],
+        _model=model,
+    )

@@ -8,8 +8,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epicycle.dynamics.arguments import (
+    as_names,
+)
 from epicycle.dynamics.system import System
-from epicycle.errors import InputError, NoAnswerError, listing, unknown
+from epicycle.errors import (
+    InputError,
+    NoAnswerError,
+    listing,
+    option_name,
+    unknown,
+)
 from epicycle.expressions.parser import canonical
 from epicycle.model.structure import Flow
 from epicycle.numerics.graphs import reachable
@@ -48,7 +57,10 @@ def _active(system: System) -> list[Flow]:
 
 
 def hosts_of(system: System, host: str | Sequence[str] | None) -> Hosts:
-    model, names, flows = system.model, system.model.compartments, _active(system)
+    """The population of the susceptible compartments `host` or, without them, the only one that is closed."""
+    model = system.model
+    names = model.compartments
+    flows = _active(system)
     infected, links = set(model.structure.infected), defaultdict(list)
     for flow in flows:
         if flow.source is not None and flow.target is not None:
@@ -76,10 +88,13 @@ def hosts_of(system: System, host: str | Sequence[str] | None) -> Hosts:
         closed = [each for each in found if each.renewal() is None]
         if len(closed) > 1:
             choices = listing(names[each.susceptible[0]] for each in closed)
-            raise InputError(f"the model has several closed populations. Pick one or more with --host, from: {choices}")
+            raise InputError(
+                f"the model has several closed populations. "
+                f"Pick one or more with {option_name('host')}, from: {choices}"
+            )
         chosen = (closed or found)[0]
     else:
-        wanted = [canonical(name.strip()) for name in (host.split(",") if isinstance(host, str) else host)]
+        wanted = [canonical(name) for name in as_names(host, "host")]
         for name in wanted:
             if name not in [names[source] for source in sources]:
                 raise unknown("susceptible compartment", name, [names[source] for source in sources])

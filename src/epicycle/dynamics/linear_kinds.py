@@ -15,11 +15,17 @@ from epicycle.model.inner import InnerModel
 from epicycle.numerics import mesh
 from epicycle.numerics.piecewise import lagrange
 
-_DEGREE, _TOLERANCE, _MOST_CELLS, _MOST_STEPS = 5, 1e-6, 20_000, 2_000_000
+_DEGREE = 5
+"""The collocation points in each cell of the renewal equation. Empirical."""
+_TOLERANCE = 1e-6
+"""The cells are halved until that changes no count by more than this share."""
+_MOST_CELLS, _MOST_STEPS = 20_000, 2_000_000
+"""Limits on the time that a renewal model and a matrix model may take."""
 
 
 def _require_finite(model: InnerModel, times: Array, states: Array) -> None:
-    for row, column in np.argwhere(~np.isfinite(states))[:1]:
+    if not np.isfinite(states).all():
+        row, column = np.argwhere(~np.isfinite(states))[0]
         raise NoAnswerError(f"'{model.compartments[column]}' blows up by {model.calendar.describe(times[row])}")
 
 

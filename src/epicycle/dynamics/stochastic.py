@@ -13,8 +13,18 @@ from epicycle.arrays import Array
 from epicycle.compiled.cache import generated
 from epicycle.compiled.source import bounds_source
 from epicycle.dynamics import individuals
+from epicycle.dynamics.arguments import (
+    setting,
+)
 from epicycle.dynamics.system import System, starting_state
-from epicycle.errors import InputError, NoAnswerError, listing, unknown, warn
+from epicycle.errors import (
+    InputError,
+    NoAnswerError,
+    listing,
+    option_name,
+    unknown,
+    warn,
+)
 from epicycle.expressions import graph as ex
 from epicycle.expressions.intervals import Interval
 from epicycle.expressions.program import Program
@@ -28,8 +38,16 @@ from epicycle.numerics.threads import Progress, in_threads
 METHODS = ("exact", "leap")
 MOST_EVENTS = 1_000_000_000
 """Of one run, in one period."""
-_CELLS, _MOST_BOUNDS, _NOWHERE = 256, 50_000_000, 1e300
-_MOST_EXACT, _LOOKS = 2**52, 25
+_CELLS = 256
+"""In a period. Narrow cells give tight bounds on the rates, so that few candidate events are wasted. Empirical."""
+_MOST_BOUNDS = 50_000_000
+"""Limits the memory of the table of bounds."""
+_NOWHERE = 1e300
+"""The size of the extra compartment that births come from and deaths go to, which must never run out."""
+_MOST_EXACT = 2**52
+"""Beyond this a float cannot tell a whole number from a fraction."""
+_LOOKS = 25
+"""So many times in the first period show whether a population grows."""
 
 
 @lru_cache(maxsize=32)
@@ -72,13 +90,13 @@ def _first_counts(model: InnerModel, scales: Array, start: float) -> Array:
         if scale == 1:
             raise InputError(
                 f"a stochastic run counts individuals, but '{name}' starts at {value:.10g}. "
-                f"Give whole numbers, as with --set {name}={max(round(min(value, 1e15)), 1)}, and rates that suit "
+                f"Give whole numbers, as with {setting(name, max(round(min(value, 1e15)), 1))}, and rates that suit "
                 "counts. If the values are shares, say how many a value of 1 stands for in a table [individuals]"
             )
         if value > _MOST_EXACT or round(value) == 0:
             raise InputError(
                 f"by [individuals], '{name}' starts with {value:.4g} individuals, which a stochastic run cannot "
-                f"count. For one individual, use --set {name}={1 / scale:.10g}"
+                f"count. For one individual, use {setting(name, f'{1 / scale:.10g}')}"
             )
         rounded.append(f"{name} from {value:.10g} to {round(value)}")
     if rounded:
@@ -164,7 +182,7 @@ def _run_all(
                 )
             if status == jumps.TOO_MANY:
                 largest = model.compartments[int(state[:-1].argmax())]
-                advice = "Try --method leap" if method == "exact" else "It blows up"
+                advice = f"Try {option_name('method', 'leap')}" if method == "exact" else "It blows up"
                 raise NoAnswerError(
                     f"by {when}, '{largest}' is too large to follow in {MOST_EVENTS:,} events. {advice}"
                 )

@@ -6,7 +6,7 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.dynamics.individuals import joined, names_of, scales_of, seeming_shares
-from epicycle.errors import warn
+from epicycle.errors import by_interface, warn
 from epicycle.expressions import graph as ex
 from epicycle.expressions.derivative import linear_parts
 from epicycle.model.inner import InnerModel
@@ -43,7 +43,8 @@ def warn_of_troughs(model: InnerModel, times: Array, states: Array) -> None:
         fall = f"the infected in {names_of(model, members)} fall to {counts.min():.2g} individuals at {when}"
         if set(shares) & set(members):
             fall += f", if the values are shares of {_CITY:,.0f} (a table [individuals] gives the true number)"
+        command = by_interface(python="simulate(stochastic=True)", command="simulate --stochastic")
         warn(
             f"{fall}. With less than one individual a real infection would die out there, "
-            "so this cycle would need imports. Try simulate --stochastic"
+            f"so this cycle would need imports. Try {command}"
         )

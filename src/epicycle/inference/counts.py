@@ -11,7 +11,7 @@ from epicycle.arrays import Array
 from epicycle.data.tables import names
 from epicycle.data.tables.records import Records
 from epicycle.data.time.intervals import sparse_stretches
-from epicycle.errors import warn
+from epicycle.errors import by_interface, option_name, warn
 
 _RUNNING = re.compile(
     r"\b(cum|cumul\w*|ac?cumul\w+|kumul\w+|running|ytd|to date|накоп\w+|нараста\w+)\b|累[计計积積]|누적"
@@ -52,7 +52,8 @@ def are_running_totals(records: Records) -> bool:
         sign = "is named like a running total, but it falls" if named else "only rises, as a running total does"
         warn(
             f"{records.origin}: '{records.column}' {sign}. It is taken as the count of each row. "
-            "Say --cumulative if it is a running total, or --no-cumulative if it is not"
+            f"Say {option_name('cumulative', True)} if it is a running total, "
+            f"or {by_interface(python='cumulative=False', command='--no-cumulative')} if it is not"
         )
     return False
 
@@ -83,7 +84,10 @@ def with_changes_of_spacing(records: Records, counts: Counts) -> Counts:
     """Lengthen the intervals of a stretch of sparse rows, if their counts are larger to match."""
     starts, ends, values = counts.starts.copy(), counts.ends.copy(), counts.values
     stretches = sparse_stretches(starts, ends)
-    advice = "To be sure, give each row a start and an end, or fit one stretch with --since or --until"
+    advice = (
+        "To be sure, give each row a start and an end, "
+        f"or fit one stretch with {option_name('since')} or {option_name('until')}"
+    )
     for first, last in stretches:
         step = float(np.median(np.diff(counts.starts[first : last + 1])))
         neighbour = max(first - 1, 0)
@@ -151,7 +155,7 @@ def warn_of_rates(records: Records, counts: Array, errors: str) -> None:
     if len(fractions) and errors != "normal":
         warn(
             f"{where} has values that are not whole numbers, such as {fractions[0]:g}, but {errors} errors are for "
-            "counts. If they are rates, multiply them by the population. Otherwise use --errors normal"
+            f"counts. If they are rates, multiply them by the population. Otherwise use {option_name('errors', 'normal')}"
         )
     elif "%" in label or _RATE.search(names.words(label)):
         warn(f"{where} is named like a rate, but it is compared with the whole number of events in each interval")

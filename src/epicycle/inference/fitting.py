@@ -11,9 +11,27 @@ from typing import Any
 import numpy as np
 
 from epicycle.arrays import Array
+from epicycle.dynamics.arguments import (
+    require_numbers,
+    require_progress,
+    require_switches,
+    require_text,
+    require_times,
+    require_whole,
+)
 from epicycle.dynamics.attractor import PeriodMap
 from epicycle.dynamics.system import System, starting_state
-from epicycle.errors import EpicycleError, InputError, NoAnswerError, listing, unknown, warn
+from epicycle.errors import (
+    EpicycleError,
+    InputError,
+    NoAnswerError,
+    as_mapping,
+    by_interface,
+    listing,
+    option_name,
+    unknown,
+    warn,
+)
 from epicycle.inference.likelihood import ERRORS, Likelihood
 from epicycle.inference.observations import Observations, observations
 from epicycle.inference.prediction import Predictor
@@ -128,7 +146,7 @@ def _warn_of_misfit(
     if errors == "poisson" and dispersion > 2:
         warn(
             f"the counts scatter {dispersion:.3g} times as much as Poisson counts, "
-            "so the intervals are too narrow. Try --errors negative-binomial"
+            f"so the intervals are too narrow. Try {option_name('errors', 'negative-binomial')}"
         )
     memory = float(residuals[1:] @ residuals[:-1]) / (float(residuals @ residuals) + 1e-300)
     if memory > max(0.3, 3 / math.sqrt(len(residuals))) and dispersion > 0.1:
@@ -166,14 +184,36 @@ def fit(
 ) -> Fit:
     """Fit the counts of the flow `observe` to a `column` of `data`: a file, or a pandas or xarray object.
 
+    It maximises Σ log P(count | mean), where a row's mean is the `reporting` share times the integral of the
+    `model`'s flow over the row's interval. `errors` gives P: "negative-binomial", "poisson" or "normal".
+
     `estimate` names parameters, compartments (for their initial values) and "reporting", the share of
     events that are counted. The run begins at `start`, by default where the first row's interval does;
     with `cycle`, the periodic solution is fitted. `since` and `until` pick a stretch of the rows.
     `reading` takes the options of `series`, and `cumulative`, which says whether the values are running
     totals. By default their name and their rise must both show it.
+
+    `bounds` maps estimated names to (low, high). The search sets out from `starts` points, which `seed` draws,
+    and calls `progress` with the steps done and their total. The result has the `parameters` and `r0`, with
+    95% profile-likelihood intervals unless `intervals` is false, and the fitted `model`.
+
+    >>> flows = {"infection": "S -> I : b * S * I / 1000", "recovery": "I -> R : I"}
+    >>> tables = {"flows": flows, "parameters": {"b": 3}, "initial": {"S": 990, "I": 10}}
+    >>> model = ec.from_dict({"period": 10, "infected": ["I"], **tables})
+    >>> data = ec.simulate(model.with_parameters(b=2), step=1).to_pandas()
+    >>> found = ec.fit(model, data, column="infection", observe="infection", estimate="b", starts=1, intervals=False)
+    >>> round(found.parameters["b"]["value"], 2)
+    2.0
     """
     model = inner(model)
     cumulative = reading.pop("cumulative", None)
+    require_text(observe=observe, errors=errors)
+    require_numbers(reporting=reporting, optional=True)
+    require_times(start=start, since=since, until=until, optional=True)
+    require_switches(cycle=cycle, intervals=intervals)
+    require_switches(cumulative=cumulative, optional=True)
+    require_whole(starts=starts, seed=seed)
+    require_progress(progress)
     from epicycle.data.tables.records import read_records
 
     model.require_ode("fit", "Write it as flows")
@@ -185,11 +225,15 @@ def fit(
     if not 1 <= starts <= 1000 or seed < 0:
         raise InputError("the starts must be from 1 to 1,000, and the seed 0 or more")
     if cycle and start is not None:
-        raise InputError("--start does not go with --cycle, which has no beginning")
-    searched = unknowns(model, estimate, bounds or {}, reporting)
+        raise InputError(
+            f"{option_name('start')} does not go with {option_name('cycle', True)}, which has no beginning"
+        )
+    searched = unknowns(model, estimate, as_mapping(bounds, "bounds"), reporting)
     records, calendar = read_records(data, column, **reading), model.calendar.anchored(start, since)
     rows = observations(records, calendar, model.compartments, since, until, cumulative, errors)
-    begin = None if cycle else rows.first if start is None else rows.calendar.time(start)
+    begin = None
+    if not cycle:
+        begin = rows.first if start is None else rows.calendar.time(start)
     if begin is not None and begin > rows.starts[0] + 1e-6 * (rows.ends[0] - rows.starts[0]):
         raise InputError(
             f"the start must not be after {rows.calendar.describe(rows.starts[0])}, where the first count begins"
@@ -220,7 +264,8 @@ def _maximise(objective: Objective, z: Array, intervals: bool, progress: Progres
         if means is None or (means < 1e-9 * objective.likelihood.counts.max()).all() or not best.jacobian.any():
             raise NoAnswerError(
                 "the fit did not converge: the expected counts are next to nothing, or do not depend on what is "
-                "estimated. Check the flow, the units and the first cases, and give better starting values with --set"
+                "estimated. Check the flow, the units and the first cases, and give better starting values with "
+                + by_interface(python="with_parameters", command="--set")
             )
         try:
             return best, _intervals(objective, best, progress) if intervals else None
@@ -230,7 +275,8 @@ def _maximise(objective: Objective, z: Array, intervals: bool, progress: Progres
         f"{name} = {value:.5g}" for name, value in objective.unknowns.values(best.z if best else z).items()
     )
     raise NoAnswerError(
-        f"the fit did not converge: the likelihood was still rising at {values}. Add --bounds, or estimate less"
+        f"the fit did not converge: the likelihood was still rising at {values}. "
+        f"Add {option_name('bounds')}, or estimate less"
     )
 
 

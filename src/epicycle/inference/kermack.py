@@ -12,6 +12,10 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from epicycle.arrays import Array
+from epicycle.dynamics.arguments import (
+    as_numbers,
+    require_numbers,
+)
 from epicycle.dynamics.simulation import simulate
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.model.loading import loads
@@ -34,6 +38,9 @@ def bombay_deaths() -> Any:
 
     From the Advisory Committee's Reports on plague investigations in India, J. Hygiene 7 (1907),
     table IX, through transcriptions. The epidemic of Kermack and McKendrick is rows 11 to 41.
+
+    >>> int(ec.bombay_deaths().max())
+    925
     """
     import pandas as pd
 
@@ -121,13 +128,21 @@ def _solutions(a: float, b: float, phi: float, y0: float | None, x0: float | Non
             raise NoAnswerError(
                 f"no SIR model with x0 = {x0:g} gives this curve: it takes at least {4 * a * math.tanh(phi) / b:.6g}"
             )
-        excesses = [1 / (larger := half + math.sqrt(half**2 - 1)), larger]
+        larger = half + math.sqrt(half**2 - 1)
+        excesses = [1 / larger, larger]
     found = []
     for excess in excesses:
         ratio, removal = 1 + excess, 2 * b * math.tanh(phi) / excess
         cases, healthy = a * ratio * excess / (b * math.sinh(2 * phi)), ratio**2 * a * math.tanh(phi) / (b * excess)
         found.append(
-            SIR(healthy, cases, ratio * removal / healthy, removal, 1 / removal, ratio * (1 + cases / healthy))
+            SIR(
+                x0=healthy,
+                y0=cases,
+                k=ratio * removal / healthy,
+                removal=removal,
+                infectious_period=1 / removal,
+                r0=ratio * (1 + cases / healthy),
+            )
         )
     return tuple(found)
 
@@ -145,17 +160,36 @@ def kermack_mckendrick(
 
     With neither, the counts are Bombay's from 17 December 1905 to 21 July 1906. Three numbers leave one
     of four free: give the first cases `y0` (1 by default), or the susceptibles `x0`, which has two roots.
-    `fatality` is the share of removals that are counted.
+    `fatality` is the share of removals that are counted. The result has `A`, `B` and `phi`, and the SIR
+    models as `solutions`.
+
+    >>> round(ec.kermack_mckendrick(curve=(890, 0.2, 3.4)).solutions[0].r0, 2)
+    1.09
     """
+    require_numbers(y0=y0, x0=x0, optional=True)
+    require_numbers(fatality=fatality)
+    if curve is not None:
+        curve = tuple(as_numbers(curve, "curve").tolist())
     if y0 is not None and x0 is not None:
         raise InputError("give y0 or x0, not both")
     if not (0 < fatality <= 1 and all(0 < each < math.inf for each in (y0, x0) if each is not None)):
         raise InputError("y0 and x0 must be positive, and the fatality above 0 and at most 1")
     if curve is not None and not (len(curve) == 3 and all(0 < each < math.inf for each in curve) and curve[2] < 300):
         raise InputError("the curve takes three positive numbers: A, B and φ, which must be below 300")
-    values = np.asarray(counts if counts is not None else _BOMBAY[11:42] if curve is None else (), dtype=float).ravel()
+    if counts is None:
+        counts = _BOMBAY[11:42] if curve is None else ()
+    values = as_numbers(counts, "counts")
     t, values = 1.0 + np.flatnonzero(np.isfinite(values)), values[np.isfinite(values)]
     shape = _least_squares(t, values) if curve is None else np.array(curve, dtype=float)
     squares = float(np.sum((_curve(shape, t) - values) ** 2)) if len(t) else None
     a, b, phi = shape.tolist()
-    return KermackMcKendrick(a, b, phi, squares, fatality, _solutions(a / fatality, b, phi, y0, x0), t, values)
+    return KermackMcKendrick(
+        A=a,
+        B=b,
+        phi=phi,
+        sum_of_squares=squares,
+        fatality=fatality,
+        solutions=_solutions(a / fatality, b, phi, y0, x0),
+        _times=t,
+        _counts=values,
+    )

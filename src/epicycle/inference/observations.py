@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.errors import InputError, warn
+from epicycle.errors import InputError, by_interface, option_name, warn
 from epicycle.model.calendar import YEAR, Calendar, Time
 
 if TYPE_CHECKING:
@@ -81,9 +81,13 @@ def _intervals(records: Records, calendar: Calendar) -> tuple[Array, Array, Cale
     starts, unit = ends - np.append(widths[0], widths), records.counted_in
     name = records.time_columns[0]
     if unit is None and calendar.unit and name.lower() not in _MODEL_TIME:
+        weeks, months = (
+            by_interface(python=f'time={{"{each}": "{name}"}}', command=f"--time {each}={name}")
+            for each in ("week", "month")
+        )
         warn(
             f"{records.origin}: '{name}' holds no dates, and is taken as the model's time in {calendar.unit}s. "
-            f"If it is, call the column t. If it counts weeks or months, say --time week={name} or --time month={name}"
+            f"If it is, call the column t. If it counts weeks or months, say {weeks} or {months}"
         )
     if unit is None or calendar.unit in (None, unit):
         return starts, ends, calendar
@@ -125,9 +129,10 @@ def observations(
     counts, keep = np.asarray(records.values, dtype=float), np.ones(len(ends), dtype=bool)
     if (counts < 0).any():
         row = np.argmax(counts < 0)
+        marker = f"{counts[row]:g}"
         raise InputError(
             f"row {records.rows[row]} has the negative count {counts[row]:g} in '{records.column}'. "
-            f"If that marks a missing value, pass --missing {counts[row]:g}"
+            f"If that marks a missing value, pass {by_interface(python=f'missing=[{marker}]', command=f'--missing {marker}')}"
         )
     # What `simulate` writes are expected counts, which are seldom whole and may well rise all the way.
     simulated = bool(compartments) and set(compartments) <= set(records.columns)
@@ -170,7 +175,10 @@ def evenly_spaced(records: Records, since: Time | None, until: Time | None, cumu
     lengths = rows.ends - rows.starts
     places = np.round((rows.starts - rows.first) / np.mean(lengths)).astype(int)
     if len(set(places)) < len(places) or places[-1] > 10 * MOST_ROWS or lengths.max() > 1.5 * lengths.min():
-        raise InputError("the rows must be evenly spaced in time. Pick a stretch that is, with --since and --until")
+        raise InputError(
+            "the rows must be evenly spaced in time. "
+            f"Pick a stretch that is, with {option_name('since')} and {option_name('until')}"
+        )
     counts = np.full(places[-1] + 1, np.nan)
     counts[places] = rows.counts
     return counts

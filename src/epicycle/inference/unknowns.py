@@ -9,12 +9,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.errors import InputError, unknown
+from epicycle.dynamics.arguments import (
+    as_names,
+    as_numbers,
+    setting,
+)
+from epicycle.errors import InputError, by_interface, unknown, wrong_type
 from epicycle.expressions.parser import canonical
 from epicycle.model.inner import InnerModel
 
 REPORTING = "reporting"
 _REACH = math.log(1e6)
+"""Without bounds, a positive quantity may move by twice this in its logarithm, so that none overflows."""
 
 
 @dataclass(frozen=True)
@@ -33,27 +39,29 @@ class Unknown:
         return math.exp(z) if self.logarithmic else z * self.unit
 
 
-def _unknown(name: str, start: float, bounds: tuple[float, float] | None, flag: str | None = None) -> Unknown:
-    """`flag` is the option that gives the start, if that is not --set."""
+def _unknown(name: str, start: float, bounds: tuple[float, float] | None, option: str | None = None) -> Unknown:
+    """`option` is the one that gives the start, if the model does not."""
     low, high = bounds or ((0.0, math.inf) if start > 0 else (-math.inf, math.inf))
     if not low < high:
         raise InputError(f"the bounds of '{name}' must run from low to high, not from {low:g} to {high:g}")
     if not low <= start <= high:
-        advice = flag or f"--set {name}=..."
+        advice = option or setting(name)
         raise InputError(f"'{name}' starts at {start:g}, outside its bounds. Give a start with {advice}")
     if low >= 0 and start > 0:
         z = math.log(start)
-        return Unknown(
-            name,
-            z,
-            math.log(low) if low else z - 2 * _REACH,
-            math.log(high) if high < math.inf else z + 2 * _REACH,
-            True,
-            1.0,
-            (low, high),
-        )
+        lowest = math.log(low) if low else z - 2 * _REACH
+        highest = math.log(high) if high < math.inf else z + 2 * _REACH
+        return Unknown(name=name, start=z, low=lowest, high=highest, logarithmic=True, unit=1.0, bounds=(low, high))
     unit = (high - low) / 4 if high - low < math.inf else max(abs(start), 1.0)
-    return Unknown(name, start / unit, max(low / unit, -1e6), min(high / unit, 1e6), False, unit, (low, high))
+    return Unknown(
+        name=name,
+        start=start / unit,
+        low=max(low / unit, -1e6),
+        high=min(high / unit, 1e6),
+        logarithmic=False,
+        unit=unit,
+        bounds=(low, high),
+    )
 
 
 def _reporting(start: float | None, bounds: tuple[float, float]) -> Unknown:
@@ -63,7 +71,9 @@ def _reporting(start: float | None, bounds: tuple[float, float]) -> Unknown:
         raise InputError(f"the bounds of '{REPORTING}' must allow a share above 0")
     if start is None:
         start = (max(low, 0.0) + min(high, 1.0)) / 2 if low < 1 else low
-    return _unknown(REPORTING, start, (max(low, 0.0), high), "--reporting SHARE")
+    return _unknown(
+        REPORTING, start, (max(low, 0.0), high), by_interface(python="reporting=SHARE", command="--reporting SHARE")
+    )
 
 
 @dataclass(frozen=True)
@@ -92,21 +102,27 @@ class Unknowns:
         return self.model.varied(values), share
 
 
+def _pair(name: str, given: object) -> tuple[float, float]:
+    what = f"the bounds of '{name}'"
+    ends = as_numbers(given, what)
+    if len(ends) != 2 or np.isnan(ends).any():
+        raise wrong_type(what, "two numbers, (low, high)", given)
+    return float(ends[0]), float(ends[1])
+
+
 def unknowns(
     model: InnerModel, estimate: str | Sequence[str], bounds: Mapping[str, tuple[float, float]], reporting: float | None
 ) -> Unknowns:
-    names = list(
-        dict.fromkeys(
-            canonical(name.strip()) for name in (estimate.split(",") if isinstance(estimate, str) else estimate)
-        )
-    )
-    limits, each = {canonical(name): pair for name, pair in bounds.items()}, []
+    names = list(dict.fromkeys(canonical(name) for name in as_names(estimate, "estimate")))
+    limits = {canonical(name): _pair(name, pair) for name, pair in bounds.items()}
+    each = []
     if not 0 < len(names) <= 20:
         raise InputError("estimate from 1 to 20 quantities")
     if reporting is not None and not 0 < reporting <= 1:
         raise InputError(f"the reporting share must be above 0 and at most 1, not {reporting:g}")
-    for name in set(limits) - set(names):
-        raise InputError(f"'{name}' has bounds, but is not estimated")
+    for name in limits:
+        if name not in names:
+            raise InputError(f"'{name}' has bounds, but is not estimated")
     for name in names:
         if name in model.parameters:
             each.append(_unknown(name, model.parameters[name], limits.get(name)))

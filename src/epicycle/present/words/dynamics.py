@@ -12,16 +12,22 @@ from epicycle.dynamics.final_size import FinalSize, FinalSizeScan
 from epicycle.dynamics.individuals import names_of, scales_of
 from epicycle.dynamics.risk import Risk
 from epicycle.dynamics.simulation import Ensemble, Simulation
-from epicycle.errors import listing
+from epicycle.errors import by_interface, listing, option_name
 from epicycle.model.inner import InnerModel
 from epicycle.present.document import Summary, Table, figure, with_error
 from epicycle.present.summaries import sentence, words
 from epicycle.present.words.model import duration, when
 
-_COEXISTENCE = (
-    "This is where [initial] leads. Other attractors may coexist with it: "
-    "try other initial values, or --vary, which sweeps a parameter both ways."
-)
+_MOST_DATES = 40
+"""With more dates than this, the table of a risk shows one in each twelfth of them."""
+
+
+def _coexistence() -> str:
+    sweep = by_interface(python="bifurcation", command="--vary")
+    return (
+        "This is where [initial] leads. Other attractors may coexist with it: "
+        f"try other initial values, or {sweep}, which sweeps a parameter both ways."
+    )
 
 
 def _scales(model: InnerModel) -> str:
@@ -167,10 +173,10 @@ def _(result: Cycle) -> Summary:
         result._model.name,
         [
             _regime(result),
-            _COEXISTENCE,
+            _coexistence(),
             Table(["Compartment", "Lowest", "Mean", "Highest"], states),
             Table(["Flow", "Lowest rate", "Peak rate", "Peak at", "Total"], flows),
-            f"These only count, and grow for ever: {listing(counters)}." * bool(counters),
+            f"These only count, and grow for ever: {listing(counters)}." if counters else "",
         ],
     )
 
@@ -191,7 +197,7 @@ def _(result: Bifurcation) -> Summary:
         [
             Table([f"From {result.varied}", "Periods in a cycle, going up", "Going down"], changes),
             sentence("; ".join(doublings) or "no period doubling was found"),
-            both * bool(result.coexisting),
+            both if result.coexisting else "",
         ],
     )
 
@@ -207,22 +213,22 @@ def risk_question(result: Risk) -> str:
 @words.register
 def _(result: Risk) -> Summary:
     calendar, chance = result._calendar, result.probability
+    question = risk_question(result)
     if not chance.any() and result.until is None:
-        return Summary(
-            result._model.name, [f"{risk_question(result)} is 0 on every date. For a passing outbreak, use --until."]
-        )
-    shown = (
-        range(len(chance))
-        if len(chance) <= 40
-        else np.linspace(0, len(chance), 12, endpoint=False).astype(int) + len(chance) // 24
-    )
+        advice = f"For a passing outbreak, use {option_name('until')}."
+        return Summary(result._model.name, [f"{question} is 0 on every date. {advice}"])
+    few = len(chance) <= _MOST_DATES
+    shown = np.arange(len(chance))
+    if not few:
+        shown = np.linspace(0, len(chance), 12, endpoint=False).astype(int) + len(chance) // 24
     rows = [[f"{result.times[k]:.5g}", calendar.day(result.times[k]) or "", figure(chance[k], 4)] for k in shown]
-    extremes = (
-        f"is{', of these dates,' * (len(chance) <= 40)} highest on "
-        f"{when(calendar, result.times[chance.argmax()])}, at {chance.max():.3g}, "
-        f"and lowest on {when(calendar, result.times[chance.argmin()])}, at {chance.min():.3g}"
-    )
-    text = f"{risk_question(result)} {extremes if np.ptp(chance) > 1e-6 * chance.max() else f'is {chance.max():.4g}'}."
-    return Summary(
-        result._model.name, [text, _scales(result._model), Table(["t", "Date" * bool(rows[0][1]), "Probability"], rows)]
-    )
+    if np.ptp(chance) > 1e-6 * chance.max():
+        among = ", of these dates," if few else ""
+        answer = (
+            f"is{among} highest on {when(calendar, result.times[chance.argmax()])}, at {chance.max():.3g}, "
+            f"and lowest on {when(calendar, result.times[chance.argmin()])}, at {chance.min():.3g}"
+        )
+    else:
+        answer = f"is {chance.max():.4g}"
+    table = Table(["t", "Date" if rows[0][1] else "", "Probability"], rows)
+    return Summary(result._model.name, [f"{question} {answer}.", _scales(result._model), table])

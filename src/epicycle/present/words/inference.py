@@ -11,7 +11,9 @@ from epicycle.present.summaries import sentence, words
 @words.register
 def _(result: Fit) -> Summary:
     def end(key: str, value: float | None) -> str:
-        return "open" if value is None else figure(value, 5) + " (open)" * (key in result.reasons)
+        if value is None:
+            return "open"
+        return f"{figure(value, 5)} (open)" if key in result.reasons else figure(value, 5)
 
     rows = [
         [name, figure(each["value"]), *(end(f"parameters.{name}.{side}", each[side]) for side in ("low", "high"))]
