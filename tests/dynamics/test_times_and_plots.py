@@ -66,3 +66,12 @@ def test_a_plot_draws_the_chosen_curves():
     assert ax.lines[1].get_ydata() == pytest.approx(run.flows["recovery"][1:] / [1, 9])
     with pytest.raises(ec.InputError, match="Did you mean 'recovery'"):
         run.plot(ax, compartments=["recovry"])
+
+
+@pytest.mark.parametrize("name", ["fixed-infectious-period", "four-seasons"])
+def test_renewal_and_matrix_models_give_the_rows_of_an_even_run(name):
+    model = ec.load(name)
+    even = ec.simulate(model, end=3, step=1)
+    run = ec.simulate(model, times=[0, 1, 3])
+    for compartment, values in run.compartments.items():
+        assert values == pytest.approx(even.compartments[compartment][[0, 1, 3]], rel=1e-6)

@@ -78,7 +78,7 @@ def test_numbers_without_a_year():
     assert_three_a_day(taken(pd.DataFrame({"time (weeks)": [1, 2, 3], "cases": 21})), 0, 3)
     for labels in (["Week 1", "Week 2", "Week 3"], ["W01", "W02", "W03"]):
         assert_three_a_day(taken(pd.DataFrame({"x": labels, "cases": 21}), time="x"), 0, 3)
-    with pytest.warns(EpicycleWarning, match='model.s time in days.*time={"week": "period"}'):
+    with pytest.warns(EpicycleWarning, match='model.s time in days.*time="week=period"'):
         taken(pd.DataFrame({"period": [1, 2, 3], "cases": 21}))
     in_weeks = taken(pd.DataFrame({"day": [7, 14, 21], "cases": 21}), calendar=Calendar("week", 52.0))
     assert in_weeks.ends == pytest.approx([1, 2, 3])

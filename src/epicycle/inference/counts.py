@@ -155,7 +155,8 @@ def warn_of_rates(records: Records, counts: Array, errors: str) -> None:
     if len(fractions) and errors != "normal":
         warn(
             f"{where} has values that are not whole numbers, such as {fractions[0]:g}, but {errors} errors are for "
-            f"counts. If they are rates, multiply them by the population. Otherwise use {option_name('errors', 'normal')}"
+            f"counts. If they are rates, multiply them by the population. "
+            f"Otherwise use {option_name('errors', 'normal')}"
         )
     elif "%" in label or _RATE.search(names.words(label)):
         warn(f"{where} is named like a rate, but it is compared with the whole number of events in each interval")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.errors import InputError, by_interface, option_name, warn
+from epicycle.errors import InputError, option_name, warn
 from epicycle.model.calendar import YEAR, Calendar, Time
 
 if TYPE_CHECKING:
@@ -81,10 +81,7 @@ def _intervals(records: Records, calendar: Calendar) -> tuple[Array, Array, Cale
     starts, unit = ends - np.append(widths[0], widths), records.counted_in
     name = records.time_columns[0]
     if unit is None and calendar.unit and name.lower() not in _MODEL_TIME:
-        weeks, months = (
-            by_interface(python=f'time={{"{each}": "{name}"}}', command=f"--time {each}={name}")
-            for each in ("week", "month")
-        )
+        weeks, months = option_name("time", f"week={name}"), option_name("time", f"month={name}")
         warn(
             f"{records.origin}: '{name}' holds no dates, and is taken as the model's time in {calendar.unit}s. "
             f"If it is, call the column t. If it counts weeks or months, say {weeks} or {months}"
@@ -129,10 +126,10 @@ def observations(
     counts, keep = np.asarray(records.values, dtype=float), np.ones(len(ends), dtype=bool)
     if (counts < 0).any():
         row = np.argmax(counts < 0)
-        marker = f"{counts[row]:g}"
+        marker = option_name("missing", int(counts[row]) if counts[row] % 1 == 0 else float(counts[row]))
         raise InputError(
             f"row {records.rows[row]} has the negative count {counts[row]:g} in '{records.column}'. "
-            f"If that marks a missing value, pass {by_interface(python=f'missing=[{marker}]', command=f'--missing {marker}')}"
+            f"If that marks a missing value, pass {marker}"
         )
     # What `simulate` writes are expected counts, which are seldom whole and may well rise all the way.
     simulated = bool(compartments) and set(compartments) <= set(records.columns)
