@@ -90,6 +90,9 @@ def test_an_example_is_utf8_in_any_locale():
 
 @pytest.mark.parametrize("command", [["sweep", "--vary", "gamma=1:2:2e7"], ["cycle"], ["final-size"]])
 def test_too_many_points_are_refused_before_any_is_made(cli, monkeypatch, command):
+    # SciPy needs linspace to import, and a sweep may be the first to import it.
+    import scipy.stats  # noqa: F401
+
     monkeypatch.delattr(np, "linspace")
     run = cli(command[0], "sir-seasonal", *command[1:], "--vary", "ratio=1:2:1e7")
     assert run.code == 2
