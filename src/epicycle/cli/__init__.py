@@ -20,13 +20,16 @@ from epicycle.present.document import printable
 # Importing a module registers its commands, in the order in which --help lists them.
 from epicycle.cli import threshold, dynamics, tables, inference, batch, maps, documents  # isort: skip  # noqa: F401
 
+_BAD_INPUT = 2
+_NO_ANSWER = 3
+
 
 def _own_fault(error: Exception) -> NoReturn:
     if os.environ.get("EPICYCLE_DEBUG"):
         raise error
     print(f"Error: no answer, because of a fault in epicycle: {error!r:.300}", file=sys.stderr)
     print("Set EPICYCLE_DEBUG=1 for the traceback, and please report it.", file=sys.stderr)
-    sys.exit(3)
+    sys.exit(_NO_ANSWER)
 
 
 def _run(arguments: Sequence[str] | None) -> None:
@@ -49,6 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             told.add(str(message))
             print(f"Warning: {printable(str(message))}", file=sys.stderr)
 
+    # A terminal that lacks a character, such as ±, shows an escape and does not fail.
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -59,13 +63,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
             _run(arguments)
         except EpicycleError as error:
             print(f"Error: {printable(str(error))}", file=sys.stderr)
-            sys.exit(2 if isinstance(error, InputError) else 3)
+            sys.exit(_BAD_INPUT if isinstance(error, InputError) else _NO_ANSWER)
         except OSError as error:
             if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                 _own_fault(error)
             print(f"Error: cannot write {error.filename or 'the output'}: {error.strerror}", file=sys.stderr)
             # Or else Python would try once more to write what is left, and complain.
             sys.stdout = io.StringIO()
-            sys.exit(2)
+            sys.exit(_BAD_INPUT)
         except Exception as error:
             _own_fault(error)

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _SHOWN = 60
+"""With no --output, evenly spaced rows are printed, up to this many."""
 
 
 def _grid_of_values(vary: list[str] | None, table: Path | None) -> Any:
@@ -50,7 +51,8 @@ def _grid_of_values(vary: list[str] | None, table: Path | None) -> Any:
 
 def _check_netcdf_names(names: Iterable[str]) -> None:
     """Without netCDF4, xarray writes through SciPy, which takes only ASCII names."""
-    if (unusual := [name for name in names if not name.isascii()]) and find_spec("netCDF4") is None:
+    unusual = [name for name in names if not name.isascii()]
+    if unusual and find_spec("netCDF4") is None:
         raise InputError(
             f"a NetCDF file with the name {unusual[0]} needs netCDF4, from the extra 'maps'. "
             'Write a .csv file, or in the project\'s folder run: pip install ".[maps]"'
@@ -90,7 +92,8 @@ def sweep(
     from epicycle.present.words.batch import tally_summary
     from epicycle.result import strict
 
-    subject, values = open_model(model, settings, series), _grid_of_values(vary, table)
+    subject = open_model(model, settings, series)
+    values = _grid_of_values(vary, table)
     if plot and vary and not 1 <= sum(len(each) > 1 for each in values.values()) <= 2:
         raise InputError("--plot draws a sweep over one or two parameters")
     points = Sweep(subject, values, types or (), rtol)
@@ -134,7 +137,8 @@ def uncertainty(
     as_json: Json = False,
 ) -> None:
     """How sure is R0, and which uncertain parameter is to blame?"""
-    subject, laws = open_model(model, settings, series), pairs(distributions, "--distribution", "NAME=LAW")
+    subject = open_model(model, settings, series)
+    laws = pairs(distributions, "--distribution", "NAME=LAW")
     with progress("Samples") as tell:
         result = ec.uncertainty(
             subject, laws, samples=samples, seed=seed, scheduler=scheduler, threads=threads, progress=tell

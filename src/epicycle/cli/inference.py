@@ -28,7 +28,7 @@ from epicycle.cli.options import (
 )
 from epicycle.cli.output import show
 from epicycle.cli.progress import progress
-from epicycle.cli.values import numbers, open_model, pairs, table_options
+from epicycle.cli.values import interval, numbers, open_model, pairs, table_options
 from epicycle.errors import InputError
 from epicycle.files import whole_file
 
@@ -73,21 +73,34 @@ def fit(
     as_json: Json = False,
 ) -> None:
     """What do the data say? Estimates and intervals for parameters and R0."""
-    spans = {name: numbers(span, "--bounds", "LO:HI") for name, span in pairs(bounds, "--bounds", "NAME=LO:HI").items()}
-    subject, reading = (
-        open_model(model, settings, series),
-        table_options(sheet, where, time, date_order, decimal, missing, encoding),
-    )
+    spans = {name: interval(span, "--bounds") for name, span in pairs(bounds, "--bounds", "NAME=LO:HI").items()}
+    subject = open_model(model, settings, series)
+    reading = table_options(sheet, where, time, date_order, decimal, missing, encoding)
     with progress("Fitting") as tell:
         result = ec.fit(
-            subject, data, observe=observe, estimate=estimate, column=column, errors=errors, reporting=reporting,
-            bounds={name: (low, high) for name, (low, high) in spans.items()}, start=start, since=since, until=until,
-            cumulative=cumulative, cycle=cycle, starts=starts, seed=seed, intervals=intervals, progress=tell, **reading,
-        )  # fmt: skip
-    if output is not None:
-        note = (
-            "" if result.start is None else f" [initial] is the state at t = {result.start:.10g}: pass that as --start."
+            subject,
+            data,
+            observe=observe,
+            estimate=estimate,
+            column=column,
+            errors=errors,
+            reporting=reporting,
+            bounds=spans,
+            start=start,
+            since=since,
+            until=until,
+            cumulative=cumulative,
+            cycle=cycle,
+            starts=starts,
+            seed=seed,
+            intervals=intervals,
+            progress=tell,
+            **reading,
         )
+    if output is not None:
+        note = ""
+        if result.start is not None:
+            note = f" [initial] is the state at t = {result.start:.10g}: pass that as --start."
         with whole_file(output) as scratch:
             scratch.write_text(f"# Fitted by epicycle.{note}\n{ec.dumps(result.model)}", "utf-8")
     show(result, as_json, plot)
@@ -126,6 +139,8 @@ def kermack_mckendrick(
         counts = evenly_spaced(read_records(data, column, **reading), since, until, cumulative)
     elif since or until or column or cumulative:
         raise InputError("--column, --cumulative, --since and --until go with a file of data")
-    shape = numbers(curve, "--curve", "A:B:PHI") if curve else None
-    given = (shape[0], shape[1], shape[2]) if shape else None
+    given = None
+    if curve:
+        height, rate, phase = numbers(curve, "--curve", "A:B:PHI")
+        given = (height, rate, phase)
     show(ec.kermack_mckendrick(counts, curve=given, y0=y0, x0=x0, fatality=fatality), as_json, plot)

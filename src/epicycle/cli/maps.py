@@ -14,7 +14,7 @@ from epicycle.cli.app import app
 from epicycle.cli.options import Json, ModelName, Plot, Resume, Scheduler, Settings, Threads, option, output_option
 from epicycle.cli.output import draw, print_json
 from epicycle.cli.progress import progress
-from epicycle.cli.values import file_and_part, pairs, series_from_flag
+from epicycle.cli.values import file_and_part, pairs, place_and_settings, series_from_flag
 from epicycle.errors import InputError, unknown
 
 if TYPE_CHECKING:
@@ -26,16 +26,13 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm", ".xls", ".o
 _GRID_OPTIONS = ("unit", "missing", "time", "where")
 
 
-def _place_and_settings(text: str) -> tuple[str, list[str]]:
-    place, *settings = re.split(r";\s*(?=[\w-]+=)", text)
-    return place, settings
-
-
 def _is_table(text: str) -> bool:
     """An archive of grids is no table, so that the advice is to unpack it."""
     from epicycle.data.grids.opening import SUFFIXES
 
-    path = Path(file_and_part(_place_and_settings(text)[0])[0])
+    place, _ = place_and_settings(text)
+    file, _ = file_and_part(place)
+    path = Path(file)
     inside = [path.stem] if path.suffix.lower() == ".gz" else []
     if path.suffix.lower() == ".zip" and zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
@@ -49,7 +46,10 @@ def _grid_options(settings: list[str]) -> dict[str, Any]:
         key, _, value = setting.partition("=")
         if key not in _GRID_OPTIONS:
             raise unknown("option for a grid", key, _GRID_OPTIONS)
-        options[key] = [*options[key], value] if key in ("where", "missing") else value
+        if key in ("where", "missing"):
+            options[key].append(value)
+        else:
+            options[key] = value
     return options | {"where": pairs(options["where"], "where", "COORDINATE=VALUE")}
 
 
@@ -71,9 +71,10 @@ def _source(name: str, texts: list[str], opened: OpenFiles) -> Source:
     from epicycle.data.grids import open_source
     from epicycle.data.grids.formats import format_of
 
-    paths, readings = [], []
+    paths = []
+    readings = []
     for text in texts:
-        place, settings = _place_and_settings(text)
+        place, settings = place_and_settings(text)
         files, variable = _files_and_variable(place)
         paths += files
         readings.append((variable, _grid_options(settings)))
@@ -96,7 +97,8 @@ def _by_name(series: list[str] | None, parameters: list[str] | None) -> dict[str
 
 
 def _grids_and_tables(given: dict[str, list[str]], opened: OpenFiles) -> tuple[dict[str, Source], dict[str, MeanYear]]:
-    grids, tables = {}, {}
+    grids = {}
+    tables = {}
     for name, texts in given.items():
         if not any(map(_is_table, texts)):
             grids[name] = _source(name, texts, opened)

@@ -15,6 +15,7 @@ def print_json(content: Any) -> None:
 
 
 def show(result: Result, as_json: bool, plot: Path | None = None, output: Path | None = None) -> None:
+    """Write the table first and draw last, so that a plot that fails costs neither it nor the answer."""
     if output is not None:
         from epicycle.data.tables.export import write_csv
 

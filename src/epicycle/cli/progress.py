@@ -15,6 +15,7 @@ from dataclasses import dataclass
 
 from epicycle import activity
 
+# Times are in seconds. A command that ends sooner than the first wait shows nothing.
 _BEFORE_BAR = 1.0
 _REDRAW = 0.2
 
@@ -51,14 +52,20 @@ def progress(label: str) -> Iterator[Callable[[int, int], None]]:
 
 def _status() -> tuple[str, _Count]:
     """What is going on, in words, and its count."""
-    [count] = _counts[-1:] or [_Count("Working")]
-    if steps := activity.doing_now[-1:]:
-        return steps[0], count
-    return "Working" if count.total is None else f"{count.label}: {count.done:,} of {count.total:,}", count
+    # Another thread may empty these lists between a test and an index, so they are copied first.
+    counts = list(_counts)
+    activities = list(activity.doing_now)
+    count = counts[-1] if counts else _Count("Working")
+    if activities:
+        return activities[-1], count
+    if count.total is None:
+        return "Working", count
+    return f"{count.label}: {count.done:,} of {count.total:,}", count
 
 
 def _write_lines(finished: threading.Event) -> None:
-    started, wait = time.monotonic(), _BEFORE_LINE
+    started = time.monotonic()
+    wait = _BEFORE_LINE
     while not finished.wait(wait):
         print(f"{_status()[0]} ({time.monotonic() - started:.0f} s)", file=sys.stderr, flush=True)
         wait = min(wait * _SLOWING, _LONGEST_SILENCE)
@@ -74,14 +81,16 @@ def _draw_bar(finished: threading.Event) -> None:
     console = Console(file=sys.stderr, soft_wrap=True)
     # Results for the same terminal are printed above the bar. Those for a file must go there untouched.
     with Progress(*columns, console=console, transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
-        task, shown = bar.add_task("", total=None), None
+        task = bar.add_task("", total=None)
+        had_total = False
         while not finished.wait(_REDRAW):
             words, count = _status()
-            if shown is not None and count.total is None:
+            if had_total and count.total is None:
                 # A task cannot lose its total again.
                 bar.remove_task(task)
                 task = bar.add_task("", total=None)
-            bar.update(task, description=words, completed=count.done, total=(shown := count.total))
+            bar.update(task, description=words, completed=count.done, total=count.total)
+            had_total = count.total is not None
 
 
 @contextmanager

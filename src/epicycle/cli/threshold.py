@@ -13,7 +13,7 @@ import epicycle as ec
 from epicycle.cli.app import app
 from epicycle.cli.options import Json, ModelName, Plot, Rtol, SeriesFiles, Settings, option, output_option
 from epicycle.cli.output import print_json, show
-from epicycle.cli.values import fraction, numbers, open_model
+from epicycle.cli.values import fraction, interval, open_model
 from epicycle.errors import NoAnswerError, unknown
 from epicycle.files import whole_file
 from epicycle.present.document import Summary, Table
@@ -70,8 +70,10 @@ def examples(
     titles = {key: tomllib.loads(text)["name"] for key, text in texts.items()}
     if name is not None and name not in texts:
         raise unknown("example", name, texts)
-    if as_json:
-        print_json({"examples": titles} if name is None else {"name": name, "title": titles[name], "text": texts[name]})
+    if as_json and name is None:
+        print_json({"examples": titles})
+    elif as_json and name is not None:
+        print_json({"name": name, "title": titles[name], "text": texts[name]})
     elif name is None:
         hint = "To start from one: epicycle examples sir-seasonal > my-model.toml"
         print(Summary("Bundled examples", [Table(["", ""], list(titles.items())), hint]).text())
@@ -116,11 +118,9 @@ def control(
     as_json: Json = False,
 ) -> None:
     """How much must a parameter change to stop it, and when?"""
-    bounds = numbers(span, "--range", "LO:HI") if span else None
+    bounds = interval(span, "--range") if span else None
     subject = open_model(model, settings, series)
-    result = ec.control(
-        subject, parameter, factor=factor, duration=duration, bounds=(bounds[0], bounds[1]) if bounds else None
-    )
+    result = ec.control(subject, parameter, factor=factor, duration=duration, bounds=bounds)
     show(result, as_json, plot)
 
 

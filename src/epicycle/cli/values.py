@@ -18,6 +18,7 @@ _OPTIONS = ("sheet", "where", "time", "date_order", "decimal", "missing", "unit"
 
 
 def pairs(items: list[str] | None, flag: str, form: str = "NAME=VALUE") -> dict[str, str]:
+    """The NAME=VALUE items of a repeatable flag. A name may come again only with the same value."""
     found: dict[str, str] = {}
     for item in items or ():
         name, _, value = (part.strip() for part in item.partition("="))
@@ -34,7 +35,10 @@ def file_and_part(text: str) -> tuple[str, str | None]:
     for index in [len(text), *cuts]:
         if os.path.exists(text[:index]):
             return text[:index], text[index + 1 :] or None
-    return (text[: cuts[-1]], text[cuts[-1] + 1 :]) if cuts else (text, None)
+    # There is no such file. The likeliest cut gives the best message later.
+    if not cuts:
+        return text, None
+    return text[: cuts[-1]], text[cuts[-1] + 1 :]
 
 
 def table_options(
@@ -58,20 +62,31 @@ def table_options(
     }
 
 
+def place_and_settings(text: str) -> tuple[str, list[str]]:
+    """FILE:COLUMN and each KEY=VALUE after it. A semicolon with no KEY= after it is part of a name."""
+    place, *settings = re.split(r";\s*(?=[\w-]+=)", text)
+    return place, settings
+
+
 def series_from_flag(text: str) -> MeanYear:
     """The mean year of FILE:COLUMN, which may be followed by options as in ;sheet=2019;where=CITY=Pune."""
-    place, *settings = re.split(r";\s*(?=[\w-]+=)", text)
+    place, settings = place_and_settings(text)
     options: dict[str, Any] = {"where": [], "missing": []}
     for setting in settings:
         key, _, value = setting.partition("=")
-        if (key := key.replace("-", "_")) not in _OPTIONS:
+        key = key.replace("-", "_")
+        if key not in _OPTIONS:
             raise unknown("option of --series", key, _OPTIONS)
-        options[key] = [*options[key], value] if key in ("where", "missing") else value
+        if key in ("where", "missing"):
+            options[key].append(value)
+        else:
+            options[key] = value
     options["where"] = pairs(options["where"], "where", "COLUMN=VALUE")
     return ec.series(*file_and_part(place), **options)
 
 
 def open_model(name: str, settings: list[str] | None, series: list[str] | None) -> ec.Model:
+    """The model of a command, with its --set and --series applied."""
     data = {key: series_from_flag(text) for key, text in pairs(series, "--series", "NAME=FILE:COLUMN").items()}
     return ec.load(name, series=data).with_parameters(pairs(settings, "--set"))
 
@@ -88,9 +103,14 @@ def numbers(text: str, flag: str, form: str) -> list[float]:
         found = [fraction(part.replace("−", "-")) for part in text.split(":")]
     except ValueError:
         found = []
-    if len(found) != form.count(":") + 1 or not all(abs(each) < float("inf") for each in found):
+    if len(found) != form.count(":") + 1 or not all(math.isfinite(each) for each in found):
         raise InputError(f"{flag} takes {form}, not '{text}'")
     return found
+
+
+def interval(text: str, flag: str) -> tuple[float, float]:
+    low, high = numbers(text, flag, "LO:HI")
+    return low, high
 
 
 def varied(texts: Sequence[str], most: int) -> dict[str, Any]:
@@ -105,9 +125,11 @@ def varied(texts: Sequence[str], most: int) -> dict[str, Any]:
             raise InputError(f"{given}, LO and HI must differ, and N must be a whole number, 2 or more")
         if spans[name].endswith(":log") and not min(low, high) > 0:
             raise InputError(f"{given}, a log scale needs positive ends")
-    if (points := math.prod(count for _, _, count in ranges.values())) > most:
+    points = math.prod(count for _, _, count in ranges.values())
+    if points > most:
         raise InputError(f"--vary makes {points:,.0f} points, over the limit of {most:,}")
-    return {
-        name: (np.geomspace if spans[name].endswith(":log") else np.linspace)(low, high, int(count))
-        for name, (low, high, count) in ranges.items()
-    }
+    values = {}
+    for name, (low, high, count) in ranges.items():
+        spaced = np.geomspace if spans[name].endswith(":log") else np.linspace
+        values[name] = spaced(low, high, int(count))
+    return values
