@@ -13,6 +13,10 @@ import numpy as np
 
 import epicycle as ec
 
+WEEKS_OF_1927 = slice(11, 42)
+"""The rows of Bombay's deaths, from 17 December 1905, to which Kermack and McKendrick set their curve."""
+
+# The chikungunya number that the 2007 paper prints for each method, by its order.
 _TABLES = {
     "discretization": {12: "3.100", 25: "3.399", 50: "3.392", 100: "3.389", 200: "3.389"},
     "fourier": {0: "3.868", 1: "3.496", 2: "3.418", 3: "3.389", 4: "3.389"},
@@ -67,7 +71,8 @@ def _chikungunya() -> Iterator[Claim]:
 def of_2007() -> Iterator[Claim]:
     yield from _chikungunya()
     ross = ec.load("malaria-ross")
-    malaria, seir = (ec.formula(ross).type_number or {})["values"], ec.formula(ec.load("seir-threshold")).values
+    malaria = (ec.formula(ross).type_number or {})["values"]
+    seir = ec.formula(ec.load("seir-threshold")).values
     yield Claim("Malaria, exact", malaria["exact"], "49.4", "49.38212")
     yield Claim("Malaria, by eq. 49", malaria["second_order"], "49.4", "49.39096")
     yield Claim("Malaria, averaged", malaria["averaged"], "50", "50.00000")
@@ -123,7 +128,7 @@ def _kermack() -> Iterator[Claim]:
     yield Claim("x0 = 1e6, A = 989: larger y0", large.y0, "446e3")
     yield Claim("x0 = 1e6, A = 989: smaller y0", small.y0, "0.06")
     best = ec.kermack_mckendrick()
-    classic = ec.kermack_mckendrick(ec.bombay_deaths().iloc[11:42], curve=(890, 0.2, 3.4))
+    classic = ec.kermack_mckendrick(ec.bombay_deaths().iloc[WEEKS_OF_1927], curve=(890, 0.2, 3.4))
     yield Claim("Least squares: A", best.A, reference="874.7")
     yield Claim("Least squares: B", best.B, reference="0.19355")
     yield Claim("Least squares: φ", best.phi, reference="3.3714")
@@ -134,13 +139,15 @@ def _kermack() -> Iterator[Claim]:
 def of_2012() -> Iterator[Claim]:
     yield from _kermack()
     plague = ec.load("plague-bombay")
-    numbers, cycle = ec.r0(plague), ec.cycle(plague)
+    numbers = ec.r0(plague)
+    cycle = ec.cycle(plague)
     yield Claim("Plague, R0", numbers.value, "1.3", "1.3256")
     for name, label in (("I", "rats"), ("F", "fleas")):
         number = numbers.type_numbers[name] or math.nan
         yield Claim(f"Plague, type number of {label}", number, "1.78", "1.7573", _TEMPERATURES)
     yield Claim("Reduced model", ec.r0(ec.load("plague-bombay-reduced")).value, "1.79", "1.770", _TEMPERATURES)
-    deaths, table = cycle.flows["deaths"], cycle.to_pandas()
+    deaths = cycle.flows["deaths"]
+    table = cycle.to_pandas()
     yield Claim("Peak of deaths a week (paper: under 1,000)", deaths["peak"] * 12 / 52, reference="870")
     yield Claim("Peak of deaths a month", deaths["peak"], reference="3768.1")
     yield Claim("Month of the peak (paper: March or April)", deaths["peak_time"], reference="2.615")
