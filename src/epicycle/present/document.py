@@ -9,6 +9,10 @@ from dataclasses import dataclass
 from html import escape
 
 _MOST_ROWS = 60
+"""A longer table is cut short. All of it is in the JSON and in `to_pandas`."""
+_LINE_WIDTH = 96
+_FEWEST_DIGITS = 4
+_MOST_DIGITS = 7
 
 
 def printable(text: str) -> str:
@@ -17,28 +21,45 @@ def printable(text: str) -> str:
 
 
 def figure(value: float | None, digits: int = 6) -> str:
+    """A number to `digits` significant digits, but a large count in full, as in 1,250,000."""
     if value is None or math.isnan(value):
         return "undefined"
-    return f"{value:,.0f}" if 10 ** min(digits, 5) - 0.05 <= abs(value) < 1e12 else f"{value:.{digits}g}"
+    # The 0.05 takes in a value that would round up to the power of ten.
+    if 10 ** min(digits, 5) - 0.05 <= abs(value) < 1e12:
+        return f"{value:,.0f}"
+    return f"{value:.{digits}g}"
 
 
 def with_error(value: float, error: float) -> str:
     """A value to seven digits, or to as few as its error supports, and the error."""
-    digits = 7 if not 0 < error < math.inf or not value else math.floor(math.log10(abs(value) / error)) + 2
-    return f"{value:.{min(max(digits, 4), 7)}g}" + (f" ± {error:.0e}".replace("e-0", "e-") if error else "")
+    digits = _MOST_DIGITS
+    if value and 0 < error < math.inf:
+        # Down to the first digit that the error touches.
+        supported = math.floor(math.log10(abs(value) / error)) + 2
+        digits = min(max(supported, _FEWEST_DIGITS), _MOST_DIGITS)
+    shown = f"{value:.{digits}g}"
+    if error:
+        shown += f" ± {error:.0e}".replace("e-0", "e-")
+    return shown
 
 
 @dataclass(frozen=True)
 class Table:
+    """Rows of text. Headers that are all empty are not shown."""
+
     headers: Sequence[str]
     rows: Sequence[Sequence[str]]
 
     def _shown(self) -> list[Sequence[str]]:
-        more = [[f"… {len(self.rows) - _MOST_ROWS:,} more"] + [""] * (len(self.headers) - 1)]
-        return [*self.rows[:_MOST_ROWS], *more * (len(self.rows) > _MOST_ROWS)]
+        if len(self.rows) <= _MOST_ROWS:
+            return list(self.rows)
+        last = [f"… {len(self.rows) - _MOST_ROWS:,} more"] + [""] * (len(self.headers) - 1)
+        return [*self.rows[:_MOST_ROWS], last]
 
     def text(self) -> str:
-        rows = [self.headers] * any(self.headers) + self._shown()
+        rows = self._shown()
+        if any(self.headers):
+            rows.insert(0, self.headers)
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         return "\n".join(("  " + "  ".join(map(str.ljust, row, widths))).rstrip() for row in rows)
 
@@ -46,7 +67,7 @@ class Table:
         def line(tag: str, cells: Iterable[str]) -> str:
             return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-        head = f"<thead>{line('th', self.headers)}</thead>" * any(self.headers)
+        head = f"<thead>{line('th', self.headers)}</thead>" if any(self.headers) else ""
         return f"<table>{head}<tbody>{''.join(line('td', row) for row in self._shown())}</tbody></table>"
 
 
@@ -55,6 +76,8 @@ Block = str | Table
 
 @dataclass(frozen=True)
 class Summary:
+    """A title over paragraphs and tables. Empty ones are left out."""
+
     title: str
     blocks: Sequence[Block]
 
@@ -65,7 +88,7 @@ class Summary:
         parts = [
             block.text()
             if isinstance(block, Table)
-            else textwrap.fill(block, 96, break_long_words=False, break_on_hyphens=False)
+            else textwrap.fill(block, _LINE_WIDTH, break_long_words=False, break_on_hyphens=False)
             for block in self._filled()
         ]
         return printable("\n\n".join([self.title, *parts]))

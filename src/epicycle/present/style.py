@@ -14,15 +14,13 @@ from epicycle.arrays import Array
 from epicycle.model.calendar import MONTHS, Calendar
 from epicycle.present.document import printable
 
-BLUE, RED, GREEN, ORANGE, PINK, SKY, GREY = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#E69F00",
-    "#CC79A7",
-    "#56B4E9",
-    "#666666",
-)
+BLUE = "#0072B2"
+RED = "#D55E00"
+GREEN = "#009E73"
+ORANGE = "#E69F00"
+PINK = "#CC79A7"
+SKY = "#56B4E9"
+GREY = "#666666"
 STYLE: dict[Any, Any] = {
     "axes.prop_cycle": cycler(color=[BLUE, RED, GREEN, ORANGE, PINK, SKY, "black"])
     + cycler(linestyle=["-", "--", "-.", ":", "-", "--", "-."]),
@@ -37,6 +35,9 @@ STYLE: dict[Any, Any] = {
     "text.usetex": False,
 }
 MOST_LINES = 8
+"""More lines than this on one panel cannot be told apart."""
+_MOST_DATED_YEARS = 5000
+"""Matplotlib's dates end with the year 9999, so a longer run is drawn in the model's unit."""
 
 
 def wrapped(text: str, width: int = 80) -> str:
@@ -54,8 +55,11 @@ def time_label(calendar: Calendar) -> str:
 def year_axis(ax: Axes, calendar: Calendar, label: str = "") -> None:
     """One period along x: as months if it is the calendar year."""
     ax.set_xlim(0, calendar.period)
-    ax.set_xlabel(label or ("" if calendar.annual else time_label(calendar)))
+    if not label and not calendar.annual:
+        label = time_label(calendar)
+    ax.set_xlabel(label)
     if calendar.annual:
+        # Ticks stand between the months, and each name at a hidden tick in the middle of its month.
         starts = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31]) / 365 * calendar.period
         ax.set_xticks(starts, [""] * 13)
         ax.set_xticks((starts[1:] + starts[:-1]) / 2, [month[:3] for month in MONTHS], minor=True)
@@ -80,18 +84,25 @@ def signed_bars(ax: Axes, values: dict[str, float]) -> None:
 
 def time_axis(ax: Axes, calendar: Calendar, times: Array) -> Array:
     """Label x with real dates, with months, or in the model's unit, and return the places of `times` on it."""
-    if calendar.first_year is not None and abs(times).max() < 5000 * calendar.year:
-        ax.xaxis.set_major_locator(locator := AutoDateLocator())
+    if calendar.first_year is not None and abs(times).max() < _MOST_DATED_YEARS * calendar.year:
+        locator = AutoDateLocator()
+        ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
         return calendar.to_dates(times)
     if calendar.annual and times[0] >= 0 and calendar.period / 2 < times[-1] <= calendar.period:
         year_axis(ax, calendar)
+    elif calendar.annual:
+        ax.set_xlabel(f"{time_label(calendar)}, from 1 January")
     else:
-        ax.set_xlabel(time_label(calendar) + ", from 1 January" * calendar.annual)
+        ax.set_xlabel(time_label(calendar))
     return times
 
 
 def scale_of(values: Array) -> Any:
     """A log scale for values that are evenly spaced in their logarithm and not in themselves."""
-    even = len(values) > 2 and values.min() > 0 and np.ptp(np.diff(np.log(values))) < 1e-6 * np.ptp(np.log(values))
-    return "log" if even and values.max() > 10 * values.min() else "linear"
+    if len(values) <= 2 or not values.min() > 0:
+        return "linear"
+    logs = np.log(values)
+    even_ratios = np.ptp(np.diff(logs)) < 1e-6 * np.ptp(logs)
+    spans_a_decade = values.max() > 10 * values.min()
+    return "log" if even_ratios and spans_a_decade else "linear"

@@ -45,4 +45,6 @@ def title(subject: Any) -> str:
 
 
 def sentence(text: str) -> str:
-    return text[0].upper() + text[1:] + "." * (not text.endswith((".", "?")))
+    """A message with a capital and a full stop."""
+    ending = "" if text.endswith((".", "?")) else "."
+    return text[0].upper() + text[1:] + ending

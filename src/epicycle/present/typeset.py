@@ -1,9 +1,14 @@
-"""A model's equations as MathML, which browsers typeset with no script or font from outside."""
+"""A model's equations as MathML, which browsers typeset with no script or font from outside.
+
+An expression is typeset from its leaves up. Each piece carries how tightly it binds, and is put in
+brackets where its place needs more.
+"""
 
 from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from html import escape
 
 from epicycle.expressions.graph import Expr, fold
@@ -11,22 +16,36 @@ from epicycle.expressions.parser import parse
 from epicycle.model.inner import InnerModel
 from epicycle.model.printing import written_rates
 
-_SIGNS = {"add": ("+", 2), "sub": ("−", 2), "mul": ("·", 3), "lt": ("&lt;", 1), "le": ("≤", 1), "eq": ("=", 1)}
+# How tightly a piece binds, from the loosest.
+_ANY, _COMPARISON, _SUM, _PRODUCT, _FRACTION, _POWER, _ATOM = range(7)
+_SIGNS = {
+    "add": ("+", _SUM),
+    "sub": ("−", _SUM),
+    "mul": ("·", _PRODUCT),
+    "lt": ("&lt;", _COMPARISON),
+    "le": ("≤", _COMPARISON),
+    "eq": ("=", _COMPARISON),
+}
 _D = '<mi mathvariant="normal">d</mi>'
 _LONGEST = 600
+"""A formula of more characters is shown only by its beginning, as text."""
 Piece = tuple[str, int]
+"""Markup, and how tightly it binds."""
 
 
 def _letter(word: str) -> str:
+    """The Greek letter that a word spells, or else the word."""
+    if not word.islower():
+        return escape(word)
     try:
-        return escape(
-            unicodedata.lookup(f"GREEK SMALL LETTER {word.replace('lambda', 'lamda')}") if word.islower() else word
-        )
+        # Unicode spells it "lamda".
+        return unicodedata.lookup(f"GREEK SMALL LETTER {word.replace('lambda', 'lamda')}")
     except KeyError:
         return escape(word)
 
 
 def _name(name: str) -> str:
+    """A name, with a subscript where one letter is followed by digits or an underscore, as in beta0 or mu_v."""
     parts = re.fullmatch(r"([^\W\d_]+)_?(\d+|(?<=_)\w+)", name)
     if parts and len(_letter(parts[1])) == 1:
         return f"<msub><mi>{_letter(parts[1])}</mi><mtext>{escape(parts[2])}</mtext></msub>"
@@ -38,29 +57,34 @@ def _bracketed(markup: str) -> str:
 
 
 def _visit(each: Expr, below: list[Piece]) -> Piece:
-    def part(index: int, needed: int = 0) -> str:
+    def part(index: int, needed: int = _ANY) -> str:
         markup, strength = below[index]
         return f"<mrow>{markup}</mrow>" if strength >= needed else _bracketed(markup)
 
     if each.op == "name":
-        return _name(each.value), 9
+        return _name(each.value), _ATOM
     if each.op == "number":
-        return f"<mn>{each.value:.10g}</mn>", 9 if each.value >= 0 else 2
+        return f"<mn>{each.value:.10g}</mn>", _ATOM if each.value >= 0 else _SUM
     if each.op == "div":
-        return f"<mfrac>{part(0)}{part(1)}</mfrac>", 4
-    if each.op == "pow" or (each.op == "mul" and each.args[0] is each.args[1]):
-        return f"<msup>{part(0, 9)}{part(1) if each.op == 'pow' else '<mn>2</mn>'}</msup>", 5
+        return f"<mfrac>{part(0)}{part(1)}</mfrac>", _FRACTION
+    if each.op == "pow":
+        return f"<msup>{part(0, _ATOM)}{part(1)}</msup>", _POWER
+    if each.op == "mul" and each.args[0] is each.args[1]:
+        return f"<msup>{part(0, _ATOM)}<mn>2</mn></msup>", _POWER
     if each.op == "neg":
-        return f"<mo>−</mo>{part(0, 3)}", 2
+        return f"<mo>−</mo>{part(0, _PRODUCT)}", _SUM
     if each.op in _SIGNS:
         sign, strength = _SIGNS[each.op]
-        return f"{part(0, max(strength, 2))}<mo>{sign}</mo>{part(1, max(strength, 2) + (each.op == 'sub'))}", strength
+        on_left = max(strength, _SUM)
+        # a − (b + c) keeps its brackets.
+        on_right = _PRODUCT if each.op == "sub" else on_left
+        return f"{part(0, on_left)}<mo>{sign}</mo>{part(1, on_right)}", strength
     if each.value == "sqrt":
-        return f"<msqrt>{part(0)}</msqrt>", 9
-    return f"<mi>{each.value}</mi>" + _bracketed("<mo>,</mo>".join(map(part, range(len(below))))), 9
+        return f"<msqrt>{part(0)}</msqrt>", _ATOM
+    return f"<mi>{each.value}</mi>" + _bracketed("<mo>,</mo>".join(map(part, range(len(below))))), _ATOM
 
 
-def _formula(text: str, needed: int = 0) -> str:
+def _formula(text: str, needed: int = _ANY) -> str:
     if len(text) > _LONGEST:
         return f"<mtext>{escape(text[:80])}…</mtext>"
     markup, strength = fold([parse(text, as_written=True).expr], _visit)[0]
@@ -74,26 +98,47 @@ def _line(left: str, terms: list[str]) -> str:
     )
 
 
-def equations(model: InnerModel) -> list[str]:
-    structure, tables = model.structure, model.structure.source.tables()
-    rates, lines = list(zip(structure.flows, written_rates(structure), strict=True)), []
-    for index, name in enumerate(model.compartments if model.kind == "ode" else ()):
-        if structure.from_equations:
-            terms = [_formula(str(list(tables["equations"].values())[index]))]
+def _flow_terms(model: InnerModel, rates: Sequence[str], compartment: int) -> list[str]:
+    """The rate of each flow into or out of a compartment, with its sign."""
+    terms: list[str] = []
+    for flow, rate in zip(model.structure.flows, rates, strict=True):
+        if flow.target == compartment:
+            plus = "<mo>+</mo>" if terms else ""
+            terms.append(plus + _formula(rate, _PRODUCT))
+        if flow.source == compartment:
+            terms.append("<mo>−</mo>" + _formula(rate, _PRODUCT))
+    return terms
+
+
+def _derivatives(model: InnerModel) -> list[str]:
+    structure = model.structure
+    if structure.from_equations:
+        sides = [[_formula(str(text))] for text in structure.source.tables()["equations"].values()]
+    else:
+        rates = list(written_rates(structure))
+        sides = [_flow_terms(model, rates, index) for index in range(len(model.compartments))]
+    return [
+        _line(f"<mfrac><mrow>{_D}{_name(name)}</mrow><mrow>{_D}<mi>t</mi></mrow></mfrac>", sides[index])
+        for index, name in enumerate(model.compartments)
+    ]
+
+
+def _entries(model: InnerModel) -> list[str]:
+    """The kernels K of a renewal model, or the new infections A and the transitions B of a matrix model."""
+    lines = []
+    for flow, rate in zip(model.structure.flows, written_rates(model.structure), strict=True):
+        if model.kind == "renewal":
+            letter = "K"
+        elif flow.new:
+            letter = "A"
         else:
-            touching = [
-                (sign, text)
-                for flow, text in rates
-                for sign, end in (("+", flow.target), ("−", flow.source))
-                if end == index
-            ]
-            terms = [
-                f"<mo>{sign}</mo>" * bool(k or sign != "+") + _formula(text, 3)
-                for k, (sign, text) in enumerate(touching)
-            ]
-        derivative = f"<mfrac><mrow>{_D}{_name(name)}</mrow><mrow>{_D}<mi>t</mi></mrow></mfrac>"
-        lines.append(_line(derivative, terms))
-    for flow, text in rates if model.kind != "ode" else ():
-        letter = "K" if model.kind == "renewal" else "A" if flow.new else "B"
-        lines.append(_line(f"<msub><mi>{letter}</mi><mtext>{escape(flow.name)}</mtext></msub>", [_formula(text)]))
-    return lines + [_line(_name(name), [_formula(str(text))]) for name, text in tables.get("define", {}).items()]
+            letter = "B"
+        lines.append(_line(f"<msub><mi>{letter}</mi><mtext>{escape(flow.name)}</mtext></msub>", [_formula(rate)]))
+    return lines
+
+
+def equations(model: InnerModel) -> list[str]:
+    """The markup of each equation, and then of each definition."""
+    lines = _derivatives(model) if model.kind == "ode" else _entries(model)
+    definitions = model.structure.source.tables().get("define", {})
+    return lines + [_line(_name(name), [_formula(str(text))]) for name, text in definitions.items()]

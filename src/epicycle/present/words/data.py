@@ -20,13 +20,16 @@ def series_title(result: MeanYear) -> str:
 def _extent(records: Records) -> str:
     if records.starts is None or records.ends is None:
         return " to ".join(map(figure, np.asarray(records.times)[[0, -1]]))
+    # A row ends at the start of the next, so its last day is the one a second before.
     days = np.array([records.starts[0], records.ends[-1] - np.timedelta64(1, "s")], dtype="datetime64[D]")
-    return " to ".join(str(day)[0 if records.has_year else 5 :] for day in days)
+    first_shown = 0 if records.has_year else len("YYYY-")
+    return " to ".join(str(day)[first_shown:] for day in days)
 
 
 @words.register
 def _(result: MeanYear) -> Summary:
-    values, records = np.asarray(result.values), result.records
+    values = np.asarray(result.values)
+    records = result.records
     facts = {**records.reading, "Covers": _extent(records)} if records else {}
     facts["Unit"] = result.unit or "not stated"
     facts["Rows"] = f"{result.rows_used:,} used, {result.rows_missing:,} missing"
@@ -39,6 +42,7 @@ def _(result: MeanYear) -> Summary:
         account += f" No year has data for {result.slots_bridged} of them, which a straight line fills in."
     months = []
     if result.dated and len(values) >= 12:
+        # Each slot counts for the month of its middle, in a year with no leap day.
         middles = np.datetime64("2001-01-01") + ((np.arange(len(values)) + 0.5) * 365 / len(values)).astype("m8[D]")
         month = middles.astype("datetime64[M]").astype(int) % 12
         months = [[name, figure(values[month == index].mean(), 5)] for index, name in enumerate(MONTHS)]

@@ -9,9 +9,13 @@ from epicycle.model.printing import written_rates
 from epicycle.present.document import Block, Summary, Table, figure
 from epicycle.present.summaries import words
 
+_LONGEST_RATE = 300
+"""The characters of a rate that a table shows."""
+
 
 def duration(length: float, unit: str | None) -> str:
-    return f"{figure(length, 4)} {unit or 'time unit'}{'s' * (length != 1)}"
+    plural = "" if length == 1 else "s"
+    return f"{figure(length, 4)} {unit or 'time unit'}{plural}"
 
 
 def when(calendar: Calendar, t: float) -> str:
@@ -19,12 +23,17 @@ def when(calendar: Calendar, t: float) -> str:
 
 
 def flow_table(model: InnerModel) -> Table:
-    structure, rows = model.structure, []
+    structure = model.structure
+    rows = []
     for flow, rate in zip(structure.flows, written_rates(structure), strict=True):
         source, target = ("" if end is None else model.compartments[end] for end in (flow.source, flow.target))
-        touches = {flow.source, flow.target} & set(structure.infected)
-        role = "new infection (F)" if flow.new else "transition (V)" if touches else "uninfected"
-        rows.append([flow.name, f"{source} -> {target}".strip(), role, rate[:300]])
+        if flow.new:
+            role = "new infection (F)"
+        elif flow.source in structure.infected or flow.target in structure.infected:
+            role = "transition (V)"
+        else:
+            role = "uninfected"
+        rows.append([flow.name, f"{source} -> {target}".strip(), role, rate[:_LONGEST_RATE]])
     return Table(["Flow", "Route", "Counts as", "Rate"], rows)
 
 
