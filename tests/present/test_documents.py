@@ -122,3 +122,19 @@ def test_the_chikungunya_figure_ends_on_the_rise():
     _, (_, [panel]) = next(figures.drawings())
     panel(ax := Figure().subplots())
     assert (np.diff(ax.lines[0].get_ydata()[-5:]) > 0).all()
+
+
+@pytest.mark.parametrize(
+    ("argument", "call"),
+    [
+        ("path", lambda model: ec.report(model, 3)),
+        ("progress", lambda model: ec.report(model, "report.html", progress=True)),
+        ("folder", lambda _: ec.reproduce(3)),
+        ("progress", lambda _: ec.reproduce(progress=True)),
+        ("ax", lambda model: ec.plot(ec.r0(model), "left")),
+        ("threads", lambda model: ec.sweep(model, {"ratio": [1, 2]}, threads="2")),
+    ],
+)
+def test_a_wrong_type_is_refused_by_name(argument, call):
+    with pytest.raises(ec.InputError, match=f"{argument} must be"):
+        call(ec.load("sir-seasonal"))

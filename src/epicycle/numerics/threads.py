@@ -24,6 +24,12 @@ def silent(done: int, total: int) -> None:
     """The progress that shows nothing."""
 
 
+def check_progress(progress: object) -> None:
+    """Refuse what cannot be called, before any work is spent."""
+    if not callable(progress):
+        raise wrong_type("progress", "a function of (done, total)", progress)
+
+
 def thread_count(threads: int | None) -> int:
     """The number asked for or, by default, one for each core that this process may use."""
     if threads is None:

@@ -1,4 +1,7 @@
-"""Find the panels of any result, and lay them out."""
+"""Find the panels of any result, and lay them out.
+
+Each kind of result registers a `drawing` in present/figures. It draws what the result holds, and computes nothing.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,7 @@ import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epicycle.errors import InputError
+from epicycle.errors import InputError, wrong_type
 from epicycle.files import PathLike, whole_file
 from epicycle.present.style import STYLE, wrapped
 from epicycle.result import Readable, Topic
@@ -19,6 +22,12 @@ from epicycle.result import Readable, Topic
 Panel = Callable[[Axes], None]
 Drawing = tuple[str, Sequence[Panel]]
 """A title, and functions that each fill one pair of axes. The main one is first."""
+
+# The size of a figure, in inches.
+_WIDTH = 8.5
+_TITLE_HEIGHT = 1.3
+_PANEL_HEIGHT = 2.9
+_DOTS_PER_INCH = 130
 
 
 @singledispatch
@@ -52,7 +61,7 @@ def drawing_of(result: Any) -> Drawing:
 def figure_of(found: Drawing, new: Callable[..., Figure] = Figure) -> Figure:
     title, panels = found
     with mpl.rc_context(STYLE):
-        figure = new(figsize=(8.5, 1.3 + 2.9 * len(panels)), layout="constrained")
+        figure = new(figsize=(_WIDTH, _TITLE_HEIGHT + _PANEL_HEIGHT * len(panels)), layout="constrained")
         figure.suptitle(wrapped(title), x=0.01, horizontalalignment="left", fontweight="bold")
         for panel, ax in zip(panels, figure.subplots(len(panels), squeeze=False)[:, 0], strict=True):
             panel(ax)
@@ -65,7 +74,17 @@ def draw(result: Any) -> Figure:
 
 
 def plot(result: Any, ax: Axes | None = None) -> Axes:
-    """Draw a result, or the dataset of a sweep or a map: on `ax`, or with all its panels on a new figure."""
+    """Draw a `result`, or the dataset of a sweep or a map.
+
+    Given Matplotlib axes `ax`, the main panel is drawn on them. Otherwise all the panels go on a new
+    figure. Returns the axes of the main panel.
+
+    >>> ax = ec.plot(ec.simulate(ec.load("sir-seasonal")))
+    >>> ax.has_data()
+    True
+    """
+    if ax is not None and not isinstance(ax, Axes):
+        raise wrong_type("ax", "one Matplotlib Axes", ax)
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -73,10 +92,11 @@ def plot(result: Any, ax: Axes | None = None) -> Axes:
     with mpl.rc_context(STYLE):
         if not ax.has_data():
             ax.set_prop_cycle(STYLE["axes.prop_cycle"])
-        drawing_of(result)[1][0](ax)
+        _, panels = drawing_of(result)
+        panels[0](ax)
     return ax
 
 
 def save(figure: Figure, path: PathLike) -> None:
     with whole_file(path) as scratch:
-        figure.savefig(scratch, format=Path(path).suffix[1:].lower(), dpi=130)
+        figure.savefig(scratch, format=Path(path).suffix[1:].lower(), dpi=_DOTS_PER_INCH)

@@ -1,9 +1,14 @@
-"""Everything about one model, on one page that needs no network."""
+"""Everything about one model, on one page that needs no network.
+
+Each section runs its analysis, and then shows the result with the words and the drawing that it has
+anywhere else. Pictures are embedded, and report.html is the template.
+"""
 
 from __future__ import annotations
 
 import base64
 import io
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
@@ -14,11 +19,11 @@ import jinja2
 from markupsafe import Markup
 
 import epicycle as ec
-from epicycle.errors import EpicycleError, NoAnswerError, collected_warnings
+from epicycle.errors import EpicycleError, NoAnswerError, collected_warnings, wrong_type
 from epicycle.files import PathLike, check_writable, whole_file
 from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
-from epicycle.numerics.threads import Progress, silent
+from epicycle.numerics.threads import Progress, check_progress, silent
 from epicycle.present import diagram, plots, typeset
 from epicycle.present.document import Summary
 from epicycle.present.summaries import sentence, summarise, words
@@ -27,6 +32,11 @@ from epicycle.present.words.threshold import averaging, verdict
 from epicycle.result import Result, Topic, keeps_warnings
 
 _MOST_EQUATIONS = 80
+"""More would fill the page. The model's whole text is at its end in any case."""
+_DOTS_PER_INCH = 110
+"""Sharp at the width of the page, while a report stays small enough to send by mail."""
+_PERIODS_SHOWN = 3
+"""The length of a run, for a model with no susceptibles to use up: enough to see the season repeat."""
 
 
 @dataclass
@@ -37,15 +47,17 @@ class _Section:
     parts: list[Markup] = field(default_factory=list)
     reason: str | None = None
 
-    def picture(self, found: plots.Drawing) -> None:
-        image = io.BytesIO()
-        plots.figure_of(found).savefig(image, format="png", dpi=110)
-        data = base64.b64encode(image.getvalue()).decode()
-        self.parts.append(Markup('<img alt="{}" src="data:image/png;base64,{}">').format(found[0], data))
-
-    def result(self, result: Result) -> None:
+    def add_result(self, result: Result) -> None:
         self.parts.append(Markup(summarise(result).body()))
-        self.picture(plots.drawing_of(result))
+        self.parts.append(_picture(plots.drawing_of(result)))
+
+
+def _picture(drawing: plots.Drawing) -> Markup:
+    title, _ = drawing
+    image = io.BytesIO()
+    plots.figure_of(drawing).savefig(image, format="png", dpi=_DOTS_PER_INCH)
+    data = base64.b64encode(image.getvalue()).decode()
+    return Markup('<img alt="{}" src="data:image/png;base64,{}">').format(title, data)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,55 +78,73 @@ def _(result: Report) -> Summary:
 
 
 def _what_happens(model: InnerModel) -> Result:
+    """The final size of an outbreak that ends, and otherwise the cycle that it settles into."""
     if model.kind != "ode" or len(model.infected) == len(model.compartments):
-        return ec.simulate(model, end=3 * model.period)
+        return ec.simulate(model, end=_PERIODS_SHOWN * model.period)
     try:
         return ec.final_size(model)
     except NoAnswerError:
         return ec.cycle(model)
 
 
+def _risk_of_one_case(model: InnerModel) -> Result:
+    """The case is of the first infected compartment that the model seeds, or else of the first of all."""
+    initial = dict(zip(model.compartments, model.initial_state(), strict=True))
+    seeded = [name for name, count in initial.items() if count and name in model.infected]
+    first = seeded[0] if seeded else model.infected[0]
+    return ec.risk(model, {first: 1})
+
+
 def _writers(model: InnerModel, threshold: Callable[[], Any]) -> dict[str, Callable[[_Section], None]]:
+    """For each title, the function that fills its section."""
+
     def equations(section: _Section) -> None:
-        section.parts += [
-            Markup(f'<div class="equation">{line}</div>') for line in typeset.equations(model)[:_MOST_EQUATIONS]
-        ]
-        section.picture(diagram.flow_diagram(model))
-        section.parts.insert(0, section.parts.pop())
+        for line in typeset.equations(model)[:_MOST_EQUATIONS]:
+            section.parts.append(Markup(f'<div class="equation">{line}</div>'))
+        # The diagram stands first but is made last, so that the equations stay if it is refused.
+        section.parts.insert(0, _picture(diagram.flow_diagram(model)))
 
     def inputs(section: _Section) -> None:
         section.parts.append(Markup(Summary("", outline(model)).body()))
-        if (seasons := diagram.seasonal_inputs(model))[1]:
-            section.picture(seasons)
-
-    def risk(section: _Section) -> None:
-        seeded = [
-            name
-            for name, count in zip(model.compartments, model.initial_state(), strict=True)
-            if count and name in model.infected
-        ]
-        section.result(ec.risk(model, {(seeded or model.infected)[0]: 1}))
+        title, panels = diagram.seasonal_inputs(model)
+        if panels:
+            section.parts.append(_picture((title, panels)))
 
     return {
         "The model": equations,
         "Parameters and seasons": inputs,
-        "Can it persist?": lambda section: section.result(threshold()),
-        "When is an import dangerous?": risk,
-        "What matters, and when?": lambda section: section.result(ec.sensitivity(model)),
-        "What happens?": lambda section: section.result(_what_happens(model)),
+        "Can it persist?": lambda section: section.add_result(threshold()),
+        "When is an import dangerous?": lambda section: section.add_result(_risk_of_one_case(model)),
+        "What matters, and when?": lambda section: section.add_result(ec.sensitivity(model)),
+        "What happens?": lambda section: section.add_result(_what_happens(model)),
     }
 
 
 @keeps_warnings
 def report(model: Model, path: PathLike, *, progress: Progress = silent) -> Report:
-    """Write the page. A section that does not apply or fails says why, and the rest still appears."""
+    """Write one HTML page on `model` to `path`: its equations, R0, risk, sensitivity and course.
+
+    A section that does not apply or fails says why, and the rest still appears. `progress` is called
+    with the number of sections done and their total.
+
+    Returns a `Report`, with the `path` and the `reasons` for any missing section, by its title.
+
+    >>> ec.report(ec.load("sir-seasonal"), "sir.html").reasons
+    {}
+    """
     model = inner(model)
+    if not isinstance(path, str | os.PathLike):
+        raise wrong_type("path", "the name of a file", path)
+    check_progress(progress)
     check_writable(path)
-    threshold, sections = cache(lambda: ec.r0(model)), []
+    # A section and the headline share R0, and each must catch its failure.
+    threshold = cache(lambda: ec.r0(model))
+    sections = []
     with collected_warnings() as caught:
         writers = _writers(model, threshold)
         for title, write in writers.items():
-            sections.append(section := _Section(title))
+            section = _Section(title)
+            sections.append(section)
             try:
                 write(section)
             except EpicycleError as error:
@@ -133,4 +163,5 @@ def report(model: Model, path: PathLike, *, progress: Progress = silent) -> Repo
     )
     with whole_file(path) as scratch:
         scratch.write_text(page, "utf-8")
-    return Report(str(Path(path)), {section.title: section.reason for section in sections if section.reason})
+    reasons = {section.title: section.reason for section in sections if section.reason}
+    return Report(path=str(Path(path)), reasons=reasons)

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from epicycle.errors import InputError
+from epicycle.errors import InputError, wrong_type
 from epicycle.files import PathLike, check_writable
-from epicycle.numerics.threads import Progress, silent
+from epicycle.numerics.threads import Progress, check_progress, silent
 from epicycle.present.document import Block, Summary, Table, figure
 from epicycle.present.papers import claims
 from epicycle.present.summaries import sentence, words
 from epicycle.result import Result, Topic, keeps_warnings
 
-MATCH, KNOWN, UNPRINTED, MISMATCH = VERDICTS = "match", "known difference", "no printed value", "mismatch"
+MATCH = "match"
+KNOWN = "known difference"
+UNPRINTED = "no printed value"
+MISMATCH = "mismatch"
+VERDICTS = (MATCH, KNOWN, UNPRINTED, MISMATCH)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,14 +90,28 @@ def _check(paper: str, claim: claims.Claim) -> dict[str, Any]:
 
 @keeps_warnings
 def reproduce(folder: PathLike | None = None, *, progress: Progress = silent) -> Reproduction:
-    """Compute the published numbers of the three papers and, given a `folder`, draw their figures in it."""
+    """Compute the published numbers of the three papers and, given a `folder`, draw their figures in it.
+
+    A number matches if |computed - printed| is at most half of its last printed digit, unless its check
+    states another tolerance. `progress` is called with the number of papers done and their total.
+
+    Returns a `Reproduction`: `passed`, one entry of `checks` for each number, and the `figures` written.
+
+    >>> ec.reproduce().counts["mismatch"]
+    0
+    """
+    check_progress(progress)
     if folder is not None:
+        if not isinstance(folder, str | os.PathLike):
+            raise wrong_type("folder", "a path", folder)
         try:
             Path(folder).mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
         check_writable(Path(folder, "2007-figure-3.png"))
-    checks, files, lacking = [], [], {}
+    checks = []
+    files = []
+    lacking = {}
     for done, (paper, source) in enumerate(claims.PAPERS.items(), start=1):
         checks += [_check(paper, claim) for claim in source()]
         progress(done, len(claims.PAPERS))
@@ -104,7 +123,8 @@ def reproduce(folder: PathLike | None = None, *, progress: Progress = silent) ->
             files.append(str(Path(folder, f"{name}.png")))
             plots.save(plots.figure_of(found), files[-1])
         lacking = dict(LACKING)
-    return Reproduction(all(check["verdict"] != MISMATCH for check in checks), checks, files, lacking)
+    passed = all(check["verdict"] != MISMATCH for check in checks)
+    return Reproduction(passed=passed, checks=checks, figures=files, figures_lacking_data=lacking)
 
 
 def _tally(counts: Mapping[str, int]) -> str:
@@ -117,7 +137,9 @@ def _tally(counts: Mapping[str, int]) -> str:
 
 @words.register
 def _(result: Reproduction) -> Summary:
-    notes = list(dict.fromkeys(filter(None, (c[key] for c in result.checks for key in ("tolerance_reason", "reason")))))
+    reasons = [check[key] for check in result.checks for key in ("tolerance_reason", "reason")]
+    # Each reason is one numbered note, however many checks share it.
+    notes = list(dict.fromkeys(reason for reason in reasons if reason))
 
     def noted(text: str, note: str | None) -> str:
         return f"{text} [{notes.index(note) + 1}]" if note else text
