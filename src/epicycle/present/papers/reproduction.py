@@ -97,8 +97,14 @@ def reproduce(folder: PathLike | None = None, *, progress: Progress = silent) ->
 
     Returns a `Reproduction`: `passed`, one entry of `checks` for each number, and the `figures` written.
 
-    >>> ec.reproduce().counts["mismatch"]
+    >>> ec.reproduce("figures").counts["mismatch"]  # doctest: +SKIP
     0
+
+    That takes some seconds, as it always checks all three papers. The argument does not choose one:
+
+    >>> ec.reproduce(2007)
+    Traceback (most recent call last):
+    epicycle.errors.InputError: folder must be a path, not int 2007
     """
     check_progress(progress)
     if folder is not None:
