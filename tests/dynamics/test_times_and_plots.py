@@ -68,6 +68,7 @@ def test_a_plot_draws_the_chosen_curves():
         run.plot(ax, compartments=["recovry"])
 
 
+@pytest.mark.filterwarnings("ignore:the model has no .initial. table")
 @pytest.mark.parametrize("name", ["fixed-infectious-period", "four-seasons"])
 def test_renewal_and_matrix_models_give_the_rows_of_an_even_run(name):
     model = ec.load(name)

@@ -26,6 +26,18 @@ _DEEPEST = 200
 """The infected are scaled up once they are all below exp(-200), well before a float would lose them."""
 _NUDGE = 1e-5
 """The relative step of differences: about the root of the solver's tolerance."""
+_MOST_NEWTON_STEPS = 25
+"""Newton's method needs far fewer when it converges at all."""
+_DRIFT = 300
+"""The solver's error over a period, as a multiple of the tolerance of one step. Empirical."""
+_NOISE = 1e-7
+"""A gap below this may be the solver's error, so it need not go on shrinking. Empirical."""
+_TRACE = 150
+"""An invader is put in at exp(-150), where it cannot act on the residents."""
+_FADED = 20
+"""A compartment that falls steadily, and is exp(20) times below its peak, is taken to die out. Empirical."""
+_SEPARATION, _ALIGNING = 1e-6, 20
+"""For the Lyapunov exponent: the distance between two runs, and the periods in which they find their direction."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,35 +110,44 @@ class PeriodMap:
     def _monodromy(self, logs: Array, live: Array, moves: Array, multiple: int, image: Array | None = None) -> Array:
         """In relative changes along `moves`, by central differences, or by forward ones from `image`."""
         columns = []
+        nudges_apart = 2 if image is None else 1
         for move in moves.T:
             nudge = np.zeros(len(logs))
             nudge[live] = _NUDGE * move
             ahead = self(logs + np.log1p(nudge), multiple)
             behind = self(logs + np.log1p(-nudge), multiple) if image is None else image
-            columns.append(moves.T @ (ahead - behind)[live] / _NUDGE / (1 + (image is None)))
+            columns.append(moves.T @ (ahead - behind)[live] / _NUDGE / nudges_apart)
         return np.reshape(columns, (moves.shape[1],) * 2).T
 
     def shoot(self, logs: Array, multiple: int, *, multipliers: bool = True) -> Attractor | None:
         """The cycle of `multiple` periods near a state, by Newton's method, stable or not."""
-        logs, live = logs.copy(), self.acting & np.isfinite(logs)
-        laws, before, matrix = self.laws(logs, live), np.inf, None
-        for _ in range(25):
+        logs = logs.copy()
+        live = self.acting & np.isfinite(logs)
+        laws = self.laws(logs, live)
+        before = np.inf
+        matrix = None
+        for _ in range(_MOST_NEWTON_STEPS):
             image, moves = self(logs, multiple), free_moves(laws, np.exp(logs[live]))
             gap = (image - logs)[live]
-            if not np.isfinite(gap).all() or (size := np.abs(gap).max(initial=0.0)) > 4 * before + 1e-7:
+            size = np.abs(gap).max(initial=0.0)
+            if not np.isfinite(size) or size > 4 * before + _NOISE:
                 return None
-            if matrix is None or (size > 1e-7 and size > before / 10) or len(laws):
+            # The last matrix serves while it gains a digit a step, unless conservation laws have turned the moves.
+            if matrix is None or (size > _NOISE and size > before / 10) or len(laws):
                 matrix = self._monodromy(logs, live, moves, multiple, image)
             step = moves @ np.linalg.lstsq(np.eye(len(matrix)) - matrix, moves.T @ gap, rcond=1e-7)[0]
+            # No compartment changes by more than half, so all stay positive.
             logs[live] += np.log1p(step / max(1.0, 2 * np.abs(step).max(initial=0.0)))
-            if size < 300 * self.system.rtol * multiple or before / 2 < size < 1e-7:
+            if size < _DRIFT * self.system.rtol * multiple or before / 2 < size < _NOISE:
                 if not multipliers:
-                    return Attractor(np.exp(logs), multiple, np.zeros(0))
+                    return Attractor(state=np.exp(logs), multiple=multiple, multipliers=np.zeros(0))
                 inner = np.linalg.eigvals(self._monodromy(logs, live, moves, multiple))
                 every = np.concatenate([inner, self._invasion(logs, multiple)])
                 gain = 1 + 1 / max(np.abs(1 - inner).min(initial=1.0), 1e-7)
-                error = float(np.abs(step).max(initial=0.0) + 300 * self.system.rtol * multiple * gain)
-                return Attractor(np.exp(logs), multiple, every[np.argsort(-np.abs(every))], error)
+                error = float(np.abs(step).max(initial=0.0) + _DRIFT * self.system.rtol * multiple * gain)
+                return Attractor(
+                    state=np.exp(logs), multiple=multiple, multipliers=every[np.argsort(-np.abs(every))], error=error
+                )
             before = size
         return None
 
@@ -138,8 +159,8 @@ class PeriodMap:
         trace, growth = np.zeros(empty.sum()), 0.0
         for _ in range(30):
             seeded, before = logs.copy(), growth
-            seeded[empty] = trace - 150
-            ahead = self(seeded, multiple)[empty] + 150
+            seeded[empty] = trace - _TRACE
+            ahead = self(seeded, multiple)[empty] + _TRACE
             growth, trace = float(ahead.max()), ahead - ahead.max()
             if not math.isfinite(growth) or abs(growth - before) < 1e-6:
                 break
@@ -149,7 +170,7 @@ class PeriodMap:
         """The cycle that the end of `orbit` is closing in on, if it is."""
         now, before = orbit[-1].copy(), orbit[-1 - multiple].copy()
         history = np.array(orbit[::-multiple][:8])
-        falling = (np.diff(history, axis=0) > 0).all(axis=0) & (now < np.max(orbit, axis=0) - 20)
+        falling = (np.diff(history, axis=0) > 0).all(axis=0) & (now < np.max(orbit, axis=0) - _FADED)
         fading = self.acting & (falling | ~np.isfinite(now))
         now[fading], live = -np.inf, self.acting & ~fading
         distance = np.abs(now - before)[live].max(initial=0.0)
@@ -163,6 +184,7 @@ class PeriodMap:
         return found if found.stable and near else None
 
     def settle(self, state: Array, batches: int = len(_BATCHES)) -> Attractor:
+        """Run from `state`, and after each of some `batches` of periods look for a cycle, the shortest first."""
         with np.errstate(all="ignore"):
             orbit = [np.log(state)]
             for length in _BATCHES[:batches]:
@@ -175,7 +197,7 @@ class PeriodMap:
         if len(orbit) > 200 and rising.any():
             name = self.system.model.compartments[int(rising.argmax())]
             raise NoAnswerError(f"'{name}' is still growing after {len(orbit) - 1:,} periods, so there is no cycle")
-        return Attractor(np.exp(orbit[-1]), None, np.zeros(0))
+        return Attractor(state=np.exp(orbit[-1]), multiple=None, multipliers=np.zeros(0))
 
     def _shortest(self, found: Attractor) -> Attractor:
         """A slow transient that swings from year to year can lead shooting to a shorter cycle, gone round twice."""
@@ -192,12 +214,12 @@ class PeriodMap:
             logs = np.log(state)
             live = self.acting & np.isfinite(logs)
             laws, direction, growth = self.laws(logs, live), np.cos(np.arange(live.sum()) + 1.0), []
-            for _ in range(periods + 20):
+            for _ in range(periods + _ALIGNING):
                 moves, other = free_moves(laws, np.exp(logs[live])), logs.copy()
                 direction = moves @ (moves.T @ direction)
-                other[live] += np.log1p(1e-6 * direction / np.linalg.norm(direction))
+                other[live] += np.log1p(_SEPARATION * direction / np.linalg.norm(direction))
                 logs = self(logs)
                 direction = (self(other) - logs)[live]
-                growth.append(np.log(np.linalg.norm(direction) / 1e-6))
-        blocks = np.reshape(growth[20:], (10, -1)).mean(axis=1) / self.period
+                growth.append(np.log(np.linalg.norm(direction) / _SEPARATION))
+        blocks = np.reshape(growth[_ALIGNING:], (10, -1)).mean(axis=1) / self.period
         return float(blocks.mean()), float(2 * blocks.std(ddof=1) / np.sqrt(len(blocks)))

@@ -50,6 +50,12 @@ from epicycle.threshold.problem import problem_of
 Interval = dict[str, float | None]
 _R0_RTOL = 1e-9
 """Fine enough for the differences that the profile of R0 takes."""
+_SCOUTING, _FINISHING = 60, 400
+"""The evaluations that a climb may take from each start, and then from the best. Empirical."""
+_MOST_RESTARTS = 8
+"""How often a profile may come upon a better maximum before the fit is given up."""
+_OVERDISPERSED, _CORRELATED = 2, 0.3
+"""The deviance per row, and the correlation of neighbouring residuals, that get a warning. Empirical."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +106,7 @@ def _best(objective: Objective, starts: int, seed: int, progress: Progress) -> O
     found, points = [], objective.explore(starts, seed, lambda: progress(0, starts))
     for done, z in enumerate(points, start=1):
         objective.predict.on_cycle = None
-        found.append(objective.climb(z, effort=60))
+        found.append(objective.climb(z, effort=_SCOUTING))
         progress(done, starts)
     best = max(filter(None, found), key=lambda each: each.log_likelihood, default=None)
     if best is None:
@@ -143,13 +149,13 @@ def _warn_of_misfit(
     model: InnerModel, residuals: Array, errors: str, estimated: int, cycle_start: Array | None
 ) -> None:
     dispersion = float(residuals @ residuals) / max(len(residuals) - estimated, 1)
-    if errors == "poisson" and dispersion > 2:
+    if errors == "poisson" and dispersion > _OVERDISPERSED:
         warn(
             f"the counts scatter {dispersion:.3g} times as much as Poisson counts, "
             f"so the intervals are too narrow. Try {option_name('errors', 'negative-binomial')}"
         )
     memory = float(residuals[1:] @ residuals[:-1]) / (float(residuals @ residuals) + 1e-300)
-    if memory > max(0.3, 3 / math.sqrt(len(residuals))) and dispersion > 0.1:
+    if memory > max(_CORRELATED, 3 / math.sqrt(len(residuals))) and dispersion > 0.1:
         warn(
             f"neighbouring residuals have a correlation of {memory:.2f}: "
             "the model misses some structure, and the intervals are too narrow"
@@ -256,8 +262,8 @@ def fit(
 
 
 def _maximise(objective: Objective, z: Array, intervals: bool, progress: Progress) -> tuple[Optimum, Any]:
-    for _ in range(8):
-        best = objective.climb(z, effort=400)
+    for _ in range(_MOST_RESTARTS):
+        best = objective.climb(z, effort=_FINISHING)
         if best is None or not best.converged:
             break
         means = objective.means(best.z)
@@ -283,7 +289,9 @@ def _maximise(objective: Objective, z: Array, intervals: bool, progress: Progres
 def _described(
     objective: Objective, best: Optimum, ends: Any, rows: Observations, observe: str, start: float | None
 ) -> Fit:
-    searched, likelihood, reasons = objective.unknowns, objective.likelihood, {}
+    searched = objective.unknowns
+    likelihood = objective.likelihood
+    reasons = {}
 
     def interval(key: str, value: float | None, limits: list[float | None], convert: Any, bounds: Any) -> Interval:
         for side, limit in zip(("low", "high"), limits, strict=True):

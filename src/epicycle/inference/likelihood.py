@@ -13,6 +13,7 @@ from epicycle.arrays import Array
 
 ERRORS = ("poisson", "negative-binomial", "normal")
 _LOG_SIZES = math.log(1e-3), math.log(1e7)
+"""The range of the negative binomial's size. At the top it is as good as Poisson."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,7 @@ class Likelihood:
         return np.sign(y - m) * np.sqrt(2 * np.maximum(special.rel_entr(y, m) - excess, 0.0))
 
     def log(self, means: Array, spread: float) -> float:
+        """The log-likelihood: that of a perfect fit, less half the deviance."""
         y = self.counts
         if self.kind == "normal":
             perfect = np.full(len(y), -math.log(2 * math.pi * spread**2) / 2)

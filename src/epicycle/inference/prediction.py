@@ -15,6 +15,8 @@ from epicycle.numerics import mesh
 from epicycle.numerics.stepping.follow import Point
 from epicycle.numerics.stepping.schedule import Schedule
 
+_OUTBREAK_RTOL, _CYCLE_RTOL = 1e-8, 1e-9
+"""Far below the scatter of any counts. A cycle needs more, as shooting takes differences of runs. Empirical."""
 _ROUNDING = 1e-9
 """A time within this share of a period before a new one is taken as its start."""
 
@@ -33,7 +35,9 @@ class Predictor:
     """For one outbreak from `start` or, if that is None, for the cycle of one period."""
 
     def __init__(self, model: InnerModel, data: Observations, flow: int, start: float | None) -> None:
-        self.flow, self.start, self.period = flow, start, model.period
+        self.flow = flow
+        self.start = start
+        self.period = model.period
         starts, ends = data.starts, data.ends
         if start is None:
             first_lap, starts = _lap_and_phase(starts, self.period)
@@ -73,16 +77,15 @@ class Predictor:
         return self._schedule
 
     def __call__(self, model: InnerModel) -> Array:
-        system = System(model, 1e-8 if self.start is not None else 1e-9)
+        system = System(model, _CYCLE_RTOL if self.start is None else _OUTBREAK_RTOL)
         state = self._cycle_start(system) if self.start is None else starting_state(model, self.start, quiet=True)
         counts = system.count(Point(state), self._schedule_of(system)).counts[:, self.flow]
         if counts.min() < 0:
             raise NoAnswerError("the observed flow goes negative")
         # Sums, not differences of running totals, which would lose a trough that follows a wave.
         padded = np.append(counts, 0.0)
-        inside = np.add.reduceat(padded, np.column_stack([self.first, self.last]).ravel())[::2] * (
-            self.last > self.first
-        )
+        sums = np.add.reduceat(padded, np.column_stack([self.first, self.last]).ravel())[::2]
+        inside = np.where(self.last > self.first, sums, 0.0)
         if self.start is not None:
             return inside
         before, after = np.append(0.0, np.cumsum(counts)), np.cumsum(padded[::-1])[::-1]

@@ -1,4 +1,8 @@
-"""Find the maximum of the likelihood, and the intervals of its profiles."""
+"""Find the maximum of the likelihood, and the intervals of its profiles.
+
+Minus twice the log-likelihood is a sum of squared deviance residuals, so every search is one of least
+squares. A point `z` holds the unknowns on their search scales, on which a change of 1 is a large one.
+"""
 
 from __future__ import annotations
 
@@ -19,6 +23,17 @@ from epicycle.inference.unknowns import Unknowns
 
 Z95 = float(ndtri(0.975))
 _FAILED = 1e8
+"""Every residual where the model is refused. True ones are clipped below it, so that the search turns back."""
+_NUDGE = 1e-6
+"""The step of differences, on the search scale. Empirical."""
+_MOST_TURNS, _SETTLED = 12, 2e-4
+"""The unknowns and the spread take turns until the log-likelihood gains less than `_SETTLED`. Empirical."""
+_CLOUD, _APART = 1.5, 0.3
+"""Starts lie within `_CLOUD` of the given one, and at least `_APART` from each other. Empirical."""
+_MOST_PROFILE_POINTS, _NEAR_THE_END = 25, 0.02
+"""A profile is followed until the root of its deviance is this near 1.96, and the rest is interpolated."""
+_BETTER = 0.01
+"""A gain in log-likelihood that is more than the search's own noise. Empirical."""
 Quantity = Callable[[Array], float]
 
 
@@ -31,6 +46,15 @@ class Optimum:
     jacobian: Array
 
 
+@dataclass(frozen=True, eq=False)
+class _ProfilePoint:
+    """At `z` a quantity is `distance` from its estimate, and `root` is the square root of the deviance."""
+
+    distance: float
+    root: float
+    z: Array
+
+
 class Improved(Exception):
     """A profile has come upon a higher likelihood than the supposed maximum."""
 
@@ -40,7 +64,9 @@ class Improved(Exception):
 
 class Objective:
     def __init__(self, unknowns: Unknowns, predict: Predictor, likelihood: Likelihood) -> None:
-        self.unknowns, self.predict, self.likelihood = unknowns, predict, likelihood
+        self.unknowns = unknowns
+        self.predict = predict
+        self.likelihood = likelihood
         self._latest: tuple[bytes, Array | None] = b"", None
 
     def means(self, z: Array) -> Array | None:
@@ -57,11 +83,11 @@ class Objective:
         """By differences, taken backwards at a bound or where the model ends."""
         centre, columns = residuals(z), []
         for index, high in enumerate(self.unknowns.bounds[1]):
-            for step in (1e-6, -1e-6) if z[index] + 1e-6 < high else (-1e-6,):
+            for step in (_NUDGE, -_NUDGE) if z[index] + _NUDGE < high else (-_NUDGE,):
                 moved = residuals(z + step * (np.arange(len(z)) == index))
                 if moved[0] != _FAILED:
                     break
-            columns.append((moved - centre) / step * (moved[0] != _FAILED))
+            columns.append(np.zeros_like(centre) if moved[0] == _FAILED else (moved - centre) / step)
         return np.array(columns).T
 
     def climb(
@@ -77,7 +103,7 @@ class Objective:
                 return np.full(size, _FAILED)
             return np.append(self.likelihood.residuals(means, spread), extra)[:size].clip(-_FAILED / 10, _FAILED / 10)
 
-        for _ in range(12):
+        for _ in range(_MOST_TURNS):
             found = least_squares(
                 residuals, z, lambda z: self._jacobian(residuals, z), self.unknowns.bounds,
                 ftol=1e-6 if pull else 1e-8, xtol=1e-7, gtol=1e-6, max_nfev=effort,
@@ -87,9 +113,15 @@ class Objective:
                 return None
             before, spread = self.likelihood.log(means, spread), self.likelihood.best_spread(means)
             height = self.likelihood.log(means, spread)
-            if height - before < 2e-4 or not found.success:
+            if height - before < _SETTLED or not found.success:
                 break
-        return Optimum(z, spread, height, found.success and height - before < 2e-4, found.jac[: len(means)])
+        return Optimum(
+            z=z,
+            spread=spread,
+            log_likelihood=height,
+            converged=found.success and height - before < _SETTLED,
+            jacobian=found.jac[: len(means)],
+        )
 
     def explore(self, starts: int, seed: int, tell: Callable[[], None]) -> list[Array]:
         """The given start, and the most promising of a seeded cloud round it that lie apart."""
@@ -103,27 +135,23 @@ class Objective:
         keyword = "rng" if "rng" in inspect.signature(qmc.Sobol).parameters else "seed"
         cloud = qmc.scale(
             qmc.Sobol(len(first), **{keyword: np.random.default_rng(seed)}).random_base2(power),
-            np.maximum(first - 1.5, low),
-            np.minimum(first + 1.5, high),
+            np.maximum(first - _CLOUD, low),
+            np.minimum(first + _CLOUD, high),
         )
+        # A broad scatter judges a rough guess by its shape, and not by its worst week.
+        broad = Likelihood("negative-binomial", self.likelihood.counts)
+        floor = 1e-6 * self.likelihood.counts.max()
         heights = []
         for z in cloud:
             means = self.means(z)
-            # A broad scatter judges a rough guess by its shape, and not by its worst week.
-            heights.append(
-                -math.inf
-                if means is None
-                else Likelihood("negative-binomial", self.likelihood.counts).log(
-                    means + 1e-6 * self.likelihood.counts.max(), 1.0
-                )
-            )
+            heights.append(-math.inf if means is None else broad.log(means + floor, 1.0))
             tell()
         chosen = [first]
         for index in np.argsort(heights)[::-1]:
             if (
                 len(chosen) < starts
                 and heights[index] > -math.inf
-                and all(np.abs(cloud[index] - z).max() > 0.3 for z in chosen[1:])
+                and all(np.abs(cloud[index] - z).max() > _APART for z in chosen[1:])
             ):
                 chosen.append(cloud[index])
         return chosen
@@ -154,38 +182,40 @@ class Objective:
             return centre if np.isfinite(gradient).all() else None
         along = np.linalg.solve(best.jacobian.T @ best.jacobian + np.eye(size), gradient)
         deviation = math.sqrt(gradient @ along)
-        inner, outer, distance = (0.0, 0.0, best.z), None, Z95 * deviation
+        # The end lies between the last point inside the interval and the last one outside it.
+        inner = _ProfilePoint(distance=0.0, root=0.0, z=best.z)
+        outer: _ProfilePoint | None = None
+        distance = Z95 * deviation
         # An estimate may have slid far along a flat likelihood, so the search also goes well past the start.
         farthest = 9 + max(0.0, np.nan_to_num(side * (quantity(self.unknowns.start) - centre)))
         direction = side * along / deviation**2
-        for _ in range(25):
-            guess = np.clip(inner[2] + direction * (distance - inner[0]), *self.unknowns.bounds)
-            found = self._pulled(best, quantity, centre + side * distance, 10 / deviation, [guess, inner[2]])
+        for _ in range(_MOST_PROFILE_POINTS):
+            guess = np.clip(inner.z + direction * (distance - inner.distance), *self.unknowns.bounds)
+            found = self._pulled(best, quantity, centre + side * distance, 10 / deviation, [guess, inner.z])
             if found is None:
                 return None
-            if found.log_likelihood > best.log_likelihood + 0.01:
+            if found.log_likelihood > best.log_likelihood + _BETTER:
                 raise Improved(found.z)
-            reached, root = (
-                side * (quantity(found.z) - centre),
-                math.sqrt(2 * max(best.log_likelihood - found.log_likelihood, 0.0)),
-            )
-            if abs(root - Z95) < 0.02:
+            reached = side * (quantity(found.z) - centre)
+            root = math.sqrt(2 * max(best.log_likelihood - found.log_likelihood, 0.0))
+            point = _ProfilePoint(distance=reached, root=root, z=found.z)
+            if abs(root - Z95) < _NEAR_THE_END:
                 return centre + side * reached * Z95 / root
             if root > Z95:
-                outer = reached, root
+                outer = point
             elif outer is None and (distance - reached > deviation / 2 or reached > farthest):
                 return None
             else:
-                if reached > inner[0] + 1e-3 * deviation:
-                    direction = (found.z - inner[2]) / (reached - inner[0])
-                inner = reached, root, found.z
+                if reached > inner.distance + 1e-3 * deviation:
+                    direction = (found.z - inner.z) / (reached - inner.distance)
+                inner = point
             if outer is None:
                 aim = reached * min(Z95 / max(root, 1e-3), 3.0)
             else:
-                aim = inner[0] + (outer[0] - inner[0]) * float(
-                    np.clip((Z95 - inner[1]) / (outer[1] - inner[1]), 0.1, 0.9)
+                aim = inner.distance + (outer.distance - inner.distance) * float(
+                    np.clip((Z95 - inner.root) / (outer.root - inner.root), 0.1, 0.9)
                 )
-                if outer[0] - inner[0] < 2e-3 * abs(outer[0]):
-                    return centre + side * outer[0]
+                if outer.distance - inner.distance < 2e-3 * abs(outer.distance):
+                    return centre + side * outer.distance
             distance = aim + min(distance - reached, deviation / 2)
-        return centre + side * outer[0] if outer else None
+        return centre + side * outer.distance if outer else None

@@ -16,9 +16,16 @@ from epicycle.numerics import mesh
 from epicycle.numerics.stepping.ivp import Slope, SolverFailure, integrate
 
 _HELD, _LOWEST, _HIGHEST = 1e-120, 1e-240, 1e-40
+"""Faint linear components are scaled to `_HELD`. A stretch is halved if they then near underflow, or grow
+towards a size at which they would no longer be linear."""
+_FASTEST = 1e9
+"""A component that would grow by more than this factor at its first speed is as good as empty. Empirical."""
+_GETTING_GOING = 1e-4
+"""The share of a stretch in which an empty component is held to an absolute tolerance. Empirical."""
 _NOTHING = 1e-270
 """The absolute tolerance. Nearer the smallest float, LSODA's difference quotients overflow."""
 _LOOKS = np.linspace(0, 1, 9)[1:]
+"""Where in a stretch the solution is checked for straying, besides the times that were asked for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,23 +57,22 @@ class Follower:
     def _stretch(self, state: Array, left: float, right: float, times: Array) -> Array:
         """The solution at `times`, the last of which is `right`."""
         speeds = np.abs(np.asarray(self.slope(left + 1e-9 * (right - left), state)))
-        if state.min() > 0 and (speeds * (right - left) < 1e9 * state).all():
+        if state.min() > 0 and (speeds * (right - left) < _FASTEST * state).all():
             try:
                 return integrate(self.slope, state, np.array([left, right]), times, rtol=self.rtol, atol=_NOTHING)
             except SolverFailure:
                 pass
         # A component that starts from nothing has no relative error to control, so it first gets going.
         seed = state[self.linear].max(initial=0.0) or state.max() or 1.0
-        floor = (
-            np.where(self.linear, seed, min(seed, state.max() or 1.0) if seed > _HIGHEST else state.max())
-            * self.rtol
-            * 1e-10
-        )
-        middle = left + 1e-4 * (right - left)
+        other = min(seed, state.max() or 1.0) if seed > _HIGHEST else state.max()
+        floor = np.where(self.linear, seed, other) * self.rtol * 1e-10
+        middle = left + _GETTING_GOING * (right - left)
         early = np.append(times[times < middle], middle)
         atol = np.where(state > 1e6 * floor, _NOTHING, floor + _NOTHING)
         first = integrate(self.slope, state, np.array([left, middle]), early, rtol=self.rtol, atol=atol)
-        state, edges, late = first[-1].clip(0), np.array([middle, right]), times[times >= middle]
+        state = first[-1].clip(0)
+        edges = np.array([middle, right])
+        late = times[times >= middle]
         try:
             rest = integrate(
                 self.slope, state, edges, late, rtol=self.rtol, atol=np.where(state > 0, _NOTHING, floor + _NOTHING)
@@ -79,7 +85,10 @@ class Follower:
     def run(self, point: Point, edges: Array, times: Array) -> tuple[Array, Array, Point]:
         """The values and log scales at the sorted `times`, and the point at the last edge."""
         values, scales = np.empty((len(times), len(point.values))), np.zeros((len(times), 1))
-        waiting, left, done = edges[:0:-1].tolist(), float(edges[0]), 0
+        # A stack of the right ends still to reach. Halving a stretch puts its middle on top.
+        waiting = edges[:0:-1].tolist()
+        left = float(edges[0])
+        done = 0
         while waiting:
             point, right = self._rescaled(point), waiting[-1]
             upto = len(times) if len(waiting) == 1 else int(np.searchsorted(times, right, side="right"))
@@ -99,8 +108,12 @@ class Follower:
                 waiting.append((left + right) / 2)
                 continue
             values[done:upto], scales[done:upto] = path[: upto - done], point.log_scale
-            point, left, done = Point(path[-1].clip(0), point.log_scale), waiting.pop(), upto
-            if (below := path.min(axis=0) < -1e-9 * np.abs(path).max(axis=0) - 1e-3 * self.rtol * path.max()).any():
+            point = Point(path[-1].clip(0), point.log_scale)
+            left = waiting.pop()
+            done = upto
+            # The solver's own error may dip below zero. More than that is the model's doing.
+            below = path.min(axis=0) < -1e-9 * np.abs(path).max(axis=0) - 1e-3 * self.rtol * path.max()
+            if below.any():
                 column = int(below.argmax())
                 raise SolverFailure(float(looks[path[:, column] < 0].min()), column, path[path[:, column].argmin()])
         return values.clip(0), scales, point

@@ -16,6 +16,11 @@ from epicycle.numerics import mesh
 
 Slope = Callable[[float, Array], Any]
 
+_FIRST_STEP = 1e-12
+"""Of a stretch. The solver soon lengthens a step that is too short."""
+_MOST_STEPS = 200_000
+"""Between two output times. A solver that needs more is stuck."""
+
 
 def _without_warnings(function: Any) -> Any:
     """A copy of a function, in which `warnings.warn` does nothing.
@@ -38,7 +43,9 @@ class SolverFailure(NoAnswerError):
 
     def __init__(self, time: float, component: int, state: Array) -> None:
         super().__init__(f"the solver failed at t = {time:.6g}")
-        self.time, self.component, self.state = time, component, state
+        self.time = time
+        self.component = component
+        self.state = state
 
 
 def _failure(slope: Slope, time: float, state: Array) -> SolverFailure:
@@ -50,8 +57,10 @@ def _across(
     slope: Slope, state: Array, ends: tuple[float, float], times: Array, margin: float, **tolerances: Any
 ) -> Array:
     """The solution at `times` in one smooth stretch, and then at its end. Rates are read `margin` inside it."""
-    (left, right), width = ends, ends[1] - ends[0]
-    inset, latest = min(margin, width / 4), (left, state)
+    left, right = ends
+    width = right - left
+    inset = min(margin, width / 4)
+    latest = left, state
 
     def inside(local: float, y: Array) -> Any:
         return slope(min(max(left + local, left + inset), right - inset), y)
@@ -67,9 +76,9 @@ def _across(
     local[local < inset] = 0.0
     # LSODA's own first step comes to nothing where the tolerance is purely relative.
     steps = {
-        "h0": 1e-12 * width * (np.min(tolerances["atol"]) < 1e-20),
+        "h0": _FIRST_STEP * width if np.min(tolerances["atol"]) < 1e-20 else 0.0,
         "tcrit": [width * (1 + 1e-12)],
-        "mxstep": 200_000,
+        "mxstep": _MOST_STEPS,
     }
     # A run that fails is repeated under watch, to tell where.
     for function in (inside, watched):
@@ -81,11 +90,10 @@ def _across(
 
 def integrate(slope: Slope, start: Array, edges: Array, times: Array, *, rtol: float, atol: Any) -> Array:
     """The solution from edges[0] at the sorted `times`. No step crosses an edge."""
-    path, state, margin = (
-        np.empty((len(times), len(start))),
-        np.asarray(start, dtype=float),
-        32 * EPS * mesh.reach(edges),
-    )
+    path = np.empty((len(times), len(start)))
+    state = np.asarray(start, dtype=float)
+    # Wide enough that rounding cannot put a time on the wrong side of a jump.
+    margin = 32 * EPS * mesh.reach(edges)
     cuts = np.searchsorted(times, edges, side="right")
     cuts[0], cuts[-1] = 0, len(times)
     with np.errstate(all="ignore"):

@@ -17,11 +17,19 @@ import numpy as np
 from numba.extending import register_jitable
 
 from epicycle.arrays import Array
-from epicycle.compiled import cache as compiling
+from epicycle.compiled.cache import RATES, kernel
 
 DONE, BAD_RATE, TOO_MANY = 0, 1, 2
 _ONE = np.uint64(1)
-_LEAP_CHANGE, _LEEWAY = 0.03, 0.01
+"""Indices stay unsigned, which spares Numba its check for negative ones."""
+_LEAP_CHANGE = 0.03
+"""The share by which a compartment may change in a leap. Smaller is slower and less biased."""
+_LEEWAY = 0.01
+"""The half-width of the box of states. A wider one lasts longer, but wastes more candidates. Empirical."""
+_FEWEST_IN_A_LEAP = 30.0
+"""Fewer events are drawn one by one, which is exact and costs no more. Empirical."""
+_BETWEEN_LEAPS, _BETWEEN_CHECKS = 100, 1_000_000
+"""The single events before another try at a leap or, without leaps, another check of the budget."""
 
 
 @register_jitable
@@ -51,6 +59,7 @@ def _leap(
 ) -> bool:
     """Draw one leap into `now` and `trial`. It fails if a compartment would go below zero."""
     rates(t + length / 4, state.ctypes, inputs.ctypes, now.ctypes)
+    # First half a leap of the mean, to find the rates at the middle, and then the draw itself.
     for last in (False, True):
         for i in range(len(state)):
             trial[i] = state[i]
@@ -116,7 +125,9 @@ def _run(
                 return TOO_MANY, 0, t, steps
             if leaping:
                 length = min(_leap_length(state, ends, limits, work), end - t)
-                if length * total > 30.0 and _leap(rates, inputs, t, length, state, ends, random, now, trial):
+                if length * total > _FEWEST_IN_A_LEAP and _leap(
+                    rates, inputs, t, length, state, ends, random, now, trial
+                ):
                     for i in range(size):
                         state[i] = trial[i]
                     for flow in range(flows):
@@ -125,14 +136,16 @@ def _run(
                     continue
             wait = 1.0 / total
             # The bounds hold until the cell ends, or a compartment leaves its box.
-            for _ in range(100 if leaping else 1_000_000):
+            for _ in range(_BETWEEN_LEAPS if leaping else _BETWEEN_CHECKS):
                 t, steps = t + random.standard_exponential() * wait, steps + 1
                 if t >= end:
                     break
                 pick, flow = random.random() * total, 0
+                # A count and not a search, as a branch on a random number cannot be predicted.
                 for other in range(flows - 1):
                     flow += running[other] <= pick
                 pick -= running[flow] - limits[2 * flow + 1]
+                # Below the lower bound the event is sure, and the rate need not be computed.
                 if pick >= limits[2 * flow]:
                     rates(t, state.ctypes, inputs.ctypes, now.ctypes)
                     if not now[flow] >= -1e-9 * limits[2 * flow + 1]:
@@ -153,6 +166,6 @@ def _run(
 @cache
 def compiled_run() -> Any:
     types, vector, matrix = numba.types, numba.float64[::1], numba.float64[:, ::1]
-    callback, random = types.FunctionType(compiling.RATES), numba.typeof(np.random.default_rng(0))
+    callback, random = types.FunctionType(RATES), numba.typeof(np.random.default_rng(0))
     signature = (callback, callback, vector, matrix, types.uint64[:, ::1], vector, types.int64[::1], types.boolean)
-    return compiling.kernel(_run, (*signature, random, vector, matrix, matrix, types.int64))
+    return kernel(_run, (*signature, random, vector, matrix, matrix, types.int64))
