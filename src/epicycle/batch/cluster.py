@@ -18,6 +18,7 @@ _CONNECT = 4
 _PATIENCE = 60
 """Seconds to wait for a worker, as a queueing system may take to start one."""
 _LOOK_AGAIN = 2
+"""Seconds between counts of the workers, while a task is awaited."""
 _INSTALL = "Install the same epicycle, with its extra 'maps', on every machine of the cluster"
 Runner = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 
@@ -36,7 +37,8 @@ class _Workers:
     """Checks each worker once, when it is first seen: another epicycle could give other numbers."""
 
     def __init__(self, client: Any) -> None:
-        self._client, self._probe = client, identity_probe()
+        self._client = client
+        self._probe = identity_probe()
         self._ours = self._probe()
         self.checked: set[str] = set()
         # The scheduler unpacks each task, so it too must be able to import epicycle.
@@ -93,6 +95,7 @@ def runner(scheduler: str | None, threads: int | None) -> Iterator[Runner]:
             workers.threads()
             for chunk in chunks:
                 pending.append(client.submit(work, chunk, pure=False))
+                # Each thread has one task to do and one at hand.
                 while len(pending) > 2 * workers.threads() + 1:
                     yield workers.result(pending.popleft())
             while pending:

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Callable
+from functools import wraps
 from importlib.metadata import version
-from typing import Any
+from typing import Any, ParamSpec
 
 import numpy as np
+import xarray as xr
 
 from epicycle.arrays import Array
 from epicycle.batch.problems import Answers, Status
+from epicycle.errors import collected_warnings
 from epicycle.model.inner import InnerModel
 from epicycle.model.saving import dumps
 
@@ -24,13 +28,36 @@ VARIABLES: dict[str, dict[str, Any]] = {
     "fast_path": {"long_name": "1 where the compiled kernel gave the answer"},
 }
 TYPES = [np.float64, np.float64, np.float64, np.int8, np.int8]
+"""Of `VARIABLES`, in their order."""
+
+_Arguments = ParamSpec("_Arguments")
+
+
+def notes_warnings(analysis: Callable[_Arguments, xr.Dataset]) -> Callable[_Arguments, xr.Dataset]:
+    """The warnings of `analysis` are given as usual, and if there are any, its dataset keeps them too.
+
+    They are the lines of its attribute `warnings`, since any NetCDF file can hold text.
+    """
+
+    @wraps(analysis)
+    def run(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> xr.Dataset:
+        with collected_warnings(quiet=False) as given:
+            dataset = analysis(*arguments, **keywords)
+        if given:
+            lines = (" ".join(message.splitlines()) for message in dict.fromkeys(given))
+            dataset.attrs["warnings"] = "\n".join(lines)
+        return dataset
+
+    return run
 
 
 def columns(answers: Answers) -> tuple[Array, ...]:
+    """The values of `VARIABLES`."""
     return answers.value, answers.error, answers.averaged, answers.status, answers.fast.astype(np.int8)
 
 
 def provenance(model: InnerModel, rtol: float, product: str) -> dict[str, Any]:
+    """The attributes from which a dataset can be made again. `product` is "sweep" or "map"."""
     return {
         "title": model.name,
         "source": f"epicycle {version('epicycle')}",
@@ -41,12 +68,18 @@ def provenance(model: InnerModel, rtol: float, product: str) -> dict[str, Any]:
     }
 
 
+def averaging_misleads(value: Array, averaged: Array) -> Array:
+    """Where both numbers are known, and lie on opposite sides of 1."""
+    return ~np.isnan(value) & np.isfinite(averaged) & ((value > 1) != (averaged > 1))
+
+
 def tally(value: Array, averaged: Array, status: Array, fast: Array) -> dict[str, int]:
     """Counts that add up over chunks."""
-    answered = status == Status.OK
-    wrong = answered & ((value > 1) != (averaged > 1)) & np.isfinite(averaged)
-    counts = {"problems": status.size, "above_one": (value > 1).sum(), "averaging_misleads": wrong.sum()}
-    counts |= {each.name.lower(): (status == each).sum() for each in Status} | {
-        "general_solver": (answered & (fast == 0)).sum()
+    counts = {
+        "problems": status.size,
+        "above_one": (value > 1).sum(),
+        "averaging_misleads": averaging_misleads(value, averaged).sum(),
+        **{each.name.lower(): (status == each).sum() for each in Status},
+        "general_solver": ((status == Status.OK) & (fast == 0)).sum(),
     }
     return {key: int(count) for key, count in counts.items()}

@@ -1,7 +1,8 @@
 """Keep the finished parts of a sweep or map, so that an interrupted one can go on.
 
 They go into an SQLite file in the cache folder, one transaction each, which outlives even SIGKILL.
-The file is named after the output, and is removed when the batch is done.
+The file is named after the output, and is removed when the batch is done. Only the command keeps
+a journal, so the messages name its flags.
 """
 
 from __future__ import annotations
@@ -66,9 +67,9 @@ class Journal:
 
     def __init__(self, database: sqlite3.Connection | None = None, *, resume: bool = False) -> None:
         self._database = database
-        self._finished = (
-            {row[0] for row in database.execute("SELECT place FROM parts")} if database and resume else set()
-        )
+        self._finished: set[int] = set()
+        if database is not None and resume:
+            self._finished = {place for [place] in database.execute("SELECT place FROM parts")}
         self._keeping = database is not None
         self._numbered = 0
 

@@ -20,6 +20,7 @@ import xarray as xr
 
 from epicycle.arrays import Array
 from epicycle.batch import datasets
+from epicycle.batch.arguments import check_tolerance
 from epicycle.batch.cluster import Runner, runner
 from epicycle.batch.journal import Journal, file_stamp, journal_of
 from epicycle.batch.map_output import map_dataset, map_file
@@ -31,7 +32,7 @@ from epicycle.data.grids.bands import doubt_unit, mean_years_of
 from epicycle.data.grids.grid import TIME, VERSION, Decoding
 from epicycle.data.grids.pairing import Pairing, paired
 from epicycle.data.grids.places import Cells
-from epicycle.errors import InputError, unknown, warn
+from epicycle.errors import InputError, as_mapping, by_interface, option_name, unknown, warn
 from epicycle.expressions.parser import canonical
 from epicycle.files import PathLike, whole_file
 from epicycle.model.inner import InnerModel, inner
@@ -39,7 +40,6 @@ from epicycle.model.model import Model
 from epicycle.model.saving import dumps
 from epicycle.model.supply import require_year
 from epicycle.numerics.threads import Progress, silent
-from epicycle.threshold.methods.estimate import check_rtol
 
 _FAST_PART = 8192
 """The most cells in a part: about a second of the compiled kernel."""
@@ -51,6 +51,7 @@ _FEWEST_PARTS = 8
 """So that a small map keeps several cores busy."""
 
 _VALUES_IN_A_DASK_BLOCK = 8_000_000
+"""64 MB of one grid, so that each of a worker's threads can hold a few blocks."""
 
 _Years = Mapping[str, Array]
 """The mean years of some cells, by the name of their grid. That of a parameter has one slot."""
@@ -73,9 +74,11 @@ class _Solver:
         return Problems(self.model, parameters, series, self.rtol, floor=1.0)
 
     def wholly(self, years: _Years) -> Answers:
+        """By the kernel, and then by the general solver however many cells are left."""
         return solve(self._problems(years), compiled=self.compiled)
 
     def slowly(self, years: _Years) -> list[Answers]:
+        """By the general solver alone. The list is for the journal, which keeps several numbers for a sweep."""
         return [solve(self._problems(years), compiled=False)]
 
     def quickly(self, years: _Years) -> list[Answers]:
@@ -119,9 +122,10 @@ class _Map:
 
 
 def _map_of(model: InnerModel, given: Mapping[str, Any], rtol: float) -> _Map:
-    check_rtol(rtol)
+    check_tolerance(rtol)
     if not given:
-        raise InputError("a map needs at least one grid, as with --series temperature=FILE:VARIABLE")
+        example = by_interface(python="temperature=GRID", command="--series temperature=FILE:VARIABLE")
+        raise InputError(f"a map needs at least one grid, as with {example}")
     declared = dict(zip(model.structure.series, model.series_data, strict=True))
     grids = []
     for name, source in {canonical(name): source for name, source in given.items()}.items():
@@ -136,28 +140,41 @@ def _map_of(model: InnerModel, given: Mapping[str, Any], rtol: float) -> _Map:
             grids.append(grid_of(source, name, timed=True, unit=declared[name].unit))
         else:
             grids.append(grid_of(source, name, timed=False))
-    first, cells = grids[0], grids[0].cells
+    first = grids[0]
+    cells = first.cells
     pairings = [Pairing(cells.dims, tuple(map(np.arange, cells.shape)))]
     pairings += [paired(cells, each.cells, f"the grids of '{first.name}' and '{each.name}'") for each in grids[1:]]
     series = frozenset(grid.name for grid in grids if grid.name in declared)
     model = accepting(model, [grid.name for grid in grids if grid.name not in series])
     # Any other series that still waits for its data is an error now, not in every cell.
     model.with_series(dict.fromkeys(series, (0.0,))).initial_state()
-    solver = _Solver(model, series, rtol, compiled=cells.count >= WORTH_COMPILING)
-    return _Map(solver, cells, list(zip(grids, pairings, strict=True)))
+    solver = _Solver(model=model, series=series, rtol=rtol, compiled=cells.count >= WORTH_COMPILING)
+    return _Map(solver=solver, cells=cells, grids=list(zip(grids, pairings, strict=True)))
 
 
+@datasets.notes_warnings
 def r0_map(
     model: Model, grids_by_name: Mapping[str, Any] | None = None, /, *, rtol: float = 1e-4, **named: Any
 ) -> xr.Dataset:
-    """R0 for each cell of xarray grids, given by the names of the series or parameters that they stand for.
+    """R0 in each cell of grids of climate or other data.
 
-    The dataset has `r0`, `error`, `r0_averaged`, `status` (0 where there is an answer) and `fast_path`.
-    The error is at most rtol × max(1, R0). It is lazy if a grid is a Dask array, and then runs on
-    whichever Dask scheduler is current.
+    In each cell, R0 is the λ for which J' = (F(t)/λ − V(t)) J has the largest Floquet multiplier 1.
+
+    Each grid is an xarray DataArray that stands for a series or a parameter of `model`. Give it as a keyword of
+    that name, or in the mapping `grids_by_name`. The grid of a series has a dimension of time or of months, and
+    its mean year is used. The error is at most `rtol` × max(1, R0).
+
+    Returns an xarray dataset with `r0`, a bound on its `error`, `r0_averaged`, `status` (0 where there is an
+    answer) and `fast_path`. Any warnings are the lines of its attribute `warnings`. If a grid is a Dask array, the
+    dataset is lazy, and runs on whichever Dask scheduler is current. Warnings given then are not in the attribute.
+
+    >>> import xarray as xr
+    >>> trough = xr.DataArray([[0.06, 1.0]], dims=("y", "x"))
+    >>> ec.r0_map(ec.load("chikungunya-reunion"), trough=trough).r0.values.round(2).tolist()
+    [[1.84, 2.7]]
     """
     model = inner(model)
-    job = _map_of(model, {**(grids_by_name or {}), **named}, rtol)
+    job = _map_of(model, {**as_mapping(grids_by_name, "grids_by_name"), **named}, rtol)
     if any(piece.data.chunks for grid, _ in job.grids for piece in grid.pieces):
         columns = _lazy_columns(job)
     else:
@@ -184,6 +201,7 @@ def _lazy_columns(job: _Map) -> list[Any]:
     cells = job.cells
     longest = max(len(grid.pieces[0].decoding.keys) for grid, _ in job.grids)
     room = max(min(_FAST_PART, _VALUES_IN_A_DASK_BLOCK // longest, math.ceil(cells.count / _FEWEST_PARTS)), 1)
+    # A block takes whole rows if it has room for them, and else a part of one.
     sizes: list[int] = []
     for length in reversed(cells.shape):
         sizes.insert(0, min(length, room))
@@ -218,7 +236,8 @@ def _answers_by_part(
     job: _Map, read: _Read, run: Runner, journal: Journal, progress: Progress
 ) -> Iterator[tuple[range, Answers]]:
     """Where the kernel leaves many cells of a part, they follow in small parts, so that little is ever unsaved."""
-    parts, in_flight = job.parts(_part_size(job)), {}
+    parts = job.parts(_part_size(job))
+    in_flight: dict[range, _Years] = {}
 
     def years_of(part: range) -> _Years:
         if part not in in_flight:
@@ -247,7 +266,7 @@ def _journal(job: _Map, given: Mapping[str, Any], path: PathLike, resume: bool) 
     """Only grids from files are journalled: nothing would tell that an array has changed."""
     if not all(isinstance(source, Source) and source.paths for source in given.values()):
         return nullcontext(Journal())
-    depends_on = {"the model": dumps(job.solver.model), "--rtol": repr(job.solver.rtol)}
+    depends_on = {"the model": dumps(job.solver.model), option_name("rtol"): repr(job.solver.rtol)}
     for name, source in given.items():
         depends_on[f"the data of '{name}'"] = repr([file_stamp(each) for each in source.paths])
         options = source.variable, source.unit, source.missing, source.time, source.where
@@ -278,7 +297,8 @@ def write_map(
         for grid, _ in job.grids:
             on_reading(grid.name, grid.reading)
     attributes = datasets.provenance(job.solver.model, rtol, "map")
-    counts, reasons = Counter[str](), []
+    counts = Counter[str]()
+    reasons: list[str] = []
     with (
         runner(scheduler, threads) as run,
         _journal(job, given, path, resume) as journal,

@@ -1,10 +1,14 @@
-"""R0 over a grid or a table of parameter values."""
+"""R0 over a grid or a table of parameter values.
+
+The points are numbered, and solved in parts: first all that the compiled kernel can vouch for, and then the rest by
+the general solver. The command keeps each part in a journal, so that it can go on after an interruption.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,28 +17,31 @@ import xarray as xr
 
 from epicycle.arrays import Array
 from epicycle.batch import datasets
+from epicycle.batch.arguments import check_running, check_tolerance
 from epicycle.batch.cluster import Runner, runner
 from epicycle.batch.journal import Journal, digest
 from epicycle.batch.problems import Answers, Problems, Status
 from epicycle.batch.solving import WORTH_COMPILING, solve, solve_compiled
-from epicycle.errors import EpicycleError, InputError, NoAnswerError, warn
+from epicycle.errors import EpicycleError, InputError, NoAnswerError, option_name, warn, wrong_type
 from epicycle.expressions.parser import canonical
 from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
 from epicycle.model.saving import dumps
 from epicycle.numerics.threads import Progress, silent
-from epicycle.threshold.methods.estimate import check_rtol
 from epicycle.threshold.numbers import Types
 from epicycle.threshold.problem import problem_of, type_indices
 
 MOST_PROBLEMS = 20_000_000
+"""The answers stay in memory, and so many take about 0.5 GB."""
 CHUNK = 16384
-
+"""Points in a part for the kernel: enough that setting it up costs little. Empirical."""
 _SLOW_CHUNK = 16
 """Points for the general solver go in small parts, so that progress shows and an interruption loses little."""
 
 
 def _axes(values: Any) -> dict[str, Array]:
+    if not hasattr(values, "keys"):
+        raise wrong_type("values", "a mapping from parameters to their values, or a DataFrame", values)
     axes = {}
     for name in values:
         try:
@@ -71,10 +78,22 @@ class _Receivers:
     """Enough of a problem to check the names of types, without solving any."""
 
     def __init__(self, model: InnerModel) -> None:
-        structure, self.names = model.structure, model.infected
+        structure = model.structure
+        self.names = model.infected
         self.receivers = sorted({structure.infected.index(flow.target or 0) for flow in structure.flows if flow.new})
 
 
+def _type_sets(model: InnerModel, types: Sequence[Types]) -> list[list[int]]:
+    """The places of the compartments of each type number that is wanted."""
+    wanted = [types] if isinstance(types, str) else types
+    if isinstance(wanted, Iterable):
+        wanted = list(wanted)
+        if all(isinstance(each, Iterable) for each in wanted):
+            return [type_indices(_Receivers(model), each) for each in wanted]
+    raise wrong_type(option_name("types", flag="--type"), "a list of infected compartments, or of lists of them", types)
+
+
+@datasets.notes_warnings
 def sweep(
     model: Model,
     values: Mapping[str, Any] | Any,
@@ -85,11 +104,24 @@ def sweep(
     threads: int | None = None,
     progress: Progress = silent,
 ) -> xr.Dataset:
-    """R0 over the product of the arrays in a mapping, or over the rows of a pandas DataFrame.
+    """R0 for many values of the parameters.
 
-    The dataset has `r0`, `error`, `r0_averaged`, `status` (0 where there is an answer) and `fast_path`.
-    Each of `types` adds `type_number_A` and `type_number_A_error`. `scheduler` is the address of a Dask cluster.
+    At each point, R0 is the λ for which J' = (F(t)/λ − V(t)) J has the largest Floquet multiplier 1.
+
+    `model` gives all that does not vary. `values` maps parameters, or compartments for their initial values, to
+    lists, and every combination is a point. It may also be a pandas DataFrame, each of whose rows is a point.
+    Each of `types`, an infected compartment A or a list of them, adds `type_number_A` and `type_number_A_error`.
+    `rtol` is the relative error allowed. The work is shared between `threads` (by default one for each core), or
+    sent to the Dask cluster at the address `scheduler`. `progress` is called with the points done and their total.
+
+    Returns an xarray dataset with `r0`, a bound on its `error`, `r0_averaged`, `status` (0 where there is an
+    answer) and `fast_path`. Any warnings are the lines of its attribute `warnings`.
+
+    >>> found = ec.sweep(ec.load("chikungunya-reunion"), {"trough": [0.06, 1.0]})
+    >>> found.r0.values.round(2).tolist()
+    [1.84, 2.7]
     """
+    check_running(scheduler, threads, progress)
     return Sweep(model, values, types, rtol).run(Journal(), scheduler, threads, progress)
 
 
@@ -97,15 +129,16 @@ class Sweep:
     """The points of a sweep, checked and not yet solved."""
 
     def __init__(self, model: Model, values: Mapping[str, Any] | Any, types: Sequence[Types], rtol: float) -> None:
-        check_rtol(rtol)
-        self.axes, self.is_table, self.rtol = _axes(values), hasattr(values, "columns"), rtol
+        check_tolerance(rtol)
+        self.axes = _axes(values)
+        self.is_table = hasattr(values, "columns")
+        self.rtol = rtol
         self.shape = (len(values),) if self.is_table else tuple(map(len, self.axes.values()))
         self.count = math.prod(self.shape)
         if self.count > MOST_PROBLEMS:
             raise InputError(f"the sweep has {self.count:,} points, over the limit of {MOST_PROBLEMS:,}")
         self.model = accepting(inner(model), list(self.axes))
-        wanted = [types] if isinstance(types, str) else types
-        self.sets = [type_indices(_Receivers(self.model), each) for each in wanted]
+        self.sets = _type_sets(self.model, types)
 
     @property
     def job(self) -> dict[str, str]:
@@ -114,10 +147,11 @@ class Sweep:
         return {
             "the model or its series": dumps(self.model),
             "the points": repr((points, self.is_table)),
-            "--type": repr(self.sets),
-            "--rtol": repr(self.rtol),
+            option_name("types", flag="--type"): repr(self.sets),
+            option_name("rtol"): repr(self.rtol),
         }
 
+    @datasets.notes_warnings
     def run(self, journal: Journal, scheduler: str | None, threads: int | None, progress: Progress) -> xr.Dataset:
         with contextlib.suppress(EpicycleError):
             # For its warnings, which the points themselves do not repeat.
@@ -135,7 +169,8 @@ class Sweep:
 
     def _solve(self, journal: Journal, run: Runner, progress: Progress) -> list[Answers]:
         """R0 and then each type number: first all that the kernel can do, and then the rest."""
-        types, done = [None, *self.sets], 0
+        types = [None, *self.sets]
+        done = 0
         answers = [Answers.blank(self.count) for _ in types]
         progress(done, self.count)
         if self.model.kind == "ode" and self.count >= WORTH_COMPILING:

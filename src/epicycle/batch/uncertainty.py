@@ -1,4 +1,7 @@
-"""From uncertain parameters to an interval for R0, and to the share of it that each explains."""
+"""From uncertain parameters to an interval for R0, and to the share of it that each explains.
+
+SALib draws the points and computes Sobol's indices. R0 at the points is one sweep.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +9,7 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -13,8 +17,9 @@ import pandas as pd
 from scipy import stats
 
 from epicycle.arrays import Array
+from epicycle.batch.arguments import check_running
 from epicycle.batch.sweeps import sweep
-from epicycle.errors import InputError, NoAnswerError, collected_warnings, listing, warn
+from epicycle.errors import InputError, NoAnswerError, as_mapping, collected_warnings, listing, warn, wrong_type
 from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
 from epicycle.numerics.threads import Progress, silent
@@ -29,6 +34,16 @@ _FAMILIES: dict[str, Any] = {
     "gamma(shape, scale)": lambda shape, scale: stats.gamma(shape, scale=scale),
     "beta(a, b)": stats.beta,
 }
+_SALIB_KEYS = {"first": "S1", "first_error": "S1_conf", "total": "ST", "total_error": "ST_conf"}
+
+_MOST_PARAMETERS, _FEWEST_SAMPLES, _MOST_SAMPLES = 50, 16, 2**18
+"""The largest design is then within the limit of a sweep."""
+_TAIL = 1e-12
+"""No draw is further out than this quantile, as those of 0 and 1 can be infinite."""
+_NOISE = 1e-5
+"""R0 does not vary if its relative range is below this, which is ten times the tolerance of the sweep."""
+_RIDGE = 1e-12
+"""Keeps the matrix of correlations invertible when R0 has the very ranks of one parameter."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +69,17 @@ class Uncertainty(Result):
     _values: Array = field(repr=False)
 
     def _table(self) -> Mapping[str, Any]:
-        return {f"{name}_parameter" if name == "r0" else name: each for name, each in self._draws.items()} | {
-            "r0": self._values
-        }
+        draws = {f"{name}_parameter" if name == "r0" else name: each for name, each in self._draws.items()}
+        return {**draws, "r0": self._values}
+
+    def _signed_shares(self) -> dict[str, float]:
+        """Each parameter's total index with the sign of its PRCC, the largest first."""
+        shares = {name: (each["total"] or 0.0) * np.sign(self.prcc[name] or 0.0) for name, each in self.sobol.items()}
+        return dict(sorted(shares.items(), key=lambda item: -abs(item[1])))
 
 
 def _distribution(model: InnerModel, name: str, given: Any) -> Any:
+    """A frozen distribution of SciPy. The numbers in a text are read as values of the parameter, units and all."""
     if hasattr(given, "ppf"):
         return given
     match = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", str(given))
@@ -74,6 +94,42 @@ def _distribution(model: InnerModel, name: str, given: Any) -> Any:
     return found
 
 
+def _r0_at(model: Model, table: pd.DataFrame, **running: Any) -> Array:
+    """Every point must have an answer, since leaving some out would bias all the figures."""
+    with collected_warnings() as caught:
+        values = sweep(model, table, **running)["r0"].values
+    if np.isnan(values).any():
+        reason = caught[-1].replace(": see 'status'", "")
+        raise NoAnswerError(f"the distributions reach values that the model cannot take, so narrow them: {reason}")
+    for note in caught:
+        warn(note)
+    return values
+
+
+def _partial_rank_correlations(draws: Mapping[str, Array], values: Array) -> dict[str, float | None]:
+    """−P[i, j] / √(P[i, i] P[j, j]), where P is the inverse of the ranks' correlations and j is R0."""
+    correlations = np.corrcoef(stats.rankdata([*draws.values(), values], axis=1))
+    precision = np.linalg.inv(correlations + _RIDGE * np.eye(len(correlations)))
+    partial = -precision[-1] / np.sqrt(precision[-1, -1] * np.diag(precision))
+    return dict(zip(draws, partial[:-1].tolist(), strict=True))
+
+
+def _sobol_indices(problem: Mapping[str, Any], values: Array, seed: int) -> dict[str, dict[str, float | None]]:
+    from SALib.analyze import sobol
+
+    # SALib takes a seed of 0 for none at all.
+    found = sobol.analyze(problem, values, calc_second_order=False, seed=seed + 1)
+    return {
+        name: {ours: float(found[theirs][index]) for ours, theirs in _SALIB_KEYS.items()}
+        for index, name in enumerate(problem["names"])
+    }
+
+
+def _margin(share: float, count: int) -> float:
+    """Two standard errors of a share of `count` draws. One of 0 or 1 is as doubtful as if two draws had differed."""
+    return 2 * math.sqrt(max(share * (1 - share), 2 / count) / count)
+
+
 @keeps_warnings
 def uncertainty(
     model: Model,
@@ -85,59 +141,69 @@ def uncertainty(
     threads: int | None = None,
     progress: Progress = silent,
 ) -> Uncertainty:
-    """The distribution of R0, from Saltelli's design on a scrambled Sobol sequence.
+    """The distribution of R0 when parameters are uncertain, and how much of its variance each explains.
 
-    Each distribution is a frozen one of scipy.stats, or text such as "uniform(1/8, 1/4)".
-    `samples` is rounded up to a power of 2, and (parameters + 2) times as many R0s are computed.
+    Parameter X explains Var(E[R0 | X]) / Var(R0) alone, and E[Var(R0 | all but X)] / Var(R0) with its interactions.
+    These are Sobol's indices, estimated by Saltelli's design on a scrambled Sobol sequence.
+
+    `distributions` maps parameters of `model` to frozen distributions of scipy.stats, or to text such as
+    "uniform(1/8, 1/4)". They are independent. `samples` is rounded up to a power of 2, and (parameters + 2) times as
+    many R0s are computed. The same `seed` gives the same result. `scheduler`, `threads` and `progress` are as for
+    `sweep`.
+
+    Returns an `Uncertainty`, with the median and 95% interval `r0`, `probability_above_one`, `prcc` and `sobol`.
+
+    >>> found = ec.uncertainty(ec.load("chikungunya-reunion"), {"trough": "uniform(0.05, 0.1)"}, samples=16)
+    >>> round(found.r0["value"], 1), found.probability_above_one
+    (1.9, 1.0)
     """
-    model = inner(model)
-    from SALib.analyze import sobol as analysis
     from SALib.sample import sobol as design
 
+    subject = inner(model)
+    distributions = as_mapping(distributions, "distributions")
+    if not isinstance(samples, Real):
+        raise wrong_type("samples", "a number", samples)
+    if not isinstance(seed, Integral):
+        raise wrong_type("seed", "a whole number", seed)
+    check_running(scheduler, threads, progress)
     names = list(distributions)
-    if not (0 < len(names) <= 50 and 16 <= samples <= 2**18 and seed >= 0):
-        raise InputError("give from 1 to 50 distributions, from 16 to 262,144 samples, and a seed of 0 or more")
-    laws, samples = (
-        [_distribution(model, name, distributions[name]) for name in names],
-        2 ** math.ceil(math.log2(samples)),
-    )
+    if not (0 < len(names) <= _MOST_PARAMETERS and _FEWEST_SAMPLES <= samples <= _MOST_SAMPLES and seed >= 0):
+        raise InputError(
+            f"give from 1 to {_MOST_PARAMETERS} distributions, from {_FEWEST_SAMPLES} to {_MOST_SAMPLES:,} samples, "
+            "and a seed of 0 or more"
+        )
+    laws = [_distribution(subject, name, distributions[name]) for name in names]
+    # A Sobol sequence is balanced only at powers of 2.
+    samples = 2 ** math.ceil(math.log2(samples))
     problem = {"num_vars": len(names), "names": names, "bounds": [[0.0, 1.0]] * len(names)}
-    shares = design.sample(problem, samples, calc_second_order=False, seed=seed).clip(1e-12, 1 - 1e-12)
+    shares = design.sample(problem, samples, calc_second_order=False, seed=seed).clip(_TAIL, 1 - _TAIL)
     table = pd.DataFrame({name: law.ppf(column) for name, law, column in zip(names, laws, shares.T, strict=True)})
-    with collected_warnings() as caught:
-        values = sweep(model, table, scheduler=scheduler, threads=threads, progress=progress)["r0"].values
-    if np.isnan(values).any():
-        reason = caught[-1].replace(": see 'status'", "")
-        raise NoAnswerError(f"the distributions reach values that the model cannot take, so narrow them: {reason}")
-    for note in caught:
-        warn(note)
+    values = _r0_at(model, table, scheduler=scheduler, threads=threads, progress=progress)
+
     # The first and last row of each group are the two independent samples.
-    own = np.arange(len(values)).reshape(samples, -1)[:, [0, -1]].ravel()
-    draws, numbers, reasons = {name: table[name].to_numpy()[own] for name in names}, values[own], {}
-    keys = {"first": "S1", "first_error": "S1_conf", "total": "ST", "total_error": "ST_conf"}
-    if np.ptp(values) <= 1e-5 * values.max():
-        prcc, indices = [None] * len(names), {key: [None] * len(names) for key in keys.values()}
+    independent = np.arange(len(values)).reshape(samples, -1)[:, [0, -1]].ravel()
+    draws = {name: table[name].to_numpy()[independent] for name in names}
+    numbers = values[independent]
+    if np.ptp(values) <= _NOISE * values.max():
+        prcc = dict.fromkeys(names)
+        sobol = {name: dict.fromkeys(_SALIB_KEYS) for name in names}
         reasons = dict.fromkeys(("prcc", "sobol"), "R0 does not vary with these parameters")
     else:
-        ranks = np.corrcoef(stats.rankdata([*draws.values(), numbers], axis=1))
-        precision = np.linalg.inv(ranks + 1e-12 * np.eye(len(ranks)))
-        prcc = (-precision[-1] / np.sqrt(precision[-1, -1] * np.diag(precision)))[:-1].tolist()
-        found = analysis.analyze(problem, values, calc_second_order=False, seed=seed + 1)
-        indices = {key: found[key].tolist() for key in keys.values()}
-    above, quantiles = float((numbers > 1).mean()), np.quantile(numbers, [0.5, 0.025, 0.975]).tolist()
-    sobol: Any = {name: {ours: indices[theirs][k] for ours, theirs in keys.items()} for k, name in enumerate(names)}
-    margin = 2 * math.sqrt(max(above * (1 - above), 2 / len(numbers)) / len(numbers))
-    interval = dict(zip(("value", "low", "high"), quantiles, strict=True))
+        prcc = _partial_rank_correlations(draws, numbers)
+        sobol = _sobol_indices(problem, values, seed)
+        reasons = {}
+    above_one = float((numbers > 1).mean())
+    median, low, high = np.quantile(numbers, [0.5, 0.025, 0.975]).tolist()
     return Uncertainty(
-        interval,
-        above,
-        margin,
-        dict(zip(names, prcc, strict=True)),
-        sobol,
-        samples,
-        seed,
-        reasons,
-        model,
-        draws,
-        numbers,
+        r0={"value": median, "low": low, "high": high},
+        probability_above_one=above_one,
+        probability_error=_margin(above_one, len(numbers)),
+        prcc=prcc,
+        sobol=sobol,
+        samples=samples,
+        seed=seed,
+        reasons=reasons,
+        _model=subject,
+        _draws=draws,
+        _values=numbers,
     )

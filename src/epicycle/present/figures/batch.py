@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from epicycle.batch.datasets import averaging_misleads
 from epicycle.batch.uncertainty import Uncertainty
 from epicycle.data.grids.places import as_text, axis, is_label, role
 from epicycle.errors import InputError
@@ -15,15 +16,24 @@ from epicycle.present import style
 from epicycle.present.plots import Drawing, drawing
 
 _MOST_PIXELS = 1200
+"""Along a side of a heat map. A figure could not show more, so a larger grid is thinned."""
 _MOST_NAMES = 40
+"""Of places along an axis, beyond which they would overlap."""
+_MOST_PANELS = 4
+"""For the columns of a table of points."""
+_MOST_BARS = 12
 
 
 def _curve(ax: Axes, data: xr.Dataset, x: Any) -> None:
     scattered = x not in data.dims or data.attrs["product"] == "map"
-    # Of two equal values, the ring leaves the dot in sight.
-    for name, label, marker in (("r0", "with seasons", "."), ("r0_averaged", "averaged rates", "o")):
-        points: dict[str, Any] = {"linestyle": "", "marker": marker, "fillstyle": "full" if name == "r0" else "none"}
-        ax.plot(data[x], data[name], label=label, **(points if scattered else {}))
+    dots: dict[str, Any] = {}
+    rings: dict[str, Any] = {}
+    if scattered:
+        # Of two equal values, the ring leaves the dot in sight.
+        dots = {"linestyle": "", "marker": ".", "fillstyle": "full"}
+        rings = {"linestyle": "", "marker": "o", "fillstyle": "none"}
+    ax.plot(data[x], data.r0, label="with seasons", **dots)
+    ax.plot(data[x], data.r0_averaged, label="averaged rates", **rings)
     style.threshold_line(ax)
     ax.set(xlabel=str(x), ylabel="R0", xscale="linear" if scattered else style.scale_of(data[x].values))
     style.legend(ax)
@@ -41,57 +51,69 @@ def _axis_label(coordinate: xr.DataArray) -> str:
     return f"{coordinate.name} ({coordinate.attrs['units']})" if "units" in coordinate.attrs else str(coordinate.name)
 
 
-def _heat(ax: Axes, data: xr.Dataset) -> None:
-    mapped = data.attrs["product"] == "map"
-    y, x = sorted(data.r0.dims, key=lambda dim: axis(data[dim]) == "X") if mapped else data.r0.dims[::-1]
+def _threshold_contour(ax: Axes, values: xr.DataArray, label: str, colour: str, dashes: str, width: float) -> None:
+    if values.min() < 1 < values.max():
+        y, x = values.dims
+        ax.contour(values[x], values[y], values, [1.0], colors=colour, linestyles=dashes, linewidths=width)
+        # A contour has no entry in the legend, so an empty line stands for it.
+        ax.plot([], [], color=colour, linestyle=dashes, label=label)
+
+
+def _colours(ax: Axes, data: xr.Dataset, x: Any, y: Any) -> xr.Dataset:
+    """Paint R0. Returns the data as they were drawn: thinned, sorted, and with the dimensions (y, x)."""
     data = data.isel({dim: slice(None, None, 1 + size // _MOST_PIXELS) for dim, size in data.sizes.items()})
     data = data.assign_coords({dim: data[dim] for dim in (x, y)}).sortby([y, x]).transpose(y, x, ...)
     image = ax.pcolormesh(data[x], data[y], data.r0, cmap="cividis", shading="nearest", rasterized=True)
     ax.figure.colorbar(image, ax=ax, label="R0")
-    for name, colour, dashes, label in (
-        ("r0", style.RED, "-", "R0 = 1"),
-        ("r0_averaged", style.SKY, "--", "averaged R0 = 1"),
-    ):
-        if data[name].min() < 1 < data[name].max() and not (mapped and name != "r0"):
-            ax.contour(
-                data[x], data[y], data[name], [1.0], colors=colour, linestyles=dashes, linewidths=0.9 if mapped else 1.6
-            )
-            ax.plot([], [], color=colour, linestyle=dashes, label=label)
-    if mapped:
-        rows, columns = np.nonzero((((data.r0 > 1) != (data.r0_averaged > 1)) & data.r0.notnull()).values)
-        ax.plot(
-            data[x].values[columns],
-            data[y].values[rows],
-            "s",
-            markersize=2.5,
-            color="white",
-            markeredgecolor="black",
-            markeredgewidth=0.4,
-            label="averaging gives the wrong side",
-        )
-        ax.set(
-            xlabel=_axis_label(data[x]),
-            ylabel=_axis_label(data[y]),
-            aspect="equal",
-        )
-        # A power of ten over the axis of a projected grid would run into the legend.
-        ax.ticklabel_format(style="plain", useOffset=False)
-        ax.locator_params(axis="x", nbins=8 if role(data[x]) else 5)
-    else:
-        ax.set(
-            xlabel=str(x), ylabel=str(y), xscale=style.scale_of(data[x].values), yscale=style.scale_of(data[y].values)
-        )
-    if ax.get_legend_handles_labels()[0]:
+    return data
+
+
+def _legend_above(ax: Axes) -> None:
+    handles, _ = ax.get_legend_handles_labels()
+    if handles:
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
+
+
+def _two_parameters(ax: Axes, data: xr.Dataset) -> None:
+    x, y = data.r0.dims
+    data = _colours(ax, data, x, y)
+    _threshold_contour(ax, data.r0, "R0 = 1", style.RED, "-", width=1.6)
+    _threshold_contour(ax, data.r0_averaged, "averaged R0 = 1", style.SKY, "--", width=1.6)
+    ax.set(xlabel=str(x), ylabel=str(y), xscale=style.scale_of(data[x].values), yscale=style.scale_of(data[y].values))
+    _legend_above(ax)
+
+
+def _map(ax: Axes, data: xr.Dataset) -> None:
+    y, x = sorted(data.r0.dims, key=lambda dim: axis(data[dim]) == "X")
+    data = _colours(ax, data, x, y)
+    _threshold_contour(ax, data.r0, "R0 = 1", style.RED, "-", width=0.9)
+    rows, columns = np.nonzero(averaging_misleads(data.r0.values, data.r0_averaged.values))
+    ax.plot(
+        data[x].values[columns],
+        data[y].values[rows],
+        "s",
+        markersize=2.5,
+        color="white",
+        markeredgecolor="black",
+        markeredgewidth=0.4,
+        label="averaging gives the wrong side",
+    )
+    ax.set(xlabel=_axis_label(data[x]), ylabel=_axis_label(data[y]), aspect="equal")
+    # A power of ten over the axis of a projected grid would run into the legend.
+    ax.ticklabel_format(style="plain", useOffset=False)
+    ax.locator_params(axis="x", nbins=8 if role(data[x]) else 5)
+    _legend_above(ax)
 
 
 @drawing.register
 def _(data: xr.Dataset) -> Drawing:
     if data.attrs.get("product") not in ("sweep", "map"):
         raise InputError("only the datasets of sweep and r0_map can be drawn")
-    data, title = data.squeeze(), data.attrs["title"]
+    title = data.attrs["title"]
+    data = data.squeeze()
     if data.r0.ndim == 2:
-        return title, [lambda ax: _heat(ax, data)]
+        heat = _map if data.attrs["product"] == "map" else _two_parameters
+        return title, [lambda ax: heat(ax, data)]
     if data.r0.ndim != 1:
         raise InputError("only a sweep over one or two parameters can be drawn. Pick values of the others with .sel()")
     labels = [name for name in data.coords if is_label(data[name])]
@@ -99,12 +121,13 @@ def _(data: xr.Dataset) -> Drawing:
         named = data.assign_coords({labels[0]: (data.r0.dims, as_text(data[labels[0]].values))})
         return title, [lambda ax: _named_places(ax, named, labels[0])]
     names = [name for name in data.coords if data[name].ndim and data[name].dtype.kind in "iuf"] or list(data.dims)
-    return title, [lambda ax, x=x: _curve(ax, data, x) for x in names[:4]]
+    return title, [lambda ax, x=x: _curve(ax, data, x) for x in names[:_MOST_PANELS]]
 
 
 @drawing.register
 def _(result: Uncertainty) -> Drawing:
     def histogram(ax: Axes) -> None:
+        # The range is widened a little, so that an R0 that does not vary still gets a bar.
         ax.hist(
             result._values,
             bins=40,
@@ -121,10 +144,7 @@ def _(result: Uncertainty) -> Drawing:
         style.legend(ax)
 
     def indices(ax: Axes) -> None:
-        shares = {
-            name: (each["total"] or 0.0) * np.sign(result.prcc[name] or 0.0) for name, each in result.sobol.items()
-        }
-        style.signed_bars(ax, dict(sorted(shares.items(), key=lambda item: -abs(item[1]))[:12]))
+        style.signed_bars(ax, dict(list(result._signed_shares().items())[:_MOST_BARS]))
         ax.set(title="What the uncertainty comes from", xlabel="Total Sobol index, with the sign of the PRCC")
 
     return result._model.name, [histogram, indices]

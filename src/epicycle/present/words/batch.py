@@ -25,6 +25,7 @@ def reading_line(name: str, reading: str) -> str:
 
 
 def tally_summary(title: str, things: str, counts: Mapping[str, int], table: Table | None = None) -> Summary:
+    """The counts of `datasets.tally`, of `things` such as points or cells. Those of 0 are mostly left out."""
     rows = [[f"{counts[key]:,}", text] for key, text in _COUNTS.items() if counts[key] or key in ("ok", "above_one")]
     return Summary(title, [f"Of {counts['problems']:,} {things}, there are:", Table(["", ""], rows), table or ""])
 
@@ -38,12 +39,11 @@ def _(result: Uncertainty) -> Summary:
         [name, figure(result.prcc[name], 3), share(each, "first"), share(each, "total")]
         for name, each in result.sobol.items()
     ]
+    r0 = result.r0
     text = (
-        f"R0 has the median {result.r0['value']:.4g}, "
-        f"and is from {result.r0['low']:.4g} to {result.r0['high']:.4g} with a "
-        "probability of 95%. It is above 1 with a probability of "
+        f"R0 has the median {r0['value']:.4g}, and is from {r0['low']:.4g} to {r0['high']:.4g} with a probability "
+        "of 95%. It is above 1 with a probability of "
         f"{result.probability_above_one:.1%} ± {result.probability_error:.1%}."
     )
-    return Summary(
-        result._model.name, [text, Table(["Parameter", "PRCC", "Share of variance alone", "With interactions"], rows)]
-    )
+    table = Table(["Parameter", "PRCC", "Share of variance alone", "With interactions"], rows)
+    return Summary(result._model.name, [text, table])
