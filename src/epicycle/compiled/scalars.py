@@ -8,6 +8,16 @@ from typing import Any
 from epicycle.expressions.series import polynomial
 
 PLAIN = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "erfc", "lgamma")
+"""Those that generated code takes from `math`."""
+
+_MOST_TERMS = 100_000
+"""Either expansion needs a few times √shape terms, so this only ends the loop on NaN."""
+_NEGLIGIBLE_TERM = 1e-17
+"""Relative to the sum, and below its last digit."""
+_CONVERGED = 1e-15
+"""A factor this close to 1 differs from it by rounding."""
+_HUGE = 1e300
+"""Lentz's stand-in for the infinite first ratio."""
 
 
 def series(table: Any, first: int, count: int, powers: int, slots: float) -> float:
@@ -21,20 +31,24 @@ def gammaincc(shape: float, z: float) -> float:
     if z <= 0.0:
         return 1.0
     front = math.exp(shape * math.log(z) - z - math.lgamma(shape))
+    # The series converges fast below the mode, and the continued fraction above it.
     if z < shape + 1.0:
         term = total = 1.0 / shape
-        for k in range(1, 100_000):
+        for k in range(1, _MOST_TERMS):
             term *= z / (shape + k)
             total += term
-            if term < 1e-17 * total:
+            if term < _NEGLIGIBLE_TERM * total:
                 break
         return 1.0 - front * total
     b = z + 1.0 - shape
-    c, d, value = 1e300, 1.0 / b, 1.0 / b
-    for k in range(1, 100_000):
-        a, b = -k * (k - shape), b + 2.0
-        c, d = b + a / c, 1.0 / (b + a * d)
+    c = _HUGE
+    d = value = 1.0 / b
+    for k in range(1, _MOST_TERMS):
+        a = -k * (k - shape)
+        b += 2.0
+        c = b + a / c
+        d = 1.0 / (b + a * d)
         value *= c * d
-        if abs(c * d - 1.0) < 1e-15:
+        if abs(c * d - 1.0) < _CONVERGED:
             break
     return front * value

@@ -39,14 +39,19 @@ def frontier(outputs: Sequence[Expr], flags: int) -> list[Expr]:
 def statements(
     outputs: Sequence[Expr], names: dict[Expr, str], prefix: str = "v", series: Callable[[int, str], str] | None = None
 ) -> list[str]:
-    """Assignments that compute `outputs` from the nodes in `names`, which gains every new one."""
+    """Assignments that compute `outputs` from the nodes in `names`, which gains every new one.
+
+    `series` gives the code that reads a series, from its index and the name of the time.
+    """
     lines = []
     for each in ex.walk(outputs, stop=names):
         args = [names[arg] for arg in each.args]
         if each.op == "series" and series is not None:
             code = series(each.value, args[0])
+        elif args:
+            code = OPERATIONS[each.op].code.format(*args)
         else:
-            code = OPERATIONS[each.op].code.format(*args) if args else repr(float(each.value))
+            code = repr(float(each.value))
         names[each] = f"{prefix}{len(names)}"
         lines.append(f"{names[each]} = {code}")
     return lines
@@ -58,6 +63,7 @@ def function_source(arguments: str, lines: Sequence[str], name: str = "f") -> st
 
 @lru_cache(maxsize=64)
 def python_function(source: str) -> Any:
+    """The function `f` of generated source, not compiled."""
     namespace = dict(_PYTHON)
     exec(source, namespace)
     return namespace["f"]
@@ -69,17 +75,24 @@ def series_shapes(series: Sequence[Series]) -> tuple[tuple[int, str], ...]:
 
 
 class Scalar:
-    """Some expressions as a function of one time and one state."""
+    """Some expressions as a function of one time `t` and one state `x`.
+
+    Its array `c` holds the parts that depend on neither, then the period, and then each series' coefficients.
+    """
 
     def __init__(self, outputs: Sequence[Expr], series: Sequence[tuple[int, str]]) -> None:
-        self.program, self._constants = Program(outputs), Program(frontier(outputs, VARYING))
+        self.program = Program(outputs)
+        self._constants = Program(frontier(outputs, VARYING))
         names = {each: f"c[{index}]" for index, each in enumerate(self._constants.outputs)}
         states = ex.leaves(outputs, "state")
-        first, readers = len(names) + 1, {}
-        for index, (count, interpolation) in enumerate(series):
-            shape = Series((0.0,) * count, None, interpolation)
-            powers, slots = shape.coefficients.shape[-1], f"{{}} * {count} / c[{len(names)}] - {shape.offset}"
-            readers[index], first = f"series(c, {first}, {count}, {powers}, {slots})", first + count * powers
+        period = f"c[{len(names)}]"
+        first = len(names) + 1
+        readers = []  # the code for each series, with {} for the time
+        for count, interpolation in series:
+            blank = Series(values=(0.0,) * count, interpolation=interpolation)
+            powers = blank.coefficients.shape[-1]
+            readers.append(f"series(c, {first}, {count}, {powers}, {{}} * {count} / {period} - {blank.offset})")
+            first += count * powers
         names |= {ex.TIME: "t"} | {ex.state(index): f"x{index}" for index in states}
         self._lines = [f"x{index} = x[{index}]" for index in states]
         self._lines += statements(outputs, names, series=lambda index, t: readers[index].format(t))
@@ -109,36 +122,64 @@ class Scalar:
         return call
 
 
-def _bound_lines(each: Expr, name: str, ends: Sequence[tuple[str, str]]) -> list[str]:
-    """Assign name_lo and name_hi, given those of the arguments."""
-    code, (low, high) = OPERATIONS[each.op].code, (f"{name}_lo", f"{name}_hi")
-    if each.op in ("sin", "cos", "eq", "mod"):
-        return [f"{low} = {-1.0 * (each.op in ('sin', 'cos'))}", f"{high} = {ends[1][1] if each.op == 'mod' else 1.0}"]
-    if each.op in ("add", "sub"):
-        second = ends[1] if each.op == "add" else ends[1][::-1]
-        return [f"{bound} = {code.format(a, b)}" for bound, a, b in zip((low, high), ends[0], second, strict=True)]
+_Ends = tuple[str, str]
+"""The code of a lower and an upper bound."""
+_TURNING = {"abs": 0, "cosh": 0, "pow": 0, "where": 0, "div": 1}
+"""Operations that are monotone only on either side of 0, and in which argument."""
+
+
+def _bound_lines(operation: str, name: str, ends: Sequence[_Ends]) -> list[str]:
+    """Assign name_lo and name_hi, given the bounds of the arguments."""
+    code = OPERATIONS[operation].code
+
+    def between(low: str, high: str) -> list[str]:
+        return [f"{name}_lo = {low}", f"{name}_hi = {high}"]
+
+    if operation in ("sin", "cos"):
+        return between("-1.0", "1.0")
+    if operation == "eq":
+        return between("0.0", "1.0")
+    if operation == "mod":
+        return between("0.0", ends[1][1])
+    if operation in ("add", "sub"):
+        first, second = ends
+        if operation == "sub":
+            second = second[1], second[0]
+        return between(code.format(first[0], second[0]), code.format(first[1], second[1]))
+    # Any other takes its extremes at the corners of the box, or at the point nearest to 0.
     choices = [list(dict.fromkeys(pair)) for pair in ends]
-    turning = 1 if each.op == "div" else 0
-    if each.op in ("abs", "cosh", "pow", "where", "div") and len(choices[turning]) > 1:
-        choices[turning].append(f"min(max(0.0, {ends[turning][0]}), {ends[turning][1]})")
-    corners = list(product(*choices))
-    values = [f"{name}_{k}" for k in range(len(corners))]
-    lines = [f"{value} = {code.format(*corner)}" for value, corner in zip(values, corners, strict=True)]
-    return [*lines, f"{low} = min({', '.join(values)})", f"{high} = max({', '.join(values)})"]
+    turning = _TURNING.get(operation)
+    if turning is not None and len(choices[turning]) > 1:
+        low, high = ends[turning]
+        choices[turning].append(f"min(max(0.0, {low}), {high})")
+    corners = {f"{name}_{k}": code.format(*corner) for k, corner in enumerate(product(*choices))}
+    lines = [f"{corner} = {value}" for corner, value in corners.items()]
+    return lines + between(f"min({', '.join(corners)})", f"max({', '.join(corners)})")
 
 
 def bounds_source(outputs: Sequence[Expr]) -> tuple[str, list[Expr]]:
     """f(t, x, c, out), which bounds the outputs over a stretch of time and a box of states, and its inputs.
 
     State k lies between x[2k] and x[2k + 1], and likewise input k in c, and output k in out.
+
+    The inputs, which depend on time alone, are bounded ahead by `expressions.intervals`. This second and looser
+    arithmetic is for what depends on the state, which a stochastic run must bound anew inside its compiled loop.
+    One box of the example sir-seasonal takes it about 0.01 µs, and `intervals` 36 µs.
     """
     inputs = frontier(outputs, ex.ON_STATE)
-    ends = {each: (f"c[{2 * k}]", f"c[{2 * k + bool(each.depends & ex.ON_TIME)}]") for k, each in enumerate(inputs)}
-    ends |= {ex.state(k): (f"x[{2 * k}]", f"x[{2 * k + 1}]") for k in ex.leaves(outputs, "state")}
+    ends: dict[Expr, _Ends] = {}
+    for k, each in enumerate(inputs):
+        # One name for both ends of a constant halves the corners.
+        upper = 2 * k + 1 if each.depends & ex.ON_TIME else 2 * k
+        ends[each] = f"c[{2 * k}]", f"c[{upper}]"
+    for k in ex.leaves(outputs, "state"):
+        ends[ex.state(k)] = f"x[{2 * k}]", f"x[{2 * k + 1}]"
     lines = []
     for each in ex.walk(outputs, stop=ends):
         name = f"b{len(ends)}"
-        lines += _bound_lines(each, name, [ends[arg] for arg in each.args])
+        lines += _bound_lines(each.op, name, [ends[arg] for arg in each.args])
         ends[each] = f"{name}_lo", f"{name}_hi"
-    lines += [f"out[{2 * k + side}] = {ends[each][side]}" for k, each in enumerate(outputs) for side in (0, 1)]
+    for k, each in enumerate(outputs):
+        low, high = ends[each]
+        lines += [f"out[{2 * k}] = {low}", f"out[{2 * k + 1}] = {high}"]
     return function_source("t, x, c, out", lines), inputs

@@ -1,4 +1,7 @@
-"""The primitive operations of an expression: on arrays, on intervals, and as source code."""
+"""The primitive operations of an expression: on arrays, on intervals, and as source code.
+
+Every function that a model may use is built from these. A comparison gives 1.0 or 0.0.
+"""
 
 from __future__ import annotations
 
@@ -16,9 +19,12 @@ class Operation(NamedTuple):
     on_arrays: Callable[..., Any]
     on_intervals: Callable[..., Any]
     code: str
+    """Python with {0}, {1}, ... for the arguments. It is always the whole of an assignment, so needs no brackets."""
 
 
 def _special(name: str) -> Callable[..., Any]:
+    """A function of scipy.special, which is imported on first use, as few models need it."""
+
     def call(*arguments: Any) -> Any:
         import scipy.special
 
@@ -72,5 +78,8 @@ OPERATIONS = {
 }
 
 ARITHMETIC = frozenset({"add", "sub", "mul", "neg"})
+"""Smooth and finite wherever their arguments are."""
 JUMPS = frozenset({"lt", "le", "eq", "floor", "mod"})
+"""Their value can jump."""
 KINKS = frozenset({"min", "max", "abs", "where", "gate"})
+"""Their slope can jump."""
