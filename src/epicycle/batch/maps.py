@@ -32,7 +32,7 @@ from epicycle.data.grids.bands import doubt_unit, mean_years_of
 from epicycle.data.grids.grid import TIME, VERSION, Decoding
 from epicycle.data.grids.pairing import Pairing, paired
 from epicycle.data.grids.places import Cells
-from epicycle.errors import InputError, as_mapping, by_interface, option_name, unknown, warn
+from epicycle.errors import InputError, as_mapping, by_interface, unknown, warn
 from epicycle.expressions.parser import canonical
 from epicycle.files import PathLike, whole_file
 from epicycle.model.inner import InnerModel, inner
@@ -266,7 +266,7 @@ def _journal(job: _Map, given: Mapping[str, Any], path: PathLike, resume: bool) 
     """Only grids from files are journalled: nothing would tell that an array has changed."""
     if not all(isinstance(source, Source) and source.paths for source in given.values()):
         return nullcontext(Journal())
-    depends_on = {"the model": dumps(job.solver.model), option_name("rtol"): repr(job.solver.rtol)}
+    depends_on = {"the model": dumps(job.solver.model), "--rtol": repr(job.solver.rtol)}
     for name, source in given.items():
         depends_on[f"the data of '{name}'"] = repr([file_stamp(each) for each in source.paths])
         options = source.variable, source.unit, source.missing, source.time, source.where

@@ -147,8 +147,8 @@ class Sweep:
         return {
             "the model or its series": dumps(self.model),
             "the points": repr((points, self.is_table)),
-            option_name("types", flag="--type"): repr(self.sets),
-            option_name("rtol"): repr(self.rtol),
+            "--type": repr(self.sets),
+            "--rtol": repr(self.rtol),
         }
 
     @datasets.notes_warnings
