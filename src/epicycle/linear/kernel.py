@@ -18,7 +18,15 @@ from epicycle.numerics.graphs import strong_components
 
 TAIL = 1e-13
 """The share of a kernel's integral that may be left out."""
+
 _MOST_LAPS = 3000
+"""Each period of age that is summed exactly costs one more sample of the kernel at every node."""
+
+_EXACT_LAPS = 48
+"""The periods that are summed exactly before a smooth tail is taken as an integral. Empirical."""
+
+_LARGEST_EXPONENT = 700
+"""exp overflows a little above this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,16 +145,19 @@ class Folded:
     """
 
     def __init__(self, kernel: Kernel, ages: Ages, level: int = 0) -> None:
-        self.kernel, self.ages, period = kernel, ages, kernel.period
+        self.kernel = kernel
+        self.ages = ages
+        period = kernel.period
         count = int(np.ceil(ages.edges[-1] / period - 1e-12))
         narrow = ages.edges[1:][np.diff(ages.edges) < np.minimum(4 * period, ages.edges[1:] / 20)]
         rough = max(ages.breaks.max(initial=0.0), narrow.max(initial=0.0)) / period
-        exact = count if kernel.slanted else min(count, int(2 * rough) + (48 << level))
+        exact = count if kernel.slanted else min(count, int(2 * rough) + (_EXACT_LAPS << level))
         if exact > _MOST_LAPS:
             raise NoAnswerError(f"the kernel still jumps or swings after the limit of {_MOST_LAPS:,} periods of age")
         self.laps, self.shares = np.arange(exact, dtype=float), np.ones(exact)
         if exact < count:
             far, weights = mesh.quadrature(mesh.merge(np.array([exact - 0.5, count]), ages.edges / period))
+            # Euler-Maclaurin adds 1/24 of the slope where the integral starts, here as a difference of two laps.
             self.shares[-1] -= 1 / 24
             self.laps = np.concatenate([self.laps, [exact], far])
             self.shares = np.concatenate([self.shares, [1 / 24], weights])
@@ -160,7 +171,7 @@ class Folded:
         """The sum, discounted at `rate`, for a column of times and rows of ages."""
         x = y[:, None, :] + self.laps[:, None] * self.kernel.period
         values = self.kernel.sample(t, x.reshape(len(x), -1)).reshape(len(t), *x.shape[1:], -1)
-        weights = self.shares[:, None] * np.exp(np.minimum(-rate * x, 700)) * (x <= self.ages.edges[-1])
+        weights = self.shares[:, None] * np.exp(np.minimum(-rate * x, _LARGEST_EXPONENT)) * (x <= self.ages.edges[-1])
         return np.einsum("rlq,rlqe->rqe", np.broadcast_to(weights, values.shape[:-1]), values)
 
     def _cuts(self, times: Array, crossing: Array | None, widest: float) -> Array:
@@ -192,6 +203,7 @@ class Folded:
             run = slice(start, start + length)
             cuts = self._cuts(times[run], crossing, widest)
             widths = np.diff(cuts, axis=1)[..., None]
+            # An empty cell has no weight, so its nodes go to an arbitrary age, away from any pole at an edge.
             y = np.where(widths > 0, cuts[:, :-1, None] + widths * nodes, self.edges[-1] * 0.3719).reshape(
                 len(cuts), -1
             )

@@ -1,4 +1,8 @@
-"""From a model of kind "renewal" to its kernel, checked."""
+"""From a model of kind "renewal" to its kernel, checked.
+
+Interval bounds show where the tail in age may be cut. The switches and curved functions of each rate show where it
+jumps or bends: at a fixed age, at a fixed date of infection, or along a line that moves with both.
+"""
 
 from __future__ import annotations
 
@@ -44,7 +48,9 @@ _plan = lru_cache(maxsize=32)(_Plan)
 
 class _Renewal:
     def __init__(self, model: InnerModel) -> None:
-        self.model, self.plan, self.inputs = model, _plan(model.structure), model.inputs
+        self.model = model
+        self.plan = _plan(model.structure)
+        self.inputs = model.inputs
         self.features = self.plan.timing.over_period(self.inputs)
         probes = mesh.points(self.features.edges, np.array([0.21, 0.71])).ravel()
         self.times = probes[:: 1 + len(probes) // 64]
@@ -81,10 +87,12 @@ class _Renewal:
             beyond = np.cumsum(masses(bound)[::-1], axis=0)[::-1] / total
             # Floats end every tail by underflow or overflow, even one that does not end.
             faint = masses(np.where((seen < 1e-200) | (seen > 1e200), seen, 0.0)).sum(axis=0) / total
-        for entry in np.flatnonzero(~((beyond[-16] < 1e-10) & (faint < TAIL)))[:1]:
+        # There are 8 cells to a doubling, so the last 16 are the last two doublings of age.
+        endless = np.flatnonzero(~((beyond[-16] < 1e-10) & (faint < TAIL)))
+        if endless.size:
             if rate:
                 raise NoAnswerError("the kernel's tail is too long for cases to decline at an exponential rate")
-            flow = structure.flows[entry]
+            flow = structure.flows[endless[0]]
             message = f"{structure.describe(flow)} is not integrable over x"
             hint = "A case must stop transmitting: multiply by a survival such as exp(-gamma * x) or (x < tau)."
             raise ModelError(structure.source.fault(message, flow.place, hint))

@@ -30,6 +30,9 @@ from epicycle.numerics.periodic.modes import dominant_mode
 from epicycle.numerics.periodic.pencil import Pencil
 from epicycle.numerics.periodic.steps import Steps
 
+_STEP = 1e-6
+"""For central differences of the formulas of parameters: near the cube root of the rounding error."""
+
 
 class _Jacobian:
     """The derivatives of some expressions by the parameters and then by the compartments."""
@@ -78,9 +81,9 @@ class Elasticities:
 
 def _responses(model: InnerModel) -> tuple[Array, Array, Array]:
     """For a relative change in each parameter: that of all parameters, of the healthy start, and of the period."""
-    structure, values, step = model.structure, np.array(list(model.parameters.values())), 1e-6
-    count = len(values)
-    factors = 1 + step * np.concatenate([np.eye(count), -np.eye(count)])
+    structure = model.structure
+    count = len(model.parameters)
+    factors = 1 + _STEP * np.concatenate([np.eye(count), -np.eye(count)])
     changed, period = structure.constants(model.settings, factors.T)
     inputs = Inputs(changed, period, model.series_data)
     start = healthy_start(structure, inputs, structure.initial_program(inputs, np.zeros(2 * count)))
@@ -89,8 +92,8 @@ def _responses(model: InnerModel) -> tuple[Array, Array, Array]:
         start,
         np.broadcast_to(period, 2 * count),
     )
-    first, second, third = ((table[:count] - table[count:]) / (2 * step) for table in tables)
-    return first, second, third
+    by_parameter, by_start, by_period = ((table[:count] - table[count:]) / (2 * _STEP) for table in tables)
+    return by_parameter, by_start, by_period
 
 
 def _orbit_adjoint(steps: Steps, jacobian: Array, source: Array) -> Array:
@@ -108,10 +111,15 @@ def _orbit_adjoint(steps: Steps, jacobian: Array, source: Array) -> Array:
 
 
 class Adjoint:
+    """The elasticities of the number `value`, which the compartments `members` of `pencil` decide."""
+
     def __init__(
         self, model: InnerModel, plan: Plan, state: DiseaseFree, pencil: Pencil, members: Array, value: float
     ) -> None:
-        self.model, self.plan, self.state, self.u = model, plan, state, math.log(value)
+        self.model = model
+        self.plan = plan
+        self.state = state
+        self.u = math.log(value)
         # An entry that is 0, as (1 - p) g is at p = 1, still has a derivative.
         whole = replace(pencil, means=np.ones(len(pencil.rows)))
         self.block, self.entries = whole.block(members), whole.entries_within(members)
@@ -129,6 +137,7 @@ class Adjoint:
         jacobian = basis.T @ demography.jacobian_at(inputs, times, state) @ basis
         source = np.moveaxis(sums[len(self.by_parameter) + demography.free], 0, -1) @ basis
         multipliers = _orbit_adjoint(steps, jacobian, source) @ basis.T if moves.size else 0 * source @ basis.T
+        # One generic combination of the conserved sums shows a leak from any of them.
         probe = np.random.default_rng(0).uniform(1, 2, len(alive))
         conserved = np.broadcast_to(probe - basis @ (basis.T @ probe), (*times.shape, len(alive)))
         leaks, scale = (
@@ -168,4 +177,4 @@ class Adjoint:
         if self.state.moving is not None and blind[count + self.state.moving].any():
             touched[:, count + self.state.moving] = touched[:, np.unique(slopes.cols)].any(axis=1, keepdims=True)
         totals[touched[:, blind].any(axis=1) | (self.by_period != 0)] = np.nan
-        return Elasticities(times.ravel(), density, totals)
+        return Elasticities(times=times.ravel(), density=density, totals=totals)

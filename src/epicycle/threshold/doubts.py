@@ -44,7 +44,8 @@ def _table(model: InnerModel, new: Mapping[int, ex.Expr]) -> str:
 
 
 def _other_reading(model: InnerModel) -> list[str]:
-    structure, value = model.structure, None
+    structure = model.structure
+    value = None
     for other in reading.other_readings(structure, model.inputs):
         assert structure.written is not None
         value = _r0(model) if value is None else value
@@ -70,7 +71,9 @@ def _depends_on_start(found: Linearised) -> list[int]:
 
 
 def _first_cases(model: InnerModel, found: Linearised) -> list[str]:
-    structure, initial, lasting = model.structure, model.initial_state(), _depends_on_start(found)
+    structure = model.structure
+    initial = model.initial_state()
+    lasting = _depends_on_start(found)
     infected = list(structure.infected)
     if not lasting or not initial[infected].any():
         return []
@@ -79,7 +82,10 @@ def _first_cases(model: InnerModel, found: Linearised) -> list[str]:
     all_back = healthy_start(structure, model.inputs, initial, every=True)
     for other, words in ((left_out, "Without them"), (all_back, "With all of the infected counted as hosts")):
         changed = [index for index in lasting if abs(other[index] - used[index]) > _FEW * used[index]]
-        value, second = (_r0(model), _r0(model, other)) if changed else (None, None)
+        if not changed:
+            continue
+        value = _r0(model)
+        second = _r0(model, other)
         # Where the first cases are all the hosts there are, there is no choice.
         if value and second and abs(second / value - 1) > _NOTABLE:
             starts = listing(f"{model.compartments[index]} = {used[index]:.6g}" for index in changed)

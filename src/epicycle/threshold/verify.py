@@ -13,6 +13,12 @@ from epicycle.threshold.methods.estimate import Estimate
 from epicycle.threshold.problem import Subject
 from epicycle.threshold.verify_orbit import check_orbit
 
+_SECOND_METHODS = ("floquet", "discretization", "fourier")
+"""In the order in which they are tried. The perturbation series applies to too few models."""
+
+_GOOD_ENOUGH = 100
+"""A second method within this many times the tolerance ends the search for a better one."""
+
 
 @dataclass(frozen=True)
 class Verification:
@@ -36,13 +42,13 @@ class Verification:
 def verification(subject: Subject, problem: Problem, first: Estimate, used: str, rtol: float) -> Verification:
     found: dict[str, Estimate] = {}
     reason = "none converged"
-    for method in ("floquet", "discretization", "fourier"):
+    for method in _SECOND_METHODS:
         if method != used and method in methods.applicable(problem):
             try:
                 found[method] = methods.reproduction_number(problem, method, None, rtol)
             except EpicycleError as error:
                 reason = str(error)
-            if method in found and found[method].error <= 100 * rtol * found[method].value:
+            if method in found and found[method].error <= _GOOD_ENOUGH * rtol * found[method].value:
                 break
     found = {method: each for method, each in found.items() if math.isfinite(each.error)}
     if not found:
@@ -53,12 +59,12 @@ def verification(subject: Subject, problem: Problem, first: Estimate, used: str,
     agree = bool(difference <= first.error + second.error)
     orbit = check_orbit(subject, rtol) if isinstance(subject, InnerModel) and subject.kind == "ode" else None
     if orbit is None:
-        return Verification(method, second.value, second.error, difference, agree)
+        return Verification(method=method, value=second.value, error=second.error, difference=difference, agree=agree)
     return Verification(
-        method,
-        second.value,
-        second.error,
-        difference,
+        method=method,
+        value=second.value,
+        error=second.error,
+        difference=difference,
         agree=agree and orbit.agree,
         orbit_distance=orbit.distance,
         orbit_reached=orbit.reached,

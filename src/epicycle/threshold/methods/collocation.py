@@ -30,6 +30,12 @@ if TYPE_CHECKING:
 
 METHOD = "discretization"
 
+_MOST_ECHOES = 60
+"""With more kinks than this, refining finds those that matter for less than meshing them all. Empirical."""
+
+_MOST_ROUNDS = 40
+"""Rounds of the search for a growth rate, each with a longer tail or a finer mesh. Empirical."""
+
 MOST_UNKNOWNS = 4096
 """The operator is a dense matrix, which takes 134 MB at this size."""
 
@@ -101,18 +107,28 @@ def _first_mesh(kernel: Kernel, ages: Ages) -> Array:
     """The mesh in time, with the kinks that a jump in age passes on from each jump in time."""
     jumps = kernel.breaks[:-1] if len(kernel.breaks) > 2 or not kernel.backwards else np.zeros(0)
     echoes = np.mod(jumps[:, None] + ages.breaks, kernel.period).ravel()
-    return mesh.merge(kernel.edges, echoes) if len(echoes) < 60 else kernel.edges
+    return mesh.merge(kernel.edges, echoes) if len(echoes) < _MOST_ECHOES else kernel.edges
+
+
+def _degree(kernel: Kernel, room: int) -> int:
+    """The nodes in a cell, where the limit has `room` for that many. Some is left for refining. Empirical."""
+    if room > 30 or kernel.backwards:
+        return 6
+    if room > 4:
+        return 4
+    return 3 if room > 2 else 2
 
 
 class _Search:
     """Refines the mesh until halving it changes the eigenvalue little, cell by cell as the adjoint weighs it."""
 
     def __init__(self, kernel: Kernel, members: Array, counted: Array) -> None:
-        self.kernel, self.members, self.counted = kernel, members, counted
+        self.kernel = kernel
+        self.members = members
+        self.counted = counted
         self.edges = _first_mesh(kernel, kernel.ages(0.0))
         self.last: tuple[Array, Perron] | None = None
-        room = MOST_UNKNOWNS // (2 * len(self.edges) * len(members))
-        self.degree = 6 if room > 30 or kernel.backwards else 4 if room > 4 else 3 if room > 2 else 2
+        self.degree = _degree(kernel, room=MOST_UNKNOWNS // (2 * len(self.edges) * len(members)))
 
     def solve(self, operator: Discretised, rate: float) -> Perron:
         """Starts from the last eigenvalue and its scaling, on whatever mesh they were found."""
@@ -151,6 +167,7 @@ class _Search:
 
     def refine(self, defects: Array, allowed: float) -> bool:
         """Whether the mesh was refined. It is not once the error is met, or the limit would be passed."""
+        # A cell is halved if it has over half of an even share, and is not negligible beside the worst.
         marked = defects > max(allowed / len(defects) / 2, defects.max() / 300)
         finer = mesh.split(self.edges, np.where(marked, 2, 1))
         if defects.sum() <= allowed or 2 * (len(finer) - 1) * self.degree * len(self.members) > MOST_UNKNOWNS:
@@ -160,10 +177,12 @@ class _Search:
 
 
 def _radius(kernel: Kernel, members: Array, counted: Array, rtol: float) -> Estimate:
-    search, ages = _Search(kernel, members, counted), kernel.ages(0.0)
+    search = _Search(kernel, members, counted)
+    ages = kernel.ages(0.0)
     while True:
         coarse = search.operator(ages, 0)
         fine, found, defects = search.compare(coarse, search.solve(coarse, 0.0), 0.0)
+        # The defects count four times in the error, so a sixth of the tolerance leaves a third for the rest.
         if not search.refine(defects, rtol / 6):
             error = 4 * float(defects.sum()) + found.rounding + 20 * ages.neglected
             return Estimate(found.value, abs(found.value) * error, KernelMode(fine))
@@ -190,20 +209,32 @@ def _log_radius(search: _Search, operator: Discretised, unit: float, rate: float
     return math.log(max(search.solve(operator, rate * unit).value, 1e-300))
 
 
+def _rate_unit(kernel: Kernel, ages: Ages) -> float:
+    """About one over the mean generation time. With rates in this unit, log ρ has a slope near -1."""
+    times = mesh.quadrature(kernel.edges, 2)[0][::3]
+    folded = Folded(kernel, ages)
+    small = 1e-3 / ages.edges[-1]
+    unit = small / math.log(folded.masses(times).sum() / folded.masses(times, small).sum() + 1e-15)
+    if not math.isfinite(unit):
+        return 1 / kernel.period
+    return max(min(abs(unit), 1e6 / kernel.period), 1e-3 / kernel.period)
+
+
 def _rate(kernel: Kernel, members: Array, rtol: float) -> Estimate:
     search = _Search(kernel, members, np.ones(len(members), dtype=bool))
-    ages, rate = kernel.ages(0.0), 0.0
-    # Rates are measured in units of the mean generation time, in which log ρ has a slope near -1.
-    times, folded, small = mesh.quadrature(kernel.edges, 2)[0][::3], Folded(kernel, ages), 1e-3 / ages.edges[-1]
-    unit = small / math.log(folded.masses(times).sum() / folded.masses(times, small).sum() + 1e-15)
-    unit = max(min(abs(unit), 1e6 / kernel.period), 1e-3 / kernel.period) if math.isfinite(unit) else 1 / kernel.period
-    root, tolerance = Root(0.0, 0.0, -1.0), rtol * min(1.0, 1 / (unit * kernel.period)) / 10
-    for _ in range(40):
+    ages = kernel.ages(0.0)
+    rate = 0.0
+    unit = _rate_unit(kernel, ages)
+    root = Root(0.0, 0.0, -1.0)
+    tolerance = rtol * min(1.0, 1 / (unit * kernel.period)) / 10
+    for _ in range(_MOST_ROUNDS):
         coarse = search.operator(ages, 0)
         root = decreasing_root(partial(_log_radius, search, coarse, unit), root.at, root.slope, tolerance)
         if abs(root.residual) > _NO_ROOT:
             break
-        settled, rate = abs(root.at * unit - rate) * ages.edges[-1] < 1, root.at * unit
+        # The tail was cut for the last rate. That holds while the discount at its end moves by less than e.
+        settled = abs(root.at * unit - rate) * ages.edges[-1] < 1
+        rate = root.at * unit
         if not settled:
             ages = kernel.ages(rate)
             continue

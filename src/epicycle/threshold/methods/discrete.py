@@ -23,6 +23,7 @@ METHOD = "floquet"
 
 
 def _rounding(pencil: Pencil, log_size: float) -> float:
+    """A bound on the rounding in log ρ. Each step adds a matrix product and a logarithm. The margins are empirical."""
     return 8 * EPS * (pencil.period * (pencil.size + abs(log_size)) + 64)
 
 
@@ -37,6 +38,7 @@ def require_decay(linear: Linear) -> None:
 def _solve(pencil: Pencil, members: Array, rtol: float) -> Estimate:
     block = pencil.block(members)
     new, kept = matrices(block)
+    # If scaling A up to 1e200 leaves ρ as it is, no λ can bring it to 1. The logarithms there are below 500.
     if log_radius(new * (1e200 / max(new.max(), 1e-100)) + kept) <= log_radius(kept) + _rounding(block, 500):
         # Every chain of infection ends, as when hosts and vectors are never active in turn.
         return Estimate(0.0, 0.0, SteppedMode(pencil, members))

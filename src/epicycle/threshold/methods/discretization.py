@@ -33,6 +33,11 @@ if TYPE_CHECKING:
 KINDS = frozenset({"ode", "matrix", "renewal"})
 ORDERS = range(1, 4001)
 _MOST_ENTRIES = 600_000
+_MOST_CELLS = 20_000
+"""Limits on the cells times the square of the compartments, and on the cells, for time and memory. Empirical."""
+
+_FIRST_CELLS = 24
+"""Coarser meshes are not yet in the range where extrapolation helps. Empirical."""
 
 
 def _lags(count: int) -> Array:
@@ -87,7 +92,9 @@ def _on_cells(block: Pencil, edges: Array, gauge: Array | None = None) -> Perron
 
     if (len(edges) - 1) * block.size**2 > _MOST_ENTRIES:
         raise InputError(f"the cells times the square of the compartments are over the limit of {_MOST_ENTRIES:,}")
-    means, size, widths = mesh.cell_means(block.sample, block.edges, edges), block.size, np.diff(edges)[:, None, None]
+    size = block.size
+    means = mesh.cell_means(block.sample, block.edges, edges)
+    widths = np.diff(edges)[:, None, None]
     receivers = np.unique(block.rows[block.scaled])
     # One exponential gives the survival across a cell, and its first and second integrals (Van Loan 1978).
     generator = np.zeros((len(means), 2 * size + len(receivers), 2 * size + len(receivers)))
@@ -100,21 +107,26 @@ def _on_cells(block: Pencil, edges: Array, gauge: Array | None = None) -> Perron
 
 
 def _extrapolated(block: Pencil, rtol: float) -> Estimate:
-    edges = mesh.limit_width(block.edges, block.period / 24)
+    edges = mesh.limit_width(block.edges, block.period / _FIRST_CELLS)
     found = _on_cells(block, edges)
-    inherited = (
-        2 * abs(_on_cells(replace(block, sample=block.rough), edges).value - found.value) if block.rough else 0.0
-    )
-    row, changes, best = [found.value], [np.inf], Estimate(found.value, np.inf)
-    while 2 * len(edges) * block.size**2 <= _MOST_ENTRIES and len(edges) < 20_000:
+    inherited = 0.0
+    if block.rough:
+        inherited = 2 * abs(_on_cells(replace(block, sample=block.rough), edges).value - found.value)
+    # The latest row of Romberg's table: the plain value, and then up to three extrapolations.
+    row = [found.value]
+    changes = [np.inf]
+    best = Estimate(found.value, np.inf)
+    while 2 * len(edges) * block.size**2 <= _MOST_ENTRIES and len(edges) < _MOST_CELLS:
         gauge = np.repeat(found.gauge.reshape(len(edges) - 1, -1), 2, axis=0).ravel()
-        edges, previous = mesh.split(edges, 2), row
+        edges = mesh.split(edges, 2)
+        previous = row
         found = _on_cells(block, edges, gauge)
         row = [found.value]
         for depth, older in enumerate(previous[:3], start=1):
             row.append(row[-1] + (row[-1] - older) / (4**depth - 1))
         changes.append(abs(row[-1] - previous[-1]))
         floor = (4 * found.rounding + 1e-15 * len(edges)) * row[-1] + inherited
+        # The change before still counts, in case the last one is small by chance.
         best = Estimate(row[-1], 2 * max(changes[-1], changes[-2] / 16) + floor)
         if best.error <= rtol * best.value:
             break

@@ -31,6 +31,7 @@ def require_decay(linear: Linear) -> None:
     staying = np.bincount(moves.rows[own], moves.means[own], moves.size)
     traffic = np.bincount(moves.rows[own], np.abs(moves.means[own]), moves.size)
     for members in moves.components():
+        # Each member must lose cases on average, by more than rounding. For a lone one that settles it.
         decays = staying[members].max() < -1e-14 * traffic[members].max()
         if decays and len(members) > 1:
             solution = floquet.log_multiplier(moves.block(members), 1e-9)
@@ -69,11 +70,12 @@ def reproduction_number(linear: Linear, rtol: float) -> Estimate:
 
 def growth_rate(linear: Linear, rtol: float) -> Estimate:
     """log(dominant multiplier) / period."""
-    pencil, parts = linear.pencil, []
+    pencil = linear.pencil
+    parts = []
     own = pencil.rows == pencil.cols
     alone = np.bincount(pencil.rows[own], pencil.means[own], pencil.size)
     components = pencil.components()
-    # A lone compartment grows at its mean rate, so of those only the fastest can matter.
+    # A lone compartment grows at its mean rate, so of those only the fastest can matter, and the next for a tie.
     lone = [members for members in components if len(members) == 1]
     fastest = sorted(lone, key=lambda members: alone[members[0]])[-2:]
     for members in fastest + [members for members in components if len(members) > 1]:

@@ -21,6 +21,14 @@ from epicycle.threshold.methods.estimate import Estimate, largest
 KINDS = frozenset({"ode", "renewal"})
 ORDERS = range(257)
 _MOST_UNKNOWNS = 2600
+"""The eigenproblem is dense and complex, so its cost grows with the cube of this."""
+
+_KERNEL_ERROR = 1e-11
+"""The relative error of a kernel's transforms, from its quadrature and its cut tail. Empirical."""
+
+_HIGHEST_SLANTED = 32
+"""A kernel that mixes t and x needs its transforms anew at every time, so refining stops early."""
+
 _OWN_SHARE = 0.9
 """The share of the tolerance that the method may use. The rest is left for the error of the orbit."""
 
@@ -90,7 +98,10 @@ def _radius(part: Part, order: int) -> tuple[float, float]:
     values, left, right = eig(matrix, left=True)
     best = np.abs(values).argmax()
     condition = np.linalg.norm(matrix, 1) / max(abs(values[best] * (left[:, best].conj() @ right[:, best])), 1e-300)
-    return float(abs(values[best])), 2 * max(unseen, 0.0) + 50 * EPS * condition + 1e-11 * isinstance(part, KernelPart)
+    error = 2 * max(unseen, 0.0) + 50 * EPS * condition
+    if isinstance(part, KernelPart):
+        error += _KERNEL_ERROR
+    return float(abs(values[best])), error
 
 
 def _slow_tail(earlier: float, later: float) -> float:
@@ -108,18 +119,22 @@ def _inherited(part: Part, order: int, value: float) -> float:
 
 
 def _refined(part: Part, rtol: float) -> Estimate:
-    highest = 32 if isinstance(part, KernelPart) and part.kernel.slanted else ORDERS[-1]
-    order, changes, value = 2, [np.inf], _radius(part, 2)[0]
-    best, reached = Estimate(value, np.inf), order
+    highest = _HIGHEST_SLANTED if isinstance(part, KernelPart) and part.kernel.slanted else ORDERS[-1]
+    order = reached = 2
+    value = _radius(part, order)[0]
+    changes = [np.inf]
+    best = Estimate(value, np.inf)
     while (order := 2 * order) <= highest and _size(part) * (2 * order + 1) <= _MOST_UNKNOWNS * 0.8:
-        previous, (value, floor) = value, _radius(part, order)
+        previous = value
+        value, floor = _radius(part, order)
         changes.append(abs(value - previous))
-        spread = (
-            2 * max(changes[-1], changes[-2] / 32)
-            if changes[-1] < changes[-2] / 4
-            else value * _slow_tail(changes[-2] / value, changes[-1] / value)
-        )
-        best, reached = Estimate(value, spread + floor * value), order
+        if changes[-1] < changes[-2] / 4:
+            # Convergence is fast. The change before still counts, in case the last one is small by chance.
+            spread = 2 * max(changes[-1], changes[-2] / 32)
+        else:
+            spread = value * _slow_tail(changes[-2] / value, changes[-1] / value)
+        best = Estimate(value, spread + floor * value)
+        reached = order
         if best.error <= _OWN_SHARE * rtol * best.value:
             break
     return Estimate(best.value, best.error + _inherited(part, reached, best.value))
