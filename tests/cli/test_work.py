@@ -116,7 +116,13 @@ def parts_kept(cache):
 
 
 def stop_half_way(arguments, cache, number):
-    process = subprocess.Popen([*EPICYCLE, *arguments, "--threads", "1"], stderr=subprocess.PIPE, text=True)
+    def heed_signals():
+        # A test run in the background inherits these as ignored, and the command would rightly keep them so.
+        for each in (signal.SIGINT, signal.SIGHUP):
+            signal.signal(each, signal.SIG_DFL)
+
+    command = [*EPICYCLE, *arguments, "--threads", "1"]
+    process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=heed_signals)
     while process.poll() is None and parts_kept(cache) < 2:
         time.sleep(0.01)
     process.send_signal(number)

@@ -12,7 +12,7 @@ from epiweeks import Week
 from support import model_text, shared_data
 
 import epicycle as ec
-from epicycle.cli.tables import series_from_flag
+from epicycle.cli.values import series_from_flag
 from epicycle.data.tables import sources
 from epicycle.data.tables.mean_year import as_mean_year
 from epicycle.data.tables.records import read_records

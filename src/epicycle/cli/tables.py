@@ -26,7 +26,6 @@ from epicycle.cli.options import (
 )
 from epicycle.cli.output import show
 from epicycle.cli.values import file_and_part, table_options
-from epicycle.cli.values import series_from_flag as series_from_flag
 from epicycle.present.document import printable
 
 
