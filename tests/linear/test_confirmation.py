@@ -8,7 +8,8 @@ from support import ROOT, assert_honest, build
 
 import epicycle as ec
 from epicycle.batch.equilibria import equilibria
-from epicycle.linear.linearise import linearise, plan_of
+from epicycle.linear.linearise import linearise
+from epicycle.linear.plan import plan_of
 from epicycle.numerics.periodic import laps, orbit
 from epicycle.numerics.periodic.field import Field
 from epicycle.threshold.adjoint import Adjoint

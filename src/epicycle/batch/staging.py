@@ -24,7 +24,7 @@ from epicycle.expressions.program import Inputs, Program
 from epicycle.expressions.series import pieces
 from epicycle.linear.disease_free import DiseaseFree
 from epicycle.linear.first_cases import healthy_start
-from epicycle.linear.linearise import plan_of
+from epicycle.linear.plan import plan_of
 from epicycle.model.periodicity import wave_turns
 from epicycle.model.timing import Timing
 from epicycle.numerics import mesh

@@ -28,7 +28,8 @@ from epicycle.dynamics.arguments import (
 from epicycle.errors import InputError, NoAnswerError, as_mapping, by_interface, option_name, unknown, warn
 from epicycle.expressions import graph as ex
 from epicycle.expressions.parser import canonical
-from epicycle.linear.linearise import Linearised, Plan, linearise
+from epicycle.linear.linearise import Linearised, linearise
+from epicycle.linear.plan import Plan
 from epicycle.model.calendar import Calendar, Time
 from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model

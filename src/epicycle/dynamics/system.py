@@ -11,7 +11,7 @@ from epicycle.arrays import Array
 from epicycle.dynamics.flow_code import flow_code
 from epicycle.dynamics.integrators import Counted, DormandPrince, Integrator, Lsoda, Path
 from epicycle.errors import warn
-from epicycle.linear.linearise import check_values
+from epicycle.linear.rate_checks import check_values
 from epicycle.model.inner import InnerModel
 from epicycle.model.periodicity import surely_periodic
 from epicycle.model.timing import Features

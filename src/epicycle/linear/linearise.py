@@ -17,14 +17,12 @@ from epicycle.expressions import graph as ex
 from epicycle.expressions.vanishing import vanishing
 from epicycle.linear.disease_free import DiseaseFree, no_orbit
 from epicycle.linear.plan import Plan, plan_of
-from epicycle.linear.rate_checks import check_background, check_carriers, check_effects, check_poles, check_values
+from epicycle.linear.rate_checks import check_background, check_carriers, check_effects, check_poles
 from epicycle.linear.system import Linear, Stepped
 from epicycle.model.inner import InnerModel
 from epicycle.model.periodicity import fast_cycles, require_periodic
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic.pencil import Pencil
-
-__all__ = ["Linearised", "Plan", "check_values", "linearise", "plan_of"]
 
 _NO_NEW_INFECTIONS = "no flow makes new infections in proportion to the cases, so R0 is 0"
 

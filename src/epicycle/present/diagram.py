@@ -16,7 +16,7 @@ from epicycle.arrays import Array
 from epicycle.errors import InputError
 from epicycle.expressions import graph as ex
 from epicycle.expressions.program import Program
-from epicycle.linear.linearise import plan_of
+from epicycle.linear.plan import plan_of
 from epicycle.model.inner import InnerModel
 from epicycle.model.timing import Timing
 from epicycle.numerics import mesh

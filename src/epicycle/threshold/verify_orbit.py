@@ -13,7 +13,8 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.linear.disease_free import DiseaseFree
 from epicycle.linear.first_cases import healthy_start
-from epicycle.linear.linearise import Plan, linearise
+from epicycle.linear.linearise import linearise
+from epicycle.linear.plan import Plan
 from epicycle.model.inner import InnerModel
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic.field import DEEPEST, TRACE
