@@ -5,13 +5,6 @@ from __future__ import annotations
 from numbers import Real
 
 from epicycle.errors import option_name, wrong_type
-from epicycle.threshold.methods.estimate import check_rtol
-
-
-def check_tolerance(rtol: float) -> None:
-    if not isinstance(rtol, Real):
-        raise wrong_type(option_name("rtol"), "a number", rtol)
-    check_rtol(rtol)
 
 
 def check_running(scheduler: object, threads: object, progress: object) -> None:

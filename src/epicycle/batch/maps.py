@@ -20,7 +20,6 @@ import xarray as xr
 
 from epicycle.arrays import Array
 from epicycle.batch import datasets
-from epicycle.batch.arguments import check_tolerance
 from epicycle.batch.cluster import Runner, runner
 from epicycle.batch.journal import Journal, file_stamp, journal_of
 from epicycle.batch.map_output import map_dataset, map_file
@@ -40,6 +39,7 @@ from epicycle.model.model import Model
 from epicycle.model.saving import dumps
 from epicycle.model.supply import require_year
 from epicycle.numerics.threads import Progress, silent
+from epicycle.threshold.methods.estimate import check_rtol
 
 _FAST_PART = 8192
 """The most cells in a part: about a second of the compiled kernel."""
@@ -122,7 +122,7 @@ class _Map:
 
 
 def _map_of(model: InnerModel, given: Mapping[str, Any], rtol: float) -> _Map:
-    check_tolerance(rtol)
+    check_rtol(rtol)
     if not given:
         example = by_interface(python="temperature=GRID", command="--series temperature=FILE:VARIABLE")
         raise InputError(f"a map needs at least one grid, as with {example}")

@@ -15,7 +15,7 @@ from epicycle.arrays import Array
 from epicycle.batch.problems import Answers, Problems, Status
 from epicycle.errors import EpicycleError, InputError
 from epicycle.model.reading.equations.reading import read_again, still_holds
-from epicycle.threshold.methods import choice as methods
+from epicycle.threshold.methods import choice
 from epicycle.threshold.numbers import number_of
 from epicycle.threshold.problem import problem_of
 
@@ -81,7 +81,7 @@ def _general(problems: Problems, row: int, types: list[int] | None, answers: Ans
         model = problems.one(row)
         problem = problem_of(model, problems.rtol, quiet=True)
         found = number_of(model, problem, types, rtol=problems.rtol)
-        outcome = found.value, found.error, methods.averaged_r0(problem), Status.OK
+        outcome = found.value, found.error, choice.averaged_r0(problem), Status.OK
     except (EpicycleError, np.linalg.LinAlgError) as error:
         status = Status.INVALID_MODEL if isinstance(error, InputError) else Status.NO_ANSWER
         outcome = np.nan, np.nan, np.nan, status

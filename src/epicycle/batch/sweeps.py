@@ -17,7 +17,7 @@ import xarray as xr
 
 from epicycle.arrays import Array
 from epicycle.batch import datasets
-from epicycle.batch.arguments import check_running, check_tolerance
+from epicycle.batch.arguments import check_running
 from epicycle.batch.cluster import Runner, runner
 from epicycle.batch.journal import Journal, digest
 from epicycle.batch.problems import Answers, Problems, Status
@@ -28,6 +28,7 @@ from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
 from epicycle.model.saving import dumps
 from epicycle.numerics.threads import Progress, silent
+from epicycle.threshold.methods.estimate import check_rtol
 from epicycle.threshold.numbers import Types
 from epicycle.threshold.problem import problem_of, type_indices
 
@@ -129,7 +130,7 @@ class Sweep:
     """The points of a sweep, checked and not yet solved."""
 
     def __init__(self, model: Model, values: Mapping[str, Any] | Any, types: Sequence[Types], rtol: float) -> None:
-        check_tolerance(rtol)
+        check_rtol(rtol)
         self.axes = _axes(values)
         self.is_table = hasattr(values, "columns")
         self.rtol = rtol

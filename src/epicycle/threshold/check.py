@@ -15,7 +15,7 @@ from epicycle.model.periodicity import fast_cycles
 from epicycle.numerics import mesh
 from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.doubts import warnings_for
-from epicycle.threshold.methods import choice as methods
+from epicycle.threshold.methods import choice
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ def check(model: Model) -> Check:
         notes = fast_cycles(model)
     else:
         found = linearise(model)
-        methods.require_decay(found.linear)
+        choice.require_decay(found.linear)
         notes = warnings_for(model, found)
         ranges = disease_free_ranges(model, found) if model.kind == "ode" else {}
     touching = [flow for flow in structure.flows if {flow.source, flow.target} & set(structure.infected)]

@@ -13,7 +13,7 @@ from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.model.calendar import Calendar
 from epicycle.result import Result, Topic, keeps_warnings
-from epicycle.threshold.methods import choice as methods
+from epicycle.threshold.methods import choice
 from epicycle.threshold.problem import Subject, problem_of
 
 _TOLERANCE = 1e-6
@@ -61,8 +61,8 @@ def _curves(result: type[_Result], subject: Subject, *, adjoint: bool) -> _Resul
     problem = problem_of(subject, 1e-8)
     if problem.backwards:
         raise InputError("an AgeSystem has no eigenfunctions here. Write it as a renewal model")
-    method = methods.choose(problem, "auto", None)
-    found = methods.growth_rate(problem, 1e-8) if adjoint else methods.reproduction_number(problem, method, None, 1e-8)
+    method = choice.choose(problem, "auto", None)
+    found = choice.growth_rate(problem, 1e-8) if adjoint else choice.reproduction_number(problem, method, None, 1e-8)
     if not adjoint and found.value == 0:
         raise NoAnswerError("R0 is 0, so new infections have no season")
     if found.tied:

@@ -19,7 +19,7 @@ from epicycle.model.inner import InnerModel
 from epicycle.model.printing import written_rates
 from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.check import disease_free_ranges
-from epicycle.threshold.methods import choice as methods
+from epicycle.threshold.methods import choice
 from epicycle.threshold.methods.estimate import Estimate, NoDecay, check_rtol
 from epicycle.threshold.problem import Subject, converged, orbit_tolerance, problem_of, type_indices, within
 from epicycle.threshold.season import Season, season
@@ -146,7 +146,7 @@ class R0(_Number):
     @cached_property
     def averaged(self) -> float | None:
         """The R0 of the time-averaged rates."""
-        value = methods.averaged_r0(self._problem)
+        value = choice.averaged_r0(self._problem)
         return value if math.isfinite(value) else None
 
     @cached_property
@@ -242,16 +242,16 @@ def number_of(
     rtol: float = 1e-8,
 ) -> Estimate:
     """The type number of the compartments `indices`, or R0 if there are none."""
-    method = methods.choose(problem, method, order)
+    method = choice.choose(problem, method, order)
     names = ",".join(problem.names[index] for index in indices or ())
 
     def solve(each: Problem) -> Estimate:
-        return methods.reproduction_number(each.counting(indices) if indices else each, method, order, rtol)
+        return choice.reproduction_number(each.counting(indices) if indices else each, method, order, rtol)
 
     try:
         found = converged(model, problem, solve, rtol)
     except NoDecay as sustained:
-        methods.require_decay(problem)
+        choice.require_decay(problem)
         raise NoAnswerError(
             f"the type number of {names} is undefined: the infection sustains itself in "
             f"{sustained.names} without it, so acting on {names} alone cannot stop it"
@@ -296,7 +296,7 @@ def r0(
         raise wrong_type("types", "a list of compartments or of sets of them", types)
     check_rtol(rtol)
     problem = problem_of(model, rtol)
-    method = methods.choose(problem, method, order)
+    method = choice.choose(problem, method, order)
     wanted = [types] if isinstance(types, str) else types
     sets = tuple(",".join(problem.names[index] for index in type_indices(problem, each)) for each in wanted)
     found = number_of(model, problem, None, method, order, rtol)
@@ -347,15 +347,13 @@ def type_number(
     check_rtol(rtol)
     problem = problem_of(model, rtol)
     return _type_number(
-        model, problem, type_indices(problem, types), methods.choose(problem, method, order), order, rtol
+        model, problem, type_indices(problem, types), choice.choose(problem, method, order), order, rtol
     )
 
 
 def _growth_rate(model: Subject, problem: Problem, rtol: float) -> GrowthRate:
-    found = methods.growth_rate(problem, rtol)
-    return GrowthRate(
-        value=found.value, error=found.error, method=methods.choose(problem, "auto", None), _subject=model
-    )
+    found = choice.growth_rate(problem, rtol)
+    return GrowthRate(value=found.value, error=found.error, method=choice.choose(problem, "auto", None), _subject=model)
 
 
 @keeps_warnings

@@ -11,7 +11,7 @@ from epicycle.errors import InputError, NoAnswerError
 from epicycle.linear.curves import DAYS
 from epicycle.linear.problem import Problem
 from epicycle.model.calendar import Calendar
-from epicycle.threshold.methods import choice as methods
+from epicycle.threshold.methods import choice
 
 _RTOL = 1e-6
 _KERNEL_RTOL = 1e-5
@@ -34,7 +34,7 @@ def season(problem: Problem) -> Season:
         raise InputError("an AgeSystem has no plot. Write it as a renewal model")
     with np.errstate(all="ignore"):
         try:
-            found = methods.growth_rate(problem, _KERNEL_RTOL if problem.kind == "renewal" else _RTOL)
+            found = choice.growth_rate(problem, _KERNEL_RTOL if problem.kind == "renewal" else _RTOL)
             assert found.mode is not None
             times, growth = found.mode.growth_by_time(found.value)
         except NoAnswerError:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from epicycle.errors import EpicycleError, NoAnswerError
 from epicycle.linear.problem import Problem
 from epicycle.model.inner import InnerModel
-from epicycle.threshold.methods import choice as methods
+from epicycle.threshold.methods import choice
 from epicycle.threshold.methods.estimate import Estimate
 from epicycle.threshold.problem import Subject
 from epicycle.threshold.verify_orbit import check_orbit
@@ -43,9 +43,9 @@ def verification(subject: Subject, problem: Problem, first: Estimate, used: str,
     found: dict[str, Estimate] = {}
     reason = "none converged"
     for method in _SECOND_METHODS:
-        if method != used and method in methods.applicable(problem):
+        if method != used and method in choice.applicable(problem):
             try:
-                found[method] = methods.reproduction_number(problem, method, None, rtol)
+                found[method] = choice.reproduction_number(problem, method, None, rtol)
             except EpicycleError as error:
                 reason = str(error)
             if method in found and found[method].error <= _GOOD_ENOUGH * rtol * found[method].value:
