@@ -39,6 +39,11 @@ def single(name, count):
     return lambda: [ec.r0(model.with_parameters(delta=delta)) for delta in np.linspace(0.2, 0.3, count)]
 
 
+def repeated(analysis, name, count):
+    model = ec.load(name)
+    return lambda: [analysis(model) for _ in range(count)]
+
+
 def command(name):
     return lambda: subprocess.run([sys.executable, "-m", "epicycle", "r0", name], check=True, capture_output=True)
 
@@ -59,6 +64,9 @@ JOBS = {
     "chikungunya": lambda: single("chikungunya-reunion", 40),
     "dengue": lambda: single("dengue-temperature", 4),
     "dengue-command": lambda: command("dengue-temperature"),
+    "simulate": lambda: repeated(ec.simulate, "plague-bombay", 8),
+    "final-size": lambda: repeated(ec.final_size, "sir-seasonal", 4),
+    "risk": lambda: repeated(lambda model: ec.risk(model, {"I": 1}), "sir-seasonal", 4),
     "sweep-no-orbit": lambda: sweep(ec.load("chikungunya-reunion"), 150, trough=(0.02, 0.5), mu=(0.025, 0.1)),
     "sweep-crowded-orbit": lambda: sweep(ec.load("plague-bombay"), 40, warming=(-4, 4), K=(1e4, 1e5)),
     "sweep-linear-orbit": lambda: sweep(ec.load("seirs-vaccination"), 80, campaign=(10, 100), beta=(10, 50)),

@@ -75,7 +75,8 @@ def _first_cases(model: InnerModel, found: Linearised) -> list[str]:
     initial = model.initial_state()
     lasting = _depends_on_start(found)
     infected = list(structure.infected)
-    if not lasting or not initial[infected].any():
+    occupied = [initial[index] for index in lasting if initial[index] > 0]
+    if not occupied or initial[infected].sum() <= _FEW * min(occupied):
         return []
     used = healthy_start(structure, model.inputs, initial)
     left_out = np.where(np.isin(np.arange(len(initial)), infected), 0.0, initial)
