@@ -1,24 +1,28 @@
 """CPU time against another checkout: `python benchmarks/paired.py OTHER/src [JOB ...]`.
 
 Each checkout has a process of its own. They take turns, so that a change in the machine's pace hits both,
-and the figure is the median of the ratios. Compiling is not counted.
+and the figure is the median of the ratios. Only the job "first-sweep" counts compiling.
 """
 
 import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import common  # noqa: F401 (it keeps to one thread)
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import epicycle as ec
 
 ROUNDS = 11
+SCRATCH = tempfile.TemporaryDirectory()
 SEASONLESS = """
 time_unit = "year"
 infected = ["I"]
@@ -60,6 +64,31 @@ def dengue_map(coldest):
     return lambda: ec.r0_map(model, {"temperature": grid})
 
 
+def fit():
+    model = ec.load("chikungunya-reunion")
+    run = ec.simulate(model, start=28, end=420, step=7)
+    table = pd.DataFrame({"t": run.times[1:], "count": np.random.default_rng(0).poisson(run.flows["cases"][1:])})
+    return lambda: ec.fit(model, table, column="count", observe="cases", estimate="peak_bites,trough", starts=2)
+
+
+def table():
+    hours = pd.date_range("2000-01-01", periods=200_000, freq="h")
+    path = Path(SCRATCH.name, "hours.csv")
+    pd.DataFrame({"time": hours, "value": np.arange(len(hours)) % 17 / 4}).to_csv(path, index=False)
+    return lambda: ec.series(path)
+
+
+def first_sweep():
+    """A command with an empty cache, so that it must compile."""
+    words = [sys.executable, "-m", "epicycle", "sweep", "chikungunya-reunion", "--vary", "trough=0.02:0.5:5000"]
+
+    def run():
+        environment = os.environ | {"EPICYCLE_CACHE": tempfile.mkdtemp(dir=SCRATCH.name)}
+        subprocess.run(words, check=True, capture_output=True, env=environment)
+
+    return run
+
+
 JOBS = {
     "chikungunya": lambda: single("chikungunya-reunion", 40),
     "dengue": lambda: single("dengue-temperature", 4),
@@ -67,6 +96,14 @@ JOBS = {
     "simulate": lambda: repeated(ec.simulate, "plague-bombay", 8),
     "final-size": lambda: repeated(ec.final_size, "sir-seasonal", 4),
     "risk": lambda: repeated(lambda model: ec.risk(model, {"I": 1}), "sir-seasonal", 4),
+    "cycle": lambda: repeated(ec.cycle, "measles-school-terms", 1),
+    "stochastic": lambda: repeated(partial(ec.simulate, stochastic=True, runs=4, seed=1), "chikungunya-reunion", 2),
+    "sensitivity": lambda: repeated(ec.sensitivity, "seirs-vaccination", 4),
+    "kernel": lambda: repeated(ec.r0, "fixed-infectious-period", 4),
+    "fit": fit,
+    "table": table,
+    "report": lambda: repeated(partial(ec.report, path=Path(SCRATCH.name, "report.html")), "sir-seasonal", 1),
+    "first-sweep": first_sweep,
     "sweep-no-orbit": lambda: sweep(ec.load("chikungunya-reunion"), 150, trough=(0.02, 0.5), mu=(0.025, 0.1)),
     "sweep-crowded-orbit": lambda: sweep(ec.load("plague-bombay"), 40, warming=(-4, 4), K=(1e4, 1e5)),
     "sweep-linear-orbit": lambda: sweep(ec.load("seirs-vaccination"), 80, campaign=(10, 100), beta=(10, 50)),

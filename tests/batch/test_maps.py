@@ -27,6 +27,13 @@ def climate(rows=3, columns=4):
     return xr.DataArray(values, coords, ("month", "lat", "lon"), "air", {"units": "degC"})
 
 
+def test_a_map_file_keeps_its_warnings(tmp_path):
+    trough = xr.DataArray([[0.06, -3.0]], dims=("y", "x"))
+    with pytest.warns(ec.EpicycleWarning, match="1 cells have no R0"):
+        write_map(ec.load("chikungunya-reunion"), {"trough": trough}, tmp_path / "map.nc")
+    assert xr.load_dataset(tmp_path / "map.nc").attrs["warnings"].startswith("1 cells have no R0")
+
+
 def test_the_world(cli):
     grid = shared_data("ncep-air-climatology.nc")
     assert (

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import wraps
 from importlib.metadata import version
 from typing import Any, ParamSpec
@@ -33,6 +33,11 @@ TYPES = [np.float64, np.float64, np.float64, np.int8, np.int8]
 _Arguments = ParamSpec("_Arguments")
 
 
+def as_lines(warnings: Iterable[str]) -> str:
+    """The attribute `warnings`: each message once, on a line of its own."""
+    return "\n".join(" ".join(message.splitlines()) for message in dict.fromkeys(warnings))
+
+
 def notes_warnings(analysis: Callable[_Arguments, xr.Dataset]) -> Callable[_Arguments, xr.Dataset]:
     """The warnings of `analysis` are given as usual, and if there are any, its dataset keeps them too.
 
@@ -44,8 +49,7 @@ def notes_warnings(analysis: Callable[_Arguments, xr.Dataset]) -> Callable[_Argu
         with collected_warnings(quiet=False) as given:
             dataset = analysis(*arguments, **keywords)
         if given:
-            lines = (" ".join(message.splitlines()) for message in dict.fromkeys(given))
-            dataset.attrs["warnings"] = "\n".join(lines)
+            dataset.attrs["warnings"] = as_lines(given)
         return dataset
 
     return run

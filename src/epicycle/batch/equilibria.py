@@ -2,6 +2,9 @@
 
 Long implicit steps find them. Short explicit steps from the same start must end at the same place.
 A problem for which that cannot be shown cheaply gets NaN, which leaves it to the general solver.
+
+That solver finds any equilibrium, but one at a time: for births, deaths and vaccination it takes about 30 ms, where
+each of 8,192 problems takes 0.003 ms here.
 """
 
 from __future__ import annotations

@@ -68,3 +68,10 @@ def map_file(path: Path, cells: Cells, attributes: Mapping[str, Any]) -> Iterato
                 start = stop
 
         yield write
+
+
+def add_warnings(path: Path, warnings: Sequence[str]) -> None:
+    """Keep them in a map's file. They are all known only once its last cell is written."""
+    if warnings:
+        with optional("netCDF4").Dataset(path, "a") as file:
+            file.setncattr("warnings", datasets.as_lines(warnings))

@@ -22,7 +22,7 @@ from epicycle.arrays import Array
 from epicycle.batch import datasets
 from epicycle.batch.cluster import Runner, runner
 from epicycle.batch.journal import Journal, file_stamp, journal_of
-from epicycle.batch.map_output import map_dataset, map_file
+from epicycle.batch.map_output import add_warnings, map_dataset, map_file
 from epicycle.batch.problems import Answers, Problems, Status
 from epicycle.batch.solving import WORTH_COMPILING, solve, solve_compiled
 from epicycle.batch.sweeps import accepting
@@ -31,7 +31,7 @@ from epicycle.data.grids.bands import doubt_unit, mean_years_of
 from epicycle.data.grids.grid import TIME, VERSION, Decoding
 from epicycle.data.grids.pairing import Pairing, paired
 from epicycle.data.grids.places import Cells
-from epicycle.errors import InputError, as_mapping, by_interface, unknown, warn
+from epicycle.errors import InputError, as_mapping, by_interface, collected_warnings, unknown, warn
 from epicycle.expressions.parser import canonical
 from epicycle.files import PathLike, whole_file
 from epicycle.model.inner import InnerModel, inner
@@ -275,6 +275,23 @@ def _journal(job: _Map, given: Mapping[str, Any], path: PathLike, resume: bool) 
     return journal_of(path, depends_on, resume=resume)
 
 
+def _write_cells(job: _Map, path: Path, run: Runner, journal: Journal, progress: Progress) -> dict[str, int]:
+    attributes = datasets.provenance(job.solver.model, job.solver.rtol, "map")
+    counts = Counter[str]()
+    reasons: list[str] = []
+    with map_file(path, job.cells, attributes) as write, job.reading(path.parent) as read:
+        for part, answers in _answers_by_part(job, read, run, journal, progress):
+            write(part, answers)
+            counts.update(datasets.tally(answers.value, answers.averaged, answers.status, answers.fast))
+            reasons += answers.reason
+    if reasons:
+        failed = counts["invalid_model"] + counts["no_answer"]
+        warn(f"{failed:,} cells have no R0: see 'status'. The first: {reasons[0]}")
+    if counts["missing_data"] == job.cells.count:
+        warn("every cell lacks data for some season. Look at the fill values and the valid range of the grids")
+    return dict(counts)
+
+
 def write_map(
     model: Model,
     given: Mapping[str, Any],
@@ -291,28 +308,16 @@ def write_map(
 
     `given` holds arrays or `Source`s. Before the work begins, `on_reading` is told each name and what was taken for it.
     """
-    model = inner(model)
-    job = _map_of(model, given, rtol)
-    if on_reading is not None:
-        for grid, _ in job.grids:
-            on_reading(grid.name, grid.reading)
-    attributes = datasets.provenance(job.solver.model, rtol, "map")
-    counts = Counter[str]()
-    reasons: list[str] = []
-    with (
-        runner(scheduler, threads) as run,
-        _journal(job, given, path, resume) as journal,
-        whole_file(path) as scratch,
-        map_file(scratch, job.cells, attributes) as write,
-        job.reading(scratch.parent) as read,
-    ):
-        for part, answers in _answers_by_part(job, read, run, journal, progress):
-            write(part, answers)
-            counts.update(datasets.tally(answers.value, answers.averaged, answers.status, answers.fast))
-            reasons += answers.reason
-    if reasons:
-        failed = counts["invalid_model"] + counts["no_answer"]
-        warn(f"{failed:,} cells have no R0: see 'status'. The first: {reasons[0]}")
-    if counts["missing_data"] == job.cells.count:
-        warn("every cell lacks data for some season. Look at the fill values and the valid range of the grids")
-    return dict(counts)
+    with collected_warnings(quiet=False) as warnings:
+        job = _map_of(inner(model), given, rtol)
+        if on_reading is not None:
+            for grid, _ in job.grids:
+                on_reading(grid.name, grid.reading)
+        with (
+            runner(scheduler, threads) as run,
+            _journal(job, given, path, resume) as journal,
+            whole_file(path) as scratch,
+        ):
+            counts = _write_cells(job, scratch, run, journal, progress)
+            add_warnings(scratch, warnings)
+    return counts
