@@ -11,8 +11,8 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError
+from epicycle.linear.callables import checked_names, checked_period, checked_times, matrix_function
 from epicycle.linear.kernel import Ages, Kernel
-from epicycle.linear.system import checked_names, checked_period, checked_times, matrix_function
 from epicycle.model.calendar import Calendar
 from epicycle.numerics import mesh
 

@@ -1,0 +1,52 @@
+"""Check the arguments that `LinearSystem` and `AgeSystem` share: matrices as callables, a period, times and names."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from epicycle.arrays import Array
+from epicycle.errors import InputError, wrong_type
+
+
+def matrix_function(function: Any, label: str) -> Callable[..., Array]:
+    """A user's callable or constant as a function that gives a square matrix."""
+
+    def matrix(*arguments: float) -> Array:
+        value = function(*arguments) if callable(function) else function
+        try:
+            result = np.atleast_2d(np.asarray(value, dtype=float))
+        except (TypeError, ValueError):
+            result = np.zeros((1, 2))
+        if result.ndim != 2 or result.shape[0] != result.shape[1] or not result.size:
+            raise InputError(f"{label} must give a square matrix of numbers, not {value!r:.80}")
+        return result
+
+    return matrix
+
+
+def checked_period(period: object) -> float:
+    if not isinstance(period, Real):
+        raise wrong_type("period", "a number", period)
+    if not 0 < float(period) < np.inf:
+        raise InputError(f"the period must be positive and finite, not {period}")
+    return float(period)
+
+
+def checked_times(times: Any, what: str) -> Array:
+    try:
+        return np.asarray(times, dtype=float)
+    except (TypeError, ValueError):
+        raise wrong_type(what, "a list of numbers", times) from None
+
+
+def checked_names(names: Sequence[str] | None, size: int) -> tuple[str, ...]:
+    if not isinstance(names, Iterable | None):
+        raise wrong_type("names", "a list of names", names)
+    names = tuple(map(str, range(size) if names is None else names))
+    if len(set(names)) != size or len(names) != size:
+        raise InputError(f"there must be {size} different names, one for each row of the matrices")
+    return names
