@@ -11,6 +11,11 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.errors import InputError, wrong_type
 
+REPEATS_WITHIN = 1e-7
+"""A callable is periodic if it repeats to this relative difference, which leaves room for the rounding of t."""
+OFF_CENTRE = np.array([0.37])
+"""Where in each cell that is tested: at no simple fraction, where a jump or the zero of a wave is likely."""
+
 
 def matrix_function(function: Any, label: str) -> Callable[..., Array]:
     """A user's callable or constant as a function that gives a square matrix."""
@@ -20,8 +25,8 @@ def matrix_function(function: Any, label: str) -> Callable[..., Array]:
         try:
             result = np.atleast_2d(np.asarray(value, dtype=float))
         except (TypeError, ValueError):
-            result = np.zeros((1, 2))
-        if result.ndim != 2 or result.shape[0] != result.shape[1] or not result.size:
+            result = None
+        if result is None or result.ndim != 2 or result.shape[0] != result.shape[1] or not result.size:
             raise InputError(f"{label} must give a square matrix of numbers, not {value!r:.80}")
         return result
 
@@ -44,6 +49,7 @@ def checked_times(times: Any, what: str) -> Array:
 
 
 def checked_names(names: Sequence[str] | None, size: int) -> tuple[str, ...]:
+    """The names of `size` compartments, which are "0", "1", ... if none are given."""
     if not isinstance(names, Iterable | None):
         raise wrong_type("names", "a list of names", names)
     names = tuple(map(str, range(size) if names is None else names))
