@@ -1,167 +1,213 @@
 """From a model of kind "renewal" to its kernel, checked.
 
-Interval bounds show where the tail in age may be cut. The switches and curved functions of each rate show where it
-jumps or bends: at a fixed age, at a fixed date of infection, or along a line that moves with both.
+The switches and curved functions of each rate show where it jumps or bends: at a fixed age, at a fixed date of
+infection, or along a line that moves with both. `_Plan` sorts them so, once for each structure. `_Renewal` then
+makes the mesh in age for one set of values: it cuts the tail (`tails`), puts an edge on each jump, halves cells
+until the rates are resolved, and grades the first cell if there is a pole at age 0.
 """
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.errors import NoAnswerError
 from epicycle.expressions import graph as ex
+from epicycle.expressions.graph import Expr
 from epicycle.expressions.intervals import Interval
 from epicycle.expressions.operations import JUMPS, KINKS
 from epicycle.expressions.program import Program
-from epicycle.linear.kernel import TAIL, Ages, Kernel, graded_start
+from epicycle.linear.kernel import LARGEST_EXPONENT, Ages, Kernel, graded_start
 from epicycle.linear.rate_checks import ROUNDING, check_values
+from epicycle.linear.tails import cells_up_to_tail
 from epicycle.model.inner import InnerModel
 from epicycle.model.periodicity import require_periodic
-from epicycle.model.reading.source import ModelError
 from epicycle.model.structure import Structure
 from epicycle.model.timing import Timing, branch, changes, is_curved
 from epicycle.numerics import mesh
 
+_PROBES = np.array([0.21, 0.71])
+"""Where in each cell of time the kernel's shape in age is looked at: off centre, where a wave may vanish."""
+_MOST_PROBES = 64
+"""Each costs one more sample of the kernel at every age."""
+_STRETCH_ENDS = 100.0 ** np.arange(0.5, 9)
+"""In periods: 10, 1,000 and so on. Each stretch is resolved on its own scale, as floats are finer near zero."""
+_ON_AN_EDGE = 1e-12
+"""The relative distance within which a jump is taken to be at an edge."""
+_PULSE_TOLERANCE = 1e-3
+"""For the curved functions alone, which need only be resolved until no pulse can hide. Empirical."""
+_TOLERANCE = 1e-7
+"""For the rates. It is the misfit of a polynomial, and the Gauss rule's error is far smaller. Empirical."""
+_CHECKS_PER_CELL = 4
+"""The ages in each cell at which the rates must be finite and not negative."""
+_CHECKS_AT_ONCE = 500_000
+"""Times × ages, which bounds the memory."""
+_SEARCH_CELLS = 4
+"""The cells in each period of age with which the search for moving jumps begins. Empirical."""
+
+
+def _is_fixed_at_infection(part: Expr) -> bool:
+    """Whether `part` depends on t and x only through the date of infection, t - x."""
+    (with_date,) = ex.substitute([part], {ex.TIME - ex.AGE: ex.node("name", "birth")})
+    return not with_date.depends & (ex.ON_TIME | ex.ON_AGE)
+
 
 class _Plan:
+    """The parts of a structure's rates that depend on age and can make them rough, by the mesh that resolves them."""
+
+    slanted: bool
+    """Whether any of them depends on time too."""
+    fixed: Program
+    """The switches that trip at a fixed age."""
+    moving: Program
+    """Those that trip at an age which depends on the time, and not at a fixed date of infection."""
+    curves: Program
+    """The curved functions that the mesh in age must resolve."""
+    timing: Timing
+    """What the mesh in time must resolve: the seasons, and all that the date of infection alone decides."""
+
     def __init__(self, structure: Structure) -> None:
-        rates = structure.rates
-        aged = ex.walk(rates, ex.ON_AGE)
+        aged = ex.walk(structure.rates, ex.ON_AGE)
         switches = [branch(each) for each in aged if each.op in JUMPS | KINKS]
         curves = [each for each in aged if is_curved(each, ex.ON_AGE)]
-        self.slanted = any(each.depends & ex.ON_TIME for each in switches + curves)
-        # What depends on the date of infection, t - x, alone is resolved by the mesh in time.
-        at_birth = {ex.TIME - ex.AGE: ex.node("name", "birth")}
-        moves = [ex.substitute([each], at_birth)[0].depends & (ex.ON_TIME | ex.ON_AGE) for each in switches + curves]
-        kinds = dict(zip(switches + curves, moves, strict=True))
+        rough = list(dict.fromkeys(switches + curves))
+        of_date = [each for each in rough if _is_fixed_at_infection(each)]
+        self.slanted = any(each.depends & ex.ON_TIME for each in rough)
         self.fixed = Program([each for each in switches if not each.depends & ex.ON_TIME])
-        self.moving = Program([each for each in switches if each.depends & ex.ON_TIME and kinds[each]])
-        self.curves = Program([each for each in curves if kinds[each]])
-        self.timing = Timing(rates + ex.substitute([each for each in kinds if not kinds[each]], {ex.AGE: ex.ZERO}))
+        self.moving = Program([each for each in switches if each.depends & ex.ON_TIME and each not in of_date])
+        self.curves = Program([each for each in curves if each not in of_date])
+        # At age 0 the date of infection is the time.
+        self.timing = Timing(structure.rates + ex.substitute(of_date, {ex.AGE: ex.ZERO}))
 
 
-_plan = lru_cache(maxsize=32)(_Plan)
+_plan_of = lru_cache(maxsize=32)(_Plan)
 
 
 class _Renewal:
+    """A renewal model with its values, which gives the functions that a `Kernel` holds."""
+
     def __init__(self, model: InnerModel) -> None:
         self.model = model
-        self.plan = _plan(model.structure)
+        self.plan = _plan_of(model.structure)
+        self.rates = model.structure.rate_program
         self.inputs = model.inputs
         self.features = self.plan.timing.over_period(self.inputs)
-        probes = mesh.points(self.features.edges, np.array([0.21, 0.71])).ravel()
-        self.times = probes[:: 1 + len(probes) // 64]
+        probes = mesh.points(self.features.edges, _PROBES).ravel()
+        stride = 1 + len(probes) // _MOST_PROBES
+        self.probe_times = probes[::stride]
         self.ages = lru_cache(maxsize=8)(self._ages)
 
     def sample(self, t: Array, x: Array) -> Array:
-        return self.model.structure.rate_program(self.inputs, t, None, x)
+        return self.rates(self.inputs, t, age=x)
 
-    def _at_all_times(self, program: Program, x: Array) -> Array:
-        times = self.times if any(each.depends & ex.ON_TIME for each in program.outputs) else self.times[:1]
-        return program(self.inputs, times, None, x[..., None]).reshape(*x.shape, -1)
+    def moving_jumps(self, times: Array, end: float) -> tuple[Array, Array]:
+        """For each moving jump before the age `end`: the index of its time, and its age."""
+        edges = mesh.limit_width(np.array([0.0, end]), self.model.period / _SEARCH_CELLS)
+        cell_count = len(edges) - 1
+        left = np.tile(edges[:-1], len(times))
+        right = np.tile(edges[1:], len(times))
+        cells, ages = changes(self.plan.moving, self.inputs, left, right, np.repeat(times, cell_count))
+        return cells // cell_count, ages
+
+    def _times_for(self, program: Program) -> Array:
+        """The probe times, or just one if it makes no difference."""
+        if any(each.depends & ex.ON_TIME for each in program.outputs):
+            return self.probe_times
+        return self.probe_times[:1]
+
+    def _by_age(self, program: Program, x: Array) -> Array:
+        """`program` as functions of age, with a last axis for each pair of a probe time and an output."""
+        return program(self.inputs, self._times_for(program), age=x[..., None]).reshape(*x.shape, -1)
 
     def _bounds(self, program: Program, left: Array, right: Array) -> tuple[Array, Array]:
-        times = self.times if any(each.depends & ex.ON_TIME for each in program.outputs) else self.times[:1]
-        ages = Interval(*(np.repeat(end[:, None], len(times), axis=1) for end in (left, right)))
+        """The least and the most that those functions can be on each cell."""
+        times = self._times_for(program)
+        ages = Interval(np.repeat(left[:, None], len(times), axis=1), np.repeat(right[:, None], len(times), axis=1))
         low, high = program.enclose(self.inputs, times, ages)
         return low.reshape(len(left), -1), high.reshape(len(left), -1)
 
-    def _span(self, rate: float) -> tuple[Array, float]:
-        """Cells of doubling width, up to where bounds on the discounted kernel leave next to nothing."""
-        structure, period = self.model.structure, self.model.period
-        edges = np.concatenate([[0.0], period * 2.0 ** np.arange(-24, 60, 1 / 8)])
-
-        def masses(values: Array) -> Array:
-            discounted = np.exp(np.log(values) + (np.log(np.diff(edges)) - rate * edges[1:])[:, None])
-            return discounted.reshape(len(values), -1, len(structure.flows)).max(axis=1)
-
-        with np.errstate(all="ignore"):
-            seen = np.abs(self._at_all_times(structure.rate_program, (edges[1:] + edges[:-1]) / 2))
-            seen = np.nan_to_num(seen, posinf=0)
-            bound = np.fmax(*np.abs(self._bounds(structure.rate_program, edges[:-1], edges[1:])))
-            bound = np.where(np.isfinite(bound), bound, seen)
-            total = masses(seen).sum(axis=0) + 1e-300
-            beyond = np.cumsum(masses(bound)[::-1], axis=0)[::-1] / total
-            # Floats end every tail by underflow or overflow, even one that does not end.
-            faint = masses(np.where((seen < 1e-200) | (seen > 1e200), seen, 0.0)).sum(axis=0) / total
-        # There are 8 cells to a doubling, so the last 16 are the last two doublings of age.
-        endless = np.flatnonzero(~((beyond[-16] < 1e-10) & (faint < TAIL)))
-        if endless.size:
-            if rate:
-                raise NoAnswerError("the kernel's tail is too long for cases to decline at an exponential rate")
-            flow = structure.flows[endless[0]]
-            message = f"{structure.describe(flow)} is not integrable over x"
-            hint = "A case must stop transmitting: multiply by a survival such as exp(-gamma * x) or (x < tau)."
-            raise ModelError(structure.source.fault(message, flow.place, hint))
-        last = int(np.clip(np.append((beyond < TAIL).all(axis=1), True).argmax(), 8, len(beyond) - 16))
-        neglected = max(TAIL, beyond[last].max())
-        # A faint tail still counts where it reaches back to a season with far more infections.
-        alive = np.flatnonzero(bound.any(axis=1)).max(initial=0) + 1
-        first, last = edges[last], max(last, min(alive, int(np.searchsorted(edges, edges[last] + period))))
-        first = min(first, period, 1 / abs(rate) if rate else np.inf) / 8
-        doublings = edges[1:last:8]
-        return np.concatenate([[0.0], doublings[doublings >= first], [edges[last]]]), neglected
+    def _summed_over_times(self, x: Array) -> Array:
+        by_time_and_flow = self._by_age(self.rates, x).reshape(*x.shape, -1, len(self.model.structure.flows))
+        return by_time_and_flow.sum(axis=-2)
 
     def _ages(self, rate: float) -> Ages:
-        cells, neglected = self._span(rate)
-        structure, plan, breaks = self.model.structure, self.plan, np.zeros(0)
-        # Each stretch is resolved on its own scale, as floats are finer near zero.
-        stretches = np.split(cells, np.searchsorted(cells, self.model.period * 100.0 ** np.arange(0.5, 9)))
-        found = []
-        for before, stretch in zip([cells[:0], *stretches], stretches, strict=False):
-            edges = np.concatenate([before[-1:], stretch])
-            if len(edges) < 2:
-                continue
-            if plan.fixed.outputs:
-                jumps = changes(plan.fixed, self.inputs, edges[:-1], edges[1:], np.zeros(len(edges) - 1))[1]
-                breaks = np.append(breaks, mesh.merge(edges[[0, -1]], jumps)[1:-1])
-                breaks = np.append(
-                    breaks, edges[1:][np.isclose(edges[1:, None], jumps, rtol=1e-12, atol=0).any(axis=1)]
-                )
-                edges = mesh.merge(edges, jumps)
-            found.append(self._resolved(edges, rate))
-        edges = np.unique(np.concatenate(found))
-        x = mesh.quadrature(edges, 4)[0]
-        for times in np.array_split(self.features.probes, 1 + len(self.features.probes) * len(x) // 500_000):
-            values = self.sample(times[:, None], x).reshape(-1, len(structure.flows))
-            floor = -ROUNDING * np.nan_to_num(np.abs(values).max(axis=0))
-            check_values(self.model, list(structure.flows), np.repeat(times, len(x)), values, floor)
-        edges = graded_start(
-            lambda x: (
-                self._at_all_times(structure.rate_program, x).reshape(*x.shape, -1, len(structure.flows)).sum(axis=-2)
-            ),
-            edges,
+        """The mesh in age for the kernel discounted at `rate`."""
+        cells, neglected = cells_up_to_tail(
+            self.model, partial(self._by_age, self.rates), partial(self._bounds, self.rates), rate
         )
-        return Ages(edges, np.unique(breaks), neglected)
+        meshes = []
+        breaks = []
+        for stretch in _stretches(cells, self.model.period):
+            with_jumps, jumps = self._with_fixed_jumps(stretch)
+            meshes.append(self._resolved(with_jumps, rate))
+            breaks.append(jumps)
+        edges = np.unique(np.concatenate(meshes))
+        self._check_rates(edges)
+        return Ages(
+            edges=graded_start(self._summed_over_times, edges),
+            breaks=np.unique(np.concatenate(breaks)),
+            neglected=neglected,
+        )
+
+    def _with_fixed_jumps(self, edges: Array) -> tuple[Array, Array]:
+        """`edges` with one at each jump or kink of a fixed age, and those ages."""
+        if not self.plan.fixed.outputs:
+            return edges, np.zeros(0)
+        any_time = np.zeros(len(edges) - 1)
+        _, jumps = changes(self.plan.fixed, self.inputs, edges[:-1], edges[1:], any_time)
+        inside = mesh.merge(edges[[0, -1]], jumps)[1:-1]
+        # Merging drops a jump that falls on an edge, as at the end of the stretch, but it is a break all the same.
+        has_jump = np.isclose(edges[1:, None], jumps, rtol=_ON_AN_EDGE, atol=0).any(axis=1)
+        return mesh.merge(edges, jumps), np.append(inside, edges[1:][has_jump])
 
     def _resolved(self, edges: Array, rate: float) -> Array:
-        program, curves = self.model.structure.rate_program, self.plan.curves
+        """`edges` halved until no pulse can hide between samples, and then until the discounted rates are smooth."""
+        curves = self.plan.curves
         if curves.outputs:
-            edges = mesh.resolve(
-                lambda x: self._at_all_times(curves, x), edges, 1e-3, lambda a, b: self._bounds(curves, a, b)
-            )
-        if self.plan.moving.outputs or (self.plan.slanted and self.features.breaks.size > 2):
-            # Jumps that move with t would pass for roughness at every age.
+            edges = mesh.resolve(partial(self._by_age, curves), edges, _PULSE_TOLERANCE, partial(self._bounds, curves))
+        program = self.rates
+        # The two ends of the period are always among the breaks.
+        jumps_in_time = self.features.breaks.size > 2
+        if self.plan.moving.outputs or (self.plan.slanted and jumps_in_time):
+            # Jumps that move with t would pass for roughness at every age, so only the smooth parts are resolved.
             program = curves if curves.outputs else Program([ex.ONE])
-        return mesh.resolve(
-            lambda x: self._at_all_times(program, x) * np.exp(np.minimum(-rate * x, 700))[..., None], edges, 1e-7
-        )
 
-    def moving(self, times: Array, end: float) -> tuple[Array, Array]:
-        cells = mesh.limit_width(np.array([0.0, end]), self.model.period / 4)
-        count, left, right = len(cells) - 1, np.tile(cells[:-1], len(times)), np.tile(cells[1:], len(times))
-        cell, age = changes(self.plan.moving, self.inputs, left, right, np.repeat(times, count))
-        return cell // count, age
+        def discounted(x: Array) -> Array:
+            return self._by_age(program, x) * np.exp(np.minimum(-rate * x, LARGEST_EXPONENT))[..., None]
+
+        return mesh.resolve(discounted, edges, _TOLERANCE)
+
+    def _check_rates(self, edges: Array) -> None:
+        """Refuse a kernel that is negative or undefined, at any time and any age up to its tail."""
+        flows = list(self.model.structure.flows)
+        ages, _ = mesh.quadrature(edges, _CHECKS_PER_CELL)
+        probes = self.features.probes
+        for times in np.array_split(probes, 1 + len(probes) * len(ages) // _CHECKS_AT_ONCE):
+            values = self.sample(times[:, None], ages).reshape(-1, len(flows))
+            floor = -ROUNDING * np.nan_to_num(np.abs(values).max(axis=0))
+            check_values(self.model, flows, np.repeat(times, len(ages)), values, floor)
+
+
+def _stretches(edges: Array, period: float) -> list[Array]:
+    """The mesh in consecutive parts, each of which starts at the last edge of the one before."""
+    stretches = []
+    start = 0
+    for stop in [*np.searchsorted(edges, period * _STRETCH_ENDS), len(edges)]:
+        if stop - start > 1:
+            stretches.append(edges[start:stop])
+            start = stop - 1
+    return stretches
 
 
 def kernel_of(model: InnerModel, *, periodic: bool = True) -> Kernel:
+    """The kernel of a renewal model. With `periodic`, its rates must repeat."""
     if periodic:
         require_periodic(model)
-    renewal, flows = _Renewal(model), model.structure.flows
+    renewal = _Renewal(model)
+    # Making the first mesh checks the rates, so a faulty model is refused here and not in the midst of a method.
     renewal.ages(0.0)
+    flows = model.structure.flows
     return Kernel(
         names=model.compartments,
         calendar=model.calendar,
@@ -173,5 +219,5 @@ def kernel_of(model: InnerModel, *, periodic: bool = True) -> Kernel:
         edges=renewal.features.edges,
         breaks=renewal.features.breaks,
         slanted=renewal.plan.slanted,
-        moving=renewal.moving if renewal.plan.moving.outputs else None,
+        moving=renewal.moving_jumps if renewal.plan.moving.outputs else None,
     )
