@@ -5,6 +5,11 @@ rate, and each is kept with the ratio of the true rate at its own time to that b
 and no rate is ever frozen. The bounds hold for a small box of states, so they are seldom computed
 anew (Thanh, Priami and Zunino 2014). Leaps (after Cao, Gillespie and Petzold 2006) draw Poisson counts at the
 rates of the leap's middle, and give way to single events wherever the numbers are small.
+
+A flow takes one member from the compartment ends[flow, 0] to ends[flow, 1]. The last entry of a state is an endless
+nowhere, so births and deaths are flows like any other. `rates` and `bounds` are a model's compiled functions, and
+take pointers (`.ctypes`). `box` and `limits` hold intervals: entry 2i is the lower end of the i-th, and 2i + 1 the
+upper. Arrays are made once and copied by loops, since an allocation would cost more than an event.
 """
 
 from __future__ import annotations
@@ -20,36 +25,60 @@ from epicycle.arrays import Array
 from epicycle.compiled.cache import RATES, kernel
 
 DONE, BAD_RATE, TOO_MANY = 0, 1, 2
+"""How a run ends: at its last edge, at a rate that is negative or undefined, or with too many events to follow."""
+_NO_FLOW = -1
 _ONE = np.uint64(1)
 """Indices stay unsigned, which spares Numba its check for negative ones."""
-_LEAP_CHANGE = 0.03
-"""The share by which a compartment may change in a leap. Smaller is slower and less biased."""
+
 _LEEWAY = 0.01
 """The half-width of the box of states. A wider one lasts longer, but wastes more candidates. Empirical."""
+_BETWEEN_CHECKS = 1_000_000
+"""The most candidates before the budget is checked again."""
+_ROUNDING = 1e-9
+"""A rate may be negative by this share of its upper bound, as a difference of equal terms may."""
+_HIGHEST_RATE = 1e30
+"""A total rate above this has blown up: no wait between events would move the time."""
+_LARGEST_INTEGER = 1e18
+_LARGEST_MEAN = 1e17
+"""A size that is rounded, and the mean of a Poisson count, must stay well within a 64-bit integer."""
+
+_LEAP_CHANGE = 0.03
+"""The share by which a compartment may change in a leap. Smaller is slower and less biased."""
+_LEAST_CHANGE = 0.3
+"""Any compartment may change by this many members, or an empty one would allow no leap. Empirical."""
+_LEAP_LOSS = 0.1
+"""The share of its members that a compartment may lose in a leap, even if others replace them. Empirical."""
 _FEWEST_IN_A_LEAP = 30.0
 """Fewer events are drawn one by one, which is exact and costs no more. Empirical."""
-_BETWEEN_LEAPS, _BETWEEN_CHECKS = 100, 1_000_000
-"""The single events before another try at a leap or, without leaps, another check of the budget."""
+_BETWEEN_LEAPS = 100
+"""The most candidates before another try at a leap. Empirical."""
+_TINY = 1e-300
+"""Keeps a compartment whose gains and losses balance from dividing by 0."""
 
 
 @register_jitable
 def _leap_length(state: Array, ends: Array, limits: Array, work: Array) -> float:
-    """The longest leap in which no compartment changes by much, nor loses a tenth of its members."""
-    drift, spread, losses = work[0], work[1], work[2]
+    """The longest leap in which no compartment changes by much, in its mean or in its standard deviation."""
     work.fill(0.0)
+    # Of each compartment, in a unit of time.
+    drift = work[0]
+    variance = work[1]
+    losses = work[2]
     for flow in range(len(ends)):
-        rate, source, target = limits[2 * flow + 1], ends[flow, 0], ends[flow, 1]
+        rate = limits[2 * flow + 1]
+        source, target = ends[flow, 0], ends[flow, 1]
         drift[source] -= rate
         drift[target] += rate
-        spread[source] += rate
-        spread[target] += rate
+        variance[source] += rate
+        variance[target] += rate
         losses[source] += rate
     length = np.inf
     for i in range(len(state) - 1):
-        if spread[i] > 0.0:
-            room = max(_LEAP_CHANGE * state[i], 0.3)
-            length = min(length, room / (abs(drift[i]) + 1e-300), room * room / spread[i])
-            length = min(length, 0.1 * state[i] / losses[i]) if losses[i] > 0.0 else length
+        if variance[i] > 0.0:
+            change = max(_LEAP_CHANGE * state[i], _LEAST_CHANGE)
+            length = min(length, change / (abs(drift[i]) + _TINY), change * change / variance[i])
+        if losses[i] > 0.0:
+            length = min(length, _LEAP_LOSS * state[i] / losses[i])
     return length
 
 
@@ -57,18 +86,24 @@ def _leap_length(state: Array, ends: Array, limits: Array, work: Array) -> float
 def _leap(
     rates: Any, inputs: Array, t: float, length: float, state: Array, ends: Array, random: Any, now: Array, trial: Array
 ) -> bool:
-    """Draw one leap into `now` and `trial`. It fails if a compartment would go below zero."""
+    """Draw one leap: each flow's events into `now`, and the new state into `trial`. False if that is below zero.
+
+    The first pass takes half a leap by the means, to find the rates at the middle. The second draws at those rates.
+    """
+    # The middle in time of that half leap.
     rates(t + length / 4, state.ctypes, inputs.ctypes, now.ctypes)
-    # First half a leap of the mean, to find the rates at the middle, and then the draw itself.
-    for last in (False, True):
+    for drawing in (False, True):
         for i in range(len(state)):
             trial[i] = state[i]
         for flow in range(len(ends)):
-            mean = now[flow] * length if now[flow] > 0.0 and state[ends[flow, 0]] > 0.0 else 0.0
-            now[flow] = random.poisson(min(mean, 1e17)) if last else mean / 2
-            trial[ends[flow, 0]] -= now[flow]
-            trial[ends[flow, 1]] += now[flow]
-        if not last:
+            source, target = ends[flow, 0], ends[flow, 1]
+            can_happen = now[flow] > 0.0 and state[source] > 0.0
+            mean = now[flow] * length if can_happen else 0.0
+            events = random.poisson(min(mean, _LARGEST_MEAN)) if drawing else mean / 2
+            now[flow] = events
+            trial[source] -= events
+            trial[target] += events
+        if not drawing:
             rates(t + length / 2, trial.ctypes, inputs.ctypes, now.ctypes)
     lowest = 0.0
     for amount in trial:
@@ -80,75 +115,109 @@ def _leap(
 def _bound(
     bounds: Any, known: Array, state: Array, ends: Array, leeway: float, box: Array, limits: Array, running: Array
 ) -> int:
-    """Bound every rate while each compartment stays within `leeway` of itself. Returns a flow at fault, or -1."""
+    """Bound every rate while each compartment stays within `leeway` of itself. Returns a flow at fault, or _NO_FLOW.
+
+    It fills `box` for the compartments, `limits` for the rates, and `running` with the sums of the upper limits.
+    """
     for i in range(len(state)):
-        room = float(int(leeway * state[i])) if state[i] < 1e18 else 0.0
-        box[2 * i], box[2 * i + 1] = state[i] - room, state[i] + room
+        # Whole members, so that the box of a small compartment is a point and its bounds are tight.
+        room = float(int(leeway * state[i])) if state[i] < _LARGEST_INTEGER else 0.0
+        box[2 * i] = state[i] - room
+        box[2 * i + 1] = state[i] + room
+    # The time is not used: `known` bounds all that depends on it.
     bounds(0.0, box.ctypes, known.ctypes, limits.ctypes)
     total = 0.0
     for flow in range(len(ends)):
         if state[ends[flow, 0]] <= 0.0:
+            # Nobody leaves an empty compartment, whatever the rate says.
             limits[2 * flow + 1] = 0.0
         elif not (0.0 <= limits[2 * flow + 1] < np.inf and limits[2 * flow] > -np.inf):
             return flow
         total += limits[2 * flow + 1]
         running[flow] = total
-    return -1
+    return _NO_FLOW
 
 
 def _run(
-    rates: Any, bounds: Any, inputs: Array, table: Array, ends: Array, edges: Array, rows: Array, leaping: bool,
-    random: Any, state: Array, states: Array, counts: Array, budget: int,
-) -> tuple[int, int, float, int]:  # fmt: skip
-    """Carry `state`, whose last entry is an endless nowhere, across the cells `edges`.
+    rates: Any,
+    bounds: Any,
+    inputs: Array,
+    table: Array,
+    ends: Array,
+    edges: Array,
+    rows: Array,
+    leaping: bool,
+    random: Any,
+    state: Array,
+    states: Array,
+    counts: Array,
+    budget: int,
+) -> tuple[int, int, float, int]:
+    """Carry `state` across the cells `edges`, in at most about `budget` steps.
 
-    Cell k has the bounds table[k] on its inputs, and counts towards the output row rows[k].
-    Returns a status, the flow and the time of any fault, and the number of candidate events.
+    Cell k has the bounds table[k] on its inputs. Its events are added to counts[rows[k]], and its last state is
+    put in states[rows[k]]. Returns a status, the flow and the time of any fault, and the number of steps.
     """
-    flows, size, steps = len(ends), len(state) - 1, 0
-    limits, now, running = np.empty(2 * flows), np.empty(flows), np.empty(flows)
-    trial, work, box = np.empty(size + 1), np.empty((3, size + 1)), np.empty(2 * size + 2)
+    flows = len(ends)
+    size = len(state) - 1
+    box = np.empty(2 * len(state))
+    limits = np.empty(2 * flows)
+    running = np.empty(flows)
+    now = np.empty(flows)
+    trial = np.empty(len(state))
+    work = np.empty((3, len(state)))
+    steps = 0
     for cell in range(len(edges) - 1):
-        t, end, row, known = edges[cell], edges[cell + 1], rows[cell], table[cell]
+        t, end = edges[cell], edges[cell + 1]
+        row = rows[cell]
+        known = table[cell]
         while t < end:
             # A rate may be undefined in a corner of the box, though not at the state itself.
             for leeway in (_LEEWAY, 0.0):
                 faulty = _bound(bounds, known, state, ends, leeway, box, limits, running)
-                if faulty < 0:
+                if faulty == _NO_FLOW:
                     break
-            if faulty >= 0:
+            if faulty != _NO_FLOW:
                 return BAD_RATE, faulty, t, steps
-            total, steps = running[flows - 1], steps + 1
+            total = running[flows - 1]
+            steps += 1
             if total == 0.0:
                 break
-            if steps > budget or total > 1e30:
+            if steps > budget or total > _HIGHEST_RATE:
                 return TOO_MANY, 0, t, steps
+
             if leaping:
                 length = min(_leap_length(state, ends, limits, work), end - t)
-                if length * total > _FEWEST_IN_A_LEAP and _leap(
-                    rates, inputs, t, length, state, ends, random, now, trial
-                ):
+                worth_a_leap = length * total > _FEWEST_IN_A_LEAP
+                if worth_a_leap and _leap(rates, inputs, t, length, state, ends, random, now, trial):
                     for i in range(size):
                         state[i] = trial[i]
                     for flow in range(flows):
                         counts[row, flow] += now[flow]
+                    # t + (end - t) may round to less than the end.
                     t = end if length == end - t else t + length
                     continue
-            wait = 1.0 / total
-            # The bounds hold until the cell ends, or a compartment leaves its box.
+
+            # Single events. The bounds hold until the cell ends, or a compartment leaves its box.
+            mean_wait = 1.0 / total
             for _ in range(_BETWEEN_LEAPS if leaping else _BETWEEN_CHECKS):
-                t, steps = t + random.standard_exponential() * wait, steps + 1
+                t += random.standard_exponential() * mean_wait
+                steps += 1
                 if t >= end:
                     break
-                pick, flow = random.random() * total, 0
+                pick = random.random() * total
                 # A count and not a search, as a branch on a random number cannot be predicted.
+                flow = 0
                 for other in range(flows - 1):
                     flow += running[other] <= pick
-                pick -= running[flow] - limits[2 * flow + 1]
+                lower, upper = limits[2 * flow], limits[2 * flow + 1]
+                # What is left of the pick is uniform from 0 to the flow's upper bound, and so serves for thinning.
+                pick -= running[flow] - upper
                 # Below the lower bound the event is sure, and the rate need not be computed.
-                if pick >= limits[2 * flow]:
+                if pick >= lower:
                     rates(t, state.ctypes, inputs.ctypes, now.ctypes)
-                    if not now[flow] >= -1e-9 * limits[2 * flow + 1]:
+                    # Negated, so that NaN is a fault too.
+                    if not now[flow] >= -_ROUNDING * upper:
                         return BAD_RATE, flow, t, steps
                     if pick >= now[flow]:
                         continue
@@ -156,6 +225,7 @@ def _run(
                 state[source] -= 1.0
                 state[target] += 1.0
                 counts[row, flow] += 1.0
+                # Sums, as 2 × an unsigned index would be signed. And `|` spares the branch of an `or`.
                 if (state[source] < box[source + source]) | (state[target] > box[target + target + _ONE]):
                     break
         for i in range(size):
@@ -165,7 +235,23 @@ def _run(
 
 @cache
 def compiled_run() -> Any:
-    types, vector, matrix = numba.types, numba.float64[::1], numba.float64[:, ::1]
-    callback, random = types.FunctionType(RATES), numba.typeof(np.random.default_rng(0))
-    signature = (callback, callback, vector, matrix, types.uint64[:, ::1], vector, types.int64[::1], types.boolean)
-    return kernel(_run, (*signature, random, vector, matrix, matrix, types.int64))
+    """`_run` as machine code, which is one and the same for all models."""
+    vector = numba.float64[::1]
+    matrix = numba.float64[:, ::1]
+    callback = numba.types.FunctionType(RATES)
+    argument_types = {
+        "rates": callback,
+        "bounds": callback,
+        "inputs": vector,
+        "table": matrix,
+        "ends": numba.uint64[:, ::1],
+        "edges": vector,
+        "rows": numba.int64[::1],
+        "leaping": numba.boolean,
+        "random": numba.typeof(np.random.default_rng(0)),
+        "state": vector,
+        "states": matrix,
+        "counts": matrix,
+        "budget": numba.int64,
+    }
+    return kernel(_run, tuple(argument_types.values()))
