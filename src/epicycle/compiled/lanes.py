@@ -8,14 +8,15 @@ Every array is laid out as rows of LANES numbers, one lane to a problem. Every `
 at constant offsets and holds no other loop, which lets the compiler turn it into vector instructions. So the
 compartments of one lane are a tuple (see `tuples`). After any change here, run `benchmarks/paired.py`.
 
-This module is a template. `cache.linked` compiles a copy for each model, in which the names of the section
-"The model" are those that `lane_source` has written.
+This module is a template. `cache.linked` compiles a copy for each model, in which the names that the section
+"The model" declares are defined by the source that `lane_source` has written.
 """
 
 from __future__ import annotations
 
 import math
 from operator import add, sub
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -66,7 +67,7 @@ _SHORTEST_MOVE, _LONGEST_MOVE = 1e-4, 1.0
 """In log λ. A shorter move would measure the slope from noise, and a longer one could overflow."""
 
 
-# The model. `constants` are a block's inputs. `shared`, `season` and `effects` are the tables' entries at one node.
+# The model. `lane_source.model_source` writes all these names for each model, and its sizes replace the zeros.
 
 SIZE = 0  # infected compartments
 ORBIT_SIZE = 0  # uninfected compartments that follow the seasons
@@ -76,32 +77,26 @@ WATCHED_SIZE = 0  # more of those, which must change by at most 1 from node to n
 EFFECTS_SIZE = 0  # effects that are not constants
 NONLINEAR = False  # whether the equations of the orbit are
 
+# Only the types of its functions are declared here. Their bodies are the model's own rates, as generated code.
+# `constants` are a block's inputs. `shared`, `season` and `effects` are the tables' entries at one node.
+if TYPE_CHECKING:
 
-def seasonal_parts(constants: Array, shared: Vector, lane: int) -> Vector:
-    """What depends on time but not on the orbit, and then what is watched."""
-    raise NotImplementedError
+    def seasonal_parts(constants: Array, shared: Vector, lane: int) -> Vector:
+        """Generated: what depends on time but not on the orbit, and then what is watched."""
 
+    def orbit_slopes(state: Vector, constants: Array, shared: Vector, season: Array, lane: int) -> Vector:
+        """Generated: the derivative of the disease-free state."""
 
-def orbit_slopes(state: Vector, constants: Array, shared: Vector, season: Array, lane: int) -> Vector:
-    """The derivative of the disease-free state."""
-    raise NotImplementedError
+    def effects_and_guards(
+        state: Vector, constants: Array, shared: Vector, season: Array, lane: int
+    ) -> tuple[Vector, Vector]:
+        """Generated: the effects that vary, and all else that must not be negative."""
 
+    def leaving_rates(constants: Array, effects: Array, lane: int) -> Vector:
+        """Generated: the rate at which each infected compartment is left."""
 
-def effects_and_guards(
-    state: Vector, constants: Array, shared: Vector, season: Array, lane: int
-) -> tuple[Vector, Vector]:
-    """The effects that vary, and all else that must not be negative."""
-    raise NotImplementedError
-
-
-def leaving_rates(constants: Array, effects: Array, lane: int) -> Vector:
-    """The rate at which each infected compartment is left."""
-    raise NotImplementedError
-
-
-def infected_slopes(infected: Vector, scale: float, constants: Array, effects: Array, lane: int) -> Vector:
-    """(F × scale − V) infected."""
-    raise NotImplementedError
+    def infected_slopes(infected: Vector, scale: float, constants: Array, effects: Array, lane: int) -> Vector:
+        """Generated: (F × scale − V) infected."""
 
 
 # Formulas for one compartment, which `each` and `fold` apply to them all.
