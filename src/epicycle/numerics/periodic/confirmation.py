@@ -42,14 +42,17 @@ def second_orbit(field: Field, orbit: Solved, tolerance: float) -> Lap:
     Where settling is slow, a run that misses its start by little is far from any orbit. The move shows how far.
     """
     # The move magnifies the run's own error too, so the run must be that much finer.
-    wanted = _RTOL_PER_TOLERANCE * tolerance * np.abs(np.linalg.eigvals(orbit.drift)).min(initial=1.0)
+    slowest_settling = np.abs(np.linalg.eigvals(orbit.drift)).min(initial=1.0)
+    wanted = _RTOL_PER_TOLERANCE * tolerance * slowest_settling
+    possible = max(wanted, _FINEST_RTOL)
     # The absolute error of a logarithm is the relative error that counts, however large the logarithm is.
-    rtol = _FINEST_RTOL if field.logarithmic.any() else max(wanted, _FINEST_RTOL)
-    atol = max(wanted, _FINEST_RTOL) * np.where(field.logarithmic, 1.0, DEEPEST * peaks(orbit.values))
+    rtol = _FINEST_RTOL if field.logarithmic.any() else possible
+    atol = possible * np.where(field.logarithmic, 1.0, DEEPEST * peaks(orbit.values))
     if wanted > _FINEST_RTOL:
         lap = run_lap(field, orbit.start, orbit.edges, rtol, atol)
     else:
         lap = _run_of_departures(field, orbit, max(wanted, _NOISE), atol)
+    # One step of Newton's method on the gap between the run's ends.
     move = field.moves @ np.linalg.solve(orbit.drift, field.moves.T @ (lap.start - lap.end))
     return Lap(lap.edges, lap.values + orbit.response @ move)
 
@@ -64,8 +67,11 @@ def _run_of_departures(field: Field, orbit: Lap, accuracy: float, atol: Array) -
 
 
 def _settling_time(field: Field, rest: Solved) -> float:
-    slowest = np.abs(np.linalg.eigvals(rest.drift).real).min(initial=np.inf)
-    return _FORGOTTEN * field.period / max(slowest, 1 / _LONGEST) or field.period
+    """How long a small departure from the equilibrium takes to vanish, or a period if the laws allow none."""
+    if not rest.drift.size:
+        return field.period
+    slowest = np.abs(np.linalg.eigvals(rest.drift).real).min()
+    return _FORGOTTEN * field.period / max(slowest, 1 / _LONGEST)
 
 
 def _after(field: Field, start: Array, duration: float, rtol: float, atol: Array) -> Array:
@@ -76,7 +82,8 @@ def _after(field: Field, start: Array, duration: float, rtol: float, atol: Array
 def end_of_run(field: Field, start: Array, rest: Solved, empty: Array) -> tuple[Array, bool]:
     """Where a long run from `start` ends, and whether that is at the equilibrium `rest`, with its `empty` parts."""
     sizes = np.where(empty, 1.0, np.abs(rest.start))
-    state, duration = start, _settling_time(field, rest)
+    state = start
+    duration = _settling_time(field, rest)
     # A trough on the way can decide where a nonlinear system ends, so there it is followed far down.
     atol = sizes * (DEEPEST if field.nonlinear.any() else RUN_RTOL)
     for _ in range(_MOST_LEGS):
@@ -114,6 +121,7 @@ def recovering(field: Field, lap: Solved, empty: Array) -> Array:
         rise = np.asarray(field.point_slope(0.0, seeded * field.units)) / field.units * field.period
     else:
         rise = run_lap(field, seeded, lap.edges[[0, -1]]).end - seeded
+    # Negated, so that a rise of NaN does not pass for dying out.
     return empty & ~(rise <= _ARRIVED * seeded)
 
 

@@ -95,6 +95,7 @@ class Field:
 
         def jacobian(t: Array, z: Array) -> Array:
             x, factor = stretch(z)
+            # z' = f / x, so the quotient rule takes f / x off the diagonal of each logarithm.
             own_growth = self.slope(t, x)[..., None] * np.diag(chosen)
             return (self.jacobian(t, x) * factor[..., None, :] - own_growth) / factor[..., None]
 
@@ -137,6 +138,7 @@ class Field:
         empty = candidates.copy()
         while empty.any():
             inflow = np.abs(self.slope(times, np.where(empty, TRACE, values))).reshape(-1, len(empty)).max(axis=0)
+            # What a trace feeds is of the trace's own size, far below its root. NaN counts as fed.
             fed = empty & ~(inflow < np.sqrt(TRACE))
             if not fed.any():
                 break

@@ -25,12 +25,14 @@ VANISHED = 1e-12
 """A component that stays below this may be nothing but the rounding of the others."""
 
 _BETWEEN = (NODES[:-1] + NODES[1:]) / 2
+"""Midway between the nodes, where the defect of a polynomial is near its largest."""
 _MOST_ITERATIONS = 14
 """Newton's method needs about five from a fair guess. From a poor one, a shorter step is the better cure."""
 _ROUGHLY, _EXACTLY = 1e-3, 1e-13
 """The last relative update, for a step on the way and for a result."""
 _STALLED = 1e-9
-"""An update below this that no longer shrinks is rounding."""
+_SHRINKING = 4
+"""An update below the first that no longer shrinks by the second factor is rounding."""
 _VANISHED_SCALE = 1e-3
 """Rounding has no relative accuracy, so errors in a vanished component are measured against this."""
 _DEFECT_PER_ERROR = 10.0
@@ -39,6 +41,8 @@ _MOST_PIECES, _SPARE_PIECES = 6, 1.2
 """A cell is cut into no more pieces than this at once, and into a fifth more than its error asks for."""
 _MOST_ENTRIES = 2e7
 """Cells × components², which keeps the memory to a few gigabytes."""
+_MOST_EDGES = mesh.MOST_CELLS / 4
+"""Leaves room for the mesh to be halved, as it is for the error and for a second attempt."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,13 +117,16 @@ def _linearised(field: Field, lap: Lap) -> tuple[Array, Array, Array]:
 
     Returns the update's matrix and offset, and [matrix | offset] for end - start.
     """
-    values, size = lap.values, len(lap.start)
+    values = lap.values
+    size = len(lap.start)
     if field.autonomous:
         at = np.zeros(1), lap.start[None]
         gap = np.column_stack([field.jacobian(*at)[0], field.slope(*at)[0]]) * field.period
         return np.eye(size), np.zeros(values.shape), gap
-    times, widths = mesh.points(lap.edges, radau.NODES), np.diff(lap.edges)[:, None, None]
-    starts, inner = values[:, :1], values[:, 1:]
+    times = mesh.points(lap.edges, radau.NODES)
+    widths = np.diff(lap.edges)[:, None, None]
+    starts = values[:, :1]
+    inner = values[:, 1:]
     residuals = starts + widths * (radau.MATRIX @ field.slope(times, inner)) - inner
     stages = radau.affine_stages(widths[..., None] * field.jacobian(times, inner), residuals)
     # Each cell must end where the next begins, and the last where the first does.
@@ -136,43 +143,52 @@ def solve(field: Field, guess: Lap, periods: float, *, may_vanish: bool = True) 
     P is the period map. So 0 periods give the lap from x itself, and infinitely many give an orbit.
     The result is None if Newton's method does not converge.
     """
-    lap, moves, previous = guess, field.moves, np.inf
+    lap = guess
+    moves = field.moves
+    previous_change = np.inf
     enough = _ROUGHLY if 0 < periods < np.inf else _EXACTLY
     try:
         for _ in range(_MOST_ITERATIONS):
             response, offset, gap = _linearised(field, lap)
             if not np.isfinite(gap).all():
                 return None
-            drift, shift = moves.T @ gap[:, :-1] @ moves, np.zeros(len(lap.start))
+            drift = moves.T @ gap[:, :-1] @ moves
+            shift = np.zeros(len(lap.start))
             if periods:
+                # Newton's step for the start, among the moves that keep the conserved totals.
                 pull = moves.T @ (gap[:, -1] - (lap.start - guess.start) / periods)
                 shift = moves @ np.linalg.solve(np.eye(len(drift)) / periods - drift, pull)
             update = response @ shift + offset
             lap = Lap(lap.edges, lap.values + update)
             change = float((np.abs(update) / _scales(field, lap.values, may_vanish)).max())
-            if change < enough or previous / 4 < change < _STALLED:
-                return Solved(lap.edges, lap.values, response, drift)
-            previous = change
+            stalled = previous_change / _SHRINKING < change < _STALLED
+            if change < enough or stalled:
+                return Solved(edges=lap.edges, values=lap.values, response=response, drift=drift)
+            previous_change = change
     except np.linalg.LinAlgError:
-        pass
+        return None
     return None
 
 
 def finer_edges(field: Field, lap: Lap, tolerance: float, *, may_vanish: bool = True) -> Array:
     """The lap's mesh, cut where its polynomials fail the equation between their nodes."""
-    edges, values = lap.edges, lap.values
-    times, widths = mesh.points(edges, _BETWEEN), np.diff(edges)[:, None, None]
+    edges = lap.edges
+    values = lap.values
+    times = mesh.points(edges, _BETWEEN)
+    widths = np.diff(edges)[:, None, None]
     between = lagrange(NODES, _BETWEEN) @ values
     derivative = lagrange(radau.NODES, _BETWEEN) @ np.linalg.solve(radau.MATRIX, values[:, 1:] - values[:, :1])
     defect = np.abs(derivative - widths * field.slope(times, between))
     # A component that decays within the cell forgets its defect as fast. One that grows does not.
-    decay = (-widths * np.einsum("ksii->ksi", field.jacobian(times, between))).clip(0)
+    own_rates = np.diagonal(field.jacobian(times, between), axis1=-2, axis2=-1)
+    decay = (-widths * own_rates).clip(0)
     error = defect / (_DEFECT_PER_ERROR + decay) / _scales(field, values, may_vanish)
     excess = np.nan_to_num(error, nan=1.0).max(axis=(1, 2)) / tolerance
     excess[np.diff(edges) < THIN * field.period] = 0.0
+    # The error goes as the width to the power of the number of nodes.
     pieces = np.ceil(_SPARE_PIECES * excess ** (1 / len(NODES))).clip(2, _MOST_PIECES)
     finer = mesh.split(edges, np.where(excess > 1, pieces, 1))
-    if len(finer) * len(lap.start) ** 2 > _MOST_ENTRIES or len(finer) > mesh.MOST_CELLS / 4:
+    if len(finer) * len(lap.start) ** 2 > _MOST_ENTRIES or len(finer) > _MOST_EDGES:
         raise NoOrbit("varies too fast to follow")
     return finer
 

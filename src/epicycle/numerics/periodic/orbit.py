@@ -27,6 +27,9 @@ from epicycle.numerics.periodic.runs import run_in
 CONFIRMED = 1e-6
 """The two integrators must agree to this, or to `_LEEWAY` times a looser tolerance."""
 _LEEWAY = 100.0
+"""A tolerance holds for one step, and the errors of a period's steps add up. Empirical."""
+_SEARCHES = 2
+"""For an equilibrium. If a long run ends elsewhere than the first search did, the second starts from there."""
 _RUN_IN, _LONGER_RUN_IN = 40, 200
 """The most periods of plain running, in the first attempt and in the second."""
 _FINER, _FINEST = 100.0, 1e-13
@@ -77,13 +80,15 @@ def settled_orbit(field: Field, start: Array, tolerance: float) -> Orbit:
         if field.autonomous:
             return _equilibrium(field, start, tolerance)
         allowed = allowed_distance(tolerance)
+        is_linear = not field.nonlinear.any()
         try:
-            return _periodic(field, start, tolerance, allowed, _RUN_IN if field.nonlinear.any() else 0)
+            return _periodic(field, start, tolerance, allowed, most_periods=0 if is_linear else _RUN_IN)
         except NoOrbit as failure:
-            if not (field.nonlinear.any() or isinstance(failure, Unconfirmed)):
+            # Linear equations have no other basin to find, so only a lack of accuracy is worth a second attempt.
+            if is_linear and not isinstance(failure, Unconfirmed):
                 raise
         finer = replace(field, edges=mesh.split(field.edges, 2), stops=field.edges)
-        return _periodic(finer, start, max(tolerance / _FINER, _FINEST), allowed, _LONGER_RUN_IN)
+        return _periodic(finer, start, max(tolerance / _FINER, _FINEST), allowed, most_periods=_LONGER_RUN_IN)
 
 
 def allowed_distance(tolerance: float) -> float:
@@ -92,8 +97,9 @@ def allowed_distance(tolerance: float) -> float:
 
 
 def _equilibrium(field: Field, start: Array, tolerance: float) -> Orbit:
-    edges, origin = field.edges[[0, -1]], start
-    for _ in range(2):
+    edges = field.edges[[0, -1]]
+    origin = start
+    for _ in range(_SEARCHES):
         rest = settling.settled(field, Lap.constant(edges, origin))
         empty = _died_out(field, rest)
         origin, arrived = confirmation.end_of_run(field, origin, rest, empty)
@@ -103,14 +109,16 @@ def _equilibrium(field: Field, start: Array, tolerance: float) -> Orbit:
         raise Unconfirmed(UNSETTLED, int(np.abs(origin - rest.start).argmax()))
     if empty.all():
         return _nothing(field)
-    living = field.only(~empty)
-    with _blaming(~empty):
-        best = laps.solve(living, _survivors(field, rest, start, ~empty), np.inf, may_vanish=False)
+    alive = ~empty
+    living = field.only(alive)
+    with _blaming(alive):
+        best = laps.solve(living, _survivors(field, rest, start, alive), np.inf, may_vanish=False)
         if best is None:
             raise NoOrbit("has an equilibrium that could not be computed accurately")
-        second = confirmation.second_equilibrium(living, living.lawful(origin[~empty], best.start), best, tolerance)
+        second = confirmation.second_equilibrium(living, living.lawful(origin[alive], best.start), best, tolerance)
+        # An equilibrium has no mesh to err by, so rounding stands in for the coarser solution.
         rounded = Lap(edges, best.values * (1 + _ROUNDING))
-        return _confirmed(living, ~empty, best, rounded, second, allowed_distance(tolerance))
+        return _confirmed(living, alive, best, rounded, second, allowed_distance(tolerance))
 
 
 def _periodic(field: Field, start: Array, tolerance: float, allowed: float, most_periods: int) -> Orbit:
@@ -131,7 +139,8 @@ def _orbit_from(field: Field, first: Lap, start: Array, tolerance: float, allowe
     alive = ~_died_out(field, sketch)
     if not alive.any():
         return _nothing(field)
-    living, guess = field.only(alive), _survivors(field, sketch, start, alive)
+    living = field.only(alive)
+    guess = _survivors(field, sketch, start, alive)
     with _blaming(alive):
         coarse, best = laps.polished(living, guess, tolerance, np.inf, may_vanish=False)
         second = confirmation.second_orbit(living, best, tolerance)
@@ -155,16 +164,26 @@ def _confirmed(field: Field, alive: Array, best: Solved, coarse: Lap, second: La
         reason = f"has an orbit that a second integrator does not confirm: they differ by {distances.max():.1e} of it"
         raise Unconfirmed(reason, int(distances.argmax()))
     # Both differences point the way of the error of `best`. Their sizes are added, so that they cannot cancel.
-    by_mesh, by_method = coarse.path(best.times) - best.values, best.values - second.values
+    by_mesh = coarse.path(best.times) - best.values
+    by_method = best.values - second.values
     errors = np.copysign(np.abs(by_mesh) + np.abs(by_method), by_mesh + by_method)
-    return Orbit(alive, coarse.edges, float(distances.max()), field, best, Lap(best.edges, best.values + errors))
+    return Orbit(
+        alive=alive,
+        edges=coarse.edges,
+        distance=float(distances.max()),
+        _field=field,
+        _best=best,
+        _rough=Lap(best.edges, best.values + errors),
+    )
 
 
 def _nothing(field: Field) -> Orbit:
     """The orbit when all has died out. It is exact, as nothing feeds it."""
     alive = np.zeros(len(field.units), dtype=bool)
     lap = Lap.constant(field.edges[[0, -1]], np.zeros(0))
-    return Orbit(alive, field.edges, 0.0, replace(field, autonomous=True), lap, lap)
+    return Orbit(
+        alive=alive, edges=field.edges, distance=0.0, _field=replace(field, autonomous=True), _best=lap, _rough=lap
+    )
 
 
 @contextlib.contextmanager
@@ -191,8 +210,11 @@ def _died_out(field: Field, lap: Solved) -> Array:
 def _deep_troughs(field: Field, lap: Lap) -> Array:
     """The populations with no immigrants that fall very low between seasons, and yet hold their own over the year."""
     lowest = lap.values.min(axis=(0, 1))
-    deep = (lowest > 0) & (lowest < _DEEP * peaks(lap.values)) & (lap.end > lap.start / 2)
-    return field.unfed(deep & ~field.laws.any(axis=0), lap.times, lap.values)
+    deep = (lowest > 0) & (lowest < _DEEP * peaks(lap.values))
+    lasting = lap.end > lap.start / 2
+    # A conserved total is linear in x, and would not be in log x.
+    in_a_total = field.laws.any(axis=0)
+    return field.unfed(deep & lasting & ~in_a_total, lap.times, lap.values)
 
 
 def _with_yearly_laws(field: Field, lap: Lap, start: Array) -> tuple[Field, Lap]:
@@ -200,6 +222,7 @@ def _with_yearly_laws(field: Field, lap: Lap, start: Array) -> tuple[Field, Lap]
 
     Births that balance deaths only over the year leave a family of orbits, one for each size.
     """
+    # Such a total shows as a multiplier of 1. A sketch is enough to rule that out, as it mostly does.
     sketch = laps.solve(field, lap, periods=0)
     if sketch is None or np.abs(np.linalg.eigvals(sketch.drift)).min() > settling.SKETCH:
         return field, lap

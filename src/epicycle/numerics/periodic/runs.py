@@ -35,22 +35,30 @@ def _smooth_run(slope: Slope, state: Array, ends: Array, times: Array, inset: fl
     from epicycle.numerics.stepping.ivp import integrate
 
     left, right = ends.tolist()
-    earliest, latest = left + inset, right - inset
+    earliest = left + inset
+    latest = right - inset
     # A rate that rises from 0 is known only as well as the time is, so what it fills has no relative accuracy at first.
     early = _EARLY * (right - left)
     rise = np.asarray(slope(left + early, state)) * early
     atol = np.where(rise * _EARLY > np.abs(state), np.maximum(atol, EPS * right / early * rise), atol)
 
     def inside(t: float, x: Array) -> Any:
-        return slope(earliest if t < earliest else latest if t > latest else t, x)
+        # Comparisons, as this runs at every step and `min` and `max` are slower.
+        if t < earliest:
+            t = earliest
+        elif t > latest:
+            t = latest
+        return slope(t, x)
 
     return integrate(inside, state, ends, np.append(times, right), rtol=rtol, atol=atol)
 
 
 def through(slope: Slope, start: Array, stops: Array, times: Array, rtol: float, atol: Array) -> Array:
     """The solution of x' = slope(t, x) at the sorted `times`. No step crosses one of the `stops`."""
-    state, parts = start, []
-    for index, within in enumerate(np.split(times, np.searchsorted(times, stops[1:-1], side="right"))):
+    state = start
+    parts = []
+    times_by_stretch = np.split(times, np.searchsorted(times, stops[1:-1], side="right"))
+    for index, within in enumerate(times_by_stretch):
         ends = stops[index : index + 2]
         inset = min(_JUMP_MARGIN * stops[-1], (ends[1] - ends[0]) / 4)
         path = _smooth_run(slope, state, ends, within, float(inset), rtol, atol)
@@ -64,8 +72,10 @@ def run(field: Field, start: Array, edges: Array, times: Array, rtol: float, ato
     from epicycle.numerics.stepping.ivp import SolverFailure
 
     if atol is None:
+        # A start too near underflow to have a relative error is empty.
         start = np.where(np.abs(start) * RUN_RTOL > _UNDERFLOW, start, 0.0)
-        atol = np.where(field.logarithmic, rtol, np.where(start != 0, _UNDERFLOW, _FIRST_ARRIVALS))
+        plain_atol = np.where(start != 0, _UNDERFLOW, _FIRST_ARRIVALS)
+        atol = np.where(field.logarithmic, rtol, plain_atol)
     units = field.units
     try:
         return through(field.point_slope, start * units, edges, times, rtol, atol * units) / units
@@ -79,17 +89,20 @@ def run(field: Field, start: Array, edges: Array, times: Array, rtol: float, ato
 def run_lap(field: Field, start: Array, edges: Array, rtol: float = RUN_RTOL, atol: Array | None = None) -> Lap:
     """One period from `start`, read off at the nodes of `edges`."""
     times = edges[:-1, None] + np.diff(edges)[:, None] * NODES
+    # Rounding can put the end of one cell just after the start of the next, and the times must be sorted.
     path = run(field, start, field.stops, np.maximum.accumulate(times.ravel()), rtol, atol)
     return Lap(edges, path.reshape(*times.shape, -1))
 
 
 def run_in(field: Field, start: Array, most_periods: int) -> Array:
     """Where a run from `start` stands once it changes little from one period to the next, or after `most_periods`."""
-    state, largest = start, np.abs(start)
+    state = start
+    largest = np.abs(start)
     for _ in range(most_periods):
         lap = run_lap(field, state, field.edges)
         sizes = peaks(lap.values)
-        state, largest = lap.end, np.maximum(largest, sizes)
+        state = lap.end
+        largest = np.maximum(largest, sizes)
         steady = np.abs(lap.end - lap.start) <= _SLOW * np.abs(lap.start)
         faded = (sizes < FADED * largest) & (lap.end <= lap.start)
         if (steady | faded).all():
