@@ -1,7 +1,7 @@
 """The state of the uninfected compartments when nobody is infected.
 
 `Demography` holds the model's equations without infection. It finds which compartments can move at all
-and which totals they conserve, and hands the rest to `numerics.orbit`, which finds and confirms the orbit.
+and which totals they conserve, and hands the rest to `numerics.periodic.orbit`, which finds and confirms the orbit.
 """
 
 from __future__ import annotations
@@ -112,7 +112,8 @@ class Demography:
     def point_slope(self, inputs: Inputs, start: Array, moving: Array) -> Callable[[float, Array], Any]:
         """The slopes of the compartments `moving`, given one time and their sizes. The others stay at `start`."""
         slopes = tuple(self.slopes.outputs[row] for row in np.searchsorted(self.free, moving))
-        function, state = _scalar(slopes, series_shapes(inputs.series)).bound(inputs), start.copy()
+        function = _scalar(slopes, series_shapes(inputs.series)).bound(inputs)
+        state = start.copy()
 
         def slope(t: float, sizes: Array) -> Any:
             state[moving] = sizes
@@ -125,20 +126,23 @@ class Demography:
     ) -> DiseaseFree:
         """The disease-free state. With `explain`, it also tells how a start at rest could move."""
         inputs = model.inputs
-        start = healthy_start(self.structure, inputs, model.initial_state()) if start is None else start
+        if start is None:
+            start = healthy_start(self.structure, inputs, model.initial_state())
         if not len(self.free):
-            return DiseaseFree(lambda t: start)
+            return DiseaseFree(at=lambda t: start)
         net, gross = self._net_and_gross(inputs, self.timing.over_period(inputs).probes, start)
         # A rate that is not finite is left to the checks of the rates, which can name its flow.
         at_rest = bool((np.abs(net) <= _BALANCED * gross).all()) or not np.isfinite(net).all()
         if at_rest and not explain:
-            return DiseaseFree(lambda t: start)
+            return DiseaseFree(at=lambda t: start)
         units = self._units(start, float(gross.mean(axis=0).max()) * model.period)
         filled, laws = self._filled_and_laws(inputs, start, units)
-        field, moving = self._field(inputs, start, units, filled, laws), self.free[filled]
-        moves = np.linalg.qr(free_moves(field.laws) * field.units[:, None])[0]
+        field = self._field(inputs, start, units, filled, laws)
+        moving = self.free[filled]
+        # Back in the model's own units, and orthonormal again.
+        moves = np.linalg.qr(free_moves(field.laws) * field.units[:, None]).Q
         if at_rest or not moves.size:
-            return DiseaseFree(lambda t: start, moving=moving, moves=moves)
+            return DiseaseFree(at=lambda t: start, moving=moving, moves=moves)
         return self._settled(field, start, moving, moves, tolerance)
 
     def _settled(self, field: Field, start: Array, moving: Array, moves: Array, tolerance: float) -> DiseaseFree:
@@ -152,8 +156,10 @@ class Demography:
             name = self.structure.compartments[moving[failure.component]]
             raise no_orbit(f"without infection, '{name}' {failure}") from None
 
+        is_constant = field.autonomous or not orbit.alive.any()
+
         def in_full(path: Sampler) -> Sampler:
-            if field.autonomous or not orbit.alive.any():
+            if is_constant:
                 rest = _placed(start, moving, path(np.zeros(())) * field.units)
                 return lambda t: rest
             return lambda t: _placed(start, moving, path(t) * field.units)
@@ -163,7 +169,7 @@ class Demography:
         return DiseaseFree(
             at=at,
             rough=in_full(orbit.rough) if orbit.alive.any() else None,
-            edges=orbit.edges if orbit.alive.any() and not field.autonomous else None,
+            edges=None if is_constant else orbit.edges,
             moving=moving,
             moves=moves,
             dies_out=dying(self.structure, moving, start, peaks),
@@ -179,7 +185,8 @@ class Demography:
     def _units(self, start: Array, turnover: float) -> Array:
         """A typical size for each free compartment: its start, or else the largest start, or a period's `turnover`."""
         sizes = start[self.free]
-        return np.where(sizes > 0, sizes, sizes.max() or turnover or 1.0)
+        for_the_empty = sizes.max() or turnover or 1.0
+        return np.where(sizes > 0, sizes, for_the_empty)
 
     def _filled_and_laws(self, inputs: Inputs, start: Array, units: Array) -> tuple[Array, Array]:
         """Which free compartments ever leave zero, and the totals that those conserve, as random states show."""
@@ -187,6 +194,7 @@ class Demography:
         times = np.resize(probes, max(len(probes), _SAMPLES_EACH * len(self.free)))
         sizes = units * np.random.default_rng(0).uniform(0.5, 1.5, (len(times), len(self.free)))
         filled = start[self.free] > 0
+        # Those that are filled may fill others, so this goes on until no more join.
         while True:
             flows = self._net_and_gross(inputs, times, _placed(start, self.free, sizes * filled))
             net, gross = (np.nan_to_num(each, posinf=0, neginf=0) for each in flows)
@@ -198,7 +206,8 @@ class Demography:
 
     def _field(self, inputs: Inputs, start: Array, units: Array, filled: Array, laws: Array) -> Field:
         """The equations of the `filled` compartments, each counted in its own unit."""
-        moving, units = self.free[filled], units[filled]
+        moving = self.free[filled]
+        units = units[filled]
         features = self.timing.over_period(inputs)
 
         def slope(t: Array, x: Array) -> Array:

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections import defaultdict, deque
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,9 @@ _PHASES = (np.arange(24) + 0.37) / 24
 
 _TRACE = 1e-9
 """The share of the population put in every compartment, so that an empty one has a force of infection too."""
+
+_SAME_FORCE = 1e-6
+"""Forces of infection within this relative distance are equal. The trace alone parts them by far less."""
 
 
 @dataclass(frozen=True)
@@ -40,36 +44,57 @@ class Home:
     unsure: bool
 
 
+class _Inflow(NamedTuple):
+    source: int
+    flow: Flow
+    unsure: bool
+
+
 @lru_cache(maxsize=32)
-def _inflows(structure: Structure) -> dict[int, list[tuple[int, Flow, bool]]]:
-    """For each infected compartment: where members come from, by which flow, and whether that is unsure."""
-    inflows: dict[int, list[tuple[int, Flow, bool]]] = {index: [] for index in structure.infected}
+def _inflows(structure: Structure) -> dict[int, list[_Inflow]]:
+    """For each infected compartment, the ways by which members come."""
+    inflows: dict[int, list[_Inflow]] = {index: [] for index in structure.infected}
     for flow in structure.flows:
-        if flow.target in inflows and flow.source is not None:
-            inflows[flow.target].append((flow.source, flow, flow.unsure))
-        elif flow.target in inflows and not flow.new:
+        if flow.target not in inflows:
+            continue
+        if flow.source is not None:
+            inflows[flow.target].append(_Inflow(flow.source, flow, unsure=flow.unsure))
+        elif not flow.new:
             # [new_infections] says that these cases are not new, though no equation was seen to lose them.
-            inflows[flow.target] += [(i, flow, True) for i in ex.leaves([flow.rate], "state") if i in inflows]
+            causes = [index for index in ex.leaves([flow.rate], "state") if index in inflows]
+            inflows[flow.target] += [_Inflow(cause, flow, unsure=True) for cause in causes]
     return inflows
 
 
 @lru_cache(maxsize=4096)
 def homes_of(structure: Structure, infected: int) -> list[Home]:
-    """The homes of an infected compartment, the nearest first and then by name."""
+    """The homes of an infected compartment, the nearest first and then by name.
+
+    The search goes back along the flows, breadth first, and ends at each uninfected compartment.
+    """
     inflows = _inflows(structure)
-    reached, waiting = {infected: (0, False)}, deque([infected])
+    steps = {infected: 0}
+    unsure = {infected: False}
     infections: dict[int, list[Flow]] = defaultdict(list)
+    waiting = deque([infected])
     while waiting:
         target = waiting.popleft()
-        steps, unsure = reached[target]
-        for source, flow, doubt in sorted(inflows[target], key=lambda each: each[2]):
-            if source not in reached and source in inflows:
-                waiting.append(source)
-            reached.setdefault(source, (steps + 1, unsure or doubt))
-            if source not in inflows:
-                infections[source].append(flow)
+        # The first way to a compartment is the one that counts, so the sure ones go first.
+        for inflow in sorted(inflows[target], key=lambda each: each.unsure):
+            source = inflow.source
+            is_infected = source in inflows
+            if source not in steps:
+                steps[source] = steps[target] + 1
+                unsure[source] = unsure[target] or inflow.unsure
+                if is_infected:
+                    waiting.append(source)
+            if not is_infected:
+                infections[source].append(inflow.flow)
     refilled = {flow.target for flow in structure.flows if flow.source in inflows}
-    homes = [Home(i, tuple(flows), reached[i][0], i in refilled, reached[i][1]) for i, flows in infections.items()]
+    homes = [
+        Home(index=index, flows=tuple(flows), steps=steps[index], refilled=index in refilled, unsure=unsure[index])
+        for index, flows in infections.items()
+    ]
     return sorted(homes, key=lambda home: (home.steps, structure.compartments[home.index]))
 
 
@@ -77,7 +102,8 @@ def _forces(homes: list[Home], inputs: Inputs, initial: Array) -> Array:
     """The mean force of infection on each home, on a last axis, up to a common factor."""
     state = initial + _TRACE * initial.max(axis=-1, keepdims=True)
     program = Program([ex.total(flow.rate for flow in home.flows) / ex.state(home.index) for home in homes])
-    times = _PHASES.reshape(-1, *[1] * (initial.ndim - 1)) * inputs.period
+    # The times get an axis of their own, before those of a batch of initial states.
+    times = np.expand_dims(_PHASES, tuple(range(1, initial.ndim))) * inputs.period
     return np.nan_to_num(program(inputs, times, state), posinf=0.0).clip(0).mean(axis=0)
 
 
@@ -85,14 +111,18 @@ def _shares(homes: list[Home], inputs: Inputs, initial: Array) -> Array:
     """How the first cases of one compartment are shared among its homes, on a last axis."""
     if len(homes) == 1:
         return np.ones(1)
-    forces, sizes = _forces(homes, inputs, initial), initial[..., [home.index for home in homes]]
+    forces = _forces(homes, inputs, initial)
+    sizes = initial[..., [home.index for home in homes]]
     refilled = np.array([home.refilled for home in homes])
     # A refilled home that is harder to infect than the others holds the recovered. The first cases came before them.
     easiest = np.where(~refilled & (sizes > 0), forces, 0.0).max(axis=-1, keepdims=True)
-    weights = np.where(refilled & (forces <= easiest * (1 + 1e-6)), 0.0, forces * sizes)
+    recovered = refilled & (forces <= easiest * (1 + _SAME_FORCE))
+    weights = np.where(recovered, 0.0, forces * sizes)
     # If no occupied home can be infected, the cases are all that is left of the one that is easiest to infect.
-    emptied = np.arange(len(homes)) == (forces if forces.any() else sizes).argmax(axis=-1)[..., None]
+    ranking = forces if forces.any() else sizes
+    emptied = np.arange(len(homes)) == ranking.argmax(axis=-1, keepdims=True)
     weights = np.where(weights.any(axis=-1, keepdims=True), weights, emptied)
+    # Of the homes that are left, only the nearest share the cases.
     steps = np.where(weights > 0, [home.steps for home in homes], np.inf)
     weights = np.where(steps == steps.min(axis=-1, keepdims=True), weights, 0.0)
     return weights / weights.sum(axis=-1, keepdims=True)
@@ -107,7 +137,8 @@ def healthy_start(structure: Structure, inputs: Inputs, initial: Array, *, every
     state = initial.copy()
     for index in structure.infected:
         if initial[..., index].any() and (homes := homes_of(structure, index)):
-            places, cases = [home.index for home in homes], initial[..., [index]]
+            places = [home.index for home in homes]
+            cases = initial[..., [index]]
             if not every and all(home.unsure for home in homes):
                 cases = np.where(cases <= initial[..., places].sum(axis=-1, keepdims=True), cases, 0.0)
             state[..., places] += cases * _shares(homes, inputs, initial)

@@ -36,14 +36,24 @@ class Imports:
 
 def _totals(rates: list[Expr], infected: Collection[int], susceptible: Collection[int]) -> set[Expr]:
     """Sums of compartments such as S + I + R, in which the infected count only as heads."""
-    members: dict[Expr, tuple[bool, bool]] = {}
+    sums: set[Expr] = set()
+    with_cases: set[Expr] = set()
+    with_hosts: set[Expr] = set()
     for each in ex.walk(rates, ex.ON_STATE):
         if each.op == "state":
-            members[each] = each.value in infected, each.value in susceptible
-        elif each.op == "add" and all(arg in members for arg in each.args):
-            first, second = (members[arg] for arg in each.args)
-            members[each] = first[0] or second[0], first[1] or second[1]
-    return {each for each, (has_cases, has_hosts) in members.items() if has_cases and has_hosts}
+            has_cases = each.value in infected
+            has_hosts = each.value in susceptible
+        elif each.op == "add" and sums.issuperset(each.args):
+            has_cases = not with_cases.isdisjoint(each.args)
+            has_hosts = not with_hosts.isdisjoint(each.args)
+        else:
+            continue
+        sums.add(each)
+        if has_cases:
+            with_cases.add(each)
+        if has_hosts:
+            with_hosts.add(each)
+    return with_cases & with_hosts
 
 
 def _contagious_part(rate: Expr, cases: list[Expr], totals: Collection[Expr]) -> Expr:
@@ -53,11 +63,14 @@ def _contagious_part(rate: Expr, cases: list[Expr], totals: Collection[Expr]) ->
     for each in ex.walk([rate], ex.ON_STATE, stop={*stops, *totals}):
         args = [cleaned.get(arg, arg) for arg in each.args]
         if each.op == "div":
+            # A denominator, such as the 1 + a I of saturation, holds no import.
             args[1] = each.args[1]
         cleaned[each] = ex.rebuild(each, args)
         if each.op in ("add", "sub"):
             stopping = vanishing([cleaned[each]], cases)
-            kept = [arg for arg in args[: 1 if each.op == "sub" else 2] if arg in stopping]
+            # What is subtracted cannot stand alone as a rate.
+            terms = args if each.op == "add" else args[:1]
+            kept = [term for term in terms if term in stopping]
             if kept and cleaned[each] not in stopping:
                 cleaned[each] = kept[0]
     part = cleaned.get(rate, rate)
@@ -79,27 +92,43 @@ def _suspects(structure: Structure, stops: Collection[Expr], susceptible: Collec
     return filled - (set(susceptible) - entered_on_infection)
 
 
+def _carriers(
+    flows: list[Flow], suspects: Collection[int], totals: Collection[Expr], nobody: dict[Expr, Expr]
+) -> tuple[list[tuple[Flow, int]], list[Expr]]:
+    """Each pair of an import and a suspect that it depends on, and the import's slope in that suspect."""
+    # A suspect that is only counted in a total, as R is in N, does not transmit.
+    without_totals = ex.substitute([flow.rate for flow in flows], dict.fromkeys(totals, ex.ONE))
+    found = gradients(ex.substitute(without_totals, nobody), [ex.state(index) for index in suspects])
+    carriers = [(flow, leaf.value) for flow, gradient in zip(flows, found, strict=True) for leaf in gradient]
+    slopes = [slope for gradient in found for slope in gradient.values()]
+    return carriers, slopes
+
+
 def imports_of(structure: Structure) -> Imports:
+    """The model split into its imports and the rest. Only equations can have any."""
     infected = set(structure.infected)
     cases = [ex.state(index) for index in structure.infected]
     inward = [flow for flow in structure.flows if flow.target in infected and flow.source not in infected]
     stops = vanishing(structure.rates, cases) if structure.kind == "ode" else set(structure.rates)
-    flows = [flow for flow in inward if flow.rate not in stops]
-    if not flows:
-        return Imports(structure, [], [], [], [])
-    totals = _totals([flow.rate for flow in flows], infected, {f.source for f in inward if f.source is not None})
-    parts = {flow: flow.rate for flow in inward} | {flow: _contagious_part(flow.rate, cases, totals) for flow in flows}
-    without = replace(structure, flows=tuple(replace(f, rate=parts.get(f, f.rate)) for f in structure.flows))
-    nobody = dict.fromkeys(cases, ex.ZERO)
+    importing = [flow for flow in inward if flow.rate not in stops]
+    if not importing:
+        return Imports(without=structure, flows=[], rates=[], carriers=[], slopes=[])
 
-    susceptible = {flow.source for flow in inward if flow.source is not None and parts[flow] is not ex.ZERO}
+    importing_rates = [flow.rate for flow in importing]
+    sources = {flow.source for flow in inward if flow.source is not None}
+    totals = _totals(importing_rates, infected, sources)
+    kept_rates = {flow: flow.rate for flow in structure.flows}
+    for flow in importing:
+        kept_rates[flow] = _contagious_part(flow.rate, cases, totals)
+    without = replace(structure, flows=tuple(replace(flow, rate=kept_rates[flow]) for flow in structure.flows))
+
+    susceptible = {flow.source for flow in inward if flow.source is not None and kept_rates[flow] is not ex.ZERO}
     suspects = _suspects(structure, stops, susceptible)
     # The recovered who can be infected again relapse, unless the import reaches the others too.
     recovered = susceptible & {flow.target for flow in structure.flows if flow.source in infected}
-    if susceptible - recovered and all(flow.source in recovered for flow in flows):
+    if susceptible - recovered and all(flow.source in recovered for flow in importing):
         suspects |= recovered
-    per_head = ex.substitute(ex.substitute([f.rate for f in flows], dict.fromkeys(totals, ex.ONE)), nobody)
-    found = gradients(per_head, [ex.state(index) for index in suspects])
-    carriers = [(flow, leaf.value) for flow, gradient in zip(flows, found, strict=True) for leaf in gradient]
-    slopes = [slope for gradient in found for slope in gradient.values()]
-    return Imports(without, flows, ex.substitute([flow.rate for flow in flows], nobody), carriers, slopes)
+    nobody = dict.fromkeys(cases, ex.ZERO)
+    carriers, slopes = _carriers(importing, suspects, totals, nobody)
+    rates = ex.substitute(importing_rates, nobody)
+    return Imports(without=without, flows=importing, rates=rates, carriers=carriers, slopes=slopes)

@@ -19,7 +19,8 @@ def host_populations(structure: Structure) -> list[list[int]]:
 
     A stock that nobody is infected from, such as a dose of insecticide, is no population.
     """
-    infected, sources = set(structure.infected), {flow.source for flow in structure.flows}
+    infected = set(structure.infected)
+    sources = {flow.source for flow in structure.flows}
     neighbours: dict[int, list[int]] = {index: [] for index in range(len(structure.compartments))}
     exposed = []
     for flow in structure.flows:
@@ -44,6 +45,7 @@ def dying(structure: Structure, moving: Array, start: Array, peaks: Array) -> st
     `start` and `peaks` give every compartment's first size and its largest on the orbit.
     """
     gone: list[int] = []
+    # A compartment that starts empty is measured against the largest.
     sizes = np.where(start[moving] > 0, start[moving], start[moving].max())
     if (peaks[moving] < _ALL_BUT_GONE * sizes).all():
         gone = moving.tolist()
