@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Iterable, Sequence
 from numbers import Real
 from typing import Any
@@ -17,11 +18,29 @@ OFF_CENTRE = np.array([0.37])
 """Where in each cell that is tested: at no simple fraction, where a jump or the zero of a wave is likely."""
 
 
+def _accepts(function: Callable[..., Any], arguments: tuple[float, ...]) -> bool:
+    """Whether `function` takes these arguments, so that a TypeError came from inside it."""
+    try:
+        inspect.signature(function).bind(*arguments)
+    except TypeError:
+        return False
+    except ValueError:
+        # Some built-in functions do not tell their signature.
+        return True
+    return True
+
+
 def matrix_function(function: Any, label: str) -> Callable[..., Array]:
     """A user's callable or constant as a function that gives a square matrix."""
 
     def matrix(*arguments: float) -> Array:
-        value = function(*arguments) if callable(function) else function
+        try:
+            value = function(*arguments) if callable(function) else function
+        except TypeError:
+            if _accepts(function, arguments):
+                raise
+            wanted = "t" if len(arguments) == 1 else "t and x"
+            raise wrong_type(label, f"a matrix, or a function of {wanted}", function) from None
         try:
             result = np.atleast_2d(np.asarray(value, dtype=float))
         except (TypeError, ValueError):
