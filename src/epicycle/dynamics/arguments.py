@@ -39,11 +39,6 @@ def require_times(*, optional: bool = False, **arguments: object) -> None:
     _require((Real, str, dt.date, np.datetime64), "a number or a date", arguments, optional)
 
 
-def require_progress(progress: object) -> None:
-    if not callable(progress):
-        raise wrong_type("progress", "a function of the steps done and their total", progress)
-
-
 def as_list(given: Any, name: str, wanted: str) -> list[Any]:
     if isinstance(given, str | bytes | Mapping) or not np.iterable(given):
         raise wrong_type(name, wanted, given)

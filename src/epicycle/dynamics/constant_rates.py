@@ -8,10 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.optimize import brentq
 
-from epicycle.dynamics.arguments import (
-    require_numbers,
-    require_times,
-)
+from epicycle.dynamics.arguments import require_numbers, require_times
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.linear.linearise import linearise
 from epicycle.model.calendar import Time

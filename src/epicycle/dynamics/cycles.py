@@ -12,11 +12,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from epicycle.arrays import Array
-from epicycle.dynamics.arguments import (
-    as_numbers,
-    require_progress,
-    require_text,
-)
+from epicycle.dynamics.arguments import as_numbers, require_text
 from epicycle.dynamics.attractor import MOST_MULTIPLE, Attractor, PeriodMap
 from epicycle.dynamics.course import Course, Curve, HasCourse
 from epicycle.dynamics.integrators import Path
@@ -28,7 +24,7 @@ from epicycle.model.model import Model
 from epicycle.model.periodicity import require_periodic
 from epicycle.numerics import mesh
 from epicycle.numerics.stepping.follow import Point
-from epicycle.numerics.threads import Progress, silent
+from epicycle.numerics.threads import Progress, check_progress, silent
 from epicycle.result import Result, Topic, keeps_warnings
 
 MOST_VALUES = 1000
@@ -285,7 +281,7 @@ def bifurcation(
     model = inner(model)
     require_text(varied=varied)
     require_text(observe=observe, optional=True)
-    require_progress(progress)
+    check_progress(progress)
     grid = np.unique(as_numbers(values, "values"))
     flows = model.structure.flows
     names = [flow.name for flow in flows]

@@ -11,24 +11,13 @@ from typing import Any
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.dynamics.arguments import (
-    as_numbers,
-    require_progress,
-    require_text,
-    require_times,
-    setting,
-)
+from epicycle.dynamics.arguments import as_numbers, require_text, require_times, setting
 from epicycle.dynamics.constant_rates import constant_rate_final_size
 from epicycle.dynamics.course import Course, HasCourse
 from epicycle.dynamics.hosts import Hosts, hosts_of
 from epicycle.dynamics.simulation import simulate
 from epicycle.dynamics.system import System
-from epicycle.errors import (
-    EpicycleError,
-    InputError,
-    NoAnswerError,
-    warn,
-)
+from epicycle.errors import EpicycleError, InputError, NoAnswerError, warn
 from epicycle.linear.first_cases import healthy_start
 from epicycle.linear.linearise import linearise
 from epicycle.linear.system import Linear
@@ -38,7 +27,7 @@ from epicycle.model.model import Model
 from epicycle.model.supply import warn_of_mean_year
 from epicycle.numerics.graphs import related
 from epicycle.numerics.stepping.follow import Point
-from epicycle.numerics.threads import Progress, silent
+from epicycle.numerics.threads import Progress, check_progress, silent
 from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.methods import floquet
 from epicycle.threshold.methods.estimate import NoDecay
@@ -288,7 +277,7 @@ def final_size_scan(
     model = inner(model)
     require_text(varied=varied)
     require_times(start=start)
-    require_progress(progress)
+    check_progress(progress)
     grid = as_numbers(values, "values")
     results = []
     if not 0 < len(grid) <= MOST_VALUES:

@@ -8,17 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epicycle.dynamics.arguments import (
-    as_names,
-)
+from epicycle.dynamics.arguments import as_names
 from epicycle.dynamics.system import System
-from epicycle.errors import (
-    InputError,
-    NoAnswerError,
-    listing,
-    option_name,
-    unknown,
-)
+from epicycle.errors import InputError, NoAnswerError, listing, option_name, unknown
 from epicycle.expressions.parser import canonical
 from epicycle.model.structure import Flow
 from epicycle.numerics.graphs import reachable

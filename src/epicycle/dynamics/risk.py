@@ -22,9 +22,7 @@ import numpy as np
 from epicycle.arrays import Array, Sampler
 from epicycle.compiled.source import Scalar, series_shapes
 from epicycle.dynamics import individuals
-from epicycle.dynamics.arguments import (
-    require_times,
-)
+from epicycle.dynamics.arguments import require_times
 from epicycle.errors import InputError, NoAnswerError, as_mapping, by_interface, option_name, unknown, warn
 from epicycle.expressions import graph as ex
 from epicycle.expressions.parser import canonical

@@ -14,7 +14,6 @@ from epicycle.arrays import Array
 from epicycle.dynamics.arguments import (
     as_list,
     require_numbers,
-    require_progress,
     require_switches,
     require_text,
     require_times,
@@ -29,7 +28,7 @@ from epicycle.model.model import Model
 from epicycle.model.periodicity import fast_cycles
 from epicycle.model.supply import warn_of_mean_year
 from epicycle.numerics.stepping.follow import Point
-from epicycle.numerics.threads import Progress, silent
+from epicycle.numerics.threads import Progress, check_progress, silent
 from epicycle.result import Topic, keeps_warnings
 
 MOST_VALUES = 50_000_000
@@ -246,7 +245,7 @@ def simulate(
     require_switches(stochastic=stochastic)
     require_whole(runs=runs, seed=seed, threads=threads, optional=True)
     require_text(method=method, optional=True)
-    require_progress(progress)
+    check_progress(progress)
     runs = _number_of_runs(stochastic, runs, seed, method)
     if times is None:
         grid, calendar = _even_times(model, 0.0 if start is None else start, end, step, runs)

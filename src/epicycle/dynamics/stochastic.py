@@ -13,18 +13,9 @@ from epicycle.arrays import Array
 from epicycle.compiled.cache import generated
 from epicycle.compiled.source import bounds_source
 from epicycle.dynamics import individuals
-from epicycle.dynamics.arguments import (
-    setting,
-)
+from epicycle.dynamics.arguments import setting
 from epicycle.dynamics.system import System, starting_state
-from epicycle.errors import (
-    InputError,
-    NoAnswerError,
-    listing,
-    option_name,
-    unknown,
-    warn,
-)
+from epicycle.errors import InputError, NoAnswerError, listing, option_name, unknown, warn
 from epicycle.expressions import graph as ex
 from epicycle.expressions.intervals import Interval
 from epicycle.expressions.program import Program

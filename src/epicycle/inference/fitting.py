@@ -11,14 +11,7 @@ from typing import Any
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.dynamics.arguments import (
-    require_numbers,
-    require_progress,
-    require_switches,
-    require_text,
-    require_times,
-    require_whole,
-)
+from epicycle.dynamics.arguments import require_numbers, require_switches, require_text, require_times, require_whole
 from epicycle.dynamics.attractor import PeriodMap
 from epicycle.dynamics.system import System, starting_state
 from epicycle.errors import (
@@ -42,7 +35,7 @@ from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
 from epicycle.model.periodicity import require_periodic
 from epicycle.model.supply import warn_of_mean_year
-from epicycle.numerics.threads import Progress, silent
+from epicycle.numerics.threads import Progress, check_progress, silent
 from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.numbers import number_of, r0
 from epicycle.threshold.problem import problem_of
@@ -219,7 +212,7 @@ def fit(
     require_switches(cycle=cycle, intervals=intervals)
     require_switches(cumulative=cumulative, optional=True)
     require_whole(starts=starts, seed=seed)
-    require_progress(progress)
+    check_progress(progress)
     from epicycle.data.tables.records import read_records
 
     model.require_ode("fit", "Write it as flows")

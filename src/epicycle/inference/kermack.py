@@ -12,10 +12,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from epicycle.arrays import Array
-from epicycle.dynamics.arguments import (
-    as_numbers,
-    require_numbers,
-)
+from epicycle.dynamics.arguments import as_numbers, require_numbers
 from epicycle.dynamics.simulation import simulate
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.model.loading import loads

@@ -9,11 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.dynamics.arguments import (
-    as_names,
-    as_numbers,
-    setting,
-)
+from epicycle.dynamics.arguments import as_names, as_numbers, setting
 from epicycle.errors import InputError, by_interface, unknown, wrong_type
 from epicycle.expressions.parser import canonical
 from epicycle.model.inner import InnerModel
