@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -39,12 +40,13 @@ class Course:
     per_step: bool
 
 
-class HasCourse(Result):
+class HasCourse(Result, ABC):
     """A result whose plot shows a run."""
 
     @property
+    @abstractmethod
     def _course(self) -> Course:
-        raise NotImplementedError
+        """The curves to draw."""
 
     def plot(self, ax: Axes | None = None, compartments: str | Sequence[str] | None = None) -> Axes:
         """Draw the run on `ax`, or on a new figure.
