@@ -16,8 +16,9 @@ if TYPE_CHECKING:
     from epicycle.batch.sweeps import sweep
     from epicycle.batch.uncertainty import uncertainty
     from epicycle.data.tables.mean_year import series
+    from epicycle.dynamics.bifurcation import bifurcation
     from epicycle.dynamics.constant_rates import constant_rate_final_size, early_growth, serosurvey
-    from epicycle.dynamics.cycles import bifurcation, cycle
+    from epicycle.dynamics.cycles import cycle
     from epicycle.dynamics.final_size import final_size, final_size_scan
     from epicycle.dynamics.risk import risk
     from epicycle.dynamics.simulation import simulate
@@ -55,7 +56,8 @@ _HOMES = {
     "threshold.formula": ("formula",),
     "threshold.sensitivity": ("sensitivity",),
     "dynamics.constant_rates": ("constant_rate_final_size", "early_growth", "serosurvey"),
-    "dynamics.cycles": ("bifurcation", "cycle"),
+    "dynamics.bifurcation": ("bifurcation",),
+    "dynamics.cycles": ("cycle",),
     "dynamics.final_size": ("final_size", "final_size_scan"),
     "dynamics.risk": ("risk",),
     "dynamics.simulation": ("simulate",),

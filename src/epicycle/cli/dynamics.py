@@ -97,7 +97,7 @@ def cycle(
             raise InputError("--observe goes with --vary")
         show(ec.cycle(subject), as_json, plot, output)
         return
-    from epicycle.dynamics.cycles import MOST_VALUES
+    from epicycle.dynamics.bifurcation import MOST_VALUES
 
     [(name, values)] = varied([vary], MOST_VALUES).items()
     with progress("Attractors") as tell:

@@ -8,8 +8,9 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.axes import Axes
 
+from epicycle.dynamics.bifurcation import Bifurcation
 from epicycle.dynamics.course import Choice, Course, Curve, HasCourse
-from epicycle.dynamics.cycles import Bifurcation, Cycle
+from epicycle.dynamics.cycles import Cycle
 from epicycle.dynamics.final_size import FinalSize, FinalSizeScan
 from epicycle.dynamics.risk import Risk
 from epicycle.dynamics.simulation import Ensemble

@@ -6,8 +6,9 @@ import math
 
 import numpy as np
 
+from epicycle.dynamics.bifurcation import Bifurcation
 from epicycle.dynamics.constant_rates import EarlyGrowth, Serosurvey
-from epicycle.dynamics.cycles import Bifurcation, Cycle
+from epicycle.dynamics.cycles import Cycle
 from epicycle.dynamics.final_size import FinalSize, FinalSizeScan
 from epicycle.dynamics.individuals import names_of, scales_of
 from epicycle.dynamics.risk import Risk
