@@ -1,4 +1,12 @@
-"""Where the period map of a model leads: a cycle of some periods, refined by shooting, or none."""
+"""Where the period map of a model leads: a cycle of some periods, refined by shooting, or none.
+
+The period map P takes the state at t = 0 to the state one period later, so a cycle of k periods is a
+fixed point of P^k. `settle` applies P until the states nearly repeat, `shoot` then solves P^k(x) = x by
+Newton's method, and `lyapunov` tells chaos from a long cycle where they never do.
+
+Throughout, `logs` is the logarithm of a state, with -inf for an empty compartment. A compartment is
+`live` if it is not empty and acts on the others. Only those are solved for.
+"""
 
 from __future__ import annotations
 
@@ -16,33 +24,84 @@ from epicycle.numerics.periodic.conservation import conserved, free_moves
 from epicycle.numerics.stepping.follow import Point
 
 MOST_MULTIPLE = 16
-_BATCHES = (6, 6, 12, 24, 50, 100, 200, 400, 800)
-"""The periods to run between looks for a cycle. They double, so that looking never costs much more than running."""
+"""The longest cycle that is looked for, in periods."""
+_NEUTRAL = 1e-7
+"""A multiplier this close to 1 cannot be told from 1 by differences. Empirical."""
+
+# Running the map.
 _BEFORE_COMPILING = 120
 """About as many periods on LSODA as take the time of compiling. Empirical."""
+_STOPS_IN_A_PERIOD = 10
+"""So many restarts of LSODA cost about as much as one smooth period. Empirical."""
 _MOST_FAILURES = 20
 """After giving up so often, the compiled integrator is no longer asked. Empirical."""
 _DEEPEST = 200
 """The infected are scaled up once they are all below exp(-200), well before a float would lose them."""
+
+# Conservation laws.
+_SAMPLES_PER_COMPARTMENT = 3
+"""With more random states than compartments, no combination of the rates vanishes in all of them by chance."""
+_SAMPLE_DEPTH = 9
+"""In those states no compartment is over exp(9) times below the largest, so that its flows show. Empirical."""
+_SAME_TOTAL = 1e-9
+"""Conserved totals that differ by less than this share differ only by the solver's error."""
+
+# Shooting.
 _NUDGE = 1e-5
 """The relative step of differences: about the root of the solver's tolerance."""
 _MOST_NEWTON_STEPS = 25
 """Newton's method needs far fewer when it converges at all."""
+_DIVERGING = 4
+"""A step that widens the gap by this factor has left the reach of Newton's method. Empirical."""
 _DRIFT = 300
 """The solver's error over a period, as a multiple of the tolerance of one step. Empirical."""
 _NOISE = 1e-7
 """A gap below this may be the solver's error, so it need not go on shrinking. Empirical."""
 _TRACE = 150
 """An invader is put in at exp(-150), where it cannot act on the residents."""
+_MOST_INVASION_ROUNDS, _INVASION_SETTLED = 30, 1e-6
+"""An invader is followed until its growth over a cycle changes by less than this. Empirical."""
+_LARGEST_LOG = 700
+"""Not far above this, exp overflows."""
+
+# Recognising a cycle in a run. Distances are between logarithms, and so relative. All are empirical.
+_BATCHES = (6, 6, 12, 24, 50, 100, 200, 400, 800)
+"""The periods to run between looks for a cycle. They double, so that looking never costs much more than running."""
+_LEAST_RETURNS, _MOST_RETURNS = 4, 8
+"""A cycle is judged by the last few times that the run has come round it."""
 _FADED = 20
-"""A compartment that falls steadily, and is exp(20) times below its peak, is taken to die out. Empirical."""
-_SEPARATION, _ALIGNING = 1e-6, 20
-"""For the Lyapunov exponent: the distance between two runs, and the periods in which they find their direction."""
+"""A compartment that falls steadily, and is exp(20) times below its peak, is taken to die out."""
+_WORTH_SHOOTING = 0.1
+"""From a run that comes back less closely than this, shooting seldom finds the cycle that it will reach."""
+_AT_REST = 1e-9
+"""A run that comes back this closely is on the cycle, even if that is unstable."""
+_ARRIVED, _APPROACHING = 1e-6, 0.05
+"""A run has reached a stable cycle within the first distance, and is caught by it if closing in within the second."""
+_SAME_STATE = 1e-5
+"""A cycle that comes back this closely after a part of its periods is a shorter one."""
+_GROWING_PERIODS, _LEAST_GROWTH = 200, 1e-5
+"""A compartment that has grown by this share in each of so many periods is taken to grow for ever."""
+
+# The Lyapunov exponent.
+_SEPARATION = 1e-6
+"""The distance between two runs: far above the solver's error, and small enough to grow linearly."""
+_ALIGNING = 20
+"""The periods in which the two runs find the direction of fastest growth, which are not counted. Empirical."""
+_BLOCKS = 10
+"""Neighbouring periods are correlated, so the standard error comes from the means of so many long blocks."""
+
+
+def _largest(values: Array) -> float:
+    """The greatest absolute value, or 0 if there are none."""
+    return np.abs(values).max(initial=0.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Attractor:
-    """A state on it at t = 0. `multiple` is None if it is no cycle of at most MOST_MULTIPLE periods."""
+    """A state on it at t = 0. `multiple` is None if it is no cycle of at most MOST_MULTIPLE periods.
+
+    The `multipliers` of a cycle come largest first, and `error` is the relative error of its state.
+    """
 
     state: Array
     multiple: int | None
@@ -51,64 +110,84 @@ class Attractor:
 
     @property
     def stable(self) -> bool | None:
-        return None if self.multiple is None else bool(np.abs(self.multipliers).max(initial=0.0) < 1 + 1e-7)
+        if self.multiple is None:
+            return None
+        return bool(_largest(self.multipliers) < 1 + _NEUTRAL)
 
 
 class PeriodMap:
     """Works on the logarithms of the state, so that troughs count as much as peaks.
 
-    It starts on SciPy's solver, and turns to compiled code once that will pay.
+    It starts on SciPy's solver, and turns to compiled code once that will pay, or at once if `compiled`.
     """
 
     def __init__(self, system: System, *, compiled: bool = False) -> None:
         self.system = system
         self.period = system.model.period
         self.schedule = system.schedule(np.array([0.0, self.period]))
-        self.calls = _BEFORE_COMPILING if compiled else 0
-        self.failures = 0
+        self._effort = _BEFORE_COMPILING if compiled else 0
+        self._failures = 0
         structure = system.model.structure
         # A compartment that no rate depends on only counts, and may grow for ever.
         self.acting = np.isin(np.arange(len(structure.compartments)), ex.leaves(structure.rates, "state"))
         self.acting |= system.code.infected
 
     def __call__(self, logs: Array, periods: int = 1) -> Array:
+        """The logarithms of the state so many `periods` later."""
+        # The rates are linear in these compartments when they are small, so they can share one scale.
         linear = self.system.code.linear
         for _ in range(periods):
-            shift = 0.0
+            log_scale = 0.0
             if np.isfinite(logs[linear]).any():
-                shift = min(logs[linear].max() + _DEEPEST, 0.0)
-            point = self._advance(Point(np.exp(logs - shift * linear), shift))
+                log_scale = min(logs[linear].max() + _DEEPEST, 0.0)
+            point = self._advance(Point(np.exp(logs - log_scale * linear), log_scale))
             logs = np.log(point.values) + point.log_scale * linear
         return logs
 
     def _advance(self, point: Point) -> Point:
-        # Each restart of SciPy's solver costs about a tenth of a smooth period.
-        self.calls += 1 + len(self.schedule.stops) // 10
-        if self.calls > _BEFORE_COMPILING and self.failures < _MOST_FAILURES and point.log_scale == 0:
-            if (end := self.system.compiled.advance(point, self.schedule)) is not None:
+        self._effort += 1 + len(self.schedule.stops) // _STOPS_IN_A_PERIOD
+        compiling_pays = self._effort > _BEFORE_COMPILING and self._failures < _MOST_FAILURES
+        # Only LSODA follows a scaled state.
+        if compiling_pays and point.log_scale == 0:
+            end = self.system.compiled.advance(point, self.schedule)
+            if end is not None:
                 return end
-            self.failures += 1
+            self._failures += 1
         return self.system.lsoda.advance(point, self.schedule)
 
-    def laws(self, logs: Array, live: Array) -> Array:
-        """The conservation laws among the `live` compartments, near a state."""
-        probes = mesh.probes(self.system.code.timing.over_period(self.system.inputs).edges)
-        times, changes = np.resize(probes, max(len(probes), 3 * len(logs))), self.system.model.structure.stoichiometry
-        sizes = np.exp(np.maximum(logs, logs[live].max(initial=0.0) - 9)) * np.isfinite(logs)
+    def _live(self, logs: Array) -> Array:
+        return self.acting & np.isfinite(logs)
+
+    def _conservation_laws(self, logs: Array, live: Array) -> Array:
+        """As rows, the combinations of the `live` compartments that do not change at random states near this one."""
+        system = self.system
+        probes = mesh.probes(system.code.timing.over_period(system.inputs).edges)
+        times = np.resize(probes, max(len(probes), _SAMPLES_PER_COMPARTMENT * len(logs)))
+        least = logs[live].max(initial=0.0) - _SAMPLE_DEPTH
+        sizes = np.where(np.isfinite(logs), np.exp(np.maximum(logs, least)), 0.0)
+        # The seed is fixed, so that the same model always gives the same answer.
         states = sizes * np.random.default_rng(0).uniform(0.5, 1.5, (len(times), len(logs)))
-        rates = np.nan_to_num(self.system.rates(times, states), posinf=0, neginf=0)
-        return conserved(rates @ changes[:, live], np.abs(rates) @ np.abs(changes[:, live]))
+        rates = np.nan_to_num(system.rates(times, states), posinf=0, neginf=0)
+        changes = system.model.structure.stoichiometry[:, live]
+        return conserved(rates @ changes, np.abs(rates) @ np.abs(changes))
 
     def carried_over(self, state: Array, initial: Array) -> Array:
         """A state found at other parameters, or `initial` if the infection is gone or a conserved total differs."""
         with np.errstate(divide="ignore"):
-            laws = self.laws(np.log(state), np.ones(len(state), dtype=bool))
+            laws = self._conservation_laws(np.log(state), np.ones(len(state), dtype=bool))
         totals = np.abs(laws) @ initial
-        differs = (np.abs(laws @ (state - initial)) > 1e-9 * totals)[totals > 0].any()
-        return initial if differs or not state[self.system.code.infected & (initial > 0)].all() else state
+        total_differs = (np.abs(laws @ (state - initial)) > _SAME_TOTAL * totals) & (totals > 0)
+        seeded = self.system.code.infected & (initial > 0)
+        if total_differs.any() or not state[seeded].all():
+            return initial
+        return state
 
     def _monodromy(self, logs: Array, live: Array, moves: Array, multiple: int, image: Array | None = None) -> Array:
-        """In relative changes along `moves`, by central differences, or by forward ones from `image`."""
+        """The derivative of `multiple` periods of the map, in relative changes along the columns of `moves`.
+
+        Given the `image` of `logs`, it takes forward differences, which cost half as much and are good
+        enough for Newton's method. Multipliers need the central ones.
+        """
         columns = []
         nudges_apart = 2 if image is None else 1
         for move in moves.T:
@@ -117,71 +196,97 @@ class PeriodMap:
             ahead = self(logs + np.log1p(nudge), multiple)
             behind = self(logs + np.log1p(-nudge), multiple) if image is None else image
             columns.append(moves.T @ (ahead - behind)[live] / _NUDGE / nudges_apart)
-        return np.reshape(columns, (moves.shape[1],) * 2).T
+        size = moves.shape[1]
+        return np.reshape(columns, (size, size)).T
 
     def shoot(self, logs: Array, multiple: int, *, multipliers: bool = True) -> Attractor | None:
-        """The cycle of `multiple` periods near a state, by Newton's method, stable or not."""
+        """The cycle of `multiple` periods near a state, stable or not, or None if Newton's method finds none.
+
+        It moves only in directions that keep the conserved totals, as each other total has its own cycle.
+        """
         logs = logs.copy()
-        live = self.acting & np.isfinite(logs)
-        laws = self.laws(logs, live)
-        before = np.inf
-        matrix = None
+        live = self._live(logs)
+        laws = self._conservation_laws(logs, live)
+        solver_error = _DRIFT * self.system.rtol * multiple
+        last_size = np.inf
+        monodromy = None
         for _ in range(_MOST_NEWTON_STEPS):
-            image, moves = self(logs, multiple), free_moves(laws, np.exp(logs[live]))
+            image = self(logs, multiple)
+            moves = free_moves(laws, np.exp(logs[live]))
             gap = (image - logs)[live]
-            size = np.abs(gap).max(initial=0.0)
-            if not np.isfinite(size) or size > 4 * before + _NOISE:
+            size = _largest(gap)
+            if not np.isfinite(size) or size > _DIVERGING * last_size + _NOISE:
                 return None
             # The last matrix serves while it gains a digit a step, unless conservation laws have turned the moves.
-            if matrix is None or (size > _NOISE and size > before / 10) or len(laws):
-                matrix = self._monodromy(logs, live, moves, multiple, image)
-            step = moves @ np.linalg.lstsq(np.eye(len(matrix)) - matrix, moves.T @ gap, rcond=1e-7)[0]
+            slow = size > _NOISE and size > last_size / 10
+            if monodromy is None or slow or len(laws) > 0:
+                monodromy = self._monodromy(logs, live, moves, multiple, image)
+            # By least squares, which takes no step in a direction whose multiplier is 1.
+            step = moves @ np.linalg.lstsq(np.eye(len(monodromy)) - monodromy, moves.T @ gap, rcond=_NEUTRAL)[0]
             # No compartment changes by more than half, so all stay positive.
-            logs[live] += np.log1p(step / max(1.0, 2 * np.abs(step).max(initial=0.0)))
-            if size < _DRIFT * self.system.rtol * multiple or before / 2 < size < _NOISE:
-                if not multipliers:
-                    return Attractor(state=np.exp(logs), multiple=multiple, multipliers=np.zeros(0))
-                inner = np.linalg.eigvals(self._monodromy(logs, live, moves, multiple))
-                every = np.concatenate([inner, self._invasion(logs, multiple)])
-                gain = 1 + 1 / max(np.abs(1 - inner).min(initial=1.0), 1e-7)
-                error = float(np.abs(step).max(initial=0.0) + _DRIFT * self.system.rtol * multiple * gain)
-                return Attractor(
-                    state=np.exp(logs), multiple=multiple, multipliers=every[np.argsort(-np.abs(every))], error=error
-                )
-            before = size
-        return None
+            logs[live] += np.log1p(step / max(1.0, 2 * _largest(step)))
+            stalled_in_noise = last_size / 2 < size < _NOISE
+            if size < solver_error or stalled_in_noise:
+                break
+            last_size = size
+        else:
+            return None
+        if not multipliers:
+            return Attractor(state=np.exp(logs), multiple=multiple, multipliers=np.zeros(0))
+        of_residents = np.linalg.eigvals(self._monodromy(logs, live, moves, multiple))
+        every = np.concatenate([of_residents, self._invasion_multiplier(logs, multiple)])
+        # An error e in the map moves its fixed point by e / |1 - multiplier|.
+        magnification = 1 + 1 / max(np.abs(1 - of_residents).min(initial=1.0), _NEUTRAL)
+        return Attractor(
+            state=np.exp(logs),
+            multiple=multiple,
+            multipliers=every[np.argsort(-np.abs(every))],
+            error=float(_largest(step) + solver_error * magnification),
+        )
 
-    def _invasion(self, logs: Array, multiple: int) -> list[float]:
-        """The multiplier of a trace of the infected compartments that are empty on a cycle."""
+    def _invasion_multiplier(self, logs: Array, multiple: int) -> list[float]:
+        """That of a trace of the infected compartments that are empty on a cycle, if any are. By power iteration."""
         empty = self.system.code.infected & ~np.isfinite(logs)
         if not empty.any():
             return []
-        trace, growth = np.zeros(empty.sum()), 0.0
-        for _ in range(30):
-            seeded, before = logs.copy(), growth
-            seeded[empty] = trace - _TRACE
+        log_shares = np.zeros(empty.sum())
+        growth = 0.0
+        for _ in range(_MOST_INVASION_ROUNDS):
+            seeded = logs.copy()
+            seeded[empty] = log_shares - _TRACE
             ahead = self(seeded, multiple)[empty] + _TRACE
-            growth, trace = float(ahead.max()), ahead - ahead.max()
-            if not math.isfinite(growth) or abs(growth - before) < 1e-6:
+            last_growth = growth
+            growth = float(ahead.max())
+            log_shares = ahead - growth
+            if not math.isfinite(growth) or abs(growth - last_growth) < _INVASION_SETTLED:
                 break
-        return [math.exp(min(growth, 700))]
+        return [math.exp(min(growth, _LARGEST_LOG))]
 
-    def _candidate(self, orbit: list[Array], multiple: int) -> Attractor | None:
-        """The cycle that the end of `orbit` is closing in on, if it is."""
-        now, before = orbit[-1].copy(), orbit[-1 - multiple].copy()
-        history = np.array(orbit[::-multiple][:8])
-        falling = (np.diff(history, axis=0) > 0).all(axis=0) & (now < np.max(orbit, axis=0) - _FADED)
-        fading = self.acting & (falling | ~np.isfinite(now))
-        now[fading], live = -np.inf, self.acting & ~fading
-        distance = np.abs(now - before)[live].max(initial=0.0)
-        if not distance < 0.1 or (found := self.shoot(now, multiple)) is None:
+    def _cycle_approached(self, orbit: list[Array], multiple: int) -> Attractor | None:
+        """The cycle of `multiple` periods that the end of `orbit` is closing in on, if it is."""
+        # The latest comes first, so a compartment that falls in time rises along these.
+        returns = np.array(orbit[::-multiple][:_MOST_RETURNS])
+        now = orbit[-1].copy()
+        falling = (np.diff(returns, axis=0) > 0).all(axis=0) & (now < np.max(orbit, axis=0) - _FADED)
+        dying_out = self.acting & (falling | ~np.isfinite(now))
+        now[dying_out] = -np.inf
+        live = self.acting & ~dying_out
+        distance = _largest((now - returns[1])[live])
+        if not distance < _WORTH_SHOOTING:
             return None
-        if distance < 1e-9 and not falling.any():
+        found = self.shoot(now, multiple)
+        if found is None:
+            return None
+        if distance < _AT_REST and not falling.any():
             return found
+        # Shooting also finds cycles that the run only passes by, so the run must be seen to come nearer.
+        # It may spiral in, so the best of its last two returns is set against the worst of those before.
         logs = np.log(found.state)
-        gaps = [np.abs(state - logs)[live].max(initial=0.0) for state in history]
-        near = gaps[0] < 1e-6 or (max(gaps[:3]) < 0.05 and min(gaps[:2]) < max(gaps[2:], default=0.0))
-        return found if found.stable and near else None
+        gaps = [_largest((state - logs)[live]) for state in returns]
+        closing_in = max(gaps[:3]) < _APPROACHING and min(gaps[:2]) < max(gaps[2:], default=0.0)
+        if found.stable and (gaps[0] < _ARRIVED or closing_in):
+            return found
+        return None
 
     def settle(self, state: Array, batches: int = len(_BATCHES)) -> Attractor:
         """Run from `state`, and after each of some `batches` of periods look for a cycle, the shortest first."""
@@ -190,36 +295,54 @@ class PeriodMap:
             for length in _BATCHES[:batches]:
                 for _ in range(length):
                     orbit.append(self(orbit[-1]))
-                for multiple in range(1, min(MOST_MULTIPLE, len(orbit) // 4) + 1):
-                    if found := self._candidate(orbit, multiple):
+                longest = min(MOST_MULTIPLE, len(orbit) // _LEAST_RETURNS)
+                for multiple in range(1, longest + 1):
+                    found = self._cycle_approached(orbit, multiple)
+                    if found is not None:
                         return self._shortest(found)
-            rising = (np.diff(orbit[-200:], axis=0) > 1e-5).all(axis=0) & self.acting
-        if len(orbit) > 200 and rising.any():
-            name = self.system.model.compartments[int(rising.argmax())]
-            raise NoAnswerError(f"'{name}' is still growing after {len(orbit) - 1:,} periods, so there is no cycle")
+            self._refuse_endless_growth(orbit)
         return Attractor(state=np.exp(orbit[-1]), multiple=None, multipliers=np.zeros(0))
+
+    def _refuse_endless_growth(self, orbit: list[Array]) -> None:
+        if len(orbit) <= _GROWING_PERIODS:
+            return
+        growing = (np.diff(orbit[-_GROWING_PERIODS:], axis=0) > _LEAST_GROWTH).all(axis=0) & self.acting
+        if growing.any():
+            name = self.system.model.compartments[int(growing.argmax())]
+            raise NoAnswerError(f"'{name}' is still growing after {len(orbit) - 1:,} periods, so there is no cycle")
 
     def _shortest(self, found: Attractor) -> Attractor:
         """A slow transient that swings from year to year can lead shooting to a shorter cycle, gone round twice."""
-        logs, multiple = np.log(found.state), found.multiple or 1
-        live = self.acting & np.isfinite(logs)
-        for divisor in (each for each in range(1, multiple) if multiple % each == 0):
-            if np.abs(self(logs, divisor) - logs)[live].max(initial=0.0) < max(1e-5, 10 * found.error):
-                return self.shoot(logs, divisor) or found
+        logs = np.log(found.state)
+        live = self._live(logs)
+        multiple = found.multiple or 1
+        tolerance = max(_SAME_STATE, 10 * found.error)
+        for shorter in range(1, multiple):
+            if multiple % shorter == 0 and _largest((self(logs, shorter) - logs)[live]) < tolerance:
+                return self.shoot(logs, shorter) or found
         return found
 
     def lyapunov(self, state: Array, periods: int = 600) -> tuple[float, float]:
-        """The largest Lyapunov exponent per unit of time, and twice its standard error."""
+        """The largest Lyapunov exponent per unit of time, and twice its standard error.
+
+        A second run goes beside the first, and after each period is put back at the same small distance.
+        The exponent is the mean logarithm of the factor by which that distance had grown.
+        """
         with np.errstate(all="ignore"):
             logs = np.log(state)
-            live = self.acting & np.isfinite(logs)
-            laws, direction, growth = self.laws(logs, live), np.cos(np.arange(live.sum()) + 1.0), []
-            for _ in range(periods + _ALIGNING):
-                moves, other = free_moves(laws, np.exp(logs[live])), logs.copy()
+            live = self._live(logs)
+            laws = self._conservation_laws(logs, live)
+            # Any direction will do that no symmetry of the model singles out.
+            direction = np.cos(np.arange(live.sum()) + 1.0)
+            growths = []
+            for _ in range(_ALIGNING + periods):
+                # A change in a conserved total would never die away, and so would hide a negative exponent.
+                moves = free_moves(laws, np.exp(logs[live]))
                 direction = moves @ (moves.T @ direction)
-                other[live] += np.log1p(_SEPARATION * direction / np.linalg.norm(direction))
+                neighbour = logs.copy()
+                neighbour[live] += np.log1p(_SEPARATION * direction / np.linalg.norm(direction))
                 logs = self(logs)
-                direction = (self(other) - logs)[live]
-                growth.append(np.log(np.linalg.norm(direction) / _SEPARATION))
-        blocks = np.reshape(growth[_ALIGNING:], (10, -1)).mean(axis=1) / self.period
-        return float(blocks.mean()), float(2 * blocks.std(ddof=1) / np.sqrt(len(blocks)))
+                direction = (self(neighbour) - logs)[live]
+                growths.append(np.log(np.linalg.norm(direction) / _SEPARATION))
+        blocks = np.reshape(growths[_ALIGNING:], (_BLOCKS, -1)).mean(axis=1) / self.period
+        return float(blocks.mean()), float(2 * blocks.std(ddof=1) / np.sqrt(_BLOCKS))
