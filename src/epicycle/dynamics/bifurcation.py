@@ -1,8 +1,14 @@
-"""How a model's attractor changes with a parameter."""
+"""How a model's attractor changes with a parameter.
+
+The parameter rises through its values and falls again, and each run starts on the attractor of the run
+before. So where two attractors coexist, the two ways can stay on different ones. Wherever the length of
+the cycle changes, the old cycle is followed by shooting to see if a multiplier has passed -1.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -22,6 +28,20 @@ from epicycle.numerics.threads import Progress, check_progress, silent
 from epicycle.result import Result, Topic, keeps_warnings
 
 MOST_VALUES = 1000
+_RTOL, _DOUBLING_RTOL = 1e-10, 1e-11
+"""The solver's tolerances: for the diagram, and for the multipliers that place a doubling."""
+_BATCHES = 8
+"""About 800 periods, half of what `cycle` allows, as each run starts near its attractor. Empirical."""
+_PHASE_SHIFT = 1e-4
+"""A state is disturbed by running it for this share of a period, which keeps every conserved total."""
+_BRACKETS = 4
+"""A cycle is followed from one value to the next in so many steps, so that shooting stays near it. Empirical."""
+_DOUBLING_TOLERANCE, _SAME_DOUBLING = 1e-6, 1e-3
+"""As shares of the step between values: how closely a doubling is placed, and within what two are the same."""
+_NEAR_MINUS_ONE = 1e-2
+"""A multiplier that is further from -1 at the supposed root has jumped past it, from one cycle to another."""
+_SAME_TOTALS = 1e-3
+"""Cycles whose totals agree to this share are the same. Empirical."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,36 +73,76 @@ class Bifurcation(Result):
         return dict(zip(("value", "sweep", "multiple", "total"), zip(*rows, strict=True), strict=True))
 
 
-def _disturbed(mapping: PeriodMap, state: Array | None) -> Array:
+def _next_start(mapping: PeriodMap, last: Attractor | None) -> Array:
     """The last attractor's state, moved a little so that it cannot rest on a cycle that has become unstable."""
     initial = mapping.system.model.initial_state()
-    if state is None or mapping.carried_over(state, initial) is initial:
+    if last is None or mapping.carried_over(last.state, initial) is initial:
         return initial
-    return mapping.system.advance(Point(state), 0.0, 1e-4 * mapping.period).values
+    return mapping.system.advance(Point(last.state), 0.0, _PHASE_SHIFT * mapping.period).values
 
 
-def _doubling(model: InnerModel, varied: str, low: float, high: float, found: Attractor) -> float | None:
-    """Where between two values the cycle `found` at the first has the multiplier -1."""
-    states = {low: found.state}
+def _totals_by_period(mapping: PeriodMap, found: Attractor, flow: int) -> list[float]:
+    """Over one cycle or, without one, over enough periods to fill a band of the diagram."""
+    periods = found.multiple or 2 * WINDOW
+    schedule = mapping.system.schedule(mapping.period * np.arange(periods + 1))
+    return mapping.system.count(Point(found.state), schedule).counts[:, flow].tolist()
 
-    def excess(value: float) -> float:
-        mapping = period_map(model.varied({varied: value}), 1e-11, compiled=True)
-        near = states[min(states, key=lambda known: abs(known - value))]
+
+def _doubling(model: InnerModel, varied: str, start: float, end: float, found: Attractor) -> float | None:
+    """Where between two values the cycle `found` at the first has the multiplier -1, if it does."""
+    states = {start: found.state}
+
+    def above_minus_one(value: float) -> float:
+        mapping = period_map(model.varied({varied: value}), _DOUBLING_RTOL, compiled=True)
+        nearest = min(states, key=lambda known: abs(known - value))
         with np.errstate(all="ignore"):
-            shot = mapping.shoot(np.log(near), found.multiple or 1)
-        if shot is None:
+            followed = mapping.shoot(np.log(states[nearest]), found.multiple or 1)
+        if followed is None:
             raise NoAnswerError("the cycle ends")
-        states[value] = shot.state
-        return 1 + float(shot.multipliers.real.min(initial=0.0))
+        states[value] = followed.state
+        return 1 + float(followed.multipliers.real.min(initial=0.0))
 
-    try:
-        for left, right in pairwise(np.linspace(low, high, 5).tolist()):
-            if excess(right) < 0 < excess(left):
-                root = brentq(excess, left, right, xtol=1e-6 * abs(high - low))
-                return float(root) if abs(excess(root)) < 1e-2 else None
-    except NoAnswerError:
-        pass
+    # A cycle that cannot be followed has ended in some other way than by doubling.
+    with suppress(NoAnswerError):
+        for near, far in pairwise(np.linspace(start, end, _BRACKETS + 1).tolist()):
+            if above_minus_one(far) < 0 < above_minus_one(near):
+                root = brentq(above_minus_one, near, far, xtol=_DOUBLING_TOLERANCE * abs(end - start))
+                return float(root) if abs(above_minus_one(root)) < _NEAR_MINUS_ONE else None
     return None
+
+
+def _different_cycles(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
+    """Without a cycle on both ways, nothing can be told: two stretches of one chaotic attractor differ too."""
+    if one["multiple"] is None or other["multiple"] is None:
+        return False
+    if one["multiple"] != other["multiple"]:
+        return True
+    # Sorted, as the two may start in different periods of the same cycle.
+    return not np.allclose(sorted(one["totals"]), sorted(other["totals"]), rtol=_SAME_TOTALS, atol=0)
+
+
+def _follow(
+    model: InnerModel, varied: str, route: list[float], flow: int, progress: Progress
+) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
+    """The attractor at each value along the `route`, and the doublings that are passed."""
+    points: list[dict[str, Any]] = []
+    doublings: list[dict[str, Any]] = []
+    last: Attractor | None = None
+    last_value = route[0]
+    for value in route:
+        mapping = period_map(model.varied({varied: value}), _RTOL, compiled=True)
+        found = mapping.settle(_next_start(mapping, last), batches=_BATCHES)
+        points.append({"multiple": found.multiple, "totals": _totals_by_period(mapping, found, flow)})
+        step = abs(value - last_value)
+        # The step is 0 where the route turns back.
+        if last is not None and last.multiple not in (None, found.multiple) and step > 0:
+            root = _doubling(model, varied, last_value, value, last)
+            if root is not None and all(abs(root - known["value"]) > _SAME_DOUBLING * step for known in doublings):
+                doublings.append({"value": root, "multiple": last.multiple})
+        last = found
+        last_value = value
+        progress(len(points), len(route))
+    return points, doublings
 
 
 @keeps_warnings
@@ -118,30 +178,12 @@ def bifurcation(
     observe = observe or next((flow.name for flow in flows if flow.new), names[0])
     if observe not in names:
         raise unknown("flow", observe, names)
-    state, points = None, []
-    doublings: list[dict[str, Any]] = []
-    route, last = [*grid.tolist(), *grid[::-1].tolist()], None
-    for before, value in zip([route[0], *route], route, strict=False):
-        mapping = period_map(model.varied({varied: value}), 1e-10, compiled=True)
-        found = mapping.settle(_disturbed(mapping, state), batches=8)
-        times = mapping.period * np.arange((found.multiple or 2 * WINDOW) + 1)
-        counts = mapping.system.count(Point(found.state), mapping.system.schedule(times)).counts
-        points.append({"multiple": found.multiple, "totals": counts[:, names.index(observe)].tolist()})
-        if last and last.multiple and found.multiple != last.multiple and value != before:
-            root = _doubling(model, varied, before, value, last)
-            if root is not None and all(abs(root - known["value"]) > 1e-3 * abs(value - before) for known in doublings):
-                doublings.append({"value": root, "multiple": last.multiple})
-        state, last = found.state, found
-        progress(len(points), len(route))
-    up, down = points[: len(grid)], points[: len(grid) - 1 : -1]
-
-    def differ(a: dict[str, Any], b: dict[str, Any]) -> bool:
-        same = a["multiple"] == b["multiple"] and np.allclose(
-            sorted(a["totals"]), sorted(b["totals"]), rtol=1e-3, atol=0
-        )
-        return bool(a["multiple"] and b["multiple"]) and not same
-
-    coexisting = [value for value, a, b in zip(grid.tolist(), up, down, strict=True) if differ(a, b)]
+    rising = grid.tolist()
+    points, doublings = _follow(model, varied, rising + rising[::-1], names.index(observe), progress)
+    # Both ways are listed by rising value.
+    up = points[: len(grid)]
+    down = points[len(grid) :][::-1]
+    coexisting = [value for value, one, other in zip(rising, up, down, strict=True) if _different_cycles(one, other)]
     return Bifurcation(
         varied=varied,
         observed=observe,

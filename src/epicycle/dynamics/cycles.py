@@ -1,4 +1,8 @@
-"""What a model settles into."""
+"""What a model settles into, and the figures that describe it.
+
+`attractor` finds a state on the attractor. From there one whole cycle is run again in fine steps, for the
+range of each compartment and the peak and total of each flow.
+"""
 
 from __future__ import annotations
 
@@ -24,12 +28,24 @@ from epicycle.result import Topic, keeps_warnings
 
 WINDOW = 30
 """The periods that stand for an attractor that is no cycle."""
+_RTOL = 1e-11
+"""The solver's tolerance. Multipliers come from differences of runs, which lose about half of its digits."""
+_TIMES_IN_A_PERIOD = 365
+"""Extremes are first looked for once a day, if the period is a year."""
+_BESIDE_A_JUMP, _INSIDE = 1e-10, 1e-13
+"""As shares of the time: how far to each side of a jump the rates are read, and how far inside the run's ends."""
+_ROUNDING = 1e-12
+"""A time within this share of a period before a new one is taken as its start."""
+_STILL_COUNTING = 1e-7
+"""A compartment that gains more than this share over a cycle has grown by more than the solver's error. Empirical."""
 _ROUND_AN_EXTREME = 200
 """So many times within a day of each peak and trough place it to about a hundredth of a day."""
 _LEAST_MULTIPLIER = 1e-5
 """The error of a multiplier found by differences. A smaller one gives no Lyapunov exponent."""
 _LEAST_CHAOS = 0.005
 """An exponent below this, per period, may be that of a slow transient. Empirical."""
+_CLEAR_OF_ERROR = 1.5
+"""An exponent shows chaos only above this multiple of its error, which makes three standard errors."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,13 +89,15 @@ class Cycle(HasCourse):
 
     def _table(self) -> Mapping[str, Any]:
         table = {"t": self._times} | dict(zip(self.compartments, self._states.T, strict=True))
-        return table | {
-            f"{name} (flow)" if name in table else name: rate
-            for name, rate in zip(self.flows, self._rates.T, strict=True)
+        flows = {
+            f"{name} (flow)" if name in table else name: rates
+            for name, rates in zip(self.flows, self._rates.T, strict=True)
         }
+        return table | flows
 
 
 def period_map(model: InnerModel, rtol: float, *, compiled: bool = False) -> PeriodMap:
+    """The map of a model that can have cycles. Any other is refused."""
     model.require_ode("cycle", "It only grows or shrinks: r0 says which, and infection-season when")
     require_periodic(model)
     system = System(model, rtol)
@@ -87,83 +105,115 @@ def period_map(model: InnerModel, rtol: float, *, compiled: bool = False) -> Per
     return PeriodMap(system, compiled=compiled)
 
 
-def _traced(system: System, state: Array, periods: int) -> tuple[Array, Path, Array]:
-    """Times, the path and the rates, closely spaced round every extreme and on both sides of every jump."""
+@dataclass(frozen=True, eq=False)
+class _Trace:
+    """A run of whole periods from t = 0, with the `rates` of the flows at its `times`."""
+
+    times: Array
+    path: Path
+    rates: Array
+    period_starts: Array
+    """The index of the first time in each period."""
+
+
+def _trace_at(system: System, state: Array, times: Array, periods: int) -> _Trace:
     period = system.model.period
-    times = np.linspace(0, periods * period, periods * 365 + 1)
-    stops = system.schedule(times).stops
-    times = mesh.merge(times, (stops[:, None] + np.array([-1e-10, 1e-10]) * period).ravel())
+    path = system.path(Point(state), times)
+    # Just inside the ends, to miss a jump there.
+    rates = system.rates(times.clip(_INSIDE * period, times[-1] * (1 - _INSIDE)), path.states)
+    starts = np.searchsorted(times, period * (np.arange(periods) - _ROUNDING))
+    return _Trace(times=times, path=path, rates=rates, period_starts=starts)
 
-    def trace(times: Array) -> tuple[Path, Array]:
-        path = system.path(Point(state), times)
-        # Just inside the ends, to miss a jump there.
-        return path, system.rates(times.clip(1e-13 * period, times[-1] * (1 - 1e-13)), path.states)
 
-    path, rates = trace(times)
-    table = np.hstack([path.states, rates])
+def _fine_trace(system: System, state: Array, periods: int) -> _Trace:
+    """With times on both sides of every jump, and closely spaced round the extremes that a first run shows."""
+    period = system.model.period
+    times = np.linspace(0, periods * period, periods * _TIMES_IN_A_PERIOD + 1)
+    jumps = system.schedule(times).stops
+    times = mesh.merge(times, (jumps[:, None] + np.array([-_BESIDE_A_JUMP, _BESIDE_A_JUMP]) * period).ravel())
+
+    rough = _trace_at(system, state, times, periods)
+    curves = np.hstack([rough.path.states, rough.rates])
+    rows_by_period = np.split(np.arange(len(times)), np.searchsorted(times, period * np.arange(1, periods)))
     closer = []
-    for lap in np.split(np.arange(len(times)), np.searchsorted(times, period * np.arange(1, periods))):
-        extremes = lap[np.union1d(table[lap].argmax(axis=0), table[lap].argmin(axis=0))]
-        before, after = times[(extremes - 1).clip(0)], times[(extremes + 1).clip(max=len(times) - 1)]
+    for rows in rows_by_period:
+        extremes = rows[np.union1d(curves[rows].argmax(axis=0), curves[rows].argmin(axis=0))]
+        before = times[(extremes - 1).clip(min=0)]
+        after = times[(extremes + 1).clip(max=len(times) - 1)]
         closer.append(np.linspace(before, after, _ROUND_AN_EXTREME).ravel())
-    times = mesh.merge(times, np.concatenate(closer))
-    return times, *trace(times)
+    return _trace_at(system, state, mesh.merge(times, np.concatenate(closer)), periods)
+
+
+def _compartment_figures(mapping: PeriodMap, trace: _Trace) -> tuple[dict[str, dict[str, Any]], dict[str, str]]:
+    """The range and mean of each compartment, and the reasons for those that have none."""
+    figures: dict[str, dict[str, Any]] = {}
+    reasons = {}
+    means = trace.path.areas.sum(axis=0) / trace.times[-1]
+    for column, name in enumerate(mapping.system.model.compartments):
+        values = trace.path.states[:, column]
+        if not mapping.acting[column] and values[-1] - values[0] > _STILL_COUNTING * values[-1]:
+            figures[name] = {"min": None, "max": None, "mean": None}
+            reasons[f"compartments.{name}"] = "it only counts, and grows for ever"
+        else:
+            figures[name] = {"min": float(values.min()), "max": float(values.max()), "mean": float(means[column])}
+    return figures, reasons
+
+
+def _flow_figures(model: InnerModel, trace: _Trace) -> dict[str, dict[str, Any]]:
+    figures = {}
+    for flow, rates, counts in zip(model.structure.flows, trace.rates.T, trace.path.counts.T, strict=True):
+        figures[flow.name] = {
+            "peak": float(rates.max()),
+            # The end of a cycle is its start.
+            "peak_time": float(trace.times[rates.argmax()] % trace.times[-1]),
+            "total": float(counts.sum()),
+            "min": float(rates.min()),
+            "peak_by_period": np.maximum.reduceat(rates, trace.period_starts).tolist(),
+            "total_by_period": np.add.reduceat(counts, trace.period_starts).tolist(),
+        }
+    return figures
+
+
+def _exponent_of_cycle(found: Attractor, duration: float) -> tuple[float, float] | tuple[None, None]:
+    """The Lyapunov exponent, log |largest multiplier| / duration, and its error."""
+    largest = np.abs(found.multipliers).max(initial=0.0)
+    if largest > _LEAST_MULTIPLIER:
+        return float(np.log(largest) / duration), float((_LEAST_MULTIPLIER / largest + found.error) / duration)
+    return None, None
 
 
 def _described(mapping: PeriodMap, found: Attractor) -> Cycle:
-    model, periods, reasons = mapping.system.model, found.multiple or WINDOW, {}
-    times, path, rates = _traced(mapping.system, found.state, periods)
-    compartments: dict[str, dict[str, Any]] = {}
-    for name, values, area, acting in zip(
-        model.compartments, path.states.T, path.areas.sum(axis=0), mapping.acting, strict=True
-    ):
-        compartments[name] = {"min": float(values.min()), "max": float(values.max()), "mean": float(area / times[-1])}
-        if not acting and values[-1] - values[0] > 1e-7 * values[-1]:
-            compartments[name] = dict.fromkeys(compartments[name])
-            reasons[f"compartments.{name}"] = "it only counts, and grows for ever"
-    firsts, flows = np.searchsorted(times, model.period * (np.arange(periods) - 1e-12)), {}
-    for flow, rate, counts in zip(model.structure.flows, rates.T, path.counts.T, strict=True):
-        flows[flow.name] = {
-            "peak": float(rate.max()),
-            "peak_time": float(times[rate.argmax()] % times[-1]),
-            "total": float(counts.sum()),
-            "min": float(rate.min()),
-            "peak_by_period": np.maximum.reduceat(rate, firsts).tolist(),
-            "total_by_period": np.add.reduceat(counts, firsts).tolist(),
-        }
-    exponent = spread = None
+    model = mapping.system.model
+    trace = _fine_trace(mapping.system, found.state, found.multiple or WINDOW)
+    compartments, reasons = _compartment_figures(mapping, trace)
+    exponent: float | None
+    exponent_error: float | None
     if found.multiple is None:
-        exponent, spread = mapping.lyapunov(found.state)
-        kind = "chaotic" if exponent > max(1.5 * spread, _LEAST_CHAOS / model.period) else "long"
-        reasons |= dict.fromkeys(
-            ("multiple", "stable", "error"), f"no cycle of up to {MOST_MULTIPLE} periods was reached"
-        )
+        exponent, exponent_error = mapping.lyapunov(found.state)
+        chaotic = exponent > max(_CLEAR_OF_ERROR * exponent_error, _LEAST_CHAOS / model.period)
+        kind = "chaotic" if chaotic else "long"
+        for key in ("multiple", "stable", "error"):
+            reasons[key] = f"no cycle of up to {MOST_MULTIPLE} periods was reached"
     else:
         kind = "cycle" if found.state[mapping.system.code.infected].any() else "disease-free"
-        if (largest := np.abs(found.multipliers).max(initial=0.0)) > _LEAST_MULTIPLIER:
-            exponent, spread = (
-                float(np.log(largest) / times[-1]),
-                float((_LEAST_MULTIPLIER / largest + found.error) / times[-1]),
-            )
-        else:
+        exponent, exponent_error = _exponent_of_cycle(found, trace.times[-1])
+        if exponent is None:
             reasons["lyapunov_exponent"] = "the multipliers are too small to measure"
-    pairs = [(float(each.real), float(each.imag)) for each in found.multipliers]
-    error = found.error if found.multiple else None
     return Cycle(
         kind=kind,
         multiple=found.multiple,
         stable=found.stable,
-        multipliers=pairs,
+        multipliers=[(float(each.real), float(each.imag)) for each in found.multipliers],
         lyapunov_exponent=exponent,
-        lyapunov_error=spread,
-        error=error,
+        lyapunov_error=exponent_error,
+        error=None if found.multiple is None else found.error,
         compartments=compartments,
-        flows=flows,
+        flows=_flow_figures(model, trace),
         reasons=reasons,
         _model=model,
-        _times=times,
-        _states=path.states,
-        _rates=rates,
+        _times=trace.times,
+        _states=trace.path.states,
+        _rates=trace.rates,
     )
 
 
@@ -184,7 +234,7 @@ def cycle(model: Model) -> Cycle:
     750
     """
     model = inner(model)
-    mapping = period_map(model, 1e-11)
+    mapping = period_map(model, _RTOL)
     found = _described(mapping, mapping.settle(starting_state(model, 0.0)))
     warn_of_troughs(model, found._times, found._states)
     return found
