@@ -39,6 +39,8 @@ _FINE, _COARSE = 1e-11, 3e-10
 """The solver's two tolerances. The difference between their answers measures its error."""
 _WAVE = 1e-3
 """A period with more than this share of all cases counts as having a wave."""
+_TYPE_NUMBER_RTOL, _PROPORTIONAL = 1e-9, 1e-6
+"""The error of a type number, and the far larger share within which it counts as proportional to the susceptibles."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,27 +177,44 @@ def _run(system: System, hosts: Hosts, state: Array, start: float) -> _Epidemic:
     return _Epidemic(size=size, left_out=left_out, state=state, end=time, last_wave=_last_wave(gains, size))
 
 
-def _theorem(system: System, hosts: Hosts, first: Array, start: float, last: Array, end: float) -> tuple[float, float]:
-    """The type number of the hosts and their susceptibles before the epidemic, if the threshold theorem holds."""
-    structure, (susceptible, *others) = system.model.structure, hosts.susceptible
-    if others or any(
-        susceptible in (flow.source, flow.target) and flow not in hosts.infections for flow in hosts.flows
-    ):
+def _only_susceptible(hosts: Hosts) -> int:
+    """The hosts' one susceptible compartment, which no flow but infection may touch."""
+    susceptible, *others = hosts.susceptible
+    touching = [flow for flow in hosts.flows if susceptible in (flow.source, flow.target)]
+    if others or any(flow not in hosts.infections for flow in touching):
         raise NoAnswerError("the theorem needs one susceptible compartment, which hosts leave only by infection")
-    types = [structure.infected.index(flow.target or 0) for flow in hosts.infections]
-    healthy = healthy_start(structure, system.inputs, first)
+    return susceptible
+
+
+def _type_number(system: System, hosts: Hosts, state: Array, time: float) -> float:
+    """The hosts that one infected host leads to, among the uninfected of `state`."""
+    types = [system.model.structure.infected.index(flow.target) for flow in hosts.infections]
+    linear = _linear_at(system, state, time).counting(types)
     try:
-        before, after = (
-            floquet.reproduction_number(_linear_at(system, state, time).counting(types), 1e-9).value
-            for state, time in ((healthy, start), (last, end))
-        )
+        return floquet.reproduction_number(linear, _TYPE_NUMBER_RTOL).value
     except NoDecay as sustained:
         raise NoAnswerError(
             f"the infection sustains itself in {sustained.names} without these hosts, so they have no type number"
         ) from None
-    if not healthy[susceptible] > 0 or abs(after - before * last[susceptible] / healthy[susceptible]) > 1e-6 * before:
+
+
+def _theorem_terms(
+    system: System, hosts: Hosts, first: Array, start: float, epidemic: _Epidemic
+) -> tuple[float, float]:
+    """The hosts' type number T and their susceptibles S before the epidemic, if the threshold theorem holds.
+
+    An epidemic ends only once the type number is at most 1. If that number is proportional to the
+    susceptibles, at most S / T of them are left. Proportion is checked between the two ends of the run.
+    """
+    susceptible = _only_susceptible(hosts)
+    healthy = healthy_start(system.model.structure, system.inputs, first)
+    number_before = _type_number(system, hosts, healthy, start)
+    number_after = _type_number(system, hosts, epidemic.state, epidemic.end)
+    before = float(healthy[susceptible])
+    after = float(epidemic.state[susceptible])
+    if not before > 0 or abs(number_after - number_before * after / before) > _PROPORTIONAL * number_before:
         raise NoAnswerError("the theorem needs the hosts' type number to fall in proportion to the susceptibles")
-    return before, float(healthy[susceptible])
+    return number_before, before
 
 
 @keeps_warnings
@@ -232,7 +251,7 @@ def final_size(model: Model, *, start: Time = 0.0, host: str | Sequence[str] | N
     bound = constant = number = None
     reasons = {}
     try:
-        number, susceptible = _theorem(system, hosts, state, time, epidemic.state, epidemic.end)
+        number, susceptible = _theorem_terms(system, hosts, state, time, epidemic)
         bound = susceptible * (1 - 1 / max(number, 1.0))
         constant = susceptible * constant_rate_final_size(
             number, infected=1 - state[hosts.susceptible[0]] / susceptible

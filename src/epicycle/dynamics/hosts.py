@@ -1,4 +1,9 @@
-"""Which compartments make up the population whose final size is asked for."""
+"""Which compartments make up the population whose final size is asked for.
+
+An infection is a flow from an uninfected compartment, which is then a susceptible one, to an infected
+compartment. A population is all that flows join to some susceptibles. It is closed, and has a final
+size, if nobody is born into it and nobody who was infected can be infected again.
+"""
 
 from __future__ import annotations
 
@@ -15,10 +20,13 @@ from epicycle.expressions.parser import canonical
 from epicycle.model.structure import Flow
 from epicycle.numerics.graphs import reachable
 
+_THIN = 1e-4
+"""Flows are tried with each compartment at about this share of the largest, far from any carrying capacity."""
+
 
 @dataclass(frozen=True)
 class Hosts:
-    """A closed population, and the flows that infect its members."""
+    """The compartments of a population, the flows that infect its `members`, and all the `flows` that touch them."""
 
     members: frozenset[int]
     infections: tuple[Flow, ...]
@@ -26,72 +34,95 @@ class Hosts:
 
     @property
     def susceptible(self) -> list[int]:
-        return sorted({flow.source for flow in self.infections if flow.source is not None})
+        return _sources(self.infections)
 
-    def renewal(self) -> str | None:
-        """Why the susceptibles come back, if they do."""
+    def why_not_closed(self) -> str | None:
+        """How the susceptibles come back, if they do."""
         onward: dict[int | None, list[int | None]] = defaultdict(list)
         for flow in self.flows:
             if flow.source is None:
                 return f"flow '{flow.name}' brings new hosts"
             onward[flow.source].append(flow.target)
-        after = reachable([flow.target for flow in self.infections], onward)
-        again = [flow for flow in self.infections if flow.source in after]
-        return f"hosts who were infected come back to flow '{again[0].name}'" if again else None
+        after_infection = reachable([flow.target for flow in self.infections], onward)
+        for flow in self.infections:
+            if flow.source in after_infection:
+                return f"hosts who were infected come back to flow '{flow.name}'"
+        return None
 
 
-def _active(system: System) -> list[Flow]:
+def _sources(flows: Sequence[Flow]) -> list[int]:
+    return sorted({flow.source for flow in flows if flow.source is not None})
+
+
+def _active_flows(system: System) -> list[Flow]:
     """The flows that a parameter of 0 has not switched off."""
     model = system.model
-    state = (model.initial_state().max() or 1.0) * np.linspace(1e-4, 2e-4, len(model.compartments))
+    # No two compartments are equal, so that no difference of them vanishes by chance.
+    state = (model.initial_state().max() or 1.0) * np.linspace(_THIN, 2 * _THIN, len(model.compartments))
     rates = system.rates(system.code.timing.over_period(system.inputs).probes, state)
     return [flow for flow, column in zip(model.structure.flows, rates.T, strict=True) if column.any()]
 
 
+def _population(susceptible: Sequence[int], active: Sequence[Flow], infections: Sequence[Flow]) -> Hosts:
+    """All that is joined to the `susceptible`: either way by an `active` flow, or onward by any infection."""
+    neighbours: dict[int, list[int]] = defaultdict(list)
+    for flow in active:
+        if flow.source is not None and flow.target is not None:
+            neighbours[flow.source].append(flow.target)
+            neighbours[flow.target].append(flow.source)
+    for flow in infections:
+        assert flow.source is not None
+        assert flow.target is not None
+        neighbours[flow.source].append(flow.target)
+    members = frozenset(reachable(susceptible, neighbours))
+    return Hosts(
+        members=members,
+        infections=tuple(flow for flow in infections if flow.source in members),
+        flows=tuple(flow for flow in active if flow.source in members or flow.target in members),
+    )
+
+
+def _only_closed(populations: Sequence[Hosts], names: Sequence[str]) -> Hosts:
+    """The one closed population. If none is closed, the first, whose reason the refusal will give."""
+    distinct = {each.members: each for each in populations}
+    closed = [each for each in distinct.values() if each.why_not_closed() is None]
+    if len(closed) > 1:
+        choices = listing(names[each.susceptible[0]] for each in closed)
+        raise InputError(
+            f"the model has several closed populations. Pick one or more with {option_name('host')}, from: {choices}"
+        )
+    return closed[0] if closed else populations[0]
+
+
+def _named(host: str | Sequence[str], susceptible: Sequence[int], names: Sequence[str]) -> list[int]:
+    choices = {names[index]: index for index in susceptible}
+    wanted = [canonical(name) for name in as_names(host, "host")]
+    for name in wanted:
+        if name not in choices:
+            raise unknown("susceptible compartment", name, choices)
+    return [choices[name] for name in wanted]
+
+
 def hosts_of(system: System, host: str | Sequence[str] | None) -> Hosts:
     """The population of the susceptible compartments `host` or, without them, the only one that is closed."""
-    model = system.model
-    names = model.compartments
-    flows = _active(system)
-    infected, links = set(model.structure.infected), defaultdict(list)
-    for flow in flows:
-        if flow.source is not None and flow.target is not None:
-            links[flow.source].append(flow.target)
-            links[flow.target].append(flow.source)
+    structure = system.model.structure
+    names = system.model.compartments
     infections = [
-        f for f in model.structure.flows if f.target in infected and f.source is not None and f.source not in infected
+        flow
+        for flow in structure.flows
+        if flow.source is not None and flow.source not in structure.infected and flow.target in structure.infected
     ]
-
-    def population(starts: Sequence[int]) -> Hosts:
-        routes = defaultdict(list, {key: list(value) for key, value in links.items()})
-        for flow in infections:
-            routes[flow.source or 0].append(flow.target or 0)
-        members = frozenset(reachable(starts, routes))
-        own = [flow for flow in flows if {flow.source, flow.target} & members]
-        return Hosts(members, tuple(flow for flow in infections if flow.source in members), tuple(own))
-
-    sources = sorted({flow.source for flow in infections if flow.source is not None})
-    if not sources:
+    if not infections:
         raise NoAnswerError(
             "no flow leads from a susceptible compartment to an infected one, so there is no final size"
         )
+    active = _active_flows(system)
+    susceptible = _sources(infections)
     if host is None:
-        found = list({each.members: each for each in (population([source]) for source in sources)}.values())
-        closed = [each for each in found if each.renewal() is None]
-        if len(closed) > 1:
-            choices = listing(names[each.susceptible[0]] for each in closed)
-            raise InputError(
-                f"the model has several closed populations. "
-                f"Pick one or more with {option_name('host')}, from: {choices}"
-            )
-        chosen = (closed or found)[0]
+        chosen = _only_closed([_population([index], active, infections) for index in susceptible], names)
     else:
-        wanted = [canonical(name) for name in as_names(host, "host")]
-        for name in wanted:
-            if name not in [names[source] for source in sources]:
-                raise unknown("susceptible compartment", name, [names[source] for source in sources])
-        chosen = population([names.index(name) for name in wanted])
-    if reason := chosen.renewal():
+        chosen = _population(_named(host, susceptible, names), active, infections)
+    if reason := chosen.why_not_closed():
         raise NoAnswerError(
             f"there is no final size, as {reason}: with births or waning immunity an epidemic need never end. "
             "Use the command 'cycle' to see what it settles into"
