@@ -37,6 +37,12 @@ _NOWHERE = 1e300
 """The size of the extra compartment that births come from and deaths go to, which must never run out."""
 _MOST_EXACT = 2**52
 """Beyond this a float cannot tell a whole number from a fraction."""
+_MOST_COUNTABLE = 2**53
+"""Beyond this, adding one individual may leave a float as it was."""
+_CELLS_IN_A_CALL = 2 * _CELLS
+"""Compiled code cannot be interrupted, so it is given only a period or two at a time."""
+_BATCHES = 200
+"""The runs go to the threads in about so many batches: enough to share them evenly and to show progress."""
 _LOOKS = 25
 """So many times in the first period show whether a population grows."""
 
@@ -128,6 +134,72 @@ def run_ensemble(
     return states, counts[..., :own]
 
 
+class _Ensemble:
+    """The runs of a model in individuals. Each fills its own row of `states` and `counts`, so threads need no lock."""
+
+    def __init__(self, model: InnerModel, first: Array, times: Array, runs: int, seed: int, method: str) -> None:
+        system = System(model)
+        self.model = model
+        self.first = first
+        self.seed = seed
+        self.leaping = method == "leap"
+        self.cells = cells_of(system, times)
+        self.ends = system.code.ends
+        self.inputs = system.code.rates.constants(model.inputs)
+        self.rates = generated(system.code.rates.source)
+        self.bounds = generated(_bounds(model.structure)[0])
+        self.cross_cells = jumps.compiled_run()
+        self.cancelled = threading.Event()
+        self.states = np.zeros((runs, len(times), len(first)))
+        self.states[:, 0] = first
+        self.counts = np.zeros((runs, len(times), len(self.ends)))
+
+    def run_batch(self, indices: range) -> int:
+        """Make these runs, and return the number that are done once all earlier batches are."""
+        for index in indices:
+            self._run(index)
+        return indices.stop
+
+    def _run(self, index: int) -> None:
+        # Each run has its own stream, so the result does not depend on the threads.
+        random = np.random.default_rng([self.seed, index])
+        state = np.append(self.first, _NOWHERE)
+        for begin in range(0, len(self.cells.rows), _CELLS_IN_A_CALL):
+            if self.cancelled.is_set():
+                return
+            end = begin + _CELLS_IN_A_CALL
+            status, flow, t, _ = self.cross_cells(
+                self.rates,
+                self.bounds,
+                self.inputs,
+                self.cells.table[begin:end],
+                self.ends,
+                self.cells.edges[begin : end + 1],
+                self.cells.rows[begin:end],
+                self.leaping,
+                random,
+                state,
+                self.states[index],
+                self.counts[index],
+                MOST_EVENTS,
+            )
+            if status == jumps.BAD_RATE:
+                raise self._bad_rate(flow, t, index)
+            if status == jumps.TOO_MANY:
+                raise self._too_many_events(state[:-1], t)
+
+    def _bad_rate(self, flow: int, t: float, index: int) -> NoAnswerError:
+        what = self.model.structure.describe(self.model.structure.flows[flow])
+        when = self.model.calendar.describe(t)
+        return NoAnswerError(f"{what} is negative or undefined at {when} in run {index}. Each flow must be one event")
+
+    def _too_many_events(self, state: Array, t: float) -> NoAnswerError:
+        largest = self.model.compartments[int(state.argmax())]
+        when = self.model.calendar.describe(t)
+        advice = "It blows up" if self.leaping else f"Try {option_name('method', 'leap')}"
+        return NoAnswerError(f"by {when}, '{largest}' is too large to follow in {MOST_EVENTS:,} events. {advice}")
+
+
 def _run_all(
     model: InnerModel,
     first: Array,
@@ -138,62 +210,17 @@ def _run_all(
     threads: int | None,
     progress: Progress,
 ) -> tuple[Array, Array]:
-    system = System(model)
-    plan = cells_of(system, times)
-    ends = system.code.ends
-    inputs = system.code.rates.constants(model.inputs)
-    rates, bounds = generated(system.code.rates.source), generated(_bounds(model.structure)[0])
-    run, cancelled = jumps.compiled_run(), threading.Event()
-    states, counts = np.zeros((runs, len(times), len(first))), np.zeros((runs, len(times), len(ends)))
-    states[:, 0] = first
-
-    def one(index: int) -> None:
-        random, state = np.random.default_rng([seed, index]), np.append(first, _NOWHERE)
-        # Compiled code cannot be interrupted, so it is given about a period at a time.
-        for cell in range(0, len(plan.rows), 2 * _CELLS):
-            part = slice(cell, cell + 2 * _CELLS)
-            cells = plan.table[part], ends, plan.edges[cell : part.stop + 1], plan.rows[part]
-            status, flow, t, _ = run(
-                rates,
-                bounds,
-                inputs,
-                *cells,
-                method == "leap",
-                random,
-                state,
-                states[index],
-                counts[index],
-                MOST_EVENTS,
-            )
-            when = model.calendar.describe(t) if status else ""
-            if status == jumps.BAD_RATE:
-                what = model.structure.describe(model.structure.flows[flow])
-                raise NoAnswerError(
-                    f"{what} is negative or undefined at {when} in run {index}. Each flow must be one event"
-                )
-            if status == jumps.TOO_MANY:
-                largest = model.compartments[int(state[:-1].argmax())]
-                advice = f"Try {option_name('method', 'leap')}" if method == "exact" else "It blows up"
-                raise NoAnswerError(
-                    f"by {when}, '{largest}' is too large to follow in {MOST_EVENTS:,} events. {advice}"
-                )
-            if cancelled.is_set():
-                return
-
-    def batch(indices: range) -> int:
-        for index in indices:
-            if not cancelled.is_set():
-                one(index)
-        return indices.stop
-
-    length = 1 + runs // 200
+    """The states and counts of all runs as integers, for a model that is already in individuals."""
+    ensemble = _Ensemble(model, first, times, runs, seed, method)
+    length = 1 + runs // _BATCHES
+    batches = (range(begin, min(begin + length, runs)) for begin in range(0, runs, length))
     try:
-        for done in in_threads(batch, (range(k, min(k + length, runs)) for k in range(0, runs, length)), threads):
+        for done in in_threads(ensemble.run_batch, batches, threads):
             progress(done, runs)
     finally:
-        cancelled.set()
-    if states.max() > 2**53:
-        raise NoAnswerError(
-            f"'{model.compartments[int(states.max(axis=(0, 1)).argmax())]}' blows up, past any exact count"
-        )
-    return states.astype(np.int64), counts.astype(np.int64)
+        # After an error or Ctrl-C, this stops the runs that are under way.
+        ensemble.cancelled.set()
+    if ensemble.states.max() > _MOST_COUNTABLE:
+        largest = model.compartments[int(ensemble.states.max(axis=(0, 1)).argmax())]
+        raise NoAnswerError(f"'{largest}' blows up, past any exact count")
+    return ensemble.states.astype(np.int64), ensemble.counts.astype(np.int64)
