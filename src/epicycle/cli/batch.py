@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Mapping, Sequence, Sized
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -33,6 +33,8 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+    from epicycle.batch.sweeps import Sweep
+
 _SHOWN = 60
 """With no --output, evenly spaced rows are printed, up to this many."""
 
@@ -49,8 +51,19 @@ def _grid_of_values(vary: list[str] | None, table: Path | None) -> Any:
     return varied(vary or (), MOST_PROBLEMS)
 
 
-def _check_netcdf_names(names: Iterable[str]) -> None:
+def _check_drawable(grid: Mapping[str, Sized]) -> None:
+    varying = sum(len(values) > 1 for values in grid.values())
+    if varying not in (1, 2):
+        raise InputError("--plot draws a sweep over one or two parameters")
+
+
+def _is_netcdf(output: Path) -> bool:
+    return output.suffix.lower() == ".nc"
+
+
+def _check_netcdf_names(points: Sweep, infected: Sequence[str]) -> None:
     """Without netCDF4, xarray writes through SciPy, which takes only ASCII names."""
+    names = [*points.axes, *(infected[index] for types in points.sets for index in types)]
     unusual = [name for name in names if not name.isascii()]
     if unusual and find_spec("netCDF4") is None:
         raise InputError(
@@ -61,6 +74,46 @@ def _check_netcdf_names(names: Iterable[str]) -> None:
 
 def _rows(found: xr.Dataset) -> pd.DataFrame:
     return found.to_dataframe().reset_index()[[*found.coords, *found.data_vars]]
+
+
+def _write(found: xr.Dataset, output: Path) -> None:
+    from epicycle.data.tables.export import write_csv
+
+    if _is_netcdf(output):
+        with whole_file(output) as scratch:
+            found.to_netcdf(scratch)
+    else:
+        write_csv(_rows(found), output)
+
+
+def _tally(found: xr.Dataset) -> dict[str, int]:
+    from epicycle.batch.datasets import tally
+
+    return tally(
+        value=found["r0"].values,
+        averaged=found["r0_averaged"].values,
+        status=found["status"].values,
+        fast=found["fast_path"].values,
+    )
+
+
+def _print_as_json(found: xr.Dataset, *, with_rows: bool) -> None:
+    from epicycle.result import strict
+
+    columns = _rows(found).to_dict("list") if with_rows else {}
+    print_json(strict(_tally(found) | columns))
+
+
+def _print_in_words(found: xr.Dataset, model_name: str, *, with_rows: bool) -> None:
+    from epicycle.present.document import Table, figure
+    from epicycle.present.words.batch import tally_summary
+
+    table = None
+    if with_rows:
+        rows = _rows(found).drop(columns=["status", "fast_path"])
+        shown = rows.iloc[:: 1 + len(rows) // _SHOWN]
+        table = Table(list(shown.columns), [[figure(value) for value in row] for row in shown.to_numpy()])
+    print(tally_summary(model_name, "points", _tally(found), table).text())
 
 
 @app.command()
@@ -84,39 +137,29 @@ def sweep(
     as_json: Json = False,
 ) -> None:
     """R0 over a grid or a table of parameter values."""
-    from epicycle.batch.datasets import tally
     from epicycle.batch.journal import journal_of
     from epicycle.batch.sweeps import Sweep
-    from epicycle.data.tables.export import write_csv
-    from epicycle.present.document import Table, figure
-    from epicycle.present.words.batch import tally_summary
-    from epicycle.result import strict
 
     subject = open_model(model, settings, series)
     values = _grid_of_values(vary, table)
-    if plot and vary and not 1 <= sum(len(each) > 1 for each in values.values()) <= 2:
-        raise InputError("--plot draws a sweep over one or two parameters")
+    # What could not be drawn or written is refused now, before the work.
+    if plot and vary:
+        _check_drawable(values)
     points = Sweep(subject, values, types or (), rtol)
-    to_netcdf = output is not None and output.suffix.lower() == ".nc"
-    if to_netcdf:
-        _check_netcdf_names([*points.axes, *(subject.infected[index] for each in points.sets for index in each)])
+    if output is not None and _is_netcdf(output):
+        _check_netcdf_names(points, subject.infected)
+
+    # The journal is kept until the output is whole, so that --resume can follow a failure to write it.
     with journal_of(output, points.job, resume=resume) as journal:
         with progress("Points") as tell:
             found = points.run(journal, scheduler, threads, tell)
-        if output is not None and to_netcdf:
-            with whole_file(output) as scratch:
-                found.to_netcdf(scratch)
-        elif output is not None:
-            write_csv(_rows(found), output)
-    counts = tally(*(found[name].values for name in ("r0", "r0_averaged", "status", "fast_path")))
+        if output is not None:
+            _write(found, output)
+
     if as_json:
-        print_json(strict(counts | ({} if output else _rows(found).to_dict("list"))))
+        _print_as_json(found, with_rows=output is None)
     else:
-        shown = None
-        if output is None:
-            rows = _rows(found).drop(columns=["status", "fast_path"]).iloc[:: 1 + points.count // _SHOWN]
-            shown = Table(list(rows.columns), [[figure(value) for value in row] for row in rows.to_numpy()])
-        print(tally_summary(subject.name, "points", counts, shown).text())
+        _print_in_words(found, subject.name, with_rows=output is None)
     draw(found, plot)
 
 
