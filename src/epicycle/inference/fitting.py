@@ -1,18 +1,23 @@
-"""Maximum likelihood for the counts of one flow, with profile-likelihood intervals."""
+"""Maximum likelihood for the counts of one flow, with profile-likelihood intervals.
+
+`fit` checks its arguments and reads the counts. It then makes a short climb from each of several starts, a
+long one from the best, and follows the profile of each estimate and of R0. A profile may come upon a higher
+likelihood, and the long climb then begins again from there. The climbs and profiles are in `search`, and
+the warnings about a fit that is not to be trusted are in `diagnostics`.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import combinations
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.dynamics.arguments import require_numbers, require_switches, require_text, require_times, require_whole
-from epicycle.dynamics.attractor import PeriodMap
 from epicycle.dynamics.system import System, starting_state
 from epicycle.errors import (
     EpicycleError,
@@ -23,12 +28,12 @@ from epicycle.errors import (
     listing,
     option_name,
     unknown,
-    warn,
 )
+from epicycle.inference.diagnostics import inseparable, warn_if_unstable, warn_of_misfit
 from epicycle.inference.likelihood import ERRORS, Likelihood
 from epicycle.inference.observations import Observations, observations
 from epicycle.inference.prediction import Predictor
-from epicycle.inference.search import Improved, Objective, Optimum
+from epicycle.inference.search import Improved, Objective, Optimum, Quantity, interval_end
 from epicycle.inference.unknowns import Unknowns, unknowns
 from epicycle.model.calendar import Time
 from epicycle.model.inner import InnerModel, inner
@@ -41,14 +46,21 @@ from epicycle.threshold.numbers import number_of, r0
 from epicycle.threshold.problem import problem_of
 
 Interval = dict[str, float | None]
+_Ends = tuple[float | None, float | None]
+"""The low and high ends of a profile on its search scale, with None for one that the data do not fix."""
+
+_MOST_STARTS = 1000
 _R0_RTOL = 1e-9
 """Fine enough for the differences that the profile of R0 takes."""
 _SCOUTING, _FINISHING = 60, 400
 """The evaluations that a climb may take from each start, and then from the best. Empirical."""
 _MOST_RESTARTS = 8
 """How often a profile may come upon a better maximum before the fit is given up."""
-_OVERDISPERSED, _CORRELATED = 2, 0.3
-"""The deviance per row, and the correlation of neighbouring residuals, that get a warning. Empirical."""
+_NEXT_TO_NOTHING = 1e-9
+"""Expected counts that are all below this share of the largest count mean that the model has no epidemic."""
+_ROUNDING = 1e-6
+"""A start may be after the beginning of the first row by this share of its length."""
+_OPEN_END = "the data do not fix it: the likelihood hardly falls up to the bound, or as far as the model applies"
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,20 +107,28 @@ class Fit(Result):
         }
 
 
-def _best(objective: Objective, starts: int, seed: int, progress: Progress) -> Optimum:
-    found, points = [], objective.explore(starts, seed, lambda: progress(0, starts))
+def _scout(objective: Objective, starts: int, seed: int, progress: Progress) -> Optimum:
+    """The best of a short climb from each start."""
+    summits = []
+    points = objective.explore(starts, seed, tell=lambda: progress(0, starts))
     for done, z in enumerate(points, start=1):
+        # The cycle of another start is no guide to this one's.
         objective.predict.on_cycle = None
-        found.append(objective.climb(z, effort=_SCOUTING))
+        summit = objective.climb(z, effort=_SCOUTING)
+        if summit is not None:
+            summits.append(summit)
         progress(done, starts)
-    best = max(filter(None, found), key=lambda each: each.log_likelihood, default=None)
-    if best is None:
+    if not summits:
         raise NoAnswerError("the fit did not converge: the model could not be run from any start")
-    return best
+    return max(summits, key=lambda each: each.log_likelihood)
+
+
+def _coordinate(index: int, z: Array) -> float:
+    return float(z[index])
 
 
 def _log_r0(searched: Unknowns, z: Array) -> float:
-    """Without warnings: those of the fitted model are given once, at the end."""
+    """NaN where there is none. Without warnings: those of the fitted model are given once, at the end."""
     try:
         model = searched.at(z)[0].with_parameters()
         return math.log(number_of(model, problem_of(model, _R0_RTOL, quiet=True), None, rtol=_R0_RTOL).value)
@@ -116,48 +136,147 @@ def _log_r0(searched: Unknowns, z: Array) -> float:
         return math.nan
 
 
-def _intervals(objective: Objective, best: Optimum, progress: Progress) -> list[list[float | None]]:
-    """The ends for each unknown, on its search scale, and then for log R0."""
-    quantities = [lambda z, k=k: float(z[k]) for k in range(len(best.z))] + [lambda z: _log_r0(objective.unknowns, z)]
+def _profiles(objective: Objective, best: Optimum, progress: Progress) -> list[_Ends]:
+    """The ends for each unknown, and then for log R0."""
+    quantities: list[Quantity] = [partial(_coordinate, index) for index in range(len(best.z))]
+    quantities.append(partial(_log_r0, objective.unknowns))
     ends = []
     for quantity in quantities:
-        ends.append([objective.limit(best, quantity, side) for side in (-1, 1)])
+        low = interval_end(objective, best, quantity, side=-1)
+        high = interval_end(objective, best, quantity, side=1)
+        ends.append((low, high))
         progress(len(ends), len(quantities))
     return ends
 
 
-def _inseparable(best: Optimum, names: list[str]) -> list[tuple[str, str]]:
-    """Pairs whose estimates are correlated past 0.99, and are each uncertain by more than a tenth."""
-    covariance = np.linalg.inv(best.jacobian.T @ best.jacobian + 1e-4 * np.eye(len(names)))
-    sizes = np.sqrt(np.diag(covariance))
-    return [
-        (names[i], names[j])
-        for i, j in combinations(range(len(names)), 2)
-        if abs(covariance[i, j]) > (0.99 if min(sizes[i], sizes[j]) < 10 else 0.3) * sizes[i] * sizes[j]
-        and min(sizes[i], sizes[j]) > 0.1
-    ]
+def _refuse_a_plateau(objective: Objective, best: Optimum) -> None:
+    """A climb also stops where the likelihood is flat, and that is no maximum."""
+    means = objective.means(best.z)
+    no_epidemic = means is None or (means < _NEXT_TO_NOTHING * objective.likelihood.counts.max()).all()
+    if no_epidemic or not best.jacobian.any():
+        raise NoAnswerError(
+            "the fit did not converge: the expected counts are next to nothing, or do not depend on what is "
+            "estimated. Check the flow, the units and the first cases, and give better starting values with "
+            + by_interface(python="with_parameters", command="--set")
+        )
 
 
-def _warn_of_misfit(
-    model: InnerModel, residuals: Array, errors: str, estimated: int, cycle_start: Array | None
-) -> None:
-    dispersion = float(residuals @ residuals) / max(len(residuals) - estimated, 1)
-    if errors == "poisson" and dispersion > _OVERDISPERSED:
-        warn(
-            f"the counts scatter {dispersion:.3g} times as much as Poisson counts, "
-            f"so the intervals are too narrow. Try {option_name('errors', 'negative-binomial')}"
+def _maximise(
+    objective: Objective, z: Array, intervals: bool, progress: Progress
+) -> tuple[Optimum, list[_Ends] | None]:
+    """The maximum from `z` and, if `intervals` are wanted, the ends of its profiles."""
+    for _ in range(_MOST_RESTARTS):
+        best = objective.climb(z, effort=_FINISHING)
+        if best is None or not best.converged:
+            break
+        _refuse_a_plateau(objective, best)
+        if not intervals:
+            return best, None
+        try:
+            return best, _profiles(objective, best, progress)
+        except Improved as better:
+            z = better.z
+    reached = objective.unknowns.values(z if best is None else best.z)
+    values = listing(f"{name} = {value:.5g}" for name, value in reached.items())
+    raise NoAnswerError(
+        f"the fit did not converge: the likelihood was still rising at {values}. "
+        f"Add {option_name('bounds')}, or estimate less"
+    )
+
+
+def _interval(
+    key: str,
+    value: float | None,
+    ends: _Ends | None,
+    from_search_scale: Callable[[float], float],
+    bounds: tuple[float, float] = (-math.inf, math.inf),
+) -> tuple[Interval, dict[str, str]]:
+    """The interval under the JSON `key`, and the reason for each end that no profile gave."""
+    interval: Interval = {"value": value, "low": None, "high": None}
+    if ends is None:
+        return interval, dict.fromkeys((f"{key}.low", f"{key}.high"), "intervals were not asked for")
+    reasons = {}
+    for side, end, bound in zip(("low", "high"), ends, bounds, strict=True):
+        if end is None:
+            interval[side] = bound if math.isfinite(bound) else None
+            reasons[f"{key}.{side}"] = _OPEN_END
+        else:
+            interval[side] = from_search_scale(end)
+    return interval, reasons
+
+
+def _r0_interval(model: InnerModel, ends: _Ends | None) -> tuple[Interval, dict[str, str]]:
+    try:
+        # The search kept one reading of the equations. The R0 is that of a file with the fitted values.
+        number = r0(model.with_parameters()).value
+    except EpicycleError as error:
+        interval, _ = _interval("r0", None, ends, math.exp)
+        return interval, {"r0.value": str(error)} | dict.fromkeys(("r0.low", "r0.high"), "the fitted model has no R0")
+    interval, reasons = _interval("r0", number, ends, math.exp)
+    if number == 0:
+        # The fault is not the data's: there is nothing to profile.
+        reasons = dict.fromkeys(("r0.low", "r0.high"), "the fitted model's R0 is 0")
+    return interval, reasons
+
+
+def _described(
+    objective: Objective, best: Optimum, profiles: list[_Ends] | None, rows: Observations, observe: str
+) -> Fit:
+    searched = objective.unknowns
+    likelihood = objective.likelihood
+    values = searched.values(best.z)
+    parameters = {}
+    reasons = {}
+    for index, one in enumerate(searched.each):
+        ends = None if profiles is None else profiles[index]
+        parameters[one.name], why = _interval(f"parameters.{one.name}", values[one.name], ends, one.value, one.bounds)
+        reasons.update(why)
+    model, _ = searched.at(best.z)
+    r0_interval, why = _r0_interval(model, None if profiles is None else profiles[-1])
+    reasons.update(why)
+
+    means = objective.means(best.z)
+    assert means is not None
+    spread = None if likelihood.kind == "poisson" else best.spread
+    estimated = len(best.z) if spread is None else len(best.z) + 1
+    return Fit(
+        parameters=parameters,
+        r0=r0_interval,
+        log_likelihood=best.log_likelihood,
+        aic=2 * estimated - 2 * best.log_likelihood,
+        errors=likelihood.kind,
+        spread=spread,
+        inseparable=inseparable(best.jacobian, list(parameters)),
+        observed=observe,
+        start=objective.predict.start,
+        rows_used=len(means),
+        reasons=reasons,
+        taken=rows.taken,
+        _fitted=model,
+        _data=rows,
+        _means=means,
+        _residuals=likelihood.residuals(means, best.spread),
+    )
+
+
+def _start_of_run(rows: Observations, start: Time | None) -> float:
+    time = rows.first if start is None else rows.calendar.time(start)
+    if time > rows.starts[0] + _ROUNDING * (rows.ends[0] - rows.starts[0]):
+        raise InputError(
+            f"the start must not be after {rows.calendar.describe(rows.starts[0])}, where the first count begins"
         )
-    memory = float(residuals[1:] @ residuals[:-1]) / (float(residuals @ residuals) + 1e-300)
-    if memory > max(_CORRELATED, 3 / math.sqrt(len(residuals))) and dispersion > 0.1:
-        warn(
-            f"neighbouring residuals have a correlation of {memory:.2f}: "
-            "the model misses some structure, and the intervals are too narrow"
-        )
-    if cycle_start is not None:
-        with np.errstate(all="ignore"):
-            found = PeriodMap(System(model, 1e-11), compiled=True).shoot(np.log(cycle_start), 1)
-        if found is not None and not found.stable:
-            warn("the fitted cycle is unstable, so the model would not stay on it. See the command 'cycle'")
+    return time
+
+
+def _check_model(model: InnerModel, rows: Observations, start: float | None) -> None:
+    """The search takes a refusal for a bad guess, so a fault of the model itself must be told before it."""
+    if start is None:
+        require_periodic(model)
+        state = model.initial_state()
+    else:
+        state = starting_state(model, start)
+    System(model).check_rates(state, rows.first, rows.ends[-1])
+    warn_of_mean_year(model.structure.series, model.series_data, rows.calendar)
 
 
 @keeps_warnings
@@ -213,6 +332,7 @@ def fit(
     require_switches(cumulative=cumulative, optional=True)
     require_whole(starts=starts, seed=seed)
     check_progress(progress)
+    # pandas is slow to import, so it waits until it is needed.
     from epicycle.data.tables.records import read_records
 
     model.require_ode("fit", "Write it as flows")
@@ -221,117 +341,31 @@ def fit(
         raise unknown("flow", observe, flows)
     if errors not in ERRORS:
         raise unknown("kind of errors", errors, ERRORS)
-    if not 1 <= starts <= 1000 or seed < 0:
-        raise InputError("the starts must be from 1 to 1,000, and the seed 0 or more")
+    if not 1 <= starts <= _MOST_STARTS or seed < 0:
+        raise InputError(f"the starts must be from 1 to {_MOST_STARTS:,}, and the seed 0 or more")
     if cycle and start is not None:
         raise InputError(
             f"{option_name('start')} does not go with {option_name('cycle', True)}, which has no beginning"
         )
+
     searched = unknowns(model, estimate, as_mapping(bounds, "bounds"), reporting)
-    records, calendar = read_records(data, column, **reading), model.calendar.anchored(start, since)
+    records = read_records(data, column, **reading)
+    calendar = model.calendar.anchored(start, since)
     rows = observations(records, calendar, model.compartments, since, until, cumulative, errors)
-    begin = None
-    if not cycle:
-        begin = rows.first if start is None else rows.calendar.time(start)
-    if begin is not None and begin > rows.starts[0] + 1e-6 * (rows.ends[0] - rows.starts[0]):
-        raise InputError(
-            f"the start must not be after {rows.calendar.describe(rows.starts[0])}, where the first count begins"
-        )
+    run_start = None if cycle else _start_of_run(rows, start)
+    # One more count goes to the spread.
     if len(rows.counts) <= len(searched.each) + 1:
         raise InputError(f"{len(rows.counts)} counts are too few to estimate {len(searched.each)} quantities")
-    if cycle:
-        require_periodic(model)
-    first = model.initial_state() if begin is None else starting_state(model, begin)
-    System(model).check_rates(first, rows.first, rows.ends[-1])
-    warn_of_mean_year(model.structure.series, model.series_data, rows.calendar)
-    objective = Objective(
-        searched, Predictor(model, rows, flows.index(observe), begin), Likelihood(errors, rows.counts)
-    )
+    _check_model(model, rows, run_start)
+
+    predict = Predictor(model, rows, flows.index(observe), run_start)
+    objective = Objective(searched, predict, Likelihood(errors, rows.counts))
+    # Wild guesses overflow, and the search turns back from them.
     with np.errstate(all="ignore"):
-        best, ends = _maximise(objective, _best(objective, starts, seed, progress).z, intervals, progress)
-        result = _described(objective, best, ends, rows, observe, begin)
-    _warn_of_misfit(result.model, result._residuals, errors, len(best.z), objective.predict.on_cycle)
+        scouted = _scout(objective, starts, seed, progress)
+        best, profiles = _maximise(objective, scouted.z, intervals, progress)
+        result = _described(objective, best, profiles, rows, observe)
+    warn_of_misfit(result._residuals, errors, estimated=len(best.z))
+    if predict.on_cycle is not None:
+        warn_if_unstable(result.model, predict.on_cycle)
     return result
-
-
-def _maximise(objective: Objective, z: Array, intervals: bool, progress: Progress) -> tuple[Optimum, Any]:
-    for _ in range(_MOST_RESTARTS):
-        best = objective.climb(z, effort=_FINISHING)
-        if best is None or not best.converged:
-            break
-        means = objective.means(best.z)
-        if means is None or (means < 1e-9 * objective.likelihood.counts.max()).all() or not best.jacobian.any():
-            raise NoAnswerError(
-                "the fit did not converge: the expected counts are next to nothing, or do not depend on what is "
-                "estimated. Check the flow, the units and the first cases, and give better starting values with "
-                + by_interface(python="with_parameters", command="--set")
-            )
-        try:
-            return best, _intervals(objective, best, progress) if intervals else None
-        except Improved as better:
-            z = better.z
-    values = listing(
-        f"{name} = {value:.5g}" for name, value in objective.unknowns.values(best.z if best else z).items()
-    )
-    raise NoAnswerError(
-        f"the fit did not converge: the likelihood was still rising at {values}. "
-        f"Add {option_name('bounds')}, or estimate less"
-    )
-
-
-def _described(
-    objective: Objective, best: Optimum, ends: Any, rows: Observations, observe: str, start: float | None
-) -> Fit:
-    searched = objective.unknowns
-    likelihood = objective.likelihood
-    reasons = {}
-
-    def interval(key: str, value: float | None, limits: list[float | None], convert: Any, bounds: Any) -> Interval:
-        for side, limit in zip(("low", "high"), limits, strict=True):
-            if limit is None:
-                open_end = (
-                    "the data do not fix it: the likelihood hardly falls up "
-                    "to the bound, or as far as the model applies"
-                )
-                reasons[f"{key}.{side}"] = open_end if ends else "intervals were not asked for"
-        stops = [bound if ends and math.isfinite(bound) else None for bound in bounds]
-        low, high = (stop if limit is None else convert(limit) for limit, stop in zip(limits, stops, strict=True))
-        return {"value": value, "low": low, "high": high}
-
-    limits, values = ends or [[None, None]] * (len(best.z) + 1), searched.values(best.z)
-    parameters = {
-        one.name: interval(f"parameters.{one.name}", values[one.name], pair, one.value, one.bounds)
-        for one, pair in zip(searched.each, limits, strict=False)
-    }
-    # The search kept one reading of the equations. The R0 is that of a file with the fitted values.
-    model, number = searched.at(best.z)[0], None
-    try:
-        number = r0(model.with_parameters()).value
-    except EpicycleError as error:
-        reasons["r0.value"] = str(error)
-    r0_interval = interval("r0", number, limits[-1], math.exp, (math.nan, math.nan))
-    if not number:
-        # The fault is not the data's: there is nothing to profile.
-        why = "the fitted model has no R0" if number is None else "the fitted model's R0 is 0"
-        reasons |= dict.fromkeys(("r0.low", "r0.high"), why)
-    means, spread = objective.means(best.z), None if likelihood.kind == "poisson" else best.spread
-    assert means is not None
-    aic = 2 * (len(best.z) + (spread is not None)) - 2 * best.log_likelihood
-    return Fit(
-        parameters=parameters,
-        r0=r0_interval,
-        log_likelihood=best.log_likelihood,
-        aic=aic,
-        errors=likelihood.kind,
-        spread=spread,
-        inseparable=_inseparable(best, list(parameters)),
-        observed=observe,
-        start=start,
-        rows_used=len(means),
-        reasons=reasons,
-        taken=rows.taken,
-        _fitted=model,
-        _data=rows,
-        _means=means,
-        _residuals=likelihood.residuals(means, best.spread),
-    )
