@@ -138,9 +138,12 @@ def _plague() -> Iterator[tuple[str, Drawing]]:
     yield "2012-figure-5", ("Bacaër 2012, figure 5: the rats", [rats])
 
 
-def drawings() -> Iterator[tuple[str, Drawing]]:
-    """Each figure with the name of its file, computed only when its turn comes."""
-    yield "2007-figure-3", _chikungunya()
-    yield from _final_sizes()
-    yield "2012-figure-1", _classic_curve()
-    yield from _plague()
+def drawings(paper: str | None = None) -> Iterator[tuple[str, Drawing]]:
+    """Each figure of one `paper` or of all, with the name of its file, computed only when its turn comes."""
+    if paper in (None, "2007"):
+        yield "2007-figure-3", _chikungunya()
+    if paper in (None, "2009"):
+        yield from _final_sizes()
+    if paper in (None, "2012"):
+        yield "2012-figure-1", _classic_curve()
+        yield from _plague()

@@ -6,10 +6,11 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from decimal import Decimal
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from epicycle.errors import InputError, wrong_type
+from epicycle.errors import InputError, listing, wrong_type
 from epicycle.files import PathLike, check_writable
 from epicycle.numerics.threads import Progress, check_progress, silent
 from epicycle.present.document import Block, Summary, Table, figure
@@ -88,47 +89,71 @@ def _check(paper: str, claim: claims.Claim) -> dict[str, Any]:
     }
 
 
+def _years(paper: object) -> list[str]:
+    """Those of the papers to check."""
+    if paper is None:
+        return list(claims.PAPERS)
+    if not isinstance(paper, Integral | str):
+        raise wrong_type("paper", "a year", paper)
+    if str(paper) not in claims.PAPERS:
+        raise InputError(f"there is no paper of {paper!r}. The choices are: {listing(claims.PAPERS)}")
+    return [str(paper)]
+
+
+def _prepare(folder: PathLike) -> None:
+    """Make the folder, and refuse before any work one that cannot be written."""
+    if not isinstance(folder, str | os.PathLike):
+        raise wrong_type("folder", "a path", folder)
+    try:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
+    check_writable(Path(folder, "2007-figure-3.png"))
+
+
+def _draw(folder: PathLike, paper: str | None) -> tuple[list[str], dict[str, str]]:
+    """The files written, and what is lacking for each figure that cannot be drawn."""
+    from epicycle.present import plots
+    from epicycle.present.papers.figures import LACKING, drawings
+
+    files = []
+    for name, drawing in drawings(paper):
+        file = str(Path(folder, f"{name}.png"))
+        plots.save(plots.figure_of(drawing), file)
+        files.append(file)
+    return files, {name: data for name, data in LACKING.items() if paper is None or name.startswith(paper)}
+
+
 @keeps_warnings
-def reproduce(folder: PathLike | None = None, *, progress: Progress = silent) -> Reproduction:
+def reproduce(
+    folder: PathLike | None = None, *, paper: int | str | None = None, progress: Progress = silent
+) -> Reproduction:
     """Compute the published numbers of the three papers and, given a `folder`, draw their figures in it.
 
     A number matches if |computed - printed| is at most half of its last printed digit, unless its check
-    states another tolerance. `progress` is called with the number of papers done and their total.
+    states another tolerance. `paper` picks one by its year: 2007, 2009 or 2012. `progress` is called with
+    the number of papers done and their total.
 
     Returns a `Reproduction`: `passed`, one entry of `checks` for each number, and the `figures` written.
 
-    >>> ec.reproduce("figures").counts["mismatch"]  # doctest: +SKIP
-    0
-
-    That takes some seconds, as it always checks all three papers. The argument does not choose one:
-
-    >>> ec.reproduce(2007)
-    Traceback (most recent call last):
-    epicycle.errors.InputError: folder must be a path, not int 2007
+    >>> found = ec.reproduce(paper=2009)
+    >>> found.passed
+    True
+    >>> [(check["printed"], round(check["computed"], 4)) for check in found.checks if check["verdict"] == "match"]
+    [(0.54, 0.5396), (0.23, 0.2327)]
     """
+    years = _years(paper)
     check_progress(progress)
     if folder is not None:
-        if not isinstance(folder, str | os.PathLike):
-            raise wrong_type("folder", "a path", folder)
-        try:
-            Path(folder).mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
-        check_writable(Path(folder, "2007-figure-3.png"))
+        _prepare(folder)
     checks = []
-    files = []
-    lacking = {}
-    for done, (paper, source) in enumerate(claims.PAPERS.items(), start=1):
-        checks += [_check(paper, claim) for claim in source()]
-        progress(done, len(claims.PAPERS))
+    for done, year in enumerate(years, start=1):
+        checks += [_check(year, claim) for claim in claims.PAPERS[year]()]
+        progress(done, len(years))
+    files: list[str] = []
+    lacking: dict[str, str] = {}
     if folder is not None:
-        from epicycle.present import plots
-        from epicycle.present.papers.figures import LACKING, drawings
-
-        for name, found in drawings():
-            files.append(str(Path(folder, f"{name}.png")))
-            plots.save(plots.figure_of(found), files[-1])
-        lacking = dict(LACKING)
+        files, lacking = _draw(folder, None if paper is None else str(paper))
     passed = all(check["verdict"] != MISMATCH for check in checks)
     return Reproduction(passed=passed, checks=checks, figures=files, figures_lacking_data=lacking)
 
