@@ -4,8 +4,11 @@ import pickle
 
 import numpy as np
 import pytest
+from support import build
 
 import epicycle as ec
+from epicycle.linear.disease_free import Demography
+from epicycle.threshold.methods import floquet
 
 
 @pytest.fixture(scope="module")
@@ -55,3 +58,34 @@ def test_python_is_told_of_keywords_and_the_command_of_flags(model, cli):
     with pytest.raises(ec.InputError, match=r"^order needs method with"):
         ec.r0(model, order=3)
     assert "--order needs --method with" in cli("r0", "sir-seasonal", "--order", 3).err
+
+
+def counted(monkeypatch, module, name):
+    """A list that grows with each call of a function."""
+    calls, function = [], getattr(module, name)
+
+    def counting(*arguments, **keywords):
+        calls.append(arguments)
+        return function(*arguments, **keywords)
+
+    monkeypatch.setattr(module, name, counting)
+    return calls
+
+
+def test_the_disease_free_state_is_found_once_and_a_copy_finds_it_again(monkeypatch):
+    flows = ["-> S : 2 + cos(2*pi*t)", "S -> : S", "S -> I : S * I", "I -> : I"]
+    searches = counted(monkeypatch, Demography, "solve")
+    found = ec.r0(build(flows), verify=True)
+    copy = pickle.loads(pickle.dumps(found))
+    assert found.to_dict()["disease_free"]["S"]["mean"] == pytest.approx(2)
+    assert len(searches) == 1
+    assert copy.to_dict() == found.to_dict() == pickle.loads(pickle.dumps(found)).to_dict()
+
+
+@pytest.mark.parametrize(("options", "solves"), [({}, 2), ({"method": "discretization", "order": 2}, 3)])
+def test_a_doubt_takes_the_r0_that_is_known_unless_it_is_rough(monkeypatch, options, solves):
+    model = build(["S -> I : 2 * S * I", "I -> R : I"], initial={"S": 0.8, "I": 0.2})
+    calls = counted(monkeypatch, floquet, "reproduction_number")
+    with pytest.warns(ec.EpicycleWarning, match=r"so R0 = 2 is .* Without them, R0 would be 1\.6\."):
+        ec.r0(model, **options)
+    assert len(calls) == solves

@@ -7,15 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from epicycle.expressions.program import Program
-from epicycle.linear.linearise import Linearised, linearise
-from epicycle.linear.renewal import kernel_of
 from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
-from epicycle.model.periodicity import fast_cycles
 from epicycle.numerics import mesh
 from epicycle.result import Result, Topic, keeps_warnings
-from epicycle.threshold.doubts import warnings_for
 from epicycle.threshold.methods import choice
+from epicycle.threshold.problem import DEFAULT_RTOL, Posed, pose
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +41,17 @@ class Check(Result):
         return as_flows(self._model)
 
 
-def disease_free_ranges(model: InnerModel, found: Linearised) -> dict[str, dict[str, float]]:
+def disease_free_ranges(posed: Posed) -> dict[str, dict[str, float]]:
     """The lowest, highest and mean value of each compartment that matters to R0, or that [disease_free] gives."""
-    edges, given = found.linear.pencil.edges, model.structure.disease_free
+    found = posed.linearised
+    if found is None:
+        return {}
+    model = inner(posed.subject)
+    given = model.structure.disease_free
+    shown = sorted({*found.plan.demography.needed, *given})
+    if not shown:
+        return {}
+    edges = found.linear.pencil.edges
     times, weights = mesh.quadrature(edges)
     # The extremes are often at a jump, which is the edge of a cell.
     times = np.concatenate([times, mesh.probes(edges)])
@@ -58,7 +63,7 @@ def disease_free_ranges(model: InnerModel, found: Linearised) -> dict[str, dict[
             "max": float(paths[:, index].max()),
             "mean": float(weights @ paths[: len(weights), index] / model.period),
         }
-        for index in sorted({*found.plan.demography.needed, *given})
+        for index in shown
     }
 
 
@@ -77,15 +82,8 @@ def check(model: Model) -> Check:
     """
     model = inner(model)
     structure = model.structure
-    ranges: dict[str, dict[str, float]] = {}
-    if model.kind == "renewal":
-        kernel_of(model)
-        notes = fast_cycles(model)
-    else:
-        found = linearise(model)
-        choice.require_decay(found.linear)
-        notes = warnings_for(model, found)
-        ranges = disease_free_ranges(model, found) if model.kind == "ode" else {}
+    posed = pose(model, DEFAULT_RTOL)
+    choice.require_decay(posed.problem)
     touching = [flow for flow in structure.flows if {flow.source, flow.target} & set(structure.infected)]
     return Check(
         name=model.name,
@@ -97,7 +95,7 @@ def check(model: Model) -> Check:
         new_infections=tuple(flow.name for flow in touching if flow.new),
         transitions=tuple(flow.name for flow in touching if not flow.new),
         parameters=dict(model.parameters),
-        disease_free=ranges,
-        warnings=tuple(notes),
+        disease_free=disease_free_ranges(posed),
+        warnings=tuple(posed.notes() + posed.doubts()),
         _model=model,
     )

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from epicycle.model.inner import InnerModel
 from epicycle.model.printing import as_text
 from epicycle.model.reading.equations import reading
 from epicycle.threshold.methods import floquet
+from epicycle.threshold.methods.estimate import Estimate
 
 _RTOL = 1e-7
 """Enough for the six digits that a warning shows."""
@@ -38,17 +41,26 @@ def _r0(model: InnerModel, start: Array | None = None) -> float | None:
         return None
 
 
+def _r0_as_read(model: InnerModel, found: Linearised, known: Estimate | None) -> float | None:
+    """The R0 that the others are set against. The orbit is found again only if `found` is too rough for it."""
+    if known is None:
+        with suppress(EpicycleError):
+            known = floquet.reproduction_number(found.linear, _RTOL)
+    if known is not None and known.error <= _RTOL * known.value:
+        return known.value
+    return _r0(model)
+
+
 def _table(model: InnerModel, new: Mapping[int, ex.Expr]) -> str:
     texts = as_text(model.structure, list(new.values()), whole=True)
     return ", ".join(f'{model.compartments[index]} = "{text}"' for index, text in zip(new, texts, strict=True))
 
 
-def _other_reading(model: InnerModel) -> list[str]:
+def _other_reading(model: InnerModel, as_read: Callable[[], float | None]) -> list[str]:
     structure = model.structure
-    value = None
     for other in reading.other_readings(structure, model.inputs):
         assert structure.written is not None
-        value = _r0(model) if value is None else value
+        value = as_read()
         told = reading.read(structure, structure.written.sides, other, model.settings)
         second = _r0(replace(model, structure=told))
         if value and second and abs(second / value - 1) > _SAME:
@@ -70,10 +82,12 @@ def _depends_on_start(found: Linearised) -> list[int]:
     return [index for index in needed if index not in state.moving]
 
 
-def _first_cases(model: InnerModel, found: Linearised) -> list[str]:
+def _first_cases(model: InnerModel, found: Linearised, as_read: Callable[[], float | None]) -> list[str]:
+    lasting = _depends_on_start(found)
+    if not lasting:
+        return []
     structure = model.structure
     initial = model.initial_state()
-    lasting = _depends_on_start(found)
     infected = list(structure.infected)
     occupied = [initial[index] for index in lasting if initial[index] > 0]
     if not occupied or initial[infected].sum() <= _FEW * min(occupied):
@@ -85,7 +99,7 @@ def _first_cases(model: InnerModel, found: Linearised) -> list[str]:
         changed = [index for index in lasting if abs(other[index] - used[index]) > _FEW * used[index]]
         if not changed:
             continue
-        value = _r0(model)
+        value = as_read()
         second = _r0(model, other)
         # Where the first cases are all the hosts there are, there is no choice.
         if value and second and abs(second / value - 1) > _NOTABLE:
@@ -98,8 +112,17 @@ def _first_cases(model: InnerModel, found: Linearised) -> list[str]:
     return []
 
 
+def doubts_about(model: InnerModel, found: Linearised, known: Estimate | None = None) -> list[str]:
+    """A warning for each choice that moves R0. `known` is the R0 of `found`, if the caller has it."""
+
+    # Most models raise no doubt, so their R0 is not computed until one needs it.
+    @cache
+    def as_read() -> float | None:
+        return _r0_as_read(model, found, known)
+
+    return _other_reading(model, as_read) + _first_cases(model, found, as_read)
+
+
 def warnings_for(model: InnerModel, found: Linearised) -> list[str]:
     """All that a user should hear of how a model was linearised."""
-    if model.kind != "ode":
-        return found.warnings
-    return found.warnings + _other_reading(model) + _first_cases(model, found)
+    return found.warnings + doubts_about(model, found)

@@ -10,10 +10,9 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
-from epicycle.errors import InputError, NoAnswerError, option_name, wrong_type
-from epicycle.linear.linearise import linearise
+from epicycle.errors import EpicycleError, InputError, NoAnswerError, option_name, wrong_type
 from epicycle.linear.problem import Problem
 from epicycle.model.inner import InnerModel
 from epicycle.model.printing import written_rates
@@ -21,7 +20,7 @@ from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.check import disease_free_ranges
 from epicycle.threshold.methods import choice
 from epicycle.threshold.methods.estimate import Estimate, NoDecay, check_rtol
-from epicycle.threshold.problem import Subject, converged, orbit_tolerance, problem_of, type_indices, within
+from epicycle.threshold.problem import Posed, Subject, converged, pose, problem_of, type_indices, warn_of, within
 from epicycle.threshold.season import Season, season
 from epicycle.threshold.verify import Verification, verification
 
@@ -35,6 +34,13 @@ _AVERAGE_ERROR = 1e-9
 """An averaged R0 this near to 1 is on neither side of it."""
 
 Types = str | Sequence[str | int]
+
+
+class _DiseaseFree(NamedTuple):
+    """What a result shows of the disease-free state. Unlike the state itself, it can be pickled."""
+
+    ranges: dict[str, dict[str, float]]
+    dies_out: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,11 +111,16 @@ class R0(_Number):
     _sets: tuple[str, ...] = field(repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_problem"}
+        # The problem holds closures, which cannot be pickled. A copy poses it again if it needs it.
+        return {key: value for key, value in vars(self).items() if key != "_posed"}
 
     @cached_property
+    def _posed(self) -> Posed:
+        return pose(self._subject, self._rtol)
+
+    @property
     def _problem(self) -> Problem:
-        return problem_of(self._subject, self._rtol, quiet=True)
+        return self._posed.problem
 
     @cached_property
     def _growth(self) -> GrowthRate | str:
@@ -150,13 +161,10 @@ class R0(_Number):
         return value if math.isfinite(value) else None
 
     @cached_property
-    def _linearised(self) -> tuple[dict[str, dict[str, float]], str]:
-        """The disease-free ranges and who dies out, for a model of flows or equations."""
-        model = self._subject
-        if not isinstance(model, InnerModel) or model.kind != "ode":
-            return {}, ""
-        found = linearise(model, orbit_tolerance(self._rtol))
-        return disease_free_ranges(model, found), found.state.dies_out
+    def _linearised(self) -> _DiseaseFree:
+        found = self._posed.linearised
+        dies_out = "" if found is None else found.state.dies_out
+        return _DiseaseFree(ranges=disease_free_ranges(self._posed), dies_out=dies_out)
 
     @property
     def new_infections(self) -> dict[str, str]:
@@ -170,12 +178,12 @@ class R0(_Number):
     @property
     def disease_free(self) -> dict[str, dict[str, float]]:
         """The "min", "mean" and "max" of each compartment that matters, at the state where R0 was taken."""
-        return self._linearised[0]
+        return self._linearised.ranges
 
     @property
     def hosts_die_out(self) -> bool:
         """Whether a population dies out even without infection. R0 is then taken without it."""
-        return bool(self._linearised[1])
+        return bool(self._linearised.dies_out)
 
     @property
     def growth_rate(self) -> float | None:
@@ -295,12 +303,20 @@ def r0(
     if not isinstance(types, Iterable):
         raise wrong_type("types", "a list of compartments or of sets of them", types)
     check_rtol(rtol)
-    problem = problem_of(model, rtol)
-    method = choice.choose(problem, method, order)
+    posed = pose(model, rtol)
+    problem = posed.problem
+    warn_of(posed.notes())
     wanted = [types] if isinstance(types, str) else types
-    sets = tuple(",".join(problem.names[index] for index in type_indices(problem, each)) for each in wanted)
-    found = number_of(model, problem, None, method, order, rtol)
-    second = verification(model, problem, found, method, rtol) if verify else None
+    try:
+        method = choice.choose(problem, method, order)
+        sets = tuple(",".join(problem.names[index] for index in type_indices(problem, each)) for each in wanted)
+        found = number_of(model, problem, None, method, order, rtol)
+    except EpicycleError:
+        # The doubts wait for R0 only to save computing it twice, so a refusal does not silence them.
+        warn_of(posed.doubts())
+        raise
+    warn_of(posed.doubts(found))
+    second = verification(posed, found, method, rtol) if verify else None
     result = R0(
         value=found.value,
         error=found.error,
@@ -312,7 +328,7 @@ def r0(
         _sets=sets,
     )
     # Fill the cached property, so that the companions need not linearise again.
-    vars(result)["_problem"] = problem
+    vars(result)["_posed"] = posed
     return result
 
 

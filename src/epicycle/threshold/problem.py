@@ -3,43 +3,78 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 from epicycle.errors import InputError, NoAnswerError, listing, option_name, unknown, warn, wrong_type
 from epicycle.expressions.parser import canonical
 from epicycle.linear.age_system import AgeSystem
-from epicycle.linear.linearise import linearise
+from epicycle.linear.linearise import Linearised, linearise
 from epicycle.linear.problem import Problem
 from epicycle.linear.renewal import kernel_of
 from epicycle.linear.system import LinearSystem
-from epicycle.model.inner import InnerModel
+from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
 from epicycle.model.periodicity import fast_cycles
-from epicycle.threshold.doubts import warnings_for
+from epicycle.threshold.doubts import doubts_about
 from epicycle.threshold.methods.estimate import Estimate
 
 Subject = Model | LinearSystem | AgeSystem
 
 
-def problem_of(subject: Subject, rtol: float, *, quiet: bool = False) -> Problem:
-    """The problem, fine enough for numbers within `rtol`. Unless `quiet`, it warns of how the model was read."""
+DEFAULT_RTOL = 1e-8
+"""The default of `r0`, and the tolerance of the questions that take none."""
+
+
+@dataclass(frozen=True, eq=False)
+class Posed:
+    """A subject's linear problem, with what was found on the way to it, so that nothing is found twice.
+
+    `linearised` holds the disease-free state. A kernel has none, and nor has a system given as callables.
+    """
+
+    subject: Subject
+    problem: Problem
+    linearised: Linearised | None = None
+
+    def notes(self) -> list[str]:
+        """The warnings about the model as it was written."""
+        if self.linearised is not None:
+            return self.linearised.warnings
+        return fast_cycles(self.subject) if isinstance(self.subject, InnerModel) else []
+
+    def doubts(self, known: Estimate | None = None) -> list[str]:
+        """The warnings that another choice would give another R0. `known` is this R0, if the caller has it."""
+        if self.linearised is None:
+            return []
+        return doubts_about(inner(self.subject), self.linearised, known)
+
+
+def pose(subject: Subject, rtol: float) -> Posed:
+    """The problem, fine enough for numbers within `rtol`. This is the one place that asks how it is to be built."""
     if isinstance(subject, LinearSystem):
-        return subject._linear
+        return Posed(subject=subject, problem=subject._linear)
     if isinstance(subject, AgeSystem):
-        return subject._kernel
+        return Posed(subject=subject, problem=subject._kernel)
     if not isinstance(subject, InnerModel):
         raise InputError(f"expected a model, as from epicycle.load(...), not {type(subject).__name__}")
     if subject.kind == "renewal":
-        kernel = kernel_of(subject)
-        if not quiet:
-            for note in fast_cycles(subject):
-                warn(note)
-        return kernel
+        return Posed(subject=subject, problem=kernel_of(subject))
     found = linearise(subject, orbit_tolerance(rtol))
+    return Posed(subject=subject, problem=found.linear, linearised=found)
+
+
+def warn_of(notes: Iterable[str]) -> None:
+    for note in notes:
+        warn(note)
+
+
+def problem_of(subject: Subject, rtol: float, *, quiet: bool = False) -> Problem:
+    """The problem alone. Unless `quiet`, it warns of how the model was read."""
+    posed = pose(subject, rtol)
     if not quiet:
-        for note in warnings_for(subject, found):
-            warn(note)
-    return found.linear
+        warn_of(posed.notes() + posed.doubts())
+    return posed.problem
 
 
 def orbit_tolerance(rtol: float) -> float:

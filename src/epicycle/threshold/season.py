@@ -13,10 +13,6 @@ from epicycle.linear.problem import Problem
 from epicycle.model.calendar import Calendar
 from epicycle.threshold.methods import choice
 
-_RTOL = 1e-6
-_KERNEL_RTOL = 1e-5
-"""Both are finer than a plot can show. A kernel's digits cost more."""
-
 
 @dataclass(frozen=True, eq=False)
 class Season:
@@ -34,7 +30,7 @@ def season(problem: Problem) -> Season:
         raise InputError("an AgeSystem has no plot. Write it as a renewal model")
     with np.errstate(all="ignore"):
         try:
-            found = choice.growth_rate(problem, _KERNEL_RTOL if problem.kind == "renewal" else _RTOL)
+            found = choice.growth_rate(problem, choice.plot_rtol(problem))
             assert found.mode is not None
             times, growth = found.mode.growth_by_time(found.value)
         except NoAnswerError:

@@ -6,11 +6,10 @@ import math
 from dataclasses import dataclass
 
 from epicycle.errors import EpicycleError, NoAnswerError
-from epicycle.linear.problem import Problem
-from epicycle.model.inner import InnerModel
+from epicycle.model.inner import inner
 from epicycle.threshold.methods import choice
 from epicycle.threshold.methods.estimate import Estimate
-from epicycle.threshold.problem import Subject
+from epicycle.threshold.problem import Posed
 from epicycle.threshold.verify_orbit import check_orbit
 
 _SECOND_METHODS = ("floquet", "discretization", "fourier")
@@ -39,7 +38,9 @@ class Verification:
     orbit_agrees: bool | None = None
 
 
-def verification(subject: Subject, problem: Problem, first: Estimate, used: str, rtol: float) -> Verification:
+def verification(posed: Posed, first: Estimate, used: str, rtol: float) -> Verification:
+    """Check `first`, which the method `used` gave, by the other method that has the smallest error."""
+    problem = posed.problem
     found: dict[str, Estimate] = {}
     reason = "none converged"
     for method in _SECOND_METHODS:
@@ -57,7 +58,7 @@ def verification(subject: Subject, problem: Problem, first: Estimate, used: str,
     second = found[method]
     difference = abs(second.value - first.value)
     agree = bool(difference <= first.error + second.error)
-    orbit = check_orbit(subject, rtol) if isinstance(subject, InnerModel) and subject.kind == "ode" else None
+    orbit = None if posed.linearised is None else check_orbit(inner(posed.subject), posed.linearised, rtol)
     if orbit is None:
         return Verification(method=method, value=second.value, error=second.error, difference=difference, agree=agree)
     return Verification(

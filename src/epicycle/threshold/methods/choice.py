@@ -25,6 +25,9 @@ class Solver(Protocol[_Kind]):
     METHOD: str
     """The name under which users know it."""
 
+    PLOT_RTOL: float
+    """A tolerance that is finer than a plot can show, and cheap for this solver."""
+
     def require_decay(self, problem: _Kind, /) -> None:
         """Raise NoDecay unless the cases die away without the infections that count as new."""
 
@@ -113,6 +116,10 @@ def require_decay(problem: Problem) -> None:
 
 def growth_rate(problem: Problem, rtol: float) -> Estimate:
     return _SOLVERS[problem.kind].growth_rate(problem, rtol)
+
+
+def plot_rtol(problem: Problem) -> float:
+    return _SOLVERS[problem.kind].PLOT_RTOL
 
 
 def averaged_r0(problem: Problem) -> float:

@@ -30,6 +30,9 @@ if TYPE_CHECKING:
 
 METHOD = "discretization"
 
+PLOT_RTOL = 1e-5
+"""Rougher than for equations, as a kernel's digits cost more."""
+
 _MOST_ECHOES = 60
 """With more kinks than this, refining finds those that matter for less than meshing them all. Empirical."""
 
@@ -195,6 +198,8 @@ def reproduction_number(kernel: Kernel, rtol: float) -> Estimate:
 
 def require_decay(kernel: Kernel) -> None:
     """The infections that are not counted must die out by themselves."""
+    if kernel.scaled.all():
+        return
     for members in kernel.cycles(~kernel.scaled):
         alone = _radius(kernel, members, np.ones(len(members), dtype=bool), 1e-7)
         if alone.value + alone.error >= 1:

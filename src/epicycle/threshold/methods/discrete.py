@@ -20,6 +20,7 @@ from epicycle.threshold.methods.estimate import Estimate, NoDecay, largest
 from epicycle.threshold.methods.modes import SteppedMode, matrices
 
 METHOD = "floquet"
+PLOT_RTOL = 1e-6
 
 
 def _rounding(pencil: Pencil, log_size: float) -> float:

@@ -19,6 +19,7 @@ from epicycle.threshold.methods.estimate import Estimate, NoDecay, largest
 from epicycle.threshold.methods.modes import FloquetMode
 
 METHOD = "floquet"
+PLOT_RTOL = 1e-6
 
 _ROUGHLY = 1e-4
 """A tolerance that is fine enough to weigh an error."""
