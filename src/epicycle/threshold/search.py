@@ -1,0 +1,33 @@
+"""What the searches for a critical value and for the start of a campaign share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from epicycle.arrays import Array
+from epicycle.model.inner import InnerModel
+from epicycle.threshold.methods.estimate import Estimate
+from epicycle.threshold.numbers import number_of
+from epicycle.threshold.problem import problem_of
+
+SCAN_RTOL = 1e-5
+"""Enough to see the shape of the curve."""
+
+
+def r0_at(model: InnerModel, name: str, value: float, rtol: float) -> Estimate:
+    changed = model.with_parameters({name: value})
+    return number_of(changed, problem_of(changed, rtol, quiet=True), None, rtol=rtol)
+
+
+def dips_in(values: Array) -> Array:
+    """The inner points that are lower than their neighbours, the lowest first."""
+    with np.errstate(invalid="ignore"):
+        dips = 1 + np.flatnonzero((values[1:-1] <= values[:-2]) & (values[1:-1] <= values[2:]))
+    return dips[np.argsort(values[dips])]
+
+
+def lowest(function: Callable[[float], float], low: float, high: float, precision: float) -> float:
+    return float(minimize_scalar(function, bounds=(low, high), method="bounded", options={"xatol": precision}).x)
