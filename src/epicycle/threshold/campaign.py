@@ -1,4 +1,8 @@
-"""When in the period a campaign lowers R0 most."""
+"""When in the period a campaign lowers R0 most.
+
+The parameter is scaled inside a window, whose start is a new parameter of the model. So the rates are
+differentiated once, and each start costs one R0. Starts are scanned over the period, and the lowest dips refined.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +25,23 @@ from epicycle.threshold.problem import DEFAULT_RTOL
 from epicycle.threshold.search import SCAN_RTOL, dips_in, lowest, r0_at
 
 _MOST_DIPS = 3
-"""How many turns towards 1, and how many dips over the year, are refined. Empirical."""
+"""How many dips over the period are refined. Empirical."""
+
+_FEWEST_STARTS = 48
+_MOST_STARTS = 120
+"""The scan has two even starts in each duration of the campaign, within these limits. Empirical."""
+
+_MOST_JUMPS = 60
+"""With more jumps than this, as in a daily series, only an even selection of them is tried. Empirical."""
+
+_SAME_START = 1e-9
+"""Starts within this share of the period differ only by rounding."""
+
+_FLAT = 1e-7
+"""R0 that varies by less than this share does not depend on the start, and its dips are noise. Empirical."""
+
+_PRECISION = 1e-5
+"""The best start is found to this share of the period: five minutes of a year."""
 
 _MOST_STEPS = 2000
 """In a matrix model every step is tried as a start, so the work grows with the square of the period."""
@@ -60,79 +80,121 @@ class Campaign(Result):
         return {"start": self.starts, "r0": self.r0_by_start}
 
 
-def _with_campaign(model: InnerModel, name: str, factor: float, duration: float) -> InnerModel:
-    """The model with the parameter scaled inside a window whose start is a new parameter."""
-    structure, names = model.structure, list(model.structure.parameters)
-    target, start = ex.parameter(names.index(name)), ex.parameter(len(names))
+def _followers(model: InnerModel, target: ex.Expr) -> dict[ex.Expr, ex.Expr]:
+    """The formula of each parameter that is defined from `target`, and so changes with it."""
     formulas = {
-        ex.parameter(i): body for i, (key, body) in enumerate(structure.parameters.items()) if key not in model.settings
+        ex.parameter(index): formula
+        for index, (name, formula) in enumerate(model.structure.parameters.items())
+        if name not in model.settings
     }
     formulas.pop(target, None)
-    followers = {leaf: body for leaf, body in ex.inline(formulas).items() if target in ex.walk([body])}
-    before = ex.substitute(structure.rates + list(structure.disease_free.values()), followers)
-    after = ex.substitute(before, {target: target * (1 + (factor - 1) * window(ex.TIME, start, start + duration))})
+    return {leaf: formula for leaf, formula in ex.inline(formulas).items() if target in ex.walk([formula])}
+
+
+def _shapes_a_delay(target: ex.Expr, rates: list[ex.Expr]) -> bool:
+    """Whether `target` is inside a function of the age of infection, as g is in exp(-g x)."""
+    for node in ex.walk(rates, ex.ON_AGE):
+        only_scales = node.op in ARITHMETIC or (node.op == "div" and not node.args[1].depends & ex.ON_AGE)
+        if not only_scales and target in ex.walk([node]):
+            return True
+    return False
+
+
+def _with_campaign(model: InnerModel, name: str, factor: float, duration: float) -> InnerModel:
+    """The model with the parameter scaled inside a window whose start is a new parameter."""
+    structure = model.structure
+    target = ex.parameter(list(structure.parameters).index(name))
+    start = ex.parameter(len(structure.parameters))
+    before = ex.substitute(structure.rates + list(structure.disease_free.values()), _followers(model, target))
     if target not in ex.walk(before):
         raise InputError(f"'{name}' is in no rate, so it cannot be changed for a part of the year")
-    if any(
-        each.op not in ARITHMETIC and target in ex.walk([each])
-        for each in ex.walk(before, ex.ON_AGE)
-        if each.op != "div" or each.args[1].depends & ex.ON_AGE
-    ):
+    if _shapes_a_delay(target, before):
         raise InputError(
             f"'{name}' shapes a delay of the kernel, which a window in t cannot change. Write the model as flows"
         )
+    scaled = target * (1 + (factor - 1) * window(ex.TIME, start, start + duration))
+    after = ex.substitute(before, {target: scaled})
+    rates = after[: len(structure.flows)]
+    disease_free = after[len(structure.flows) :]
     changed = replace(
         structure,
-        flows=tuple(replace(flow, rate=rate) for flow, rate in zip(structure.flows, after, strict=False)),
-        disease_free=dict(zip(structure.disease_free, after[len(structure.flows) :], strict=True)),
+        flows=tuple(replace(flow, rate=rate) for flow, rate in zip(structure.flows, rates, strict=True)),
+        disease_free=dict(zip(structure.disease_free, disease_free, strict=True)),
         parameters={**structure.parameters, _START: ex.ZERO},
     )
     return replace(model, structure=changed)
 
 
-def best_campaign(model: InnerModel, name: str, present: float, factor: float, duration: float) -> Campaign:
+class _Scan:
+    """R0 at some starts of the campaign."""
+
+    def __init__(self, treated: InnerModel) -> None:
+        self.treated = treated
+        self.found: dict[float, float] = {}
+
+    def _at(self, start: float, rtol: float) -> float:
+        start = start % self.treated.period
+        self.found[start] = r0_at(self.treated, _START, start, rtol).value
+        return self.found[start]
+
+    def rough(self, start: float) -> float:
+        return self._at(start, SCAN_RTOL)
+
+    def fine(self, start: float) -> float:
+        return self._at(start, DEFAULT_RTOL)
+
+
+def _best_step(scan: _Scan, period: float) -> float:
+    """The best start in discrete time, where all can be tried."""
+    if period > _MOST_STEPS:
+        raise InputError(f"a campaign in a matrix model is limited to periods of {_MOST_STEPS:,} steps")
+    return min((float(step) for step in range(int(period))), key=scan.rough)
+
+
+def _first_starts(model: InnerModel, duration: float) -> Array:
+    """Even starts, and those at which an end of the window meets a jump or a pulse, as R0 has a kink there."""
+    period = model.period
+    jumps = Timing(model.structure.rates).over_period(model.inputs).stops[:-1]
+    jumps = jumps[:: 1 + len(jumps) // _MOST_JUMPS]
+    count = int(np.clip(2 * period / duration, _FEWEST_STARTS, _MOST_STARTS))
+    even = np.arange(count) * period / count
+    starts = np.unique(np.mod(np.concatenate([even, jumps, jumps - duration]), period))
+    gaps = np.diff(starts, append=starts[0] + period)
+    return starts[gaps > _SAME_START * period]
+
+
+def _best_time(scan: _Scan, starts: Array, period: float) -> float:
+    """The best start in continuous time: at or near one of the lowest dips among `starts`."""
+    numbers = np.array([scan.rough(start) for start in starts.tolist()])
+    # The period is a circle, so each end gets the other as its neighbour.
+    around = np.concatenate([starts[-1:] - period, starts, starts[:1] + period])
+    candidates = []
+    if np.ptp(numbers) > _FLAT * numbers.max():
+        for k in dips_in(np.pad(numbers, 1, mode="wrap"))[:_MOST_DIPS]:
+            # The scanned start stays a candidate, as it may be exactly on a kink.
+            candidates.append(around[k])
+            candidates.append(lowest(scan.fine, around[k - 1], around[k + 1], _PRECISION * period))
+    return min(candidates or [0.0], key=scan.fine) % period
+
+
+def best_campaign(model: InnerModel, name: str, current_r0: float, factor: float, duration: float) -> Campaign:
+    """The start that gives the lowest R0, when the parameter `name` is multiplied by `factor` for `duration`."""
     period = model.period
     if not 0 <= factor < math.inf:
         raise InputError(f"the factor must be 0 or more, not {factor:g}")
     if not 0 < duration <= period:
         raise InputError(f"the duration must be positive and at most the period of {period:g}, not {duration:g}")
     treated = _with_campaign(model, name, factor, duration)
-    found: dict[float, float] = {}
-
-    def number(start: float, rtol: float = SCAN_RTOL) -> float:
-        found[start % period] = r0_at(treated, _START, start % period, rtol).value
-        return found[start % period]
-
-    if model.kind == "matrix":
-        if period > _MOST_STEPS:
-            raise InputError(f"a campaign in a matrix model is limited to periods of {_MOST_STEPS:,} steps")
-        best = min(map(float, range(int(period))), key=number)
-    else:
-        # R0 has a kink wherever an end of the window meets a jump or a pulse, so those starts are tried too.
-        stops = Timing(model.structure.rates).over_period(model.inputs).stops[:-1]
-        stops = stops[:: 1 + len(stops) // 60]
-        count = int(np.clip(2 * period / duration, 48, 120))
-        starts = np.unique(np.mod(np.concatenate([np.arange(count) * period / count, stops, stops - duration]), period))
-        starts = starts[np.diff(starts, append=starts[0] + period) > 1e-9 * period]
-        numbers = np.array([number(start) for start in starts.tolist()])
-        around = np.concatenate([starts[-1:] - period, starts, starts[:1] + period])
-        circle = np.pad(numbers, 1, mode="wrap")
-        # Without seasons every start is as good, and the dips are only noise.
-        dips = dips_in(circle)[:_MOST_DIPS].tolist() if np.ptp(numbers) > 1e-7 * numbers.max() else []
-        candidates = []
-        for k in dips:
-            candidates += [
-                around[k],
-                lowest(lambda s: number(s, DEFAULT_RTOL), around[k - 1], around[k + 1], 1e-5 * period),
-            ]
-        best = min(candidates or [0.0], key=lambda start: number(start, DEFAULT_RTOL)) % period
+    scan = _Scan(treated)
+    in_steps = model.kind == "matrix"
+    best = _best_step(scan, period) if in_steps else _best_time(scan, _first_starts(model, duration), period)
     result = r0_at(treated, _START, best, DEFAULT_RTOL)
-    starts, numbers = np.array(sorted(found.items())).T
+    starts, numbers = np.array(sorted(scan.found.items())).T
     return Campaign(
         parameter=name,
         factor=factor,
         duration=duration,
-        current_r0=present,
+        current_r0=current_r0,
         best_start=float(best),
         best_date=model.calendar.day(best),
         r0=result.value,

@@ -1,7 +1,6 @@
 """How much a parameter must change to bring R0 to 1, and when a campaign does most.
 
-R0 need not be monotone in a parameter or in a date. So both searches first scan their whole range at a rough
-tolerance, and then refine each crossing of 1, or each of the lowest dips, at the full one.
+This module checks the question, and `critical_value` or `campaign` answers it.
 """
 
 from __future__ import annotations
@@ -45,6 +44,9 @@ def control(
 ) -> CriticalValue | Campaign:
     """The values of `parameter` at which R0 = 1, or the best time to change it for a while.
 
+    The first solves R0(p) = 1. The second minimises R0 over the start s, when p is multiplied by `factor`
+    from s to s + `duration` in each period.
+
     Args:
         `model`: a model with parameters.
         `parameter`: the name of the one to change.
@@ -60,14 +62,15 @@ def control(
     """
     model = inner(model)
     _check_types(parameter, factor, duration, bounds)
-    if (name := canonical(parameter)) not in model.parameters:
+    name = canonical(parameter)
+    if name not in model.parameters:
         raise unknown("parameter", parameter, model.parameters)
     if (factor is None) != (duration is None) or (factor is not None and bounds is not None):
         raise InputError(
             f"{option_name('factor')} and {option_name('duration')} go together, "
             f"and without {option_name('bounds', flag='--range')}"
         )
-    present = r0(model).value
+    current_r0 = r0(model).value
     if factor is None or duration is None:
-        return critical_value_of(model, name, present, bounds)
-    return best_campaign(model, name, present, factor, duration)
+        return critical_value_of(model, name, current_r0, bounds)
+    return best_campaign(model, name, current_r0, factor, duration)

@@ -1,4 +1,8 @@
-"""What the searches for a critical value and for the start of a campaign share."""
+"""What the searches for a critical value and for the start of a campaign share.
+
+R0 need not be monotone in a parameter or in a date. So both searches first scan their whole range at a rough
+tolerance, and then refine each crossing of 1, or each of the lowest dips, at the full one.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +22,7 @@ SCAN_RTOL = 1e-5
 
 
 def r0_at(model: InnerModel, name: str, value: float, rtol: float) -> Estimate:
+    """R0 with the parameter `name` set to `value`. It gives no warnings, which would repeat at every value."""
     changed = model.with_parameters({name: value})
     return number_of(changed, problem_of(changed, rtol, quiet=True), None, rtol=rtol)
 
@@ -30,4 +35,5 @@ def dips_in(values: Array) -> Array:
 
 
 def lowest(function: Callable[[float], float], low: float, high: float, precision: float) -> float:
+    """Where `function` has a minimum between `low` and `high`, to within `precision`."""
     return float(minimize_scalar(function, bounds=(low, high), method="bounded", options={"xatol": precision}).x)
