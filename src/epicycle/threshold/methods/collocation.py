@@ -42,6 +42,25 @@ _MOST_ROUNDS = 40
 MOST_UNKNOWNS = 4096
 """The operator is a dense matrix, which takes 134 MB at this size."""
 
+_DEFECT_SAFETY = 4
+_DEFECT_PARTS = 6
+"""The mesh's error is taken as 4 times its defects, which may use a sixth of the tolerance. That leaves a third
+for rounding and the tail. Empirical."""
+
+_NEGLIGIBLE_DEFECT = 300
+"""A cell is not halved while another's defect is this many times its own. Empirical."""
+
+_TAIL_IN_RADIUS = 20
+_TAIL_IN_RATE = 60
+"""Margins on the share of the kernel that its cut tail leaves out. Empirical. A rate has the larger, as its tail
+was cut for a discount that may differ by a factor of e."""
+
+_DECAY_RTOL = 1e-7
+"""For the number of the infections that are not counted, which need only be told from 1."""
+
+_NO_ROOT = 0.01
+"""A search that ends with log ρ this far from 0 has closed in on an overflow in the tail, and not on a root."""
+
 
 @dataclass(frozen=True, eq=False)
 class Discretised:
@@ -58,20 +77,29 @@ class Discretised:
         return mesh.quadrature(self.edges, self.degree)[0]
 
     def matrix(self, rate: float = 0.0) -> Array:
-        kernel, times, nodes = self.folded.kernel, self.times, mesh.gauss(self.degree)[0]
-        size, place = len(times), {int(member): index for index, member in enumerate(self.members)}
+        """The operator of K(t, x) exp(-rate x), from counted infections to counted infections."""
+        kernel = self.folded.kernel
+        times = self.times
+        size = len(times)
+        nodes = mesh.gauss(self.degree)[0]
+        place = {int(member): index for index, member in enumerate(self.members)}
         blocks = np.zeros((len(place), size, len(place), size))
-        for run, y, values in self.folded.pieces(times, self.edges[:-1], rate):
-            cell, along = locate(self.edges, times[run, None] - y)
-            basis, rows = lagrange(nodes, along), len(values)
-            columns = (np.arange(rows)[:, None] * size + cell * self.degree)[..., None] + np.arange(self.degree)
+        # `values` are the kernel times the weights of a quadrature over `ages`, for a `run` of the times.
+        for run, ages, values in self.folded.pieces(times, self.edges[:-1], rate):
+            # A case of some age was infected in some cell, and is shared among that cell's nodes.
+            cell, along = locate(self.edges, times[run, None] - ages)
+            shares = lagrange(nodes, along)
+            count = len(values)
+            # Where each share belongs in the run's rows of a block, laid end to end.
+            slots = (np.arange(count)[:, None] * size + cell * self.degree)[..., None] + np.arange(self.degree)
             for entry, (row, col) in enumerate(zip(kernel.rows.tolist(), kernel.cols.tolist(), strict=True)):
                 if row in place and col in place:
-                    sums = np.bincount(columns.ravel(), (values[..., entry, None] * basis).ravel(), rows * size)
-                    blocks[place[row], run, place[col]] += sums.reshape(rows, size)
+                    sums = np.bincount(slots.ravel(), (values[..., entry, None] * shares).ravel(), count * size)
+                    blocks[place[row], run, place[col]] += sums.reshape(count, size)
         return counted_part(blocks.reshape(len(place) * size, -1), np.repeat(self.counted, size))
 
     def function(self, vector: Array) -> Piecewise:
+        """The polynomials that have the values `vector` at the nodes."""
         values = vector.reshape(-1, len(self.edges) - 1, self.degree).transpose(1, 2, 0)
         return Piecewise(self.edges, mesh.gauss(self.degree)[0], values)
 
@@ -92,18 +120,22 @@ class KernelMode:
     def eigenfunction(self, value: float, times: Array, level: int, *, adjoint: bool) -> tuple[Array, Array]:
         from epicycle.numerics.periodic.perron import perron
 
-        kernel, degree = self.operator.folded.kernel, self.operator.degree
+        kernel = self.operator.folded.kernel
+        degree = self.operator.degree
         live = kernel.means > 0
         members = related(kernel.rows[live], kernel.cols[live], self.operator.members, upstream=adjoint)
         # The operator is on the halved mesh, so every second edge gives level 0.
         edges = mesh.split(self.operator.edges[::2], 1 << level)
+        # There is one edge more than cells, which the extra hundredth allows for.
         if len(edges) * degree * len(members) > MOST_UNKNOWNS * 1.01:
             raise NoAnswerError(f"the eigenfunction needs more than the limit of {MOST_UNKNOWNS:,} unknowns")
         operator = replace(self.operator, members=members, edges=edges, counted=np.ones(len(members), dtype=bool))
         vectors = perron(operator.matrix(value if adjoint else 0.0))
         # The left eigenvector holds the adjoint function times the weights of the quadrature.
         weights = np.tile(mesh.quadrature(edges, degree)[1], len(members))
-        return members, operator.function(vectors.left / weights if adjoint else vectors.right)(times).clip(0)
+        vector = vectors.left / weights if adjoint else vectors.right
+        # A polynomial may dip below 0 where the function is next to it.
+        return members, operator.function(vector)(times).clip(0)
 
 
 def _first_mesh(kernel: Kernel, ages: Ages) -> Array:
@@ -122,6 +154,19 @@ def _degree(kernel: Kernel, room: int) -> int:
     return 3 if room > 2 else 2
 
 
+@dataclass(frozen=True, eq=False)
+class _Halved:
+    """The operator on the halved mesh, its eigenvalue, and each coarse cell's share of the relative change."""
+
+    operator: Discretised
+    found: Perron
+    defects: Array
+
+    @property
+    def mesh_error(self) -> float:
+        return _DEFECT_SAFETY * float(self.defects.sum())
+
+
 class _Search:
     """Refines the mesh until halving it changes the eigenvalue little, cell by cell as the adjoint weighs it."""
 
@@ -130,65 +175,81 @@ class _Search:
         self.members = members
         self.counted = counted
         self.edges = _first_mesh(kernel, kernel.ages(0.0))
-        self.last: tuple[Array, Perron] | None = None
         self.degree = _degree(kernel, room=MOST_UNKNOWNS // (2 * len(self.edges) * len(members)))
+        self.last: Perron | None = None
+        self.last_times = np.zeros(0)
+
+    def _unknowns(self, edges: Array) -> int:
+        return (len(edges) - 1) * self.degree * len(self.members)
+
+    def operator(self, ages: Ages, level: int = 0) -> Discretised:
+        """The operator on the present mesh, halved `level` times."""
+        edges = mesh.split(self.edges, 2**level)
+        if self._unknowns(edges) > MOST_UNKNOWNS:
+            raise NoAnswerError(
+                f"the kernel needs more than the limit of {MOST_UNKNOWNS:,} unknowns. "
+                f"Try a larger {option_name('rtol')}"
+            )
+        folded = Folded(self.kernel, ages, level)
+        return Discretised(folded=folded, members=self.members, edges=edges, degree=self.degree, counted=self.counted)
 
     def solve(self, operator: Discretised, rate: float) -> Perron:
         """Starts from the last eigenvalue and its scaling, on whatever mesh they were found."""
         from epicycle.numerics.periodic.perron import perron
 
-        gauge = near = None
-        if self.last is not None:
-            times, before = self.last
-            logs = np.log(before.gauge).reshape(-1, len(times))
-            gauge, near = np.exp([np.interp(operator.times, times, row) for row in logs]).ravel(), before.value
-        found = perron(operator.matrix(rate), gauge, near)
-        self.last = operator.times, found
-        return found
+        if self.last is None:
+            self.last = perron(operator.matrix(rate))
+        else:
+            # The scaling may span many orders of magnitude, so it is its log that is interpolated.
+            logs = np.log(self.last.gauge).reshape(-1, len(self.last_times))
+            gauge = np.exp([np.interp(operator.times, self.last_times, row) for row in logs]).ravel()
+            self.last = perron(operator.matrix(rate), gauge, self.last.value)
+        self.last_times = operator.times
+        return self.last
 
-    def operator(self, ages: Ages, level: int) -> Discretised:
-        edges = mesh.split(self.edges, 1 << level)
-        if (len(edges) - 1) * self.degree * len(self.members) > MOST_UNKNOWNS:
-            raise NoAnswerError(
-                f"the kernel needs more than the limit of {MOST_UNKNOWNS:,} unknowns. "
-                f"Try a larger {option_name('rtol')}"
-            )
-        return Discretised(Folded(self.kernel, ages, level), self.members, edges, self.degree, self.counted)
-
-    def compare(self, coarse: Discretised, rough: Perron, rate: float) -> tuple[Discretised, Perron, Array]:
-        """The halved operator, its eigenvalue, and each coarse cell's share of the relative change."""
+    def halved(self, coarse: Discretised, rough: Perron, rate: float) -> _Halved:
+        """How halving the mesh changes `rough`, the solution of `coarse`."""
         from epicycle.numerics.periodic.perron import perron
 
-        fine = self.operator(coarse.folded.ages, 1)
+        fine = self.operator(coarse.folded.ages, level=1)
         matrix = fine.matrix(rate)
         gauge = np.repeat(rough.gauge.reshape(-1, self.degree), 2, axis=1).ravel()
-        found, guess = perron(matrix, gauge, rough.value), coarse.function(rough.right)(fine.times).T.ravel()
+        found = perron(matrix, gauge, rough.value)
+        cells = len(self.edges) - 1
         if not found.value > 0:
-            return fine, found, np.zeros(len(self.edges) - 1)
+            return _Halved(operator=fine, found=found, defects=np.zeros(cells))
+        # The rough eigenfunction's residual, weighed by the left eigenvector, sums to the change in the eigenvalue.
+        guess = coarse.function(rough.right)(fine.times).T.ravel()
         shares = found.left * (matrix @ guess - rough.value * guess) / (found.left @ guess) / found.value
-        return fine, found, np.abs(shares.reshape(-1, len(self.edges) - 1, 2 * self.degree).sum(axis=(0, 2)))
+        defects = np.abs(shares.reshape(-1, cells, 2 * self.degree).sum(axis=(0, 2)))
+        return _Halved(operator=fine, found=found, defects=defects)
 
-    def refine(self, defects: Array, allowed: float) -> bool:
-        """Whether the mesh was refined. It is not once the error is met, or the limit would be passed."""
+    def refine(self, defects: Array, tolerance: float) -> bool:
+        """Whether the mesh was refined. It is not once `tolerance` is met, or the limit would be passed."""
+        allowed = tolerance / _DEFECT_PARTS
+        if defects.sum() <= allowed:
+            return False
         # A cell is halved if it has over half of an even share, and is not negligible beside the worst.
-        marked = defects > max(allowed / len(defects) / 2, defects.max() / 300)
+        marked = defects > max(allowed / len(defects) / 2, defects.max() / _NEGLIGIBLE_DEFECT)
         finer = mesh.split(self.edges, np.where(marked, 2, 1))
-        if defects.sum() <= allowed or 2 * (len(finer) - 1) * self.degree * len(self.members) > MOST_UNKNOWNS:
+        # The new mesh must leave room to be halved in its turn.
+        if 2 * self._unknowns(finer) > MOST_UNKNOWNS:
             return False
         self.edges = finer
         return True
 
 
 def _radius(kernel: Kernel, members: Array, counted: Array, rtol: float) -> Estimate:
+    """The spectral radius on the irreducible set `members`, of which those `counted` end a generation."""
     search = _Search(kernel, members, counted)
     ages = kernel.ages(0.0)
     while True:
-        coarse = search.operator(ages, 0)
-        fine, found, defects = search.compare(coarse, search.solve(coarse, 0.0), 0.0)
-        # The defects count four times in the error, so a sixth of the tolerance leaves a third for the rest.
-        if not search.refine(defects, rtol / 6):
-            error = 4 * float(defects.sum()) + found.rounding + 20 * ages.neglected
-            return Estimate(found.value, abs(found.value) * error, KernelMode(fine))
+        coarse = search.operator(ages)
+        fine = search.halved(coarse, search.solve(coarse, 0.0), 0.0)
+        if not search.refine(fine.defects, rtol):
+            value = fine.found.value
+            error = fine.mesh_error + fine.found.rounding + _TAIL_IN_RADIUS * ages.neglected
+            return Estimate(value=value, error=abs(value) * error, mode=KernelMode(fine.operator))
 
 
 def reproduction_number(kernel: Kernel, rtol: float) -> Estimate:
@@ -201,54 +262,60 @@ def require_decay(kernel: Kernel) -> None:
     if kernel.scaled.all():
         return
     for members in kernel.cycles(~kernel.scaled):
-        alone = _radius(kernel, members, np.ones(len(members), dtype=bool), 1e-7)
+        alone = _radius(kernel, members, np.ones(len(members), dtype=bool), _DECAY_RTOL)
         if alone.value + alone.error >= 1:
             raise NoDecay(kernel.names[index] for index in members)
 
 
-_NO_ROOT = 0.01
-"""A search that ends with log ρ this far from 0 has closed in on an overflow in the tail, and not on a root."""
-
-
 def _log_radius(search: _Search, operator: Discretised, unit: float, rate: float) -> float:
+    """log ρ at the growth rate `rate` × `unit`. It stays finite where ρ underflows."""
     return math.log(max(search.solve(operator, rate * unit).value, 1e-300))
 
 
 def _rate_unit(kernel: Kernel, ages: Ages) -> float:
     """About one over the mean generation time. With rates in this unit, log ρ has a slope near -1."""
+    # It only sets a scale, so a few times will do, and it is kept within wide bounds.
     times = mesh.quadrature(kernel.edges, 2)[0][::3]
     folded = Folded(kernel, ages)
-    small = 1e-3 / ages.edges[-1]
-    unit = small / math.log(folded.masses(times).sum() / folded.masses(times, small).sum() + 1e-15)
+    # A discount that is slight even at the oldest age lowers the log of the mass by itself times the mean age.
+    slight = 1e-3 / ages.edges[-1]
+    unit = slight / math.log(folded.masses(times).sum() / folded.masses(times, slight).sum() + 1e-15)
     if not math.isfinite(unit):
         return 1 / kernel.period
     return max(min(abs(unit), 1e6 / kernel.period), 1e-3 / kernel.period)
 
 
 def _rate(kernel: Kernel, members: Array, rtol: float) -> Estimate:
+    """The growth rate of the irreducible set `members`: the root of log ρ on a mesh, corrected on its halves."""
     search = _Search(kernel, members, np.ones(len(members), dtype=bool))
     ages = kernel.ages(0.0)
     rate = 0.0
     unit = _rate_unit(kernel, ages)
-    root = Root(0.0, 0.0, -1.0)
+    root = Root(at=0.0, residual=0.0, slope=-1.0)
+    # The root gets a tenth of the tolerance, which near a rate of 0 is relative to 1 / period.
     tolerance = rtol * min(1.0, 1 / (unit * kernel.period)) / 10
     for _ in range(_MOST_ROUNDS):
-        coarse = search.operator(ages, 0)
+        coarse = search.operator(ages)
         root = decreasing_root(partial(_log_radius, search, coarse, unit), root.at, root.slope, tolerance)
         if abs(root.residual) > _NO_ROOT:
             break
         # The tail was cut for the last rate. That holds while the discount at its end moves by less than e.
-        settled = abs(root.at * unit - rate) * ages.edges[-1] < 1
+        tail_holds = abs(root.at * unit - rate) * ages.edges[-1] < 1
         rate = root.at * unit
-        if not settled:
+        if not tail_holds:
             ages = kernel.ages(rate)
             continue
         assert search.last is not None
-        fine, found, defects = search.compare(coarse, search.last[1], rate)
-        slope = -root.slope / unit
-        if not search.refine(defects, rtol * max(abs(rate), 1 / kernel.period) * slope / 6):
-            error = 4 * float(defects.sum()) + abs(root.residual) + found.rounding + 60 * ages.neglected
-            return Estimate(rate + math.log(found.value) / slope, error / slope, KernelMode(fine))
+        fine = search.halved(coarse, search.last, rate)
+        # log ρ falls by this for each unit of rate, so it turns errors in the one into errors in the other.
+        generation_time = -root.slope / unit
+        if not search.refine(fine.defects, rtol * max(abs(rate), 1 / kernel.period) * generation_time):
+            error = fine.mesh_error + abs(root.residual) + fine.found.rounding + _TAIL_IN_RATE * ages.neglected
+            return Estimate(
+                value=rate + math.log(fine.found.value) / generation_time,
+                error=error / generation_time,
+                mode=KernelMode(fine.operator),
+            )
     raise NoAnswerError("the kernel's tail is too long for cases to decline at an exponential rate")
 
 

@@ -20,7 +20,7 @@ from epicycle.linear.system import Linear
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic.pencil import Pencil
 from epicycle.threshold.methods import collocation
-from epicycle.threshold.methods.cyclic import Ring, ring_of
+from epicycle.threshold.methods.cyclic import INSET, Ring, ring_of
 from epicycle.threshold.methods.estimate import Estimate, largest
 from epicycle.threshold.methods.modes import matrices
 
@@ -32,12 +32,19 @@ if TYPE_CHECKING:
 
 KINDS = frozenset({"ode", "matrix", "renewal"})
 ORDERS = range(1, 4001)
+
 _MOST_ENTRIES = 600_000
 _MOST_CELLS = 20_000
 """Limits on the cells times the square of the compartments, and on the cells, for time and memory. Empirical."""
 
 _FIRST_CELLS = 24
 """Coarser meshes are not yet in the range where extrapolation helps. Empirical."""
+
+_MOST_EXTRAPOLATIONS = 3
+"""They give order 8. Further ones would lean on the coarsest meshes. Empirical."""
+
+_ROUNDING_PER_CELL = 1e-15
+"""A few roundings for each cell or step that the cases are carried across."""
 
 
 def _lags(count: int) -> Array:
@@ -46,18 +53,21 @@ def _lags(count: int) -> Array:
 
 
 def _paper_scheme(ring: Ring, count: int) -> float:
+    """Eq. 13 on `count` equal steps. At a jump the season has its value after the jump."""
     from epicycle.numerics.periodic.perron import perron
 
     period = ring.edges[-1]
-    season = ring.season((np.arange(count) / count + 1e-14) * period)
+    season = ring.season((np.arange(count) / count + INSET) * period)
     matrix = season[:, None] * period / count * ring.folded(count)[_lags(count)]
     return max(perron(matrix).value, 0.0) ** (1 / ring.generations)
 
 
 def _rectangle_rule(part: KernelPart, count: int) -> float:
+    """The rule behind eq. 13, for a kernel that is no ring."""
     from epicycle.numerics.periodic.perron import perron
 
-    kernel, step = part.kernel, part.kernel.period / count
+    kernel = part.kernel
+    step = kernel.period / count
     if count * len(part.members) > ORDERS[-1]:
         raise InputError(f"the order times the number of compartments is over the limit of {ORDERS[-1]:,}")
     folded = Folded(kernel, kernel.ages(0.0), 1)
@@ -74,9 +84,13 @@ def _operator(carry: Array, enter: Array, emit: Array, direct: Array) -> LinearO
         return sparse.bsr_array((stack, np.arange(len(stack)), np.arange(len(stack) + 1))).tocsr()
 
     cells, size, _ = carry.shape
-    onward = sparse.kron(sparse.eye_array(cells, k=-1) + sparse.eye_array(cells, k=cells - 1), sparse.eye_array(size))
+    next_cell = sparse.eye_array(cells, k=-1) + sparse.eye_array(cells, k=cells - 1)
+    onward = sparse.kron(next_cell, sparse.eye_array(size))
+    # This is an M-matrix, so it needs no pivoting. Without any, its factors keep their signs and small entries.
     solver = splu(sparse.csc_array(sparse.eye_array(cells * size) - onward @ diagonal(carry)), diag_pivot_thresh=0.0)
-    inward, outward, at_once = onward @ diagonal(enter), diagonal(emit), diagonal(direct)
+    inward = onward @ diagonal(enter)
+    outward = diagonal(emit)
+    at_once = diagonal(direct)
     return LinearOperator(
         at_once.shape,
         matvec=lambda v: outward @ solver.solve(inward @ v) + at_once @ v,
@@ -86,6 +100,7 @@ def _operator(carry: Array, enter: Array, emit: Array, direct: Array) -> LinearO
 
 
 def _on_cells(block: Pencil, edges: Array, gauge: Array | None = None) -> Perron:
+    """The dominant eigenvalue with constant rates on each cell. `gauge` is a guess at the eigenvector's scale."""
     from scipy.linalg import expm
 
     from epicycle.numerics.periodic.perron import perron
@@ -97,40 +112,53 @@ def _on_cells(block: Pencil, edges: Array, gauge: Array | None = None) -> Perron
     widths = np.diff(edges)[:, None, None]
     receivers = np.unique(block.rows[block.scaled])
     # One exponential gives the survival across a cell, and its first and second integrals (Van Loan 1978).
-    generator = np.zeros((len(means), 2 * size + len(receivers), 2 * size + len(receivers)))
+    side = 2 * size + len(receivers)
+    generator = np.zeros((len(means), side, side))
     generator[:, :size, :size] = block.matrices(means, ~block.scaled) * widths
     generator[:, :size, size : 2 * size] = np.eye(size)
     generator[:, size : 2 * size, 2 * size :] = np.eye(size)[:, receivers]
-    carry, mean, twice = np.split(expm(generator)[:, :size].clip(0), [size, 2 * size], axis=-1)
+    # Only rounding can make an entry negative, and the eigenvalue's solver needs none to be.
+    survival, once, twice = np.split(expm(generator)[:, :size].clip(0), [size, 2 * size], axis=-1)
     new = block.matrices(means, block.scaled)[:, receivers]
-    return perron(_operator(carry, mean[..., receivers] * widths, new @ mean, new @ twice * widths), gauge)
+    operator = _operator(
+        carry=survival, enter=once[..., receivers] * widths, emit=new @ once, direct=new @ twice * widths
+    )
+    return perron(operator, gauge)
+
+
+def _romberg_row(value: float, previous: list[float]) -> list[float]:
+    """The next row of Romberg's table: the `value` on the halved mesh, and then its extrapolations."""
+    row = [value]
+    for depth, older in enumerate(previous[:_MOST_EXTRAPOLATIONS], start=1):
+        row.append(row[-1] + (row[-1] - older) / (4**depth - 1))
+    return row
 
 
 def _extrapolated(block: Pencil, rtol: float) -> Estimate:
+    """The block's number, with the cells halved until it meets `rtol` or a limit."""
     edges = mesh.limit_width(block.edges, block.period / _FIRST_CELLS)
     found = _on_cells(block, edges)
     inherited = 0.0
     if block.rough:
         inherited = 2 * abs(_on_cells(replace(block, sample=block.rough), edges).value - found.value)
-    # The latest row of Romberg's table: the plain value, and then up to three extrapolations.
     row = [found.value]
-    changes = [np.inf]
-    best = Estimate(found.value, np.inf)
+    change = np.inf
+    error = np.inf
     while 2 * len(edges) * block.size**2 <= _MOST_ENTRIES and len(edges) < _MOST_CELLS:
         gauge = np.repeat(found.gauge.reshape(len(edges) - 1, -1), 2, axis=0).ravel()
         edges = mesh.split(edges, 2)
-        previous = row
         found = _on_cells(block, edges, gauge)
-        row = [found.value]
-        for depth, older in enumerate(previous[:3], start=1):
-            row.append(row[-1] + (row[-1] - older) / (4**depth - 1))
-        changes.append(abs(row[-1] - previous[-1]))
-        floor = (4 * found.rounding + 1e-15 * len(edges)) * row[-1] + inherited
+        previous = row
+        earlier_change = change
+        row = _romberg_row(found.value, previous)
+        change = abs(row[-1] - previous[-1])
+        # Extrapolation magnifies rounding. The factors here are margins, and are empirical.
+        floor = (4 * found.rounding + _ROUNDING_PER_CELL * len(edges)) * row[-1] + inherited
         # The change before still counts, in case the last one is small by chance.
-        best = Estimate(row[-1], 2 * max(changes[-1], changes[-2] / 16) + floor)
-        if best.error <= rtol * best.value:
+        error = 2 * max(change, earlier_change / 16) + floor
+        if error <= rtol * row[-1]:
             break
-    return best
+    return Estimate(value=row[-1], error=error)
 
 
 def _block_matrix(block: Pencil) -> Estimate:
@@ -140,12 +168,15 @@ def _block_matrix(block: Pencil) -> Estimate:
     new, kept = matrices(block)
     receivers = np.unique(block.rows[block.scaled])
     enter = np.broadcast_to(np.eye(block.size)[:, receivers], (*new.shape[:2], len(receivers))).copy()
-    found = perron(_operator(kept, enter, new[:, receivers], np.zeros((len(new), len(receivers), len(receivers)))))
-    return Estimate(found.value, found.value * (found.rounding + 1e-15 * len(new)))
+    # No case infects within the step in which it was infected.
+    direct = np.zeros((len(new), len(receivers), len(receivers)))
+    found = perron(_operator(carry=kept, enter=enter, emit=new[:, receivers], direct=direct))
+    return Estimate(value=found.value, error=found.value * (found.rounding + _ROUNDING_PER_CELL * len(new)))
 
 
 def _at_order(part: Part, count: int) -> float:
-    if ring := ring_of(part):
+    ring = ring_of(part)
+    if ring is not None:
         return _paper_scheme(ring, count)
     if isinstance(part, KernelPart):
         return _rectangle_rule(part, count)
@@ -165,6 +196,6 @@ def converged(problem: Problem, rtol: float) -> Estimate:
     if isinstance(problem, Kernel):
         return collocation.reproduction_number(problem, rtol)
     assert isinstance(problem, Linear)
-    return largest(
-        _block_matrix(block) if problem.discrete else _extrapolated(block, rtol) for block in problem.parts()
-    )
+    if problem.discrete:
+        return largest(_block_matrix(block) for block in problem.parts())
+    return largest(_extrapolated(block, rtol) for block in problem.parts())
