@@ -17,10 +17,11 @@ from epicycle.linear.linearise import linearise
 from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
 from epicycle.result import Result, Topic, keeps_warnings
+from epicycle.threshold.cpu_limit import cpu_limit
 from epicycle.threshold.methods import perturbation
 from epicycle.threshold.numbers import R0, r0
 from epicycle.threshold.symbolic_rates import Wave, age_integral, disease_free_state, mean_and_wave, named_mean
-from epicycle.threshold.symbols import Symbols, T, X, time_limit
+from epicycle.threshold.symbols import Symbols, T, X
 
 SECONDS = 8.0
 _MOST_COMPARTMENTS = 24
@@ -183,7 +184,7 @@ def _shown(symbols: Symbols, label: str, averaged: sp.Expr, second: sp.Expr | No
 
 def _checked(derive: Callable[[], sp.Expr], symbols: Symbols, expected: Callable[[], float | None]) -> sp.Expr:
     """A formula found in time, and only if it gives the number that is known by other means."""
-    with time_limit(SECONDS):
+    with cpu_limit(SECONDS):
         found = derive()
         value = symbols.evaluate(found)
     if not math.isclose(value, expected() or 0.0, rel_tol=1e-6):

@@ -2,15 +2,10 @@
 
 from __future__ import annotations
 
-import sys
-import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
-from epicycle.errors import NoAnswerError
 from epicycle.expressions.graph import Expr, fold
 from epicycle.model.inner import InnerModel
 from epicycle.model.printing import leaf_name
@@ -35,28 +30,6 @@ _BUILD = {
     "le": Less,
     "gate": lambda opening, value: value if opening.is_positive else Less(0, opening) * value,
 } | {name: getattr(sp, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "erfc")}
-
-
-class _OutOfTime(BaseException):
-    """Not an Exception, so that SymPy's own handlers let it through."""
-
-
-@contextmanager
-def time_limit(seconds: float) -> Iterator[None]:
-    """Stop pure Python work that runs too long. Unlike an alarm signal, this works in any thread."""
-    deadline, before = time.monotonic() + seconds, sys.gettrace()
-
-    def watch(*_: Any) -> None:
-        if time.monotonic() > deadline:
-            raise _OutOfTime
-
-    sys.settrace(watch)
-    try:
-        yield
-    except (_OutOfTime, RecursionError):
-        raise NoAnswerError(f"no closed form was found within {seconds:g} seconds") from None
-    finally:
-        sys.settrace(before)
 
 
 class Symbols:
