@@ -10,9 +10,22 @@ from epicycle.expressions.graph import Expr, fold
 from epicycle.model.inner import InnerModel
 from epicycle.model.printing import leaf_name
 
-T, X = sp.Symbol("t", real=True), sp.Symbol("x", positive=True)
+T = sp.Symbol("t", real=True)
+X = sp.Symbol("x", positive=True)
+"""The time, and the age of an infection."""
+
 Less = sp.Function("less")
 """1 if its first argument is below its second, else 0."""
+
+_DIGITS = 30
+"""Formulas are evaluated with about twice a float's digits, as a factored form may cancel many."""
+
+_LARGEST_DENOMINATOR = 10**5
+_LARGEST_EXACT = 1e15
+_TWO_ROUNDINGS = 4e-16
+"""A number within two roundings of a simple fraction is that fraction, so that 0.1 and 1/365 cancel exactly."""
+
+_CONSTANTS = {"time": T, "age": X, "pi": sp.pi}
 
 _BUILD = {
     "add": sp.Add,
@@ -32,60 +45,78 @@ _BUILD = {
 } | {name: getattr(sp, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "erfc")}
 
 
+def _number(value: float) -> sp.Expr:
+    """The fraction that `value` stands for, or else the float itself."""
+    if abs(value) < _LARGEST_EXACT:
+        fraction = sp.Rational(value).limit_denominator(_LARGEST_DENOMINATOR)
+        if abs(float(fraction) - value) <= _TWO_ROUNDINGS * abs(value):
+            return fraction
+    return sp.Float(value)
+
+
 class Symbols:
-    """The user's names as symbols, and the number that each stands for."""
+    """The user's names as symbols, and the number that each stands for.
+
+    `meanings` explain the symbols that had to be added, for quantities with no closed form.
+    """
 
     def __init__(self, model: InnerModel) -> None:
         self.model = model
         self.values: dict[sp.Symbol, float] = {}
-        self.parameters = {name: self.new(name, value) for name, value in model.parameters.items()}
+        self.meanings: dict[sp.Symbol, str] = {}
+        self.parameters = {name: self._new(name, value) for name, value in model.parameters.items()}
 
-    def new(self, name: str, value: float) -> sp.Symbol:
+    def _new(self, name: str, value: float) -> sp.Symbol:
         while any(name == known.name for known in self.values):
             name += "_"
+        # SymPy simplifies roots and integrals only of what it knows to be positive.
         symbol = sp.Symbol(name, positive=True) if value > 0 else sp.Symbol(name, real=True)
         self.values[symbol] = value
         return symbol
 
+    def add(self, name: str, value: float, meaning: str) -> sp.Symbol:
+        """A symbol that the user did not write. If `name` is taken, it gets an underscore."""
+        symbol = self._new(name, value)
+        self.meanings[symbol] = meaning
+        return symbol
+
     def evaluate(self, formula: sp.Expr) -> float:
+        """The value at the model's parameters, or NaN if `formula` is no number there."""
+        numbers = {symbol: sp.Float(value, _DIGITS) for symbol, value in self.values.items()}
         try:
-            return float(sp.re(formula.xreplace({s: sp.Float(v, 30) for s, v in self.values.items()}).evalf(30)))
+            return float(sp.re(formula.xreplace(numbers).evalf(_DIGITS)))
         except (TypeError, ValueError):
             return float("nan")
 
-    def upright(self, formula: sp.Expr) -> sp.Expr:
+    def with_positive_factors(self, formula: sp.Expr) -> sp.Expr:
         """(1 - p) * (1 - q) where factoring gave (p - 1) * (q - 1)."""
         if formula.is_Pow:
-            return sp.Pow(self.upright(formula.base), formula.exp, evaluate=False)
+            return sp.Pow(self.with_positive_factors(formula.base), formula.exp, evaluate=False)
         factors = sp.Mul.make_args(formula)
         signs = [-1 if factor.is_Add and self.evaluate(factor) < 0 else 1 for factor in factors]
         return sp.Mul(*signs, *(sign * factor for sign, factor in zip(signs, factors, strict=True)))
 
     def convert(self, roots: Sequence[Expr], known: Mapping[Expr, sp.Expr] | None = None) -> list[sp.Expr]:
-        """`known` gives some nodes, such as the compartments, a meaning of the caller's own."""
-        structure, known = self.model.structure, known or {}
+        """`roots` as formulas. `known` gives some nodes, such as the compartments, a meaning of the caller's own."""
+        structure = self.model.structure
 
-        def visit(each: Expr, args: list[sp.Expr]) -> sp.Expr:
-            if each in known:
-                return known[each]
-            match each.op:
+        def visit(node: Expr, args: list[sp.Expr]) -> sp.Expr:
+            if known and node in known:
+                return known[node]
+            match node.op:
                 case "number":
-                    exact = sp.Rational(each.value).limit_denominator(10**5) if abs(each.value) < 1e15 else sp.nan
-                    return (
-                        exact
-                        if exact.is_finite and abs(float(exact) - each.value) <= 4e-16 * abs(each.value)
-                        else sp.Float(each.value)
-                    )
+                    return _number(node.value)
                 case "parameter":
-                    return self.parameters[leaf_name(structure, each)]
+                    return self.parameters[leaf_name(structure, node)]
                 case "state":
-                    return sp.Symbol(leaf_name(structure, each), positive=True)
+                    return sp.Symbol(leaf_name(structure, node), positive=True)
                 case "series":
-                    return sp.Function(leaf_name(structure, each))(*args)
+                    return sp.Function(leaf_name(structure, node))(*args)
                 case "period":
                     return self.convert([structure.period])[0]
                 case "time" | "age" | "pi":
-                    return {"time": T, "age": X, "pi": sp.pi}[each.op]
-            return _BUILD.get(each.op, sp.Function(each.op))(*args)
+                    return _CONSTANTS[node.op]
+            # Any other operation stays an unknown function, so a rate that holds it gets a symbol for its mean.
+            return _BUILD.get(node.op, sp.Function(node.op))(*args)
 
         return fold(roots, visit)
