@@ -93,6 +93,10 @@ def test_a_heavy_tail_has_no_rate_of_decline():
     assert "tail is too long" in result.reasons["growth_rate"]
 
 
+def test_a_tail_that_overflows_just_below_its_growth_rate():
+    assert ec.growth_rate(renewal("1 / (1 + x)^2")).value == pytest.approx(0, abs=1e-10)
+
+
 def test_the_published_schemes_on_a_ring_of_kernels():
     kernel = renewal({"I -> V": "500 * (1 + 0.6 * cos(2*pi*t)) * exp(-4 * x)", "V -> I": "20 * exp(-50 * x)"})
     for method, order in (("discretization", 25), ("fourier", 1), ("perturbation", 2)):

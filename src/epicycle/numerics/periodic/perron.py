@@ -45,6 +45,10 @@ _Eigentriple = tuple[complex, Array, Array]
 """An eigenvalue, with its right and its left vector."""
 
 
+class Overflow(NoAnswerError):
+    """The matrix holds infinity or NaN."""
+
+
 @dataclass(frozen=True, eq=False)
 class Perron:
     """left · right = 1. `rounding` bounds the relative error from floats. `gauge` can start a later search."""
@@ -107,7 +111,11 @@ def perron(matrix: Any, gauge: Array | None = None, near: float | None = None) -
     """
     operator = aslinearoperator(matrix)
     gauge = np.ones(operator.shape[0]) if gauge is None else gauge
-    if not np.any(operator.matvec(gauge)):
+    with np.errstate(all="ignore"):
+        image = operator.matvec(gauge)
+    if not np.isfinite(image).all():
+        raise Overflow("the operator's values are too large for floats")
+    if not image.any():
         # A positive operator that sends a positive vector to zero is zero.
         return Perron(value=0.0, right=gauge, left=gauge / (gauge @ gauge), rounding=0.0, gauge=gauge)
     for _ in range(_MOST_RESCALINGS):

@@ -20,7 +20,7 @@ _SAME = 5e-4
 def verdict(result: R0) -> str:
     if result.hosts_die_out and result.value <= 1:
         return (
-            f"Even without infection, {result._linearised[1]} out. R0 is taken after that, "
+            f"Even without infection, {result._linearised.dies_out} out. R0 is taken after that, "
             "so it does not tell whether the infection would spread while they live."
         )
     if result.order is not None and abs(result.value - 1) <= result.error:

@@ -269,7 +269,14 @@ def require_decay(kernel: Kernel) -> None:
 
 def _log_radius(search: _Search, operator: Discretised, unit: float, rate: float) -> float:
     """log ρ at the growth rate `rate` × `unit`. It stays finite where ρ underflows."""
-    return math.log(max(search.solve(operator, rate * unit).value, 1e-300))
+    from epicycle.numerics.periodic.perron import Overflow
+
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return math.log(max(search.solve(operator, rate * unit).value, 1e-300))
+    except Overflow:
+        # A trial rate below zero blows up a long tail. The root lies above that rate.
+        return math.log(np.finfo(float).max)
 
 
 def _rate_unit(kernel: Kernel, ages: Ages) -> float:
