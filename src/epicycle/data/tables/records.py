@@ -26,6 +26,8 @@ _SAMPLE = 500
 
 _OPTION_TYPES: dict[str, tuple[Any, str]] = {
     "sheet": (str | Integral, "the name of a sheet"),
+    "where": (Mapping, "a mapping from columns to values"),
+    "by": (str | Sequence, "a column or a list of columns"),
     "time": (str | Sequence, "a column or a list of columns"),
     "missing": (str | Real | Collection, "a mark or a list of marks"),
     **dict.fromkeys(("decimal", "unit", "encoding"), (str, "text")),
@@ -83,10 +85,9 @@ def read_records(
     """
     if date_order not in (None, "dmy", "mdy"):
         raise InputError(f"{option_name('date_order')} takes dmy or mdy, not '{date_order}'")
-    _check_types(sheet=sheet, time=time, decimal=decimal, missing=missing, unit=unit, encoding=encoding)
+    check_types(sheet=sheet, time=time, decimal=decimal, missing=missing, unit=unit, encoding=encoding)
     column = None if column is None else str(column)
-    if where is not None and not isinstance(where, Mapping):
-        raise wrong_type("where", "a mapping from columns to values", where)
+    check_types(where=where)
     whole = open_table(source, column, sheet, encoding)
     table, place, name, filters = selection.select(whole, column, where or {})
     parts = time_parts(table, time, [place])
@@ -156,7 +157,7 @@ def read_records(
     )
 
 
-def _check_types(**options: Any) -> None:
+def check_types(**options: Any) -> None:
     for keyword, value in options.items():
         types, wanted = _OPTION_TYPES[keyword]
         if value is not None and not isinstance(value, types):

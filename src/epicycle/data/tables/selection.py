@@ -37,7 +37,7 @@ def select(table: Table, wanted: str | None, where: Mapping[str, Any]) -> Select
             column = table.find(wanted)
     shown = {table.names[place]: value for place, value in filters.items()}
     for place, value in filters.items():
-        table = _filtered(table, place, value)
+        table = table.only(rows_where(table, place, value))
     if column is not None:
         return Selection(table, column, table.names[column], shown)
     if across:
@@ -64,7 +64,8 @@ def _labels_matching(wanted: str, labels: Sequence[str]) -> list[int]:
     return same or ([] if wanted.startswith("#") else names.matches(wanted, labels))
 
 
-def _filtered(table: Table, column: int, value: str) -> Table:
+def rows_where(table: Table, column: int, value: str) -> Array:
+    """Which rows have a value in a column."""
     codes, labels = distinct(table.cells(column))
     found = _labels_matching(value, labels)
     if names_units(table.names[column]):
@@ -74,7 +75,7 @@ def _filtered(table: Table, column: int, value: str) -> Table:
             f"{table.origin} has no row where '{table.names[column]}' is '{value}'. "
             f"Its values are: {listing(filter(None, labels))}"
         )
-    return table.only(np.isin(codes, found))
+    return np.isin(codes, found)
 
 
 def _where(column: str, value: str) -> str:

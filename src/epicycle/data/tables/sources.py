@@ -23,21 +23,15 @@ _WORKBOOK_MARKS = (archives.ZIP, b"\xd0\xcf\x11\xe0")
 
 
 def open_table(source: Any, wanted: str | None, sheet: str | int | None, encoding: str | None) -> Table:
+    if isinstance(source, Table):
+        return source
     if not isinstance(source, str | os.PathLike):
         return _from_object(source)
     origin = str(source)
-    content = archives.decompressed(read_bytes(Path(source), MOST_BYTES), origin, MOST_BYTES)
-    files = archives.zipped_files(content, origin, MOST_BYTES) if content.startswith(archives.ZIP) else None
-    if files is None:
-        return _from_file(content, origin, wanted, sheet, encoding)
-    if sheet is not None and (named := names.matches(str(sheet), list(files))):
-        name = list(files)[named[0]]
-        files, sheet = {name: files[name]}, None
+    files, sheet = unpacked(source, sheet)
     if len(files) == 1:
         name, content = files.popitem()
-        return _from_file(content, f"{origin}, file {name}", wanted, sheet, encoding)
-    if sheet is not None:
-        raise InputError(f"{origin} has no file '{sheet}'. Its files are: {listing(files)}")
+        return _from_file(content, f"{origin}, file {name}" if name else origin, wanted, sheet, encoding)
     tables = {}
     for name, content in files.items():
         # Downloads come with licences and notes, which hold no table.
@@ -46,13 +40,33 @@ def open_table(source: Any, wanted: str | None, sheet: str | int | None, encodin
     return _only_table(tables, origin, wanted, "in several files")
 
 
-def _from_file(content: bytes, origin: str, wanted: str | None, sheet: str | int | None, encoding: str | None) -> Table:
+def unpacked(path: str | os.PathLike[str], sheet: str | int | None) -> tuple[dict[str, bytes], str | int | None]:
+    """The files of a zip by name, or the one file under the name ""; and `sheet`, unless it has chosen a file."""
+    origin = str(path)
+    content = archives.decompressed(read_bytes(Path(path), MOST_BYTES), origin, MOST_BYTES)
+    files = archives.zipped_files(content, origin, MOST_BYTES) if content.startswith(archives.ZIP) else None
+    if files is None:
+        return {"": content}, sheet
+    if sheet is not None and (named := names.matches(str(sheet), list(files))):
+        name = list(files)[named[0]]
+        return {name: files[name]}, None
+    if sheet is not None and len(files) != 1:
+        raise InputError(f"{origin} has no file '{sheet}'. Its files are: {listing(files)}")
+    return files, sheet
+
+
+def is_workbook(content: bytes, origin: str, sheet: str | int | None) -> bool:
+    """Whether an unpacked file is a workbook, as it must be to have a `sheet`."""
     if content.startswith(archives.ZIP) and archives.zipped_files(content, origin, MOST_BYTES) is not None:
         raise InputError(f"{origin} is a zip inside a zip. Unpack the outer one")
-    if content.startswith(_WORKBOOK_MARKS):
-        return _from_workbook(content, origin, wanted, sheet)
-    if sheet is not None:
+    if sheet is not None and not content.startswith(_WORKBOOK_MARKS):
         raise InputError(f"{origin} is not a workbook, so it has no sheet '{sheet}'")
+    return content.startswith(_WORKBOOK_MARKS)
+
+
+def _from_file(content: bytes, origin: str, wanted: str | None, sheet: str | int | None, encoding: str | None) -> Table:
+    if is_workbook(content, origin, sheet):
+        return _from_workbook(content, origin, wanted, sheet)
     return from_text(decode(content, origin, encoding, wanted), origin, wanted)
 
 
@@ -70,7 +84,8 @@ def _only_table(tables: dict[str, Table], origin: str, wanted: str | None, where
     return tables.popitem()[1]
 
 
-def _from_workbook(content: bytes, origin: str, wanted: str | None, sheet: str | int | None) -> Table:
+def sheets_of(content: bytes, origin: str, sheet: str | int | None) -> dict[str, list[list[Any]]]:
+    """The rows of cells of each sheet, or of the one that is asked for."""
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
@@ -80,12 +95,15 @@ def _from_workbook(content: bytes, origin: str, wanted: str | None, sheet: str |
             titles = [titles[index] for index in names.matches(str(sheet), titles)]
             if not titles:
                 raise InputError(f"{origin} has no sheet '{sheet}'. Its sheets are: {listing(book.sheet_names)}")
-        grids = {title: book.get_sheet_by_name(title).to_python(skip_empty_area=False) for title in titles}
+        return {title: book.get_sheet_by_name(title).to_python(skip_empty_area=False) for title in titles}
     except CalamineError as error:
         raise InputError(f"{origin} cannot be read as a workbook: {error}") from None
+
+
+def _from_workbook(content: bytes, origin: str, wanted: str | None, sheet: str | int | None) -> Table:
     tables = {
         title: table
-        for title, grid in grids.items()
+        for title, grid in sheets_of(content, origin, sheet).items()
         if (table := _from_grid(grid, f"{origin}, sheet {title}", wanted)) is not None
     }
     return _only_table(tables, origin, wanted, "on several sheets")
