@@ -226,6 +226,8 @@ def test_a_doubtful_reading_warns(text, axes, message):
         ("Town name / Region 1 / Region 2", {"column": "town name"}, ("Region 1", "Region 2")),
         ("Region 1 / Region 2", {}, ("Region 1", "Region 2")),
         ("name / Coast / Capital", {}, ("Coast", "Capital")),
+        ("name,n / A,NA / B,2", {}, ("A", "B")),
+        ("Name / name,n / ,(km) / A,1 / B,2 / ```", {"column": "name"}, ("A", "B")),
         ("0-4 / 5+", {}, ("0-4", "5+")),
         ("Towns /  / n;who / 1;Coast / 2;Capital /  / From the census", {}, ("Coast", "Capital")),
         ("fips,n / 01001,5 / 01003,6", {}, ("01001", "01003")),
@@ -245,6 +247,10 @@ def test_labels_in_doubt():
         assert read_labels(saved("name,n / A,1 / B,2 / Total,3")) == ("A", "B")
     with pytest.warns(EpicycleWarning, match="'Coast' is taken for a label"):
         assert read_labels(saved("Coast / Capital")) == ("Coast", "Capital")
+    Path("t.csv").write_bytes("name,n\n北京,1\n".encode("gbk"))
+    with pytest.warns(EpicycleWarning, match="code page is a guess"):
+        read_labels("t.csv")
+    assert read_labels("t.csv", encoding="gbk") == ("北京",)
 
 
 def weather(axis):

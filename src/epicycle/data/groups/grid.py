@@ -22,7 +22,7 @@ import pandas as pd
 from epicycle.arrays import Array
 from epicycle.data.tables import names, sources
 from epicycle.data.tables.table import SAMPLED_ROWS, Table, looks_like_number, of_columns, text_of
-from epicycle.data.text import decode
+from epicycle.data.text import decode, encodings
 from epicycle.errors import InputError, listing
 
 TITLE_ROWS = 50
@@ -48,6 +48,9 @@ class Grid:
     """Whether the first row is known to be a header."""
     quoted: bool = False
     """Whether the file begins with a quotation mark, as R's do."""
+    code_page_guessed: bool = False
+    part: str = ""
+    """The sheet or the file of a zip, if it was chosen from several."""
 
     def row(self, index: int) -> list[str]:
         return [text_of(cell) for cell in self.cells[index]]
@@ -66,12 +69,15 @@ class Grid:
         return of_columns(self.origin, header, list(body.cells.T), body.rows, separator=self.separator)
 
     def row_naming(self, wanted: Sequence[str]) -> int | None:
-        """The first row that has all these names of columns."""
+        """The first row that has all these names of columns. A row of one cell comes last, as it may be a title."""
+        alone = None
         for index in range(min(TITLE_ROWS, len(self.rows)) if wanted else 0):
             texts = [text.removeprefix("#").strip() for text in self.row(index)]
             if all(names.matches(name, texts) for name in wanted):
-                return index
-        return None
+                if sum(map(bool, texts)) > 1 or len(texts) == 1:
+                    return index
+                alone = index if alone is None else alone
+        return alone
 
 
 def open_grid(
@@ -93,12 +99,14 @@ def open_grid(
                     grids[f"{name} ({title})" if len(files) > 1 else title] = grid
             else:
                 text = decode(content, origin, encoding, next(iter(wanted), None))
-                grids[name] = _from_text(text, origin, wanted, decimal)
+                guessed = encoding is None and len(encodings(content)) > 1
+                grids[name] = replace(_from_text(text, origin, wanted, decimal), code_page_guessed=guessed)
     return _only_grid({title: grid for title, grid in grids.items() if grid.cells.size}, str(source), wanted)
 
 
 def _only_grid(grids: dict[str, Grid], origin: str, wanted: Sequence[str]) -> Grid:
     if len(grids) > 1:
+        grids = {title: replace(grid, part=title) for title, grid in grids.items()}
         grids = {title: grid for title, grid in grids.items() if grid.row_naming(wanted) is not None} or grids
     if len(grids) > 1:
         grids = {title: grid for title, grid in grids.items() if not _is_prose(grid)} or grids

@@ -20,6 +20,9 @@ _HEADING = re.compile(
 )
 """What the head of a column of labels is usually called."""
 
+_NOT_LATIN = re.compile("[^\\x00-\\u024f\\u2010-\\u2027]")
+"""A few names are too little text to tell the code pages of other scripts apart."""
+
 
 def _is_heading(text: str) -> bool:
     return bool(_HEADING.fullmatch(names.words(text)))
@@ -70,6 +73,8 @@ def labels_of(grid: Grid, column: str | None) -> tuple[str, ...]:
     # In a file of one column, a blank cell is an empty row.
     if len(table.names) == 1 and len(gaps := np.flatnonzero(np.diff(table.rows) > 1)):
         raise InputError(f"{table.origin}, row {table.rows[gaps[0]] + 1}: a label is blank")
+    if grid.code_page_guessed and (foreign := next(filter(_NOT_LATIN.search, texts), None)):
+        warn(f'{grid.origin} is not UTF-8, so its code page is a guess. If {foreign!r} is wrong, say encoding = "NAME"')
     labels: dict[str, str] = {}
     for text in texts:
         labels.setdefault(spelling(text), text)

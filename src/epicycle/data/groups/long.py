@@ -110,7 +110,9 @@ def _value_columns(table: Table, keys: Sequence[int]) -> list[int]:
 def _only_values(table: Table, keys: Sequence[int], notes: list[str]) -> int:
     others = [column for column in range(len(table.names)) if column not in keys]
     columns = _value_columns(table, keys) or others
-    if len(columns) != 1:
+    if not columns:
+        raise InputError(f"{table.origin} has columns of labels, but none of values")
+    if len(columns) > 1:
         choices = listing(title(table, column) for column in columns)
         raise InputError(f'{table.origin}: choose the values with column = "NAME". The choices are: {choices}')
     notes.append(f"'{title(table, columns[0])}' is the only column of values")

@@ -15,18 +15,16 @@ from epicycle.data.groups import long
 from epicycle.data.groups.entries import Entries, finite_numbers, sorted_entries
 from epicycle.data.groups.grid import Grid
 from epicycle.data.groups.matching import UNKNOWN, Matcher, counts_off, is_total, member
-from epicycle.data.groups.trimming import refuse_long_rows
+from epicycle.data.groups.trimming import NO_VALUE, refuse_long_rows
 from epicycle.data.tables.table import looks_like_number, of_columns
 from epicycle.errors import InputError, warn
 
 _BY_CHANCE = 2
 """So few values may be the labels by chance, as in a matrix that begins 1, 2. More get a warning."""
 
-_NO_VALUE = ("", "na", "nan", "null")
-
 
 def _are_words(texts: Sequence[str]) -> bool:
-    return 2 * sum(text.lower() not in _NO_VALUE and not looks_like_number(text) for text in texts) > len(texts)
+    return 2 * sum(text.lower() not in NO_VALUE and not looks_like_number(text) for text in texts) > len(texts)
 
 
 def _are_labels(texts: Sequence[str], matchers: Sequence[Matcher]) -> bool:

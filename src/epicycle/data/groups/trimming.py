@@ -15,12 +15,15 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.data.groups.grid import TITLE_ROWS, Grid
 from epicycle.data.groups.matching import Matcher
-from epicycle.data.tables import selection
+from epicycle.data.tables import layout, selection
 from epicycle.data.tables.table import SAMPLED_ROWS, Table, looks_like_number, text_of
 from epicycle.errors import InputError
 
-_NOTE = re.compile(r"(?i)[#*©]|(data )?(sources?|notes?)\b.*[: ]|(\S+ ){6}")
+_NOTE = re.compile(r"(?i)[#*©`]|(data )?(sources?|notes?)\b.*[: ]|(\S+ ){6}")
 """How a note begins. Seven words are more than a label has. Empirical."""
+
+
+NO_VALUE = ("", "na", "n/a", "nan", "null")
 
 
 def has_number(texts: Sequence[str]) -> bool:
@@ -38,10 +41,17 @@ def trimmed(grid: Grid, wanted: Sequence[str], matchers: Sequence[Matcher]) -> G
     header = grid.row_naming(wanted)
     grid = grid.only(slice(_first_row(grid, usual, matchers) if header is None else header, None))
     grid = grid.only(slice(_end(grid, usual, matchers)))
+    if len(grid.rows) > 2 and _holds_units(grid.row(1), matchers):
+        grid = grid.only(np.arange(len(grid.rows)) != 1)
     cells = grid.cells[:, (grid.cells != "").any(axis=0)]
     if isinstance(cells[0, 0], str) and not has_label([cells[0, 0]], matchers):
         cells[0, 0] = cells[0, 0].removeprefix("#").strip() or cells[0, 0]
     return _with_corner(replace(grid, cells=cells, headed=header is not None), matchers)
+
+
+def _holds_units(texts: Sequence[str], matchers: Sequence[Matcher]) -> bool:
+    """Whether a row has units such as (km), and nothing in its first cell."""
+    return not texts[0] and layout.holds_units(texts) and not has_label(texts, matchers)
 
 
 def _first_row(grid: Grid, usual: int, matchers: Sequence[Matcher]) -> int:
@@ -56,12 +66,13 @@ def _first_row(grid: Grid, usual: int, matchers: Sequence[Matcher]) -> int:
         ):
             continue  # A sentence, split into its words.
         lacks_corner = len(texts) == usual - 1 and (len(texts) > 1 or grid.quoted or grid.cells[index, 0] == "")
+        lacks_corner &= header is None  # Under a header, a short row is one of data with a blank.
         if has_label(texts, matchers) or looks_like_number(texts[0]):
             heads_a_matrix = len(texts) > 1 and all(has_label([text], matchers) for text in texts[1:][:3])
             if data is None and heads_a_matrix and not has_number(texts):
                 return index
             return next(each for each in (header, data, index) if each is not None)
-        if has_number(texts):
+        if has_number(texts) or (header is not None and any(text.lower() in NO_VALUE for text in texts)):
             data = index if data is None and len(texts) >= usual else data
         elif (len(texts) >= usual or lacks_corner) and data is None and not (usual == 1 and _NOTE.match(texts[0])):
             header = index

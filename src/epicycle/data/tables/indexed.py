@@ -73,10 +73,13 @@ def read_entries(
     grid = trimming.trimmed(open_grid(source, wanted, sheet, encoding, decimal), wanted, matchers)
     grid = trimming.chosen(grid, where, keep_columns=is_long)
     if not is_long and len(axes) == 2 and matrix.is_matrix(grid, matchers):
-        return matrix.read_matrix(grid, matchers, complete, decimal)
-    if not is_long and len(axes) == 1:
-        grid = _upright(grid, matchers[0])
-    entries = long.read_long(long.as_table(grid, matchers), matchers, column, keys, complete, decimal)
+        entries = matrix.read_matrix(grid, matchers, complete, decimal)
+    else:
+        if not is_long and len(axes) == 1:
+            grid = _upright(grid, matchers[0])
+        entries = long.read_long(long.as_table(grid, matchers), matchers, column, keys, complete, decimal)
+    if grid.part:
+        remark += f"; of several sheets or files, only '{grid.part}' fits"
     return replace(entries, reading=entries.reading + remark)
 
 
