@@ -134,6 +134,14 @@ def test_three_axes_find_their_columns():
     assert (dense(xr.DataArray(values), [AGE, TOWN, FARM]) == values).all()
 
 
+def test_values_that_look_like_labels():
+    rows = "Coast,3,1 / Coast,2,2 / Coast,1,3 / Hill Town,1,4 / Hill Town,2,5 / Hill Town,3,6"
+    assert dense(saved(rows), [TOWN, FARM]).tolist() == [[3, 2, 1], [4, 5, 6]]
+    one = Axis("farm", ("1",))
+    with pytest.raises(InputError, match="2 rows and 2 columns"):  # And never the decimal 1.3.
+        read_entries(saved("1 / 1,3"), [one, one])
+
+
 def test_missing_rows_cost_no_memory():
     axis = Axis("place", tuple(map(str, range(10_000))))
     saved("a,b,c,n / 9999,9999,9999,2 / 0,0,1,3")

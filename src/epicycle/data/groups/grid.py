@@ -150,7 +150,7 @@ def _separator(text: str, wanted: Sequence[str], decimal: str | None) -> str:
     def splits(rows: Sequence[list[str]]) -> bool:
         # Titles may outnumber the rows of a small table, but then the rows come last.
         is_split = [len(row) > 1 for row in rows]
-        return 2 * sum(is_split) > len(rows) or is_split[-2:] == [True, True]
+        return 2 * sum(is_split) > len(rows) or is_split[-2:] == [True, True] or is_split == [False, True]
 
     for separator in "\t;|":
         if separator in text and splits(top(separator)):

@@ -36,13 +36,16 @@ def _name_a_side(texts: Sequence[str], matchers: Sequence[Matcher]) -> bool:
     return counts_off(texts) or _are_labels(texts, matchers)
 
 
+def _is_corner(text: str, matchers: Sequence[Matcher]) -> bool:
+    return not looks_like_number(text) and not _are_labels([text], matchers)
+
+
 def _has_header(grid: Grid, matchers: Sequence[Matcher]) -> bool:
     corner, *others = first = grid.row(0)
     if grid.headed or _are_words(others or first):
         return True
     has_spare_row = len(grid.rows) == len(matchers[0].axis) + 1
-    is_corner = not looks_like_number(corner) and not _are_labels([corner], matchers)
-    return (has_spare_row or is_corner) and _name_a_side(others or first, matchers)
+    return (has_spare_row or _is_corner(corner, matchers)) and _name_a_side(others or first, matchers)
 
 
 def _has_row_labels(grid: Grid, headed: bool, matchers: Sequence[Matcher]) -> bool:
@@ -58,7 +61,7 @@ def is_matrix(grid: Grid, matchers: Sequence[Matcher]) -> bool:
     """As against a long table."""
     (height, width), first = grid.cells.shape, grid.row(0)
     rows, columns = (len(matcher.axis) for matcher in matchers)
-    if _are_labels(first[1:], matchers) and (_are_words(first[1:]) or not looks_like_number(first[0])):
+    if _are_labels(first[1:], matchers) and (_are_words(first[1:]) or _is_corner(first[0], matchers)):
         return True
     headed = _has_header(grid, matchers)
     labelled = _has_row_labels(grid, headed, matchers)
