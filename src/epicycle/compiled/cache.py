@@ -29,12 +29,14 @@ from llvmlite import binding
 from numba.extending import register_jitable
 
 from epicycle import activity
-from epicycle.compiled import scalars, tuples
+from epicycle.compiled import packs, scalars, tuples
 from epicycle.expressions.series import polynomial
 from epicycle.files import cache_folder, unfinished
 
 _LOCK = threading.RLock()
 _MANIFEST = "checksums"
+_ASKED_FOR: set[str] = set()
+"""The entries that this process holds, or is compiling, whether or not the disk could take them."""
 _OPTIONS = {"error_model": "numpy", "nogil": True}
 """Division by zero gives infinity and does not raise, and threads can run side by side."""
 _FAST_MATH = {"contract", "arcp"}
@@ -50,7 +52,7 @@ RATES = numba.void(numba.float64, FLOATS, FLOATS, FLOATS)
 @cache
 def _common_source() -> str:
     """Of all that compiled code may call, and of this module, which holds the compiler's options."""
-    return "".join(inspect.getsource(each) for each in (scalars, tuples, polynomial, sys.modules[__name__]))
+    return "".join(inspect.getsource(each) for each in (packs, scalars, tuples, polynomial, sys.modules[__name__]))
 
 
 def _key(*parts: object) -> str:
@@ -70,6 +72,10 @@ def _intact(entry: Path) -> bool:
         return False
 
 
+def _is_kept(key: str) -> bool:
+    return key in _ASKED_FOR or os.path.exists(cache_folder() / key / _MANIFEST)
+
+
 def _build_in(folder: Path, build: Callable[[bool], Any]) -> Any:
     before = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder)
@@ -82,6 +88,7 @@ def _build_in(folder: Path, build: Callable[[bool], Any]) -> Any:
 def _cached(key: str, build: Callable[[bool], Any]) -> Any:
     """`build(use_cache)`, with Numba's cache pointed at the entry `key`."""
     entry = cache_folder() / key
+    _ASKED_FOR.add(key)
     with activity.doing("Compiling"), _LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore", numba.NumbaWarning)
         with contextlib.suppress(Exception):
@@ -105,11 +112,19 @@ def _stamp(function: Callable[..., Any]) -> tuple[str, float]:
     return (path, os.stat(path).st_mtime) if os.path.exists(path) else (path, 0.0)
 
 
+def _kernel_key(function: Callable[..., Any]) -> str:
+    return _key(inspect.getsource(sys.modules[function.__module__]), function.__name__, _stamp(function))
+
+
+def has_kernel(function: Callable[..., Any]) -> bool:
+    """Whether `kernel` would only have to load its machine code."""
+    return _is_kept(_kernel_key(function))
+
+
 @cache
 def kernel(function: Callable[..., Any], signature: Any) -> Any:
     """One of the package's own functions, compiled."""
-    key = _key(inspect.getsource(sys.modules[function.__module__]), function.__name__, _stamp(function))
-    return _cached(key, lambda keep: numba.njit(signature, cache=keep, **_OPTIONS)(function))
+    return _cached(_kernel_key(function), lambda keep: numba.njit(signature, cache=keep, **_OPTIONS)(function))
 
 
 _NAMES = {
@@ -164,6 +179,15 @@ def _link(template: types.ModuleType, module: types.ModuleType) -> None:
             names[name] = numba.njit(fastmath=_FAST_MATH, **_OPTIONS, **_INNER)(value)
 
 
+def _linked_key(entry: Callable[..., Any], source: str, signature: Any) -> str:
+    return _key(inspect.getsource(sys.modules[entry.__module__]), entry.__name__, source, str(signature))
+
+
+def has_linked(entry: Callable[..., Any], source: str, signature: Any) -> bool:
+    """Whether `linked` would only have to load its machine code."""
+    return _is_kept(_key(_linked_key(entry, source, signature), _stamp(entry)))
+
+
 @cache
 def linked(entry: Callable[..., Any], source: str, signature: Any) -> Any:
     """`entry` compiled in a copy of its module, the template, in which `source` has defined some names anew.
@@ -171,7 +195,7 @@ def linked(entry: Callable[..., Any], source: str, signature: Any) -> Any:
     Only `entry` may allocate arrays. The other functions of the copy are compiled into it.
     """
     template = sys.modules[entry.__module__]
-    key = _key(inspect.getsource(template), entry.__name__, source, str(signature))
+    key = _linked_key(entry, source, signature)
     # Another thread that ran the same source meanwhile would put plain functions back under the compiler's feet.
     with _LOCK:
         module = _module_of(source, key)

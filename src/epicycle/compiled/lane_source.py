@@ -161,3 +161,8 @@ def model_source(layout: Layout) -> str:
 def kernel_of(layout: Layout) -> Any:
     """`lanes.solve_blocks`, compiled for one model."""
     return cache.linked(lanes.solve_blocks, model_source(layout), _SIGNATURE)
+
+
+def has_kernel_of(layout: Layout) -> bool:
+    """Whether that is in the cache."""
+    return cache.has_linked(lanes.solve_blocks, model_source(layout), _SIGNATURE)
