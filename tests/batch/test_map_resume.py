@@ -18,8 +18,10 @@ time_unit = "day"
 infected = ["I"]
 parameters = {contact = 0.2}
 series.temperature.unit = "degC"
+initial = {S = "1 + 1e-3 * temperature"}
 [flows]
-infection = "-> I : contact * (temperature > 15) * I"
+infection = "-> I : contact * S * (temperature > 15) * I"
+ageing = "S -> : 0 * S"
 recovery = "I -> : 0.1 * I"
 """
 KILLED_HALF_WAY = """
@@ -40,7 +42,7 @@ COMMAND = "map", "model.toml", "--series", "temperature=grid.nc", "--threads", "
 
 
 def write_inputs(warming=0.0):
-    """The jump in the model sends every cell to the general solver. The first 18 of each 64 cells have data."""
+    """The series under [initial] sends every cell to the general solver. The first 18 of each 64 cells have data."""
     season = 8 * np.cos(2 * np.pi * np.arange(12) / 12)
     values = np.linspace(10, 20, 512).reshape(8, 64, 1) + season + warming
     values[:, 18:] = values[[0, 1, 2, 5, 6, 7]] = np.nan
@@ -52,6 +54,7 @@ def test_a_killed_map_is_resumed_and_equals_an_unbroken_one(cli, monkeypatch):
     write_inputs()
     whole = cli(*COMMAND, "whole.nc", "--json").json
     assert whole["general_solver"] == 36
+    assert xr.load_dataset("whole.nc").slow_path.endswith("as [initial] depends on a gridded series")
     killed = subprocess.run([sys.executable, "-c", KILLED_HALF_WAY, *COMMAND, "map.nc"], timeout=120)
     assert (killed.returncode, Path("map.nc").exists()) == (-signal.SIGKILL, False)
 

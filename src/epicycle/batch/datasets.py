@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
 from importlib.metadata import version
 from typing import Any, ParamSpec
@@ -25,7 +25,7 @@ VARIABLES: dict[str, dict[str, Any]] = {
         "flag_values": np.array(list(Status), np.int8),
         "flag_meanings": " ".join(each.name.lower() for each in Status),
     },
-    "fast_path": {"long_name": "1 where the compiled kernel gave the answer"},
+    "fast_path": {"long_name": "1 where a compiled kernel gave the answer"},
 }
 TYPES = [np.float64, np.float64, np.float64, np.int8, np.int8]
 """Of `VARIABLES`, in their order."""
@@ -70,6 +70,13 @@ def provenance(model: InnerModel, rtol: float, product: str) -> dict[str, Any]:
         "parameters": json.dumps(dict(model.parameters)),
         "rtol": rtol,
     }
+
+
+def slow_path(count: int, things: str, why: Sequence[str]) -> dict[str, str]:
+    """The attribute that says why `count` points or cells were solved one by one, if any were."""
+    if not count or not why:
+        return {}
+    return {"slow_path": f"{count:,} of the {things} went to the general solver, which is slow, as {why[0]}"}
 
 
 def averaging_misleads(value: Array, averaged: Array) -> Array:

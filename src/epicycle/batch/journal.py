@@ -30,6 +30,8 @@ from epicycle.files import PathLike, cache_folder, remove_leftovers
 Part = TypeVar("Part")
 
 _ARRAYS = ("value", "error", "averaged", "status", "fast")
+_TEXTS = ("reason", "why_slow")
+_COMPILES, _DOES_NOT = 1, 2
 
 _KEPT_SECONDS = 30 * 86_400
 """A journal that nobody has resumed in a month is dropped."""
@@ -49,8 +51,10 @@ def file_stamp(path: PathLike) -> str:
 def _packed(found: Sequence[Answers]) -> bytes:
     buffer = io.BytesIO()
     for answers in found:
-        for array in (*(getattr(answers, name) for name in _ARRAYS), np.array(answers.reason, dtype=str)):
-            np.save(buffer, array)
+        for name in _ARRAYS:
+            np.save(buffer, getattr(answers, name))
+        for name in _TEXTS:
+            np.save(buffer, np.array(getattr(answers, name), dtype=str))
     return buffer.getvalue()
 
 
@@ -58,7 +62,8 @@ def _unpacked(content: bytes) -> list[Answers]:
     buffer, found = io.BytesIO(content), []
     while buffer.tell() < len(content):
         arrays = {name: np.load(buffer) for name in _ARRAYS}
-        found.append(Answers(**arrays, reason=np.load(buffer).tolist()))
+        texts = {name: np.load(buffer).tolist() for name in _TEXTS}
+        found.append(Answers(**arrays, **texts))
     return found
 
 
@@ -72,6 +77,18 @@ class Journal:
             self._finished = {place for [place] in database.execute("SELECT place FROM parts")}
         self._keeping = database is not None
         self._numbered = 0
+
+    def compiles(self, now: bool) -> bool:
+        """Whether the batch compiles: as it did when it began, since its parts depend on that, or else `now`."""
+        if self._database is None:
+            return now
+        with contextlib.suppress(sqlite3.Error):
+            # SQLite keeps this one number in its header. It is 0 in a new file.
+            [kept] = self._database.execute("PRAGMA user_version").fetchone()
+            if kept:
+                return bool(kept == _COMPILES)
+            self._database.execute(f"PRAGMA user_version = {_COMPILES if now else _DOES_NOT}")
+        return now
 
     def answers(
         self, run: Runner, work: Callable[[Any], list[Answers]], parts: Sequence[Part], load: Callable[[Part], Any]

@@ -70,8 +70,8 @@ def map_file(path: Path, cells: Cells, attributes: Mapping[str, Any]) -> Iterato
         yield write
 
 
-def add_warnings(path: Path, warnings: Sequence[str]) -> None:
-    """Keep them in a map's file. They are all known only once its last cell is written."""
-    if warnings:
+def add_notes(path: Path, attributes: Mapping[str, str]) -> None:
+    """Give a map's file the attributes that are known only once its last cell is written."""
+    if attributes:
         with optional("netCDF4").Dataset(path, "a") as file:
-            file.setncattr("warnings", datasets.as_lines(warnings))
+            file.setncatts(attributes)

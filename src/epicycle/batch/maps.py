@@ -10,7 +10,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,12 +19,12 @@ import numpy as np
 import xarray as xr
 
 from epicycle.arrays import Array
-from epicycle.batch import datasets
+from epicycle.batch import costs, datasets
 from epicycle.batch.cluster import Runner, runner
 from epicycle.batch.journal import Journal, file_stamp, journal_of
-from epicycle.batch.map_output import add_warnings, map_dataset, map_file
+from epicycle.batch.map_output import add_notes, map_dataset, map_file
 from epicycle.batch.problems import Answers, Problems, Status
-from epicycle.batch.solving import WORTH_COMPILING, solve, solve_compiled
+from epicycle.batch.solving import solve, solve_compiled
 from epicycle.batch.sweeps import accepting
 from epicycle.data.grids import Grid, Reader, Source, grid_of
 from epicycle.data.grids.bands import doubt_unit, mean_years_of
@@ -67,6 +67,13 @@ class _Solver:
     series: frozenset[str]
     rtol: float
     compiled: bool
+    among: int
+    """The cells of the whole map."""
+
+    def notes(self, slow: int, why: list[str]) -> dict[str, str]:
+        """The attribute `slow_path`, if the general solver answered `slow` cells."""
+        why = why if self.compiled else [costs.why_not_compiled(self.model, self.rtol)]
+        return datasets.slow_path(slow, "cells", why)
 
     def _problems(self, years: _Years) -> Problems:
         series = {name: values for name, values in years.items() if name in self.series}
@@ -75,7 +82,7 @@ class _Solver:
 
     def wholly(self, years: _Years) -> Answers:
         """By the kernel, and then by the general solver however many cells are left."""
-        return solve(self._problems(years), compiled=self.compiled)
+        return solve(self._problems(years), compiled=self.compiled, among=self.among)
 
     def slowly(self, years: _Years) -> list[Answers]:
         """By the general solver alone. The list is for the journal, which keeps several numbers for a sweep."""
@@ -84,7 +91,7 @@ class _Solver:
     def quickly(self, years: _Years) -> list[Answers]:
         """By the kernel. The cells that it leaves are solved too, unless they are more than one slow part."""
         problems = self._problems(years)
-        answers = solve_compiled(problems) if self.compiled else Answers.blank(len(problems))
+        answers = solve_compiled(problems, among=self.among) if self.compiled else Answers.blank(len(problems))
         for values in years.values():
             answers.status[~np.isfinite(values).all(axis=1)] = Status.MISSING_DATA
         left = _left_by_kernel(answers)
@@ -148,7 +155,8 @@ def _map_of(model: InnerModel, given: Mapping[str, Any], rtol: float) -> _Map:
     model = accepting(model, [grid.name for grid in grids if grid.name not in series])
     # Any other series that still waits for its data is an error now, not in every cell.
     model.with_series(dict.fromkeys(series, (0.0,))).initial_state()
-    solver = _Solver(model=model, series=series, rtol=rtol, compiled=cells.count >= WORTH_COMPILING)
+    compiled = costs.worth_compiling(model, cells.count, rtol)
+    solver = _Solver(model=model, series=series, rtol=rtol, compiled=compiled, among=cells.count)
     return _Map(solver=solver, cells=cells, grids=list(zip(grids, pairings, strict=True)))
 
 
@@ -165,8 +173,9 @@ def r0_map(
     its mean year is used. The error is at most `rtol` × max(1, R0).
 
     Returns an xarray dataset with `r0`, a bound on its `error`, `r0_averaged`, `status` (0 where there is an
-    answer) and `fast_path`. Any warnings are the lines of its attribute `warnings`. If a grid is a Dask array, the
-    dataset is lazy, and runs on whichever Dask scheduler is current. Warnings given then are not in the attribute.
+    answer) and `fast_path`. Any warnings are the lines of its attribute `warnings`. If some cells were solved one by
+    one, which is slow, the attribute `slow_path` says why. If a grid is a Dask array, the dataset is lazy, and runs
+    on whichever Dask scheduler is current. What is found only then is not in the attributes.
 
     >>> import xarray as xr
     >>> trough = xr.DataArray([[0.06, 1.0]], dims=("y", "x"))
@@ -177,13 +186,15 @@ def r0_map(
     job = _map_of(model, {**as_mapping(grids_by_name, "grids_by_name"), **named}, rtol)
     if any(piece.data.chunks for grid, _ in job.grids for piece in grid.pieces):
         columns = _lazy_columns(job)
+        notes = job.solver.notes(job.cells.count, [])
     else:
         answers = Answers.blank(job.cells.count)
         with job.reading() as read:
-            for part in job.parts(2 * _FAST_PART):
+            for part in job.parts(costs.part_size(job.solver.model, 2 * _FAST_PART)):
                 answers.put(slice(part.start, part.stop), job.solver.wholly(read(part)))
         columns = [column.reshape(job.cells.shape) for column in datasets.columns(answers)]
-    return map_dataset(job.cells, columns, datasets.provenance(job.solver.model, rtol, "map"))
+        notes = job.solver.notes(int(((answers.status == Status.OK) & ~answers.fast).sum()), answers.why_slow)
+    return map_dataset(job.cells, columns, datasets.provenance(job.solver.model, rtol, "map") | notes)
 
 
 def _block_columns(
@@ -200,7 +211,8 @@ def _block_columns(
 def _lazy_columns(job: _Map) -> list[Any]:
     cells = job.cells
     longest = max(len(grid.pieces[0].decoding.keys) for grid, _ in job.grids)
-    room = max(min(_FAST_PART, _VALUES_IN_A_DASK_BLOCK // longest, math.ceil(cells.count / _FEWEST_PARTS)), 1)
+    most = costs.part_size(job.solver.model, _FAST_PART)
+    room = max(min(most, _VALUES_IN_A_DASK_BLOCK // longest, math.ceil(cells.count / _FEWEST_PARTS)), 1)
     # A block takes whole rows if it has room for them, and else a part of one.
     sizes: list[int] = []
     for length in reversed(cells.shape):
@@ -228,8 +240,8 @@ def _lazy_columns(job: _Map) -> list[Any]:
 
 def _part_size(job: _Map) -> int:
     """No clock or count of cores has a say, since a map that is resumed must be cut into the same parts."""
-    has_kernel = job.solver.compiled and job.solver.model.kind == "ode"
-    return min(_FAST_PART if has_kernel else _SLOW_PART, math.ceil(job.cells.count / _FEWEST_PARTS))
+    most = costs.part_size(job.solver.model, _FAST_PART) if job.solver.compiled else _SLOW_PART
+    return min(most, math.ceil(job.cells.count / _FEWEST_PARTS))
 
 
 def _answers_by_part(
@@ -279,11 +291,14 @@ def _write_cells(job: _Map, path: Path, run: Runner, journal: Journal, progress:
     attributes = datasets.provenance(job.solver.model, job.solver.rtol, "map")
     counts = Counter[str]()
     reasons: list[str] = []
+    why_slow: list[str] = []
     with map_file(path, job.cells, attributes) as write, job.reading(path.parent) as read:
         for part, answers in _answers_by_part(job, read, run, journal, progress):
             write(part, answers)
             counts.update(datasets.tally(answers.value, answers.averaged, answers.status, answers.fast))
             reasons += answers.reason
+            why_slow += answers.why_slow
+    add_notes(path, job.solver.notes(counts["general_solver"], why_slow))
     if reasons:
         failed = counts["invalid_model"] + counts["no_answer"]
         warn(f"{failed:,} cells have no R0: see 'status'. The first: {reasons[0]}")
@@ -318,6 +333,7 @@ def write_map(
             _journal(job, given, path, resume) as journal,
             whole_file(path) as scratch,
         ):
+            job = replace(job, solver=replace(job.solver, compiled=journal.compiles(job.solver.compiled)))
             counts = _write_cells(job, scratch, run, journal, progress)
-            add_warnings(scratch, warnings)
+            add_notes(scratch, {"warnings": datasets.as_lines(warnings)} if warnings else {})
     return counts

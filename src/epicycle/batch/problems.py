@@ -54,7 +54,10 @@ class Problems:
 
 @dataclass(frozen=True, eq=False)
 class Answers:
-    """`fast` says which of them the compiled kernel gave. `reason` is that of the first refusal."""
+    """`fast` says which of them a compiled kernel gave. `reason` is that of the first refusal.
+
+    `why_slow` says why the first of the others was left to the general solver.
+    """
 
     value: Array
     error: Array
@@ -62,6 +65,7 @@ class Answers:
     status: Array
     fast: Array
     reason: list[str]
+    why_slow: list[str]
 
     @staticmethod
     def blank(count: int) -> Answers:
@@ -72,7 +76,15 @@ class Answers:
             status=np.full(count, Status.NO_ANSWER, np.int8),
             fast=np.zeros(count, bool),
             reason=[],
+            why_slow=[],
         )
+
+    @staticmethod
+    def certified(value: Array, error: Array, averaged: Array) -> Answers:
+        """A compiled kernel's, which has left NaN where it cannot vouch for them."""
+        sure = np.isfinite(value + averaged)
+        status = np.where(sure, Status.OK, Status.NO_ANSWER).astype(np.int8)
+        return Answers(value=value, error=error, averaged=averaged, status=status, fast=sure, reason=[], why_slow=[])
 
     def put(self, rows: Array | slice, other: Answers) -> None:
         """Take the answers of `other` as those of `rows`."""
@@ -83,3 +95,5 @@ class Answers:
         self.fast[rows] = other.fast
         if not self.reason:
             self.reason.extend(other.reason)
+        if not self.why_slow:
+            self.why_slow.extend(other.why_slow)

@@ -7,23 +7,24 @@ leaves as soon as its error is within the tolerance. What is left at the finest 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.batch.staging import Stage
 from epicycle.compiled import lanes
-from epicycle.compiled.lane_source import Entry, kernel_of
+from epicycle.compiled.lane_source import Entry, has_kernel_of, kernel_of
 from epicycle.compiled.lanes import LANES
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic.pencil import Pencil
 from epicycle.threshold.methods.averaged import averages_in_bulk
 
 _MOST_STEPS = 7000
-"""A problem that needs a finer mesh is stiff, and better served by the general solver. Empirical."""
+"""A problem that needs a finer mesh is stiff, and better served by the general kernel. Empirical."""
 _MOST_LAPS = 10
-"""Periods of the disease-free state in one call of the kernel. A slower one is left to the general solver."""
+"""Periods of the disease-free state in one call of the kernel. A slower one is left to the general kernel."""
 _PER_DISTANCE = 2.0
 """The relative error of a number for each relative error of the disease-free state, as in the general solver."""
 _SEARCH_SHARE = 1 / 8
@@ -87,8 +88,16 @@ class Refinement:
         self.within = pencil.entries_within(members)
         self.block = pencil.block(members)
         self.layout = stage.layout(self._entries(), self.block.size)
-        self.kernel = kernel_of(self.layout)
 
+    @cached_property
+    def kernel(self) -> Any:
+        return kernel_of(self.layout)
+
+    def is_cached(self) -> bool:
+        return has_kernel_of(self.layout)
+
+    def _begin(self) -> None:
+        stage = self.stage
         count = len(stage.problems)
         self.pending = np.arange(count)
         self.inputs = stage.rows
@@ -216,6 +225,7 @@ class Refinement:
         self.before = now
 
     def solve(self) -> Certified:
+        self._begin()
         count = len(self.pending)
         certified = Certified(
             value=np.full(count, np.nan),

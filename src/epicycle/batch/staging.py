@@ -26,7 +26,7 @@ from epicycle.linear.disease_free import DiseaseFree
 from epicycle.linear.first_cases import healthy_start
 from epicycle.linear.plan import plan_of
 from epicycle.model.periodicity import wave_turns
-from epicycle.model.timing import Timing
+from epicycle.model.timing import Features, Timing, branch
 from epicycle.numerics import mesh
 
 _WAVES = ("sin", "cos", "tan", "exp", "sinh", "cosh", "tanh", "erfc")
@@ -38,7 +38,7 @@ _FEWEST_STEPS = 48
 
 
 class Unsuited(Exception):
-    """The compiled kernel could not vouch for its answers on these problems."""
+    """The compiled kernel could not vouch for its answers on these problems. The message says why, to follow "as"."""
 
 
 class _Parts(NamedTuple):
@@ -51,7 +51,7 @@ class _Parts(NamedTuple):
     watched: list[Expr]
 
 
-def _above(roots: Sequence[Expr], marked: Collection[Expr], *, but_series: bool = False) -> set[Expr]:
+def above(roots: Sequence[Expr], marked: Collection[Expr], *, but_series: bool = False) -> set[Expr]:
     """The nodes that depend on any of `marked`."""
     found = set(marked)
     for each in ex.walk(roots):
@@ -60,7 +60,7 @@ def _above(roots: Sequence[Expr], marked: Collection[Expr], *, but_series: bool 
     return found
 
 
-def _largest(roots: Sequence[Expr], inside: Collection[Expr], stop: Collection[Expr] = ()) -> list[Expr]:
+def largest(roots: Sequence[Expr], inside: Collection[Expr], stop: Collection[Expr] = ()) -> list[Expr]:
     """The nodes just outside `inside`, on the way down from `roots`."""
     parts = [*roots, *(arg for each in ex.walk(roots, stop=stop) if each in inside for arg in each.args)]
     return list(dict.fromkeys(each for each in parts if each not in inside))
@@ -82,19 +82,29 @@ def _is_steep(node: Expr) -> bool:
     return exponent.op != "number" or abs(exponent.value) > _STEEPEST_POWER
 
 
+def _varying_among(problems: Problems, roots: Sequence[Expr]) -> list[int]:
+    return [index for index in ex.leaves(roots, "parameter") if np.ndim(problems.inputs.parameters[index])]
+
+
+def period_parameters(problems: Problems) -> list[int]:
+    """The parameters that differ between problems and move the period, or that of a wave."""
+    structure = problems.model.structure
+    return _varying_among(problems, [structure.period, *wave_turns(structure)])
+
+
 def timing_parameters(problems: Problems) -> list[int]:
-    """The parameters that move a jump, a kink, a steep power or the period. Problems that share them share a mesh."""
+    """Those, and the ones that move a jump, a kink or a steep power. Problems that share them share a mesh."""
     plan = plan_of(problems.model.structure)
     roots = plan.effects.outputs + plan.resting
-    direct = _above(roots, [ex.TIME], but_series=True)
+    direct = above(roots, [ex.TIME], but_series=True)
     moving = [problems.model.structure.period, *wave_turns(problems.model.structure)]
     for each in ex.walk(roots, ex.ON_TIME):
         bends = (each.op in KINKS or _is_steep(each)) and each in direct
         if bends or each.op in JUMPS or each.op in ("lgamma", "gammaincc"):
             moving.append(each)
     if not _varying_leaves(problems).isdisjoint(each for each in ex.walk(moving) if each.op == "series"):
-        raise Unsuited
-    return [index for index in ex.leaves(moving, "parameter") if np.ndim(problems.inputs.parameters[index])]
+        raise Unsuited("a series moves a jump")
+    return _varying_among(problems, moving)
 
 
 def _mean_error(state: DiseaseFree) -> float:
@@ -109,13 +119,16 @@ def _mean_error(state: DiseaseFree) -> float:
 
 
 class Stage:
-    """For problems that share their timing parameters. `base` and `inputs` are those of one of them.
+    """For problems that share their period and, in the model's own kernel, their timing parameters.
 
-    `own_state` says that the disease-free state differs between them. If it has seasons too, `orbit` holds its
-    equations. `rough` says that a kink can fall between the nodes of the mesh.
+    `base` and `inputs` are those of one of them.
+
+    `own_state` says that the disease-free state differs between them. If it has seasons too, or with `follow`,
+    `orbit` holds its equations. `rough` says that a kink can fall between the nodes of a shared mesh, and
+    `hides_kinks` that it can do so even if each problem has edges at its `own_switches`.
     """
 
-    def __init__(self, problems: Problems, base: DiseaseFree, inputs: Inputs) -> None:
+    def __init__(self, problems: Problems, base: DiseaseFree, inputs: Inputs, *, follow: bool = False) -> None:
         structure = problems.model.structure
         self.problems = problems
         self.base = base
@@ -127,21 +140,24 @@ class Stage:
         starts = [structure.initial_program.outputs[index] for index in (*demography.needed, *structure.infected)]
         self.own_state = not varying.isdisjoint(ex.walk(demography.slopes.outputs + starts))
         if any(each.op == "series" and each in varying for each in ex.walk(starts)):
-            raise Unsuited
-        seasonal = [ex.state(int(index)) for index in demography.free] if demography.timing.varies else []
+            raise Unsuited("[initial] depends on a gridded series")
+        has_orbit = demography.timing.varies or (follow and self.own_state)
+        seasonal = [ex.state(int(index)) for index in demography.free] if has_orbit else []
         self.orbit = dict(zip(seasonal, demography.slopes.outputs, strict=False)) if self.own_state else {}
         if self.own_state:
             varying |= {ex.state(index) for index in demography.needed}
 
         self.guards = self._guards()
         self.roots = [*self.plan.effects.outputs, *self.guards, *self.orbit.values()]
-        self.timed = _above(self.roots, [ex.TIME, *seasonal])
-        self.own = _above(self.roots, varying)
+        self.timed = above(self.roots, [ex.TIME, *seasonal])
+        self.own = above(self.roots, varying)
         on_state = {each.op for each in self.timed if each.depends & ex.ON_STATE}
         if on_state & JUMPS:
-            raise Unsuited
+            raise Unsuited("a rate jumps at a time that depends on the disease-free state")
         in_kernel = {each.op for each in self.timed & self.own}
-        self.rough = bool(in_kernel & (KINKS | {"sqrt", "pow"}) or on_state & KINKS)
+        self.has_roots = bool({each.op for each in self.timed} & {"sqrt", "pow"})
+        self.hides_kinks = bool(on_state & KINKS)
+        self.rough = bool(in_kernel & (KINKS | {"sqrt", "pow"})) or self.hides_kinks
 
     def _guards(self) -> list[Expr]:
         """What must be 0 or more: minus the rates that must vanish, the orbit, and the rates without infection."""
@@ -154,36 +170,51 @@ class Stage:
             guards += plan.background[1].outputs
         return guards
 
-    def _watched(self, orbital: set[Expr]) -> list[Expr]:
-        """Quantities that must change by less than 1 from node to node, or else a pulse could hide between."""
+    def watched(self, orbital: set[Expr], *, gates: bool = True) -> list[Expr]:
+        """Quantities that must change by less than 1 from node to node, or else a pulse could hide between.
+
+        `gates` need no watching on a mesh that has edges where they open and shut.
+        """
         watched = []
+        direct = above(self.roots, [ex.TIME], but_series=True)
         for each in ex.walk(self.roots):
             if each in self.timed and each in self.own and each not in orbital:
                 if each.op in _WAVES:
                     watched.append(each.args[0])
-                elif each.op == "gate" and each.args[1].op == "gate":
+                elif gates and each.op == "gate" and each.args[1].op == "gate":
                     # A rate that is open between two limits: twice the place between them.
                     watched.append(2 * each.args[0] / (each.args[0] + each.args[1].args[0]))
+                elif _is_steep(each) and each in direct:
+                    # About the log of the power where its base is 1 or more, and tame where the base passes 0.
+                    watched.append(each.args[1] * ex.apply("log", 1 + each.args[0] * each.args[0]))
         return watched
 
     @cached_property
+    def own_switches(self) -> list[Expr]:
+        """Expressions that change just where a jump or a kink falls that is not the same for all problems."""
+        both = self.timed & self.own
+        bends = [each for each in ex.walk(self.roots) if each in both and each.op in JUMPS | KINKS]
+        switches = dict.fromkeys(branch(each) for each in bends)
+        return [each for each in switches if each.depends & ex.ON_TIME and not each.depends & ex.ON_STATE]
+
+    @cached_property
     def _parts(self) -> _Parts:
-        orbital = _above(self.roots, self.orbit)
-        watched = self._watched(orbital)
+        orbital = above(self.roots, self.orbit)
+        watched = self.watched(orbital)
         roots = self.roots + watched
-        timed = _above(roots, self.timed)
-        own = _above(roots, self.own)
+        timed = above(roots, self.timed)
+        own = above(roots, self.own)
         series = {
             each: self.inputs.series[each.value].coefficients.shape[-1]
             for each in ex.walk(roots)
             if each.op == "series" and each in own
         }
-        computed_ahead = _largest(roots, timed & own, stop=series)
+        computed_ahead = largest(roots, timed & own, stop=series)
         return _Parts(
             constants=[each for each in computed_ahead if each not in timed],
             shared=[each for each in computed_ahead if each in timed],
             series=series,
-            seasonal=[each for each in _largest(self.roots, orbital) if each in timed and each in own],
+            seasonal=[each for each in largest(self.roots, orbital) if each in timed and each in own],
             watched=watched,
         )
 
@@ -242,9 +273,18 @@ class Stage:
         return np.array(rows, dtype=float).reshape(-1, count)
 
     @cached_property
+    def _features(self) -> Features:
+        return Timing([*self._parts.shared, *self._parts.series]).over_period(self.inputs)
+
+    @property
+    def breaks(self) -> Array:
+        """The jumps and kinks that all problems share, among them the knots of the series."""
+        return self._features.breaks
+
+    @cached_property
     def edges(self) -> Array:
         """The coarsest mesh. The lowest point of each shared season is an edge, where a negative rate would show."""
-        features = Timing([*self._parts.shared, *self._parts.series]).over_period(self.inputs)
+        features = self._features
         edges = mesh.merge(features.stops, features.extremes)
         if self.base.edges is not None and not self.own_state:
             edges = mesh.merge(edges, self.plan.demography.timing.over_period(self.inputs).stops)

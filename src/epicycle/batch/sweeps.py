@@ -1,6 +1,6 @@
 """R0 over a grid or a table of parameter values.
 
-The points are numbered, and solved in parts: first all that the compiled kernel can vouch for, and then the rest by
+The points are numbered, and solved in parts: first all that a compiled kernel can vouch for, and then the rest by
 the general solver. The command keeps each part in a journal, so that it can go on after an interruption.
 """
 
@@ -16,12 +16,12 @@ import numpy as np
 import xarray as xr
 
 from epicycle.arrays import Array
-from epicycle.batch import datasets
+from epicycle.batch import costs, datasets
 from epicycle.batch.arguments import check_running
 from epicycle.batch.cluster import Runner, runner
 from epicycle.batch.journal import Journal, digest
 from epicycle.batch.problems import Answers, Problems, Status
-from epicycle.batch.solving import WORTH_COMPILING, solve, solve_compiled
+from epicycle.batch.solving import solve, solve_compiled
 from epicycle.errors import EpicycleError, InputError, NoAnswerError, option_name, warn, wrong_type
 from epicycle.expressions.parser import canonical
 from epicycle.model.inner import InnerModel, inner
@@ -35,7 +35,7 @@ from epicycle.threshold.problem import problem_of, type_indices
 MOST_PROBLEMS = 20_000_000
 """The answers stay in memory, and so many take about 0.5 GB."""
 CHUNK = 16384
-"""Points in a part for the kernel: enough that setting it up costs little. Empirical."""
+"""The most points in a part for the kernels: enough that setting it up costs little. Empirical."""
 _SLOW_CHUNK = 16
 """Points for the general solver go in small parts, so that progress shows and an interruption loses little."""
 
@@ -67,8 +67,8 @@ def accepting(model: InnerModel, names: Sequence[str]) -> InnerModel:
     return model.with_parameters({name: initial.get(name, 0.0) for name in names if name not in model.parameters})
 
 
-def _by_kernel(types: Sequence[list[int] | None], problems: Problems) -> list[Answers]:
-    return [solve_compiled(problems, each) for each in types]
+def _by_kernel(types: Sequence[list[int] | None], among: int, problems: Problems) -> list[Answers]:
+    return [solve_compiled(problems, each, among=among) for each in types]
 
 
 def _one_by_one(types: Sequence[list[int] | None], problems: Problems) -> list[Answers]:
@@ -116,7 +116,8 @@ def sweep(
     sent to the Dask cluster at the address `scheduler`. `progress` is called with the points done and their total.
 
     Returns an xarray dataset with `r0`, a bound on its `error`, `r0_averaged`, `status` (0 where there is an
-    answer) and `fast_path`. Any warnings are the lines of its attribute `warnings`.
+    answer) and `fast_path`. Any warnings are the lines of its attribute `warnings`. If some points were solved one by
+    one, which is slow, the attribute `slow_path` says why.
 
     >>> found = ec.sweep(ec.load("chikungunya-reunion"), {"trough": [0.06, 1.0]})
     >>> found.r0.values.round(2).tolist()
@@ -174,14 +175,17 @@ class Sweep:
         done = 0
         answers = [Answers.blank(self.count) for _ in types]
         progress(done, self.count)
-        if self.model.kind == "ode" and self.count >= WORTH_COMPILING:
-            spans = [range(start, min(start + CHUNK, self.count)) for start in range(0, self.count, CHUNK)]
-            found = journal.answers(run, partial(_by_kernel, types), spans, self._problems)
+        if journal.compiles(costs.worth_compiling(self.model, self.count * len(types), self.rtol)):
+            size = costs.part_size(self.model, CHUNK)
+            spans = [range(start, min(start + size, self.count)) for start in range(0, self.count, size)]
+            found = journal.answers(run, partial(_by_kernel, types, self.count), spans, self._problems)
             for span, pieces in zip(spans, found, strict=True):
                 for whole, piece in zip(answers, pieces, strict=True):
                     whole.put(slice(span.start, span.stop), piece)
                 done += int(np.all([piece.fast for piece in pieces], axis=0).sum())
                 progress(done, self.count)
+        else:
+            answers[0].why_slow.append(costs.why_not_compiled(self.model, self.rtol))
         left = np.flatnonzero(~np.all([whole.fast for whole in answers], axis=0))
         parts = [left[start : start + _SLOW_CHUNK] for start in range(0, len(left), _SLOW_CHUNK)]
         found = journal.answers(run, partial(_one_by_one, types), parts, self._problems)
@@ -199,10 +203,12 @@ class Sweep:
             columns |= {key: each.value, f"{key}_error": each.error}
         axes = {f"{name}_parameter" if name in [*columns, "row"] else name: axis for name, axis in self.axes.items()}
         dims = ["row"] if self.is_table else list(axes)
+        slow = int(((answers[0].status == Status.OK) & ~answers[0].fast).sum())
+        why = [line for each in answers for line in each.why_slow]
         return xr.Dataset(
             {name: (dims, each.reshape(self.shape), datasets.VARIABLES.get(name)) for name, each in columns.items()},
             {name: ("row" if self.is_table else name, axis) for name, axis in axes.items()},
-            datasets.provenance(self.model, self.rtol, "sweep"),
+            datasets.provenance(self.model, self.rtol, "sweep") | datasets.slow_path(slow, "points", why),
         )
 
 

@@ -67,6 +67,7 @@ class Uncertainty(Result):
     _model: InnerModel = field(repr=False)
     _draws: dict[str, Array] = field(repr=False)
     _values: Array = field(repr=False)
+    _slow_path: str = field(default="", repr=False)
 
     def _table(self) -> Mapping[str, Any]:
         draws = {f"{name}_parameter" if name == "r0" else name: each for name, each in self._draws.items()}
@@ -94,16 +95,17 @@ def _distribution(model: InnerModel, name: str, given: Any) -> Any:
     return found
 
 
-def _r0_at(model: Model, table: pd.DataFrame, **running: Any) -> Array:
-    """Every point must have an answer, since leaving some out would bias all the figures."""
+def _r0_at(model: Model, table: pd.DataFrame, **running: Any) -> tuple[Array, str]:
+    """And why it was slow, if it was. Every point must have an answer, as leaving some out would bias the figures."""
     with collected_warnings() as caught:
-        values = sweep(model, table, **running)["r0"].values
+        found = sweep(model, table, **running)
+    values = found["r0"].values
     if np.isnan(values).any():
         reason = caught[-1].replace(": see 'status'", "")
         raise NoAnswerError(f"the distributions reach values that the model cannot take, so narrow them: {reason}")
     for note in caught:
         warn(note)
-    return values
+    return values, found.attrs.get("slow_path", "")
 
 
 def _partial_rank_correlations(draws: Mapping[str, Array], values: Array) -> dict[str, float | None]:
@@ -178,7 +180,7 @@ def uncertainty(
     problem = {"num_vars": len(names), "names": names, "bounds": [[0.0, 1.0]] * len(names)}
     shares = design.sample(problem, samples, calc_second_order=False, seed=seed).clip(_TAIL, 1 - _TAIL)
     table = pd.DataFrame({name: law.ppf(column) for name, law, column in zip(names, laws, shares.T, strict=True)})
-    values = _r0_at(model, table, scheduler=scheduler, threads=threads, progress=progress)
+    values, slow_path = _r0_at(model, table, scheduler=scheduler, threads=threads, progress=progress)
 
     # The first and last row of each group are the two independent samples.
     independent = np.arange(len(values)).reshape(samples, -1)[:, [0, -1]].ravel()
@@ -206,4 +208,5 @@ def uncertainty(
         _model=subject,
         _draws=draws,
         _values=numbers,
+        _slow_path=slow_path,
     )

@@ -113,7 +113,7 @@ def _print_in_words(found: xr.Dataset, model_name: str, *, with_rows: bool) -> N
         rows = _rows(found).drop(columns=["status", "fast_path"])
         shown = rows.iloc[:: 1 + len(rows) // _SHOWN]
         table = Table(list(shown.columns), [[figure(value) for value in row] for row in shown.to_numpy()])
-    print(tally_summary(model_name, "points", _tally(found), table).text())
+    print(tally_summary(model_name, "points", _tally(found), table, slow_path=found.attrs.get("slow_path", "")).text())
 
 
 @app.command()

@@ -139,7 +139,7 @@ def map_(
     from epicycle.data.grids import OpenFiles
     from epicycle.present.words.batch import reading_line, tally_summary
 
-    optional("netCDF4")
+    netcdf = optional("netCDF4")
     readings = {}
 
     def on_reading(name: str, reading: str) -> None:
@@ -163,7 +163,9 @@ def map_(
     if as_json:
         print_json({**counts, "readings": readings})
     else:
-        print(tally_summary(subject.name, "cells", counts).text())
+        with netcdf.Dataset(output) as file:
+            slow_path = getattr(file, "slow_path", "")
+        print(tally_summary(subject.name, "cells", counts, slow_path=slow_path).text())
     if plot:
         with xr.open_dataset(output, engine="netcdf4", decode_times=False) as found:
             draw(found, plot)

@@ -24,10 +24,17 @@ def reading_line(name: str, reading: str) -> str:
     return printable(f"Read {name}: {reading}")
 
 
-def tally_summary(title: str, things: str, counts: Mapping[str, int], table: Table | None = None) -> Summary:
+def _sentence(line: str) -> str:
+    return f"{line}." if line else ""
+
+
+def tally_summary(
+    title: str, things: str, counts: Mapping[str, int], table: Table | None = None, *, slow_path: str = ""
+) -> Summary:
     """The counts of `datasets.tally`, of `things` such as points or cells. Those of 0 are mostly left out."""
     rows = [[f"{counts[key]:,}", text] for key, text in _COUNTS.items() if counts[key] or key in ("ok", "above_one")]
-    return Summary(title, [f"Of {counts['problems']:,} {things}, there are:", Table(["", ""], rows), table or ""])
+    heading = f"Of {counts['problems']:,} {things}, there are:"
+    return Summary(title, [heading, Table(["", ""], rows), _sentence(slow_path), table or ""])
 
 
 @words.register
@@ -46,4 +53,4 @@ def _(result: Uncertainty) -> Summary:
         f"{result.probability_above_one:.1%} ± {result.probability_error:.1%}."
     )
     table = Table(["Parameter", "PRCC", "Share of variance alone", "With interactions"], rows)
-    return Summary(result._model.name, [text, table])
+    return Summary(result._model.name, [text, table, _sentence(result._slow_path)])

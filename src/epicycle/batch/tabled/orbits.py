@@ -1,0 +1,228 @@
+"""The disease-free orbits of many problems, on one mesh, by implicit steps.
+
+Linear equations x' = J(t) x + g(t) take a state to M x + c in a period. The kernel gives M and c, and the orbit starts
+at the fixed point, however slowly a run would settle there. Nonlinear equations are linearised about a guess of the
+whole lap, which Newton's method improves. Their start then moves towards the fixed point only in short strides along
+the way that a run would take, so that it stays in the basin of [initial]. Every mesh begins again from there, so the
+agreement of three meshes also vouches for the orbit.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from epicycle.arrays import EPS, Array
+from epicycle.batch.staging import Stage, above
+from epicycle.batch.tabled.meshes import of_problems
+from epicycle.batch.tabled.seasons import Sample, Seasons, bulk_inputs, constants
+from epicycle.batch.tabled.systems import System
+from epicycle.batch.tabled.terms import Terms
+from epicycle.expressions import graph as ex
+from epicycle.numerics.periodic.conservation import conserved
+
+_STRIDE = 0.05
+"""The relative change of a nonlinear compartment in one move. It is half of what the general solver allows."""
+_MOST_MOVES, _MOST_CORRECTIONS = 60, 40
+"""Of the start, and of one lap by Newton's method. A problem that needs more is left to the general solver."""
+_CORRECTED = 1e-5
+"""After a relative correction this small, Newton's method is within about its square."""
+_WILDEST = 4.0
+"""The factor by which one correction may change a lap. Far from the solution the linearisation overshoots."""
+_DOUBLINGS = 30
+"""The longest move is 2 to this power of periods."""
+_TROUGH = 1e-9
+"""Sizes below this share of a compartment's peak are measured against that share."""
+_UNDERSHOOT = 1e-3
+"""The share of its peak by which a compartment may be below 0 at a node, where it starts to fill from nothing."""
+_LEAK = 1e-11
+"""A total that changes by more than this share in a period is not conserved."""
+_LAW_SAMPLES = 200
+_GROWTH_SAMPLES = 24
+"""Random states at which totals are tested, beyond three for each compartment, and nodes at which growth is."""
+_TINY = 1e-300
+
+
+class Orbits(NamedTuple):
+    """`path` has the axes (compartment, node, problem). `distance` is the relative error that is not the mesh's."""
+
+    path: Array
+    distance: Array
+
+
+def _apply(matrices: Array, vectors: Array) -> Array:
+    return np.einsum("kij,kj->ki", matrices, vectors)
+
+
+def _laws(stage: Stage) -> Array:
+    """Orthonormal columns that span the totals which all the problems conserve, as random states show."""
+    demography, free = stage.plan.demography, stage.plan.demography.free
+    random = np.random.default_rng(0)
+    sound = np.flatnonzero(np.isfinite(stage.states).all(axis=1))
+    rows = random.choice(sound if len(sound) else [0], _LAW_SAMPLES + 3 * len(free))
+    states = stage.states[rows]
+    sizes = np.where(states[:, free] > 0, states[:, free], states.max(axis=1, keepdims=True).clip(1.0))
+    states[:, free] = sizes * random.uniform(0.5, 1.5, sizes.shape)
+    times = random.uniform(0, stage.inputs.period, len(rows))
+    inputs = of_problems(bulk_inputs(stage), rows)
+    changes = np.abs(demography.structure.stoichiometry[:, free])
+    touching = changes.any(axis=1)
+    gross = np.abs(demography.rates(inputs, times, states)[:, touching]) @ changes[touching]
+    net = demography.slopes(inputs, times, states)
+    return np.linalg.qr(conserved(*(np.nan_to_num(each, posinf=0, neginf=0) for each in (net, gross))).T).Q
+
+
+class OrbitFinder:
+    """The equations get one more unknown, which stays at 1, so that g is the last column of their matrix."""
+
+    def __init__(self, stage: Stage) -> None:
+        demography = stage.plan.demography
+        self.free, self.nonlinear = demography.free, demography.nonlinear
+        self.size = size = len(self.free)
+        rows, cols, jacobian = demography.jacobian
+        unknowns, slopes = list(stage.orbit), list(stage.orbit.values())
+        if self.nonlinear.any():
+            for row, col, slope in zip(rows, cols, jacobian.outputs, strict=True):
+                slopes[row] -= slope * unknowns[col]
+        else:
+            slopes = ex.substitute(slopes, dict.fromkeys(unknowns, ex.ZERO))
+        outputs = jacobian.outputs + slopes
+        self.terms = Terms(outputs, above(outputs, stage.timed))
+        self.rows = np.concatenate([rows, np.arange(size)])
+        self.cols = np.concatenate([cols, np.full(size, size)])
+        self.system = System(size + 1, self.rows, self.cols, np.arange(len(outputs)), self.terms)
+        self.coefficients = constants(stage, self.terms.coefficients)
+        self._laws = _laws(stage)
+
+    def find(self, seasons: Seasons, sample: Sample, tolerance: float) -> Orbits:
+        """The distance is NaN for a problem whose orbit was not found."""
+        lap = _Lap(self, seasons, sample)
+        start = sample.state.fixed[:, self.free]
+        busy = np.asarray(np.isfinite(start).all(axis=1))
+        distance = np.full(len(start), np.nan)
+        if not self.nonlinear.any():
+            lap.linearise()
+            fixed, distance = self._fixed_points(lap, *lap.period_map(busy), start)
+            lap.path = lap.run(fixed, busy)
+        else:
+            lap.path[...] = start.T[:, None]
+            for _ in range(_MOST_MOVES):
+                busy &= lap.correct(start, busy)
+                matrix, gain = lap.period_map(busy)
+                fixed, rounding = self._fixed_points(lap, matrix, gain, start)
+                gap = (np.abs(fixed - start) / (np.abs(fixed) + _TINY)).sum(axis=1)
+                arrived = busy & (gap <= tolerance + rounding)
+                distance[arrived] = (gap + rounding)[arrived]
+                moved = self._moved(matrix, gain, start, fixed)
+                busy &= ~arrived & (moved != start).any(axis=1)
+                start = np.where(busy[:, None], moved, start)
+                if not busy.any():
+                    break
+        peaks = lap.path.max(axis=1)
+        sound = (lap.path.min(axis=1) >= -_UNDERSHOOT * peaks).all(axis=0) & ~self._hides_growth(lap)
+        return Orbits(path=lap.path.clip(0), distance=np.where(sound, distance, np.nan))
+
+    def _fixed_points(self, lap: _Lap, matrix: Array, gain: Array, start: Array) -> tuple[Array, Array]:
+        """Those with the totals of `start`, and their relative errors from rounding. NaN unless they attract."""
+        identity, laws = np.eye(self.size), self._laws
+        onto_laws = laws @ laws.T
+        traffic = _apply(np.abs(matrix), np.abs(start)) + np.abs(gain)
+        leak = np.abs((_apply(matrix, start) + gain - start) @ laws)
+        sound = np.isfinite(traffic).all(axis=1) & (leak <= _LEAK * traffic @ np.abs(laws)).all(axis=1)
+        # Without the multipliers of the totals, which are 1, all must be inside the unit circle.
+        rest = np.where(sound[:, None, None], matrix - onto_laws, 0.0)
+        multipliers = rest[:, 0] if self.size == 1 else np.linalg.eigvals(rest)
+        rounding = EPS * lap.operations
+        sound &= np.abs(multipliers).max(axis=1) < 1 - rounding
+        inverse = np.linalg.inv(identity - np.where(sound[:, None, None], rest, 0.0))
+        fixed = _apply(inverse, gain + start @ onto_laws)
+        noise = _apply(np.abs(inverse), _apply(np.abs(matrix), np.abs(fixed)) + np.abs(gain))
+        errors = rounding * (noise / (np.abs(fixed) + _TINY)).sum(axis=1)
+        return np.where(sound[:, None], fixed, np.nan), np.where(sound, errors, np.nan)
+
+    def _moved(self, matrix: Array, gain: Array, start: Array, fixed: Array) -> Array:
+        """The state after 1, 2, 4, ... periods, or for ever: the last of these within a stride of the first."""
+        moved = after_one = _apply(matrix, start) + gain
+
+        def is_near(state: Array) -> Array:
+            return (np.abs(state - after_one) <= _STRIDE * after_one)[:, self.nonlinear].all(axis=1)
+
+        near = np.ones(len(start), dtype=bool)
+        for _ in range(_DOUBLINGS):
+            gain, matrix = _apply(matrix, gain) + gain, matrix @ matrix
+            further = _apply(matrix, start) + gain
+            near &= is_near(further)
+            moved = np.where(near[:, None], further, moved)
+        return np.where((near & is_near(fixed))[:, None], fixed, moved)
+
+    def _hides_growth(self, lap: _Lap) -> Array:
+        """Whether some oscillation grows too fast for the steps, which would damp it. The pivots show other growth."""
+        hides = np.zeros(lap.path.shape[2], dtype=bool)
+        in_jacobian = self.cols < self.size
+        couples = in_jacobian & (self.rows != self.cols)
+        # If no compartment holds another back, the fastest growth is no oscillation (Perron and Frobenius).
+        if not (couples.any() and (self.terms.bounds(lap.coefficients, lap.table)[0][couples] < 0).any()):
+            return hides
+        for node in np.linspace(0, lap.table.shape[1] - 1, _GROWTH_SAMPLES).astype(int):
+            jacobians = np.zeros((len(hides), self.size, self.size + 1))
+            jacobians[:, self.rows, self.cols] = self.terms.values(lap.coefficients, lap.table[:, node]).T
+            z = np.linalg.eigvals(np.nan_to_num(jacobians[..., :-1])) * lap.sample.widths[node // 3, :, None]
+            hides |= ((z.real > 0) & (np.abs(z) > 1)).any(axis=1)
+        return hides
+
+
+class _Lap:
+    """One period of some problems, and their equations as linearised about it."""
+
+    table: Array
+
+    def __init__(self, finder: OrbitFinder, seasons: Seasons, sample: Sample) -> None:
+        self.finder = finder
+        self.sample = sample
+        self.coefficients = finder.coefficients[:, sample.rows]
+        self._bases = seasons.program(finder.terms.bases)
+        self.path = np.zeros((finder.size, 3 * len(sample.widths), sample.widths.shape[1]))
+
+    def linearise(self) -> None:
+        self.table = self.sample.with_orbit(self.finder.free, self.path).table(self._bases)
+
+    @property
+    def operations(self) -> Array:
+        """How many roundings add up in a lap: one for each step, and one for each time scale of the fastest rate."""
+        sizes = self.finder.terms.bounds(self.coefficients, self.table)[2]
+        fastest = sizes[self.finder.rows == self.finder.cols].max(axis=0, initial=0.0)
+        return len(self.sample.widths) + fastest * self.sample.widths.sum(axis=0)
+
+    def _ends(self, vectors: Array, wanted: Array, path: Array | None = None) -> Array:
+        system = self.finder.system
+        arguments = self.coefficients[system.term_of], self.table, self.sample.widths, vectors, wanted
+        return system.propagate(*arguments, implicit=True, rescale=False, path=path).vectors
+
+    def period_map(self, wanted: Array) -> tuple[Array, Array]:
+        """M and c, with the problems on their first axis."""
+        identity = np.eye(self.finder.size + 1)[..., None].repeat(len(wanted), axis=2)
+        columns = self._ends(identity, wanted).T
+        return columns[:, :-1, :-1], columns[:, :-1, -1]
+
+    def run(self, start: Array, wanted: Array) -> Array:
+        """The path of the linearised equations from `start`."""
+        path = np.full((self.finder.size + 1, *self.path.shape[1:]), np.nan)
+        self._ends(np.vstack([start.T, np.ones(len(start))])[None], wanted, path)
+        return path[:-1]
+
+    def correct(self, start: Array, wanted: Array) -> Array:
+        """Make the path that of the nonlinear equations from `start`. Returns the mask of the problems where it is."""
+        busy, corrected = wanted.copy(), np.zeros_like(wanted)
+        for _ in range(_MOST_CORRECTIONS):
+            self.linearise()
+            old, new = self.path, self.run(start, busy).clip(0)
+            peaks = old.max(axis=1, keepdims=True)
+            change = (np.abs(new - old) / (old + _TROUGH * peaks + _TINY)).max(axis=(0, 1))
+            tamed = new.clip(old / _WILDEST**2, np.where(peaks > 0, _WILDEST * peaks, np.inf))
+            self.path = np.where(busy, tamed, old)
+            corrected |= busy & (change <= _CORRECTED)
+            busy &= change > _CORRECTED
+            if not busy.any():
+                break
+        return corrected

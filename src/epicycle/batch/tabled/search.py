@@ -1,0 +1,159 @@
+"""Find, on one mesh, the λ at which J' = (F/λ − V) J has the largest multiplier 1.
+
+Each sweep takes a problem's eigenvector through a period. The least and the greatest ratio of new to old components
+enclose the multiplier (Collatz and Wielandt), and a secant step in log λ follows once those are tight. If they are
+slow to tighten, a second multiplier is close, and that problem takes its whole monodromy matrix from then on.
+A search starts from the root, the slope and the vector that the last mesh left.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from epicycle.arrays import Array
+from epicycle.batch.tabled.systems import System
+
+# The tuning is that of the search in `compiled.lanes`, and all empirical.
+_MOST_SWEEPS = 40
+_NEAR = 0.003
+"""A distance in log λ over which a secant is as good as the tangent."""
+_WIDTH_FAR, _WIDTH_NEAR = 0.3, 0.05
+"""λ moves only when the log of the multiplier is known to this share: far from the root, and near it."""
+_WIDTH_OF_ROUNDING = 1e-12
+_SLOPE_DOUBT = 1 / 4
+"""The share of the last secant step that counts as its error."""
+_SHORTEST_MOVE, _LONGEST_MOVE = 1e-4, 1.0
+"""In log λ. A shorter move would measure the slope from noise, and a longer one could overflow."""
+_PATIENCE = 3
+"""Sweeps in a row that only tighten the bounds, after which the whole matrix is taken."""
+_LARGEST_WHOLE = 128
+"""The most compartments for that. The general solver has a better method for more."""
+_SQUARINGS = 40
+"""A matrix to the power 2^40 shows its largest multiplier to about 1e-12, even if another is as large."""
+_NEGATIVE = 1e-3
+"""The share of the largest component by which another may be below 0. Implicit steps overshoot in fast ones."""
+
+
+@dataclass(eq=False)
+class Roots:
+    """Where the search stands, for each problem."""
+
+    log_value: Array
+    slope: Array
+    """Of the log of the multiplier against log λ."""
+    spread: Array
+    """The bound on the error of `log_value` on the last mesh, or infinity if that search failed."""
+    vector: Array
+    whole: Array
+    """Whether the problem needs its whole monodromy matrix."""
+
+    @staticmethod
+    def blank(size: int, count: int) -> Roots:
+        return Roots(
+            log_value=np.full(count, np.nan),
+            slope=np.full(count, np.nan),
+            spread=np.full(count, np.inf),
+            vector=np.ones((size, count)),
+            whole=np.zeros(count, dtype=bool),
+        )
+
+    def some(self, rows: Array) -> Roots:
+        return Roots(**{each.name: getattr(self, each.name)[..., rows] for each in fields(self)})
+
+    def put(self, rows: Array, other: Roots) -> None:
+        for each in fields(self):
+            getattr(self, each.name)[..., rows] = getattr(other, each.name)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Equations:
+    """J' = (F/λ − V) J for some problems on their meshes. The terms of F are `scaled`."""
+
+    system: System
+    coefficients: Array
+    scaled: Array
+    table: Array
+    widths: Array
+    stiff: Array
+
+    def ends(self, log_value: Array, vectors: Array, wanted: Array) -> tuple[Array, Array]:
+        """The vectors after a period, on one scale for each problem, and the log of that scale."""
+        coefficients = self.coefficients * np.where(self.scaled[:, None], np.exp(-log_value), 1.0)
+        ends, logs = np.full(vectors.shape, np.nan), np.zeros(vectors.shape[::2])
+        for implicit in (False, True):
+            chosen = wanted & (self.stiff == implicit)
+            if chosen.any():
+                found = self.system.propagate(coefficients, self.table, self.widths, vectors, chosen, implicit=implicit)
+                ends, logs = np.where(chosen, found.vectors, ends), np.where(chosen, found.logs, logs)
+        scale = logs.max(axis=0)
+        return ends * np.exp(logs - scale)[:, None], scale
+
+
+def _is_positive(vectors: Array) -> Array:
+    """All but for what the steps overshoot."""
+    axes = tuple(range(vectors.ndim - 1))
+    return vectors.min(axis=axes) >= -_NEGATIVE * vectors.max(axis=axes)
+
+
+def _by_power(equations: Equations, roots: Roots, wanted: Array) -> tuple[Array, Array]:
+    """The log of the multiplier, and a bound on its error, from one step of the power method."""
+    [new], scale = equations.ends(roots.log_value, roots.vector[None], wanted)
+    total, ratios = new.sum(axis=0), new / roots.vector
+    growth = np.where(_is_positive(new), scale + np.log(total / roots.vector.sum(axis=0)), np.nan)
+    width = np.log(ratios.max(axis=0) / ratios.min(axis=0))
+    roots.vector = np.where(wanted, new / total, roots.vector)
+    return growth, np.where(width >= 0, width, np.inf)
+
+
+def _by_matrix(equations: Equations, roots: Roots, wanted: Array) -> Array:
+    """The log of the multiplier, as the mean growth in ever more periods."""
+    identity = np.eye(equations.system.size)[..., None].repeat(len(wanted), axis=2)
+    columns, growth = equations.ends(roots.log_value, identity, wanted)
+    power = columns.T[wanted]
+    for squarings in range(_SQUARINGS):
+        sizes = np.abs(power).max(axis=(1, 2), keepdims=True)
+        growth[wanted] += np.log(sizes.ravel()) / 2**squarings
+        power = (power / sizes) @ (power / sizes)
+    return np.where(_is_positive(columns), growth, np.nan)
+
+
+def search(equations: Equations, roots: Roots, wanted: Array, allowed: float, lowest: float) -> None:
+    """Bring the `roots` that are `wanted` within `allowed` of the true log λ, or down to `lowest`."""
+    busy = wanted.copy()
+    measured = roots.spread < np.inf
+    roots.spread[:] = np.inf
+    last_root, last_growth = np.full((2, len(busy)), np.nan)
+    waited = np.zeros(len(busy), dtype=int)
+    for _ in range(_MOST_SWEEPS):
+        if not busy.any():
+            return
+        root, slope = roots.log_value, roots.slope
+        growth, width = _by_power(equations, roots, busy & ~roots.whole)
+        if (busy & roots.whole).any():
+            growth = np.where(roots.whole, _by_matrix(equations, roots, busy & roots.whole), growth)
+            width[roots.whole] = _WIDTH_OF_ROUNDING
+        doubt = width + np.abs(growth) * _SLOPE_DOUBT
+        below_lowest = busy & (root <= lowest) & (growth + width < 0)
+        found = busy & ~below_lowest & measured & (doubt <= -slope * allowed)
+        roots.spread = np.select([below_lowest, found], [0.0, doubt / -slope], roots.spread)
+        busy &= ~below_lowest & ~found & np.isfinite(growth)
+
+        share = np.where(np.abs(growth) > -_NEAR * slope, _WIDTH_FAR, _WIDTH_NEAR)
+        moving = busy & (width <= share * np.abs(growth) + _WIDTH_OF_ROUNDING)
+        waited = np.where(moving, 0, waited + 1)
+        if equations.system.size <= _LARGEST_WHOLE:
+            # A matrix costs as many sweeps as it has columns, so a large one is put off for longer.
+            roots.whole |= busy & (waited >= _PATIENCE + equations.system.size // 8)
+        moved = root - last_root
+        # Growth falls as λ rises, so a secant that says otherwise is noise.
+        has_secant = moving & ((growth - last_growth) * moved < 0)
+        roots.slope = np.where(has_secant, (growth - last_growth) / moved, slope)
+        measured = np.where(has_secant, np.abs(moved) < _NEAR, measured)
+        move = (-growth / roots.slope).clip(-_LONGEST_MOVE, _LONGEST_MOVE)
+        move = np.where(measured | found | (np.abs(move) > _SHORTEST_MOVE), move, _SHORTEST_MOVE)
+        # A slope that was measured elsewhere no longer holds after a long move.
+        measured &= ~moving | (np.abs(move) < _NEAR)
+        roots.log_value = np.where(moving | found, np.maximum(root + move, lowest), root)
+        last_root, last_growth = np.where(moving, root, last_root), np.where(moving, growth, last_growth)

@@ -1,0 +1,150 @@
+"""The kernel that serves every model, against closed forms and the general solver, and the choice of a way."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from support import build, one_stage
+
+import epicycle as ec
+from epicycle.batch import costs
+from epicycle.batch.fast import by_general_kernel
+from epicycle.batch.journal import journal_of
+from epicycle.batch.problems import Problems
+from epicycle.compiled import cache
+from epicycle.model.inner import inner
+
+WAVE = "(1 + 0.8 * cos(2*pi*t))"
+SIR = ["S -> I : S * I", "I -> : I"]
+RANDOM = np.random.default_rng(0).uniform(size=(3, 20))
+
+
+def solved(model, types=None, series=None, **parameters):
+    return by_general_kernel(Problems(inner(model), parameters, series or {}), types)
+
+
+def assert_exact(found, truth):
+    assert found.fast.all()
+    assert (np.abs(found.value - truth) <= found.error).all()
+    assert (found.error <= 1e-6 * found.value).all()
+
+
+def assert_like_single(found, model, rows, **parameters):
+    assert found.fast.all()
+    for row in rows:
+        truth = ec.r0(model.with_parameters({name: each[row] for name, each in parameters.items()}))
+        assert abs(found.value[row] - truth.value) <= found.error[row] + truth.error
+        assert found.averaged[row] == pytest.approx(truth.averaged, rel=1e-5)
+
+
+def test_windows_whose_ends_differ_however_short_or_wrapped():
+    start, length = RANDOM[0], 10 ** (-5 * RANDOM[1])
+    model = one_stage("1 + window(t, a, mod(a + w, 1)) / w", parameters={"a": 0, "w": 0.5})
+    assert_exact(solved(model, a=start, w=length), 2.0)
+
+
+def test_a_threshold_on_a_wave_that_is_crossed_for_a_moment_or_never():
+    level = np.array([-0.5, 0.3, 0.999999, 1.5])
+    found = solved(one_stage("3 * (cos(2*pi*t - 1) > c)", parameters={"c": 0}), c=level)
+    assert_exact(found, 3 * np.arccos(level.clip(-1, 1)) / np.pi)
+
+
+@pytest.mark.parametrize("interpolation", ["linear", "step", "cubic"])
+def test_a_threshold_on_a_series_that_differs(interpolation):
+    head = f'time_unit = "year"\nseries.heat.interpolation = "{interpolation}"'
+    model = one_stage("(heat > 20) * heat / 10 + max(heat - 21, 0)", head=head)
+    # The last peak passes 20 only between the knots of the spline.
+    heat = np.array([[15, 22, 19, 25], [20, 20, 21, 18], [10, 12, 11, 9], [10, 19.5, 19.5, 10]], dtype=float)
+    found = solved(model, series={"heat": heat})
+    assert_exact(found, [ec.r0(model.with_series(heat=each), rtol=1e-10).averaged for each in heat])
+
+
+def test_a_smooth_pulse_is_seen_or_the_problem_is_left():
+    model = one_stage("1 + exp(-((mod(t, 1) - c) / w)^2) / w", parameters={"c": 0.5, "w": 0.1})
+    found = solved(model, c=np.array([0.4321, 0.5432]), w=np.array([0.03, 1e-5]))
+    assert found.fast.tolist() == [True, False]
+    assert abs(found.value[0] - 1 - np.sqrt(np.pi)) <= found.error[0]
+
+
+def test_stages_from_months_to_a_second():
+    flows = [f"-> E : 30 * {WAVE} * I", "E -> I : onset * E", "I -> : 20 * I"]
+    model, onset = build(flows, ["E", "I"], parameters={"onset": 1}), np.geomspace(3, 3e7, 8)
+    assert_like_single(solved(model, onset=onset), model, [0, 2, 4, 7], onset=onset)
+
+
+def test_towns_that_are_hardly_coupled_or_not_at_all():
+    flows = [f"-> I : 2 * {WAVE} * I + c * J", "-> J : 2.01 * (1 + sin(2*pi*t)) * J + c * I", "I -> : I", "J -> : J"]
+    model, coupling = build(flows, ["I", "J"], parameters={"c": 1}), np.array([0, 1e-6, 1e-2])
+    assert_like_single(solved(model, c=coupling), model, range(3), c=coupling)
+
+
+def test_many_groups_that_mix_in_proportion_and_the_type_number_of_some():
+    """With F = b(t) u 1ᵀ, the total of the cases has one stage, and R0 = mean(b) Σu."""
+    names, shares = [f"I{i}" for i in range(15)], np.arange(1, 16) / 120
+    flows = [
+        f"-> {name} : b * {share} * {WAVE} * ({' + '.join(names)})" for name, share in zip(names, shares, strict=True)
+    ]
+    model = build(flows + [f"{name} -> : 5 * {name}" for name in names], names, parameters={"b": 1})
+    b = 3 + 7 * RANDOM[0]
+    found = solved(model, b=b)
+    assert_exact(found, b / 5)
+    assert found.averaged == pytest.approx(b / 5)
+    counted = shares[10:].sum()
+    assert_exact(solved(model, list(range(10, 15)), b=b.clip(0, 9)), counted / (5 / b.clip(0, 9) - 1 + counted))
+
+
+def test_orbits_that_settle_in_hours_or_in_millennia():
+    model = build([f"-> S : k * {WAVE}", "S -> : k * S", *SIR], initial={"S": 3}, parameters={"k": 1})
+    assert_exact(solved(model, k=np.geomspace(1e-4, 1e4, 9)), 1.0)
+
+
+def test_a_slow_orbit_keeps_the_total_of_its_own_start():
+    flows = ["S -> V : 0.03 * window(t, 0, 0.2) * S", "V -> S : 0.01 * V", *SIR]
+    model, people = build(flows, initial={"S": "n"}, parameters={"n": 1}), np.array([1.0, 7.0, 1e6])
+    assert_exact(solved(model, n=people), people * ec.r0(model, rtol=1e-9).value)
+
+
+@pytest.mark.parametrize("wave", [WAVE, "1"])
+def test_each_start_keeps_to_its_own_basin(wave):
+    flows = [f"-> S : {wave} * (S^2 * 3.6 + 1.68)", f"S -> : {wave} * (S^3 + 4.28 * S)", *SIR]
+    starts = np.array([0.7, 1.05, 1.19, 1.21, 1.3, 1.9])
+    found = solved(build(flows, initial={"S": "s"}, parameters={"s": 1}), s=starts)
+    assert_exact(found, np.where(starts < 1.2, 1.0, 1.4))
+
+
+def test_a_negative_rate_and_a_growing_population_get_no_answer():
+    flows = [f"-> S : {WAVE} + r * S", "S -> : S", "S -> I : (1 + e * cos(2*pi*t)) * S * I", "I -> : I"]
+    model = build(flows, initial={"S": 1}, parameters={"r": 0, "e": 0})
+    found = solved(model, r=np.array([0, 0, 1, 1.001, 5000]), e=np.array([1, 1.0001, 0, 0, 0]))
+    assert found.fast.tolist() == [True, False, False, False, False]
+
+
+def test_a_map_with_a_threshold_is_fast_and_a_slow_one_says_why(cli):
+    model = one_stage("2 * (cos(2*pi*t) > c)", parameters={"c": 0})
+    level = xr.DataArray(np.linspace(-0.9, 0.9, 300), dims="x")
+    found = ec.r0_map(model, c=level)
+    assert found.fast_path.all()
+    assert "slow_path" not in found.attrs
+    assert (np.abs(found.r0 - 2 * np.arccos(level) / np.pi) <= found.error).all()
+    assert ec.r0_map(model, c=level[:2]).slow_path.endswith("as they are too few to repay compiling")
+    run = cli("sweep", "sir-seasonal", "--vary", "ratio=1:2:2", "--rtol", "1e-11")
+    assert "which is slow, as the compiled kernels take no --rtol below 1e-10." in " ".join(run.out.split())
+
+
+def test_what_is_compiled_depends_on_the_work_and_the_cache(monkeypatch):
+    small = inner(ec.load("chikungunya-reunion"))
+    names = [f"I{i}" for i in range(9)]
+    large = inner(build([f"-> {name} : {' + '.join(names)}" for name in names], names))
+    for is_cached in (False, True):
+        monkeypatch.setattr(cache, "has_kernel", lambda _, answer=is_cached: answer)
+        assert [costs.worth_compiling(small, count, 1e-6) for count in (10, 120, 1000)] == [False, is_cached, True]
+        assert costs.own_kernel_pays(small, 300, lambda: False) != is_cached
+        assert costs.own_kernel_pays(large, 1000, lambda answer=is_cached: answer) == is_cached
+        assert costs.own_kernel_pays(large, 1_000_000, lambda: False)
+
+
+def test_a_resumed_batch_chooses_as_it_did_at_first(tmp_path):
+    with pytest.raises(KeyboardInterrupt), journal_of(tmp_path / "out", {}, resume=False) as journal:
+        assert not journal.compiles(False)
+        raise KeyboardInterrupt
+    with journal_of(tmp_path / "out", {}, resume=True) as journal:
+        assert not journal.compiles(True)
