@@ -5,6 +5,9 @@ A(t) is sparse, and each of its entries is a sum of terms: a problem's coefficie
 has three nodes: its start, its middle and its end. A step is either the classical Runge-Kutta method or, for stiff
 equations, the L-stable Lobatto IIIC (Hairer and Wanner, Solving ODEs II, section IV.5). Both are of the fourth order.
 
+The error of a step grows with the fifth power of the growth in it, and a stiff infection can grow by exp(500) in a
+season. So implicit steps take A less a *shift* that follows the rate of growth, whose own effect is known exactly.
+
 The arrays that come in have the problems on their last axis. The kernel takes them WIDTH at a time, as packs (see
 `packs`), and copies what it reads often into arrays with one pack to a row. A jump of y at an edge of the mesh would
 go between two steps of `propagate`.
@@ -25,6 +28,8 @@ from epicycle.compiled.packs import WIDTH, Pack, filled, least, read, same, writ
 _LOBATTO = np.array([[1 / 6, -1 / 3, 1 / 6], [1 / 6, 5 / 12, -1 / 12], [1 / 6, 2 / 3, 1 / 6]])
 _RESCALE_EVERY = 16
 """So many steps cannot take a vector of size 1 out of the range of floats, on any mesh that is of use."""
+_LARGEST_NUDGE = 0.05
+"""Of the shift in one step, times the widest step. One that a fast transient has misled then costs under 1e-9."""
 
 _inner = register_jitable(_nrt=False, error_model="numpy")
 
@@ -98,8 +103,10 @@ def _explicit_step(pattern: Pattern, matrices: Array, places: Array, h: Pack, y:
 
 
 @_inner
-def _factorise(pattern: Pattern, matrices: Array, places: Array, h: Pack, factors: Array, work: Array) -> Pack:
-    """The LU factors of I − h (Lobatto ⊗ A), row by row, with each pivot inverted. Returns the least pivot.
+def _factorise(
+    pattern: Pattern, matrices: Array, places: Array, h: Pack, shift: Pack, factors: Array, work: Array
+) -> Pack:
+    """The LU factors of I − h Lobatto ⊗ (A − shift), row by row, with each pivot inverted. Returns the least pivot.
 
     No rows are exchanged. A pivot that is not positive shows growth that is too fast for the step.
     """
@@ -112,6 +119,8 @@ def _factorise(pattern: Pattern, matrices: Array, places: Array, h: Pack, factor
             weight = h * -_LOBATTO[row % 3, node]
             for entry in range(pattern.row_starts[row // 3], pattern.row_starts[row // 3 + 1]):
                 _put(work, 3 * pattern.columns[entry] + node, weight * _get(matrices, places[node] + entry))
+            diagonal = row - row % 3 + node
+            _put(work, diagonal, _get(work, diagonal) - weight * shift)
         _put(work, row, _get(work, row) + 1.0)
         for place in range(starts[row], pivots[row]):
             above = columns[place]
@@ -145,6 +154,18 @@ def _implicit_step(pattern: Pattern, factors: Array, y: Array, at: int, work: Ar
 
 
 @_inner
+def _nudge(nodes: Array, size: int, widest: Pack) -> Pack:
+    """Towards the shift at which a vector would not have grown, from its values at the `nodes` of an implicit step."""
+    start, end = filled(0.0), filled(0.0)
+    for i in range(size):
+        start += _get(nodes, 3 * i)
+        end += _get(nodes, 3 * i + 2)
+    # This is about log(end / start). NaN, as from an empty vector, gives the lower limit.
+    growth = 2.0 * (end - start) / (end + start)
+    return least(0.0 - least(0.0 - growth, filled(_LARGEST_NUDGE)), filled(_LARGEST_NUDGE)) / widest
+
+
+@_inner
 def _rescale(y: Array, at: int, size: int, logs: Array, first: int, work: Array) -> None:
     """Divide a vector by the size of its largest component, and add the log of that to `logs`."""
     lowest = filled(0.0)
@@ -165,6 +186,7 @@ def propagate(
     firsts: Array,
     vectors: Array,
     logs: Array,
+    shifts: Array,
     least_pivots: Array,
     path: Array,
     work: Array,
@@ -173,9 +195,10 @@ def propagate(
 
     Before that of the problems, the axes are (term) for `coefficients`, (base, node) for `table`, (step) for `widths`
     and (vector, component) for `vectors`. Steps are implicit if the pattern has pivots. Unless `logs` is empty, each
-    vector is kept near 1, and the log of its scale is added to its row there. Unless `path` is empty, it gets the
-    last vector at all nodes of the implicit steps, with the axes (component, node). Each row of `work` must have
-    room for the longest of the arrays below.
+    vector is kept near 1, and the log of its scale is added to its row there. One such vector may also be
+    shifted: `shifts` gives the first shift and gets the last, and must otherwise be 0. Unless `path` is empty, it
+    gets the last vector at all nodes of the implicit steps, with the axes (component, node). Each row of `work` must
+    have room for the longest of the arrays below.
     """
     count, size, problems = vectors.shape
     entries, nodes, implicit = len(pattern.columns), table.shape[1], len(pattern.pivots) > 0
@@ -188,6 +211,9 @@ def propagate(
             _put(y, row, read(vectors, row * problems + first))
         _put(now, 0, filled(np.nan))
         latest, last_h, lowest, calm = 0, filled(np.nan), filled(1.0), 0
+        shift, nudge, shifted, widest = read(shifts, first), filled(0.0), filled(0.0), filled(0.0)
+        for step in range(len(widths)):
+            widest = 0.0 - least(0.0 - widest, 0.0 - read(widths, step * problems + first))
         for step in range(len(widths)):
             h = read(widths, step * problems + first)
             # Between the jumps of school terms nothing changes, so a matrix is kept for as long as it holds.
@@ -199,11 +225,15 @@ def propagate(
                 places[node] = latest
             # The factors hold if the last five nodes had the matrix of the one before them.
             if implicit and not (calm >= 5 and same(h, last_h)):
-                lowest = least(_factorise(pattern, matrices, places, h, factors, scratch), lowest)
+                shift += nudge
+                lowest = least(_factorise(pattern, matrices, places, h, shift, factors, scratch), lowest)
             last_h = h
+            shifted += h * shift
             for vector in range(count):
                 if implicit:
                     _implicit_step(pattern, factors, y, vector * size, scratch)
+                    if len(logs) and count == 1:
+                        nudge = _nudge(scratch, size, widest)
                 else:
                     _explicit_step(pattern, matrices, places, h, y, vector * size, scratch)
                 if len(logs) and step % _RESCALE_EVERY == 0:
@@ -212,10 +242,13 @@ def propagate(
                 write(path, (row // 3 * nodes + 3 * step + row % 3) * problems + first, _get(scratch, row))
         for row in range(count * size):
             write(vectors, row * problems + first, _get(y, row))
+        if len(logs):
+            write(logs, first, read(logs, first) + shifted)
+        write(shifts, first, shift)
         write(least_pivots, first, lowest)
 
 
 _INDICES, _FLOATS = numba.int64[::1], numba.float64[::1]
 _MATRIX, _STACK = numba.float64[:, ::1], numba.float64[:, :, ::1]
 _PATTERN = numba.types.NamedUniTuple(_INDICES, len(Pattern._fields), Pattern)
-SIGNATURE = numba.void(_PATTERN, _MATRIX, _STACK, _MATRIX, _INDICES, _STACK, _FLOATS, _FLOATS, _STACK, _MATRIX)
+SIGNATURE = numba.void(_PATTERN, _MATRIX, _STACK, _MATRIX, _INDICES, _STACK, *[_FLOATS] * 3, _STACK, _MATRIX)

@@ -46,6 +46,8 @@ class Roots:
     spread: Array
     """The bound on the error of `log_value` on the last mesh, or infinity if that search failed."""
     vector: Array
+    shift: Array
+    """The rate at which that grows as the period ends, as far as implicit steps have followed it."""
     whole: Array
     """Whether the problem needs its whole monodromy matrix."""
 
@@ -56,6 +58,7 @@ class Roots:
             slope=np.full(count, np.nan),
             spread=np.full(count, np.inf),
             vector=np.ones((size, count)),
+            shift=np.zeros(count),
             whole=np.zeros(count, dtype=bool),
         )
 
@@ -78,14 +81,16 @@ class Equations:
     widths: Array
     stiff: Array
 
-    def ends(self, log_value: Array, vectors: Array, wanted: Array) -> tuple[Array, Array]:
+    def ends(self, roots: Roots, vectors: Array, wanted: Array) -> tuple[Array, Array]:
         """The vectors after a period, on one scale for each problem, and the log of that scale."""
-        coefficients = self.coefficients * np.where(self.scaled[:, None], np.exp(-log_value), 1.0)
+        coefficients = self.coefficients * np.where(self.scaled[:, None], np.exp(-roots.log_value), 1.0)
         ends, logs = np.full(vectors.shape, np.nan), np.zeros(vectors.shape[::2])
         for implicit in (False, True):
             chosen = wanted & (self.stiff == implicit)
             if chosen.any():
-                found = self.system.propagate(coefficients, self.table, self.widths, vectors, chosen, implicit=implicit)
+                arguments = coefficients, self.table, self.widths, vectors, chosen
+                found = self.system.propagate(*arguments, implicit=implicit, shifts=roots.shift)
+                roots.shift = np.where(chosen, found.shifts, roots.shift)
                 ends, logs = np.where(chosen, found.vectors, ends), np.where(chosen, found.logs, logs)
         scale = logs.max(axis=0)
         return ends * np.exp(logs - scale)[:, None], scale
@@ -99,7 +104,7 @@ def _is_positive(vectors: Array) -> Array:
 
 def _by_power(equations: Equations, roots: Roots, wanted: Array) -> tuple[Array, Array]:
     """The log of the multiplier, and a bound on its error, from one step of the power method."""
-    [new], scale = equations.ends(roots.log_value, roots.vector[None], wanted)
+    [new], scale = equations.ends(roots, roots.vector[None], wanted)
     total, ratios = new.sum(axis=0), new / roots.vector
     growth = np.where(_is_positive(new), scale + np.log(total / roots.vector.sum(axis=0)), np.nan)
     width = np.log(ratios.max(axis=0) / ratios.min(axis=0))
@@ -110,7 +115,7 @@ def _by_power(equations: Equations, roots: Roots, wanted: Array) -> tuple[Array,
 def _by_matrix(equations: Equations, roots: Roots, wanted: Array) -> Array:
     """The log of the multiplier, as the mean growth in ever more periods."""
     identity = np.eye(equations.system.size)[..., None].repeat(len(wanted), axis=2)
-    columns, growth = equations.ends(roots.log_value, identity, wanted)
+    columns, growth = equations.ends(roots, identity, wanted)
     power = columns.T[wanted]
     for squarings in range(_SQUARINGS):
         sizes = np.abs(power).max(axis=(1, 2), keepdims=True)

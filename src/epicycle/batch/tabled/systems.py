@@ -23,6 +23,7 @@ class Ends(NamedTuple):
 
     vectors: Array
     logs: Array
+    shifts: Array
 
 
 def _starts(sorted_rows: Array, count: int) -> Array:
@@ -96,6 +97,7 @@ class System:
         *,
         implicit: bool,
         rescale: bool = True,
+        shifts: Array | None = None,
         path: Array | None = None,
     ) -> Ends:
         """Take `vectors` through the period, for the problems of the mask `wanted` at least.
@@ -106,6 +108,7 @@ class System:
         count, size, problems = vectors.shape
         vectors = np.array(vectors, order="C")
         logs, pivots = np.zeros((count, problems)), np.ones(problems)
+        shifts = shifts.copy() if implicit and count == 1 and shifts is not None else np.zeros(problems)
         longest = max(len(coefficients), len(table), 3 * len(pattern.columns), len(pattern.factor_columns))
         cache.kernel(propagator.propagate, propagator.SIGNATURE)(
             pattern,
@@ -115,8 +118,9 @@ class System:
             WIDTH * np.flatnonzero(wanted.reshape(-1, WIDTH).any(axis=1)).astype(np.int64),
             vectors,
             logs.ravel() if rescale else np.zeros(0),
+            shifts,
             pivots,
             np.zeros((0, 0, 0)) if path is None else path,
             _work(max(longest, max(count, 3) * size)),
         )
-        return Ends(vectors=np.where(pivots > 0, vectors, np.nan), logs=logs)
+        return Ends(vectors=np.where(pivots > 0, vectors, np.nan), logs=logs, shifts=shifts)
