@@ -95,6 +95,8 @@ class _Part:
         stays = -1 / (self.leaving @ means)
         roots.slope[fresh] = -block.period * len(set(block.rows[block.scaled].tolist())) / stays.sum(axis=0)
         roots.vector[:, fresh] = 1.0
+        # A search that failed may have left its shift anywhere.
+        roots.shift[fresh] = 0.0
 
 
 class Halving:
