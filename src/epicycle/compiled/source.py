@@ -30,12 +30,6 @@ _PYTHON = {name: getattr(math, name) for name in (*scalars.PLAIN, "floor")} | {
 }
 
 
-def frontier(outputs: Sequence[Expr], flags: int) -> list[Expr]:
-    """The largest parts that have none of `flags`. They can be computed ahead."""
-    parts = [*outputs, *(arg for each in ex.walk(outputs, flags) for arg in each.args)]
-    return list(dict.fromkeys(each for each in parts if not each.depends & flags))
-
-
 def statements(
     outputs: Sequence[Expr], names: dict[Expr, str], prefix: str = "v", series: Callable[[int, str], str] | None = None
 ) -> list[str]:
@@ -82,7 +76,7 @@ class Scalar:
 
     def __init__(self, outputs: Sequence[Expr], series: Sequence[tuple[int, str]]) -> None:
         self.program = Program(outputs)
-        self._constants = Program(frontier(outputs, VARYING))
+        self._constants = Program(ex.frontier(outputs, VARYING))
         names = {each: f"c[{index}]" for index, each in enumerate(self._constants.outputs)}
         states = ex.leaves(outputs, "state")
         period = f"c[{len(names)}]"
@@ -166,7 +160,7 @@ def bounds_source(outputs: Sequence[Expr]) -> tuple[str, list[Expr]]:
     arithmetic is for what depends on the state, which a stochastic run must bound anew inside its compiled loop.
     One box of the example sir-seasonal takes it about 0.01 µs, and `intervals` 36 µs.
     """
-    inputs = frontier(outputs, ex.ON_STATE)
+    inputs = ex.frontier(outputs, ex.ON_STATE)
     ends: dict[Expr, _Ends] = {}
     for k, each in enumerate(inputs):
         # One name for both ends of a constant halves the corners.

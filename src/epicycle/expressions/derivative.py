@@ -2,6 +2,8 @@
 
 Each node gets a sparse gradient, from leaves to expressions, out of those of its arguments. A rate
 holds few of a model's compartments, so this is linear in the size of the model.
+
+The derivatives of vectors by vectors are never formed. `pullback` gives their products with weights, in reverse mode.
 """
 
 from __future__ import annotations
@@ -9,7 +11,9 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Sequence
 
-from epicycle.expressions.graph import ONE, UNDEFINED, ZERO, Expr, apply, fold, rebuild, total
+from epicycle.expressions import vectors
+from epicycle.expressions.graph import ONE, UNDEFINED, ZERO, Expr, apply, fold, rebuild, total, walk
+from epicycle.expressions.operations import KINKS
 
 Gradient = dict[Expr, Expr]
 
@@ -69,7 +73,7 @@ def _choose(op: str, args: Sequence[Expr], slopes: Sequence[Expr]) -> Expr:
 
 
 def _gradient(value: Expr, op: str, args: Sequence[Expr], inner: Sequence[Gradient]) -> Gradient:
-    if op in ("min", "max", "abs", "where", "gate"):
+    if op in KINKS:
         variables = dict.fromkeys(variable for gradient in inner for variable in gradient)
         result = {v: _choose(op, args, [gradient.get(v, ZERO) for gradient in inner]) for v in variables}
     else:
@@ -94,6 +98,10 @@ def _differentiate(roots: Sequence[Expr], variables: Collection[Expr], at_zero: 
         value = rebuild(each, args)
         if not any(inner):
             return value, {}
+        if isinstance(each.value, vectors.Operation):
+            used = dict.fromkeys(variable for gradient in inner for variable in gradient)
+            slopes = {v: each.value.slope(args, [gradient.get(v, ZERO) for gradient in inner]) for v in used}
+            return value, {variable: slope for variable, slope in slopes.items() if slope is not ZERO}
         if at_zero and each.op in ("lt", "le", "eq"):
             # What counts is the outcome just above zero, as for (I > 0).
             nudged = apply(each.op, *(total(gradient.values()) for gradient in inner))
@@ -118,3 +126,42 @@ def gradients(roots: Sequence[Expr], variables: Collection[Expr]) -> list[Gradie
 def linear_parts(roots: Sequence[Expr], variables: Collection[Expr]) -> list[tuple[Expr, Gradient]]:
     """For each root, its value and its derivatives as all `variables` fall to zero from above."""
     return _differentiate(roots, variables, at_zero=True)
+
+
+def _weight_of_argument(each: Expr, which: int, weight: Expr, guarded: bool) -> Expr:
+    """`weight` times the derivative of `each` by one of its arguments."""
+    if isinstance(each.value, vectors.Operation):
+        return each.value.pulled_back(each.args, which, weight)
+    if each.op in KINKS:
+        passed = _choose(each.op, each.args, [ONE if k == which else ZERO for k in range(len(each.args))])
+        product = apply("where", passed, passed * weight, 0)
+    else:
+        factor = _partial(each, each.op, each.args, which)
+        product = factor * weight
+        if guarded and factor.op != "number":
+            product = apply("where", weight, product, 0)
+    # One number that served every entry answers for them all.
+    return vectors.summed(product, each.size) if each.args[which].size < each.size else product
+
+
+def pullback(weights: Sequence[tuple[Expr, Expr]], variables: Collection[Expr], *, guarded: bool = False) -> Gradient:
+    """The derivatives of Σ weight · output by the leaves `variables`, for pairs (output, weight).
+
+    With `guarded`, a weight of 0 gives 0 even where the derivative is not finite, as in a branch that is not taken.
+    """
+    nodes = walk(output for output, _ in weights)
+    above = set(variables)
+    for each in nodes:
+        if not above.isdisjoint(each.args):
+            above.add(each)
+    found: Gradient = {}
+    for output, weight in weights:
+        whole = vectors.summed(weight, weight.size) if output.size < weight.size else weight
+        found[output] = found.get(output, ZERO) + whole
+    for each in reversed(nodes):
+        if found.get(each, ZERO) is ZERO:
+            continue
+        for which, arg in enumerate(each.args):
+            if arg in above:
+                found[arg] = found.get(arg, ZERO) + _weight_of_argument(each, which, found[each], guarded)
+    return {leaf: found[leaf] for leaf in variables if found.get(leaf, ZERO) is not ZERO}

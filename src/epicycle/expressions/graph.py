@@ -1,7 +1,7 @@
 """Expressions as a graph in which equal parts are one object.
 
 Sharing keeps every pass linear in the length of the text, however often a definition is reused.
-No pass recurses, so depth is no limit.
+No pass recurses, so depth is no limit. A node is one number or, in a model with groups, a vector: see `vectors`.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 import threading
 import weakref
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from graphlib import TopologicalSorter
 from typing import Any
@@ -23,6 +24,8 @@ ON_AGE = 2
 ON_STATE = 4
 ON_PARAMETER = 8
 ON_NAME = 16
+ON_VECTOR = 32
+ON_GIVEN = 64
 _LEAF_FLAGS = {
     "time": ON_TIME,
     "age": ON_AGE,
@@ -30,17 +33,40 @@ _LEAF_FLAGS = {
     "parameter": ON_PARAMETER,
     "period": ON_PARAMETER,
     "name": ON_NAME,
+    "member": ON_NAME,
+    "place": ON_NAME,
+    "sum": ON_NAME,
+    "states": ON_STATE,
+    "parameters": ON_PARAMETER,
+    "given": ON_GIVEN,
 }
 
 
-class Expr:
-    """A node: an operation on `args`, or a leaf. `depends` holds the ON_ flags of the leaves below."""
+class Shaped(ABC):
+    """The value of a node that makes a vector, or that moves and adds up the entries of others."""
 
-    __slots__ = ("__weakref__", "args", "depends", "op", "value")
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The length of the result."""
+
+    @abstractmethod
+    def on(self, *args: Expr) -> Expr:
+        """The node for these arguments, or a simpler one that means the same."""
+
+
+class Expr:
+    """A node: an operation on `args`, or a leaf. `depends` holds the ON_ flags of the leaves below.
+
+    `size` is the length of a vector. A node of size 1 stands for that same number in every entry of any vector.
+    """
+
+    __slots__ = ("__weakref__", "args", "depends", "op", "size", "value")
     op: str
     args: tuple[Expr, ...]
     value: Any
     depends: int
+    size: int
 
     def __add__(self, other: Expr | float) -> Expr:
         return apply("add", self, other)
@@ -91,6 +117,12 @@ def node(op: str, value: Any = None, args: Sequence[Expr] = ()) -> Expr:
     new.depends = _LEAF_FLAGS.get(op, 0)
     for arg in args:
         new.depends |= arg.depends
+    new.size = 1
+    if value is not None and isinstance(value, Shaped):
+        new.depends |= ON_VECTOR
+        new.size = value.size
+    elif args and new.depends & ON_VECTOR:
+        new.size = max(arg.size for arg in args)
     # Other threads see a node only once it is whole. Of two that made the same one, the first wins.
     with _PUBLISHING:
         return _NODES.setdefault(key, new)
@@ -181,11 +213,21 @@ def leaves(roots: Iterable[Expr], op: str) -> list[Any]:
     return [each.value for each in walk(roots, _LEAF_FLAGS.get(op, 0)) if each.op == op]
 
 
+def frontier(outputs: Sequence[Expr], flags: int) -> list[Expr]:
+    """The largest parts that have none of `flags`. They can be computed ahead."""
+    parts = [*outputs, *(arg for each in walk(outputs, flags) for arg in each.args)]
+    return list(dict.fromkeys(each for each in parts if not each.depends & flags))
+
+
 def rebuild(original: Expr, args: Sequence[Expr]) -> Expr:
     """The same operation on other arguments."""
     if all(new is old for new, old in zip(args, original.args, strict=True)):
         return original
-    return apply(original.op, *args) if original.op in OPERATIONS else node(original.op, original.value, args)
+    if original.op in OPERATIONS:
+        return apply(original.op, *args)
+    if isinstance(original.value, Shaped):
+        return original.value.on(*args)
+    return node(original.op, original.value, args)
 
 
 def substitute(roots: Sequence[Expr], replacements: Mapping[Expr, Expr]) -> list[Expr]:

@@ -16,7 +16,7 @@ from epicycle.expressions.operations import OPERATIONS, Operation
 class Inputs(NamedTuple):
     """What the parameter and series leaves stand for. Values may be arrays that broadcast."""
 
-    parameters: Sequence[Any]
+    parameters: Sequence[Any] | Array
     period: Any = np.nan
     series: Sequence[Any] = ()
 
