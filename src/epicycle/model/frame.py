@@ -1,0 +1,154 @@
+"""What a model's structure has, whether its members are written out one by one or kept as vectors."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any, Protocol
+
+from epicycle.arrays import Array
+from epicycle.errors import InputError, unknown
+from epicycle.expressions import graph as ex
+from epicycle.expressions.graph import Expr
+from epicycle.expressions.parser import canonical
+from epicycle.expressions.program import Inputs, Program
+from epicycle.model.groups import Family, Groups, Role
+from epicycle.model.reading.source import Source
+
+
+class Rated(Protocol):
+    """A flow, or the flows of one line of the file. `place` is its table and key."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def rate(self) -> Expr: ...
+
+    @property
+    def place(self) -> tuple[str, str]: ...
+
+
+@dataclass(frozen=True)
+class Line:
+    """A flow as the user reads it, with its indices. `new` and `infected` hold if they do for any member.
+
+    `infected` says that it starts or ends in an infected compartment.
+    """
+
+    name: str
+    route: str
+    rate: str
+    new: bool
+    infected: bool
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Frame(ABC):
+    """Compartments are known by their place in `compartments`, and parameters, series and flows likewise.
+
+    Every expression is in terms of those, time and the period alone. It is hashed by identity, as a key for
+    what is cached. `lines` are the flows as the file has them, so equations have none.
+    """
+
+    source: Source
+    name: str
+    kind: str
+    time_unit: str | None
+    period: Expr
+    compartments: tuple[str, ...]
+    infected: tuple[int, ...]
+    series: tuple[str, ...]
+    flows: Sequence[Rated]
+    groups: Groups = field(default_factory=Groups)
+    lines: tuple[Line, ...] = ()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The nodes go first, in order, so that pickling a deep expression does not recurse.
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        return _unpickle, (ex.walk([self.period, *self.rates, *self._other_expressions()]), type(self), values)
+
+    @abstractmethod
+    def _other_expressions(self) -> list[Expr]:
+        """All that it holds besides the period and the rates."""
+
+    @property
+    @abstractmethod
+    def parameter_names(self) -> tuple[str, ...]: ...
+
+    @property
+    @abstractmethod
+    def flow_names(self) -> list[str]:
+        """As results have them."""
+
+    @property
+    @abstractmethod
+    def from_equations(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def given_states(self) -> list[tuple[str, Expr]]:
+        """The entries of [disease_free], each with its key."""
+
+    @abstractmethod
+    def program(self, outputs: Sequence[Expr]) -> Program:
+        """What evaluates its expressions."""
+
+    @abstractmethod
+    def constants(self, settings: Mapping[str, Any]) -> tuple[Any, Any]:
+        """The parameters and the period, where `settings` replace some formulas."""
+
+    @abstractmethod
+    def initial_values(self, inputs: Inputs, start: float) -> Array:
+        """The table [initial] at the time `start`, unchecked."""
+
+    @property
+    def rates(self) -> list[Expr]:
+        return [flow.rate for flow in self.flows]
+
+    def describe(self, flow: Rated) -> str:
+        """A flow as messages name it."""
+        if self.kind != "ode":
+            return f"the {flow.place[0]} entry '{flow.name}'"
+        if self.from_equations:
+            return f"the rate '{flow.name}' in the equation of '{flow.place[1]}'"
+        return f"the rate of flow '{flow.name}'"
+
+    def names(self, role: Role) -> Sequence[str]:
+        """Those of all members."""
+        if role == "parameters":
+            return self.parameter_names
+        return self.flow_names if role == "flows" else getattr(self, role)
+
+    @cached_property
+    def _places(self) -> dict[Role, dict[str, int]]:
+        return {}
+
+    def members(self, role: Role, text: str) -> list[int]:
+        """The places of what a user means by `text`: one member, a bare name for all its members, or I[0-4, town].
+
+        The list is empty if the model has no such name. A label or an index that does not fit is refused.
+        """
+        if role not in self._places:
+            self._places[role] = {name: place for place, name in enumerate(self.names(role))}
+        for name in (text, canonical(text.strip())):
+            if name in self._places[role]:
+                return [self._places[role][name]]
+        selection = self.groups.select(role, text)
+        return [] if selection is None else selection.members
+
+    def short_names(self, role: Role) -> list[str]:
+        """The name of each family, and of all that is in none. A list of them stays short whatever the groups."""
+        families = self.groups.indexed(role).values()
+        owners: dict[int, Family] = {member: each for each in families for member in each.members.tolist()}
+        return list(dict.fromkeys(owners[k].name if k in owners else name for k, name in enumerate(self.names(role))))
+
+    def unknown(self, role: Role, what: str, text: str) -> InputError:
+        """The error for a name that `members` does not know."""
+        return unknown(what, text, self.short_names(role))
+
+
+def _unpickle(nodes: list[Expr], kind: type[Frame], values: Mapping[str, Any]) -> Frame:
+    return kind(**values)
