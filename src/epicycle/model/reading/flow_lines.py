@@ -1,0 +1,184 @@
+"""The lines of [flows], or of a kernel or a matrix: their ends, their `for`, and the flows that each stands for."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epicycle.arrays import Array
+from epicycle.data.axes import Axis
+from epicycle.expressions.parser import NAME, PASTED, canonical
+from epicycle.model.array_structure import FlowSet
+from epicycle.model.frame import Line
+from epicycle.model.groups import Family, axis_name, without_subscripts
+from epicycle.model.reading.faults import TABLES, Fault, label_of
+from epicycle.model.reading.lowering import Lowering
+from epicycle.model.reading.names import Mention, Names, indices_in
+from epicycle.model.reading.support import where_not_zero
+
+_ARROW = re.compile(r"-+>|→|⟶")
+_FOR = re.compile(rf"(?<![\w.])for\s+({NAME})\s+in\s+({NAME}(?:\s*,\s*{NAME})*)\s*\Z")
+
+
+@dataclass(frozen=True)
+class Outline:
+    """A line whose rate is still text: the part `rate` of `value`. It cannot be read until all names are known.
+
+    With "for X in S, I", `loop` is an axis called X, with the labels S and I.
+    """
+
+    place: tuple[str, str]
+    route: str
+    ends: tuple[Mention | None, Mention | None]
+    value: Any
+    rate: slice
+    loop: Axis | None
+
+    def turns(self) -> Iterator[tuple[dict[str, str], list[Mention | None]]]:
+        """For each compartment of its `for`, or once: what the loop's name stands for, and the two ends."""
+        for aliases in [{self.loop.name: label} for label in self.loop.labels] if self.loop else [{}]:
+            yield aliases, [end and end._replace(name=aliases.get(end.name, end.name)) for end in self.ends]
+
+
+def _loop(names: Names, value: str, start: int, place: tuple[str, str]) -> tuple[Axis | None, int | None]:
+    """The `for` at the end of a line, and where it begins."""
+    match = _FOR.search(value.translate(PASTED), start)
+    if match is None:
+        return None, None
+    labels = [canonical(label.strip()) for label in match[2].split(",")]
+    if len(set(labels)) < len(labels):
+        message = f"a name comes twice after 'for' in {label_of(place)}"
+        names.document.complain(message, place, "Keep one of the two.", value, match.span(2))
+    return Axis(canonical(match[1]), tuple(dict.fromkeys(labels))), match.start()
+
+
+def _outline(names: Names, place: tuple[str, str], value: Any) -> Outline | None:
+    loop, rate = None, slice(0, None)
+    if place[0] == "flows":
+        text = value if isinstance(value, str) else ""
+        colon = without_subscripts(text).find(":")
+        route, form = text[: max(colon, 0)], 'name = "FROM -> TO : rate"'
+        loop, end = _loop(names, text, colon + 1, place)
+        rate = slice(colon + 1, end)
+    else:
+        text, route, form = "", place[1], '"FROM -> TO" = "expression"'
+    arrows = list(_ARROW.finditer(without_subscripts(route.translate(PASTED))))
+    sides = [slice(0, arrows[0].start()), slice(arrows[0].end(), len(route))] if len(arrows) == 1 else []
+    given = [bool(route[side].translate(PASTED).strip()) for side in sides]
+    if not (any(given) and (place[0] == "flows" or all(given))):
+        names.document.complain(f"'{place[1]}' does not say from where to where", place, f"Write {form}.")
+        return None
+    ends = [
+        names.mention(route[: side.stop], place, text, side.start) if is_given else None
+        for side, is_given in zip(sides, given, strict=True)
+    ]
+    if [end is not None for end in ends] != given:
+        return None
+    shown = " -> ".join(" ".join(route[side].split()) for side in sides).strip()
+    return Outline(place=place, route=shown, ends=(ends[0], ends[1]), value=value, rate=rate, loop=loop)
+
+
+def outlines_of(names: Names, kind: str) -> list[Outline]:
+    tables = ("flows",) if kind == "ode" else TABLES[kind]
+    found = [
+        _outline(names, (table, key), value) for table in tables for key, value in names.document.table(table).items()
+    ]
+    return [each for each in found if each is not None]
+
+
+def compartments_in(outlines: Sequence[Outline]) -> list[Mention]:
+    return [end for outline in outlines for _, ends in outline.turns() for end in ends if end is not None]
+
+
+class Flows:
+    """The flows of some lines, as they are added: their `sets`, a family for each line, and the `lines` to show."""
+
+    def __init__(self, lowering: Lowering, infected: Collection[int], count: int) -> None:
+        self.lowering = lowering
+        self.is_infected = np.zeros(count, dtype=bool)
+        self.is_infected[list(infected)] = True
+        self.sets: list[FlowSet] = []
+        self.families: dict[str, Family] = {}
+        self.lines: list[Line] = []
+        self._count = 0
+
+    def add(self, outline: Outline) -> None:
+        first_set, first_member = len(self.sets), self._count
+        axes: list[Axis] = []
+        places = [np.zeros(0, dtype=np.intp)]
+        for turn, (aliases, ends) in enumerate(outline.turns()):
+            try:
+                own_axes, own_places = self._add_turn(outline, aliases, ends)
+            except Fault as fault:
+                message = f"{fault.message} in {label_of(outline.place)}"
+                self.lowering.names.document.complain(message, outline.place, fault.hint)
+                continue
+            axes = own_axes
+            places.append(turn * math.prod(map(len, axes)) + own_places)
+        table, name = outline.place
+        sets = self.sets[first_set:]
+        family = Family(
+            name=name,
+            axes=(outline.loop, *axes) if outline.loop else tuple(axes),
+            places=np.concatenate(places),
+            members=np.arange(first_member, self._count),
+        )
+        if table == "flows":
+            self.families[name] = family
+        touched = [self._sick(side, len(each)).any() for each in sets for side in (each.sources, each.targets)]
+        rate = " ".join(str(outline.value)[outline.rate.start :].split())
+        new = any(each.new.any() for each in sets)
+        shown = f"{name} ({table})" if table in TABLES["matrix"] else name
+        self.lines.append(Line(name=shown, route=outline.route, rate=rate, new=new, infected=any(touched)))
+
+    def _sick(self, ends: Array | None, count: int) -> Array:
+        return np.zeros(count, dtype=bool) if ends is None else self.is_infected[ends]
+
+    def _add_turn(
+        self, outline: Outline, aliases: dict[str, str], ends: Sequence[Mention | None]
+    ) -> tuple[list[Axis], Array]:
+        """Add the flows of one turn of the `for`. Gives their axes, and their flat places on those."""
+        lowering, names = self.lowering, self.lowering.names
+        sides = {side: (end, names.picks(end, key=False)) for side, end in enumerate(ends) if end is not None}
+        known = {
+            side: (lowering.families[end.name], picks) for side, (end, picks) in sides.items() if picks is not None
+        }
+        # After a fault in an end, any index is let pass, so that the rate's own faults are still told.
+        any_index = [axis + primes for axis in names.axes for primes in ("", "'")]
+        indices = indices_in(*(picks for _, picks in known.values()))
+        if len(known) < len(sides):
+            if not names.axes or not re.search(r"\bsum\b", str(outline.value)):
+                names.expression(outline.value, outline.place, any_index, outline.rate, aliases)
+            return [], np.zeros(0, dtype=np.intp)
+        rate = names.expression(outline.value, outline.place, indices, outline.rate, aliases)
+
+        domain = where_not_zero(rate, indices, lowering.families, names.axes)
+        for family, picks in known.values():
+            if picks:
+                domain = domain.only(domain.on_the_axes(picks, family.shape))
+        found = {side: family.members[domain.members(picks, family.shape)] for side, (family, picks) in known.items()}
+        table = outline.place[0]
+        if table == "flows" and len(found) == 2 and (indices or aliases):
+            moving = found[0] != found[1]
+            domain, found = domain.only(moving), {side: members[moving] for side, members in found.items()}
+        count = len(domain)
+        if count:
+            sources, targets = found.get(0), found.get(1)
+            infecting = self._sick(targets, count) & ~self._sick(sources, count)
+            flows = FlowSet(
+                name=outline.place[1],
+                members=self._count + np.arange(count),
+                sources=sources,
+                targets=targets,
+                rate=lowering.vector(rate, domain, outline.place),
+                new=infecting if table == "flows" else np.full(count, table != "transition"),
+                place=outline.place,
+            )
+            self.sets.append(flows)
+            self._count += count
+        return [names.axes[axis_name(index)] for index in indices], domain.places.array
