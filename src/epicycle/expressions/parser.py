@@ -6,7 +6,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -20,9 +20,12 @@ PASTED = str.maketrans("−–—‐‑﹣－×·⋅∙∗÷∕\u00a0\u2009\u202
 
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 NAME = rf"[^\W\d{_RAISED}](?:[^\W{_RAISED}]|[\u0300-\u036f])*"
+PRIMES = "'′’"
+"""They mark a second index over an axis, as in age'."""
+_SUBSCRIPT = re.compile(r"""\s*("[^"]*"|'[^']*'|[^,\[\]]*?)\s*([,\]])""")
 _TOKEN = re.compile(
     rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<raised>⁻?[{_RAISED}]+)"
-    rf"|(?P<name>{NAME})|(?P<sign>\*\*|[<>=!]=|[-+*/^(),<>≤≥≠])|(?P<other>\S)|(?P<end>\Z))"
+    rf"|(?P<name>{NAME}[{PRIMES}]*)|(?P<sign>\*\*|[<>=!]=|[-+*/^(),<>≤≥≠])|(?P<other>\S)|(?P<end>\Z))"
 )
 _COMPARISONS: dict[str, Callable[[Expr, Expr], Expr]] = {
     "<": partial(apply, "lt"),
@@ -58,6 +61,11 @@ def canonical(name: str) -> str:
     return name if name.isascii() else unicodedata.normalize("NFKC", name)
 
 
+def with_plain_primes(name: str) -> str:
+    stem = name.rstrip(PRIMES)
+    return canonical(stem) + "'" * (len(name) - len(stem))
+
+
 def is_name(text: str) -> bool:
     return re.fullmatch(NAME, text) is not None
 
@@ -74,12 +82,55 @@ class _Token(NamedTuple):
     span: tuple[int, int]
 
 
+class Subscript(NamedTuple):
+    """An index or a label between square brackets, with any quotes still on."""
+
+    text: str
+    span: tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Use:
+    """A name where it stands, as the leaf `node`. `summed` are the indices of the sums round it."""
+
+    node: Expr
+    name: str
+    subscripts: tuple[Subscript, ...]
+    span: tuple[int, int]
+    summed: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Sum:
+    """sum(index, ...), with the names that it holds. `summed` are the indices of the sums round it."""
+
+    index: str
+    span: tuple[int, int]
+    summed: tuple[str, ...]
+    uses: list[Use]
+
+
 @dataclass
 class Parsed:
-    """An expression whose names are still unresolved, and where each name first stands."""
+    """An expression whose names are still unresolved."""
 
     expr: Expr
-    names: dict[str, tuple[int, int]] = field(default_factory=dict)
+    uses: list[Use]
+    sums: list[Sum]
+
+
+def read_subscripts(text: str, opening: int) -> tuple[tuple[Subscript, ...], int]:
+    """What stands in the square brackets that open at text[opening], and where the text goes on after them."""
+    subscripts, position = [], opening + 1
+    while match := _SUBSCRIPT.match(text, position):
+        if not match[1]:
+            raise BadExpression("an empty index", (position - 1, match.end()), "An index or a label belongs here.")
+        subscripts.append(Subscript(match[1], match.span(1)))
+        position = match.end()
+        if match[2] == "]":
+            return tuple(subscripts), position
+    hint = "Add the missing ']'. A label with a comma or a bracket in it goes in quotes, as in S[\"[0,5)\"]."
+    raise BadExpression("a bracket that is never closed", (opening, opening + 1), hint)
 
 
 def parse(text: str, known: Collection[str] = (), *, as_written: bool = False) -> Parsed:
@@ -88,7 +139,7 @@ def parse(text: str, known: Collection[str] = (), *, as_written: bool = False) -
     expr = parser.expression(_ANYTHING, 0)
     if parser.token.kind != "end":
         raise parser.unexpected()
-    return Parsed(expr, parser.names)
+    return Parsed(expr=expr, uses=parser.uses, sums=parser.sums)
 
 
 class _Parser:
@@ -96,7 +147,9 @@ class _Parser:
         self.text = text.translate(PASTED)
         self.known = known
         self.as_written = as_written
-        self.names: dict[str, tuple[int, int]] = {}
+        self.uses: list[Use] = []
+        self.sums: list[Sum] = []
+        self.summed: tuple[str, ...] = ()
         self.token = self.previous = _Token("start", "", (0, 0))
         self.advance()
 
@@ -151,8 +204,9 @@ class _Parser:
             self.close(token)
             return inner
         if self.token.text != "(":
-            self.names.setdefault(canonical(token.text), token.span)
-            return node("name", canonical(token.text))
+            return self.name(token)
+        if token.text == "sum" and re.match(rf"\s*{NAME}[{PRIMES}]*\s*,", self.text[self.token.span[1] :]):
+            return self.sum(depth)
         function, opening = FUNCTIONS.get(token.text), self.advance()
         if function is None:
             raise self.not_a_function(token)
@@ -165,6 +219,38 @@ class _Parser:
             hint = f"Write {token.text}({function.arguments})."
             raise BadExpression(f"wrong number of arguments for '{token.text}'", token.span, hint)
         return node("call", token.text, args) if self.as_written else function.build(*args)
+
+    def name(self, token: _Token) -> Expr:
+        """A name alone, or with subscripts. Labels such as 65+ are no tokens, so the brackets are read as text."""
+        name = with_plain_primes(token.text)
+        leaf, span = node("name", name), token.span
+        subscripts: tuple[Subscript, ...] = ()
+        if self.token.text == "[":
+            subscripts, end = read_subscripts(self.text, self.token.span[0])
+            leaf, span = node("member", (name, tuple(each.text for each in subscripts))), (span[0], end)
+            self.token = _Token("name", self.text[span[0] : end], span)
+            self.advance()
+        self.uses.append(Use(node=leaf, name=name, subscripts=subscripts, span=span, summed=self.summed))
+        return leaf
+
+    def sum(self, depth: int) -> Expr:
+        """From the bracket of sum(index, term) on. sum(i, j, term) is a sum over both."""
+        opening = self.advance()
+        outside, first_use = self.summed, len(self.uses)
+        tokens = []
+        while self.token.kind == "name" and self.text[self.token.span[1] :].lstrip().startswith(","):
+            tokens.append(self.advance())
+            self.advance()
+        indices = tuple(with_plain_primes(token.text) for token in tokens)
+        self.summed = outside + indices
+        body = self.expression(_ANYTHING, depth + 1)
+        self.summed = outside
+        self.close(opening)
+        for count in reversed(range(len(indices))):
+            around = outside + indices[:count]
+            self.sums.append(Sum(indices[count], tokens[count].span, around, self.uses[first_use:]))
+            body = node("sum", indices[count], [body])
+        return body
 
     def close(self, opening: _Token) -> None:
         if self.token.kind == "end":
@@ -190,6 +276,10 @@ class _Parser:
                     'stages over the delay, or use kind = "renewal". '
                 ) + f"To multiply, write '{name} * (...)'."
             return BadExpression(f"'{name}' is not a function", token.span, hint)
+        if name == "sum":
+            return BadExpression(
+                "a sum without its index", token.span, "Write the index first, as in sum(age, N[age])."
+            )
         hint = "Did you mean 'log'?" if name == "ln" else suggestion(name, FUNCTIONS)
         return BadExpression(f"unknown function '{name}'", token.span, hint)
 

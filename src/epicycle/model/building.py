@@ -16,12 +16,15 @@ import tomlkit
 from epicycle.errors import as_mapping, wrong_type
 from epicycle.model.loading import from_text
 from epicycle.model.model import Model
+from epicycle.model.reading.source import Place
 
 
 def from_dict(tables: Mapping[str, Any]) -> Model:
     """The `Model` with the keys and `tables` of a model file, given as dicts and lists.
 
     NumPy numbers and arrays will do for numbers and lists, and a pandas Series for a table of names.
+    A table of groups may be an array, by place, or a Series, DataFrame or DataArray, by label. To give it
+    options such as `by`, put it under "file".
     A series may be its data alone, or have them under "values": anything that `Model.with_series` takes.
 
     >>> model = ec.from_dict({
@@ -42,8 +45,26 @@ def from_dict(tables: Mapping[str, Any]) -> Model:
         # Dated data have no form as text.
         if "values" in declared[name] and "file" not in declared[name]:
             data[name] = declared[name].pop("values")
-    document = _plain({**tables, "series": declared} if declared else tables, "tables")
-    return from_text(tomlkit.dumps(document), "<tables>", data)
+    objects: dict[Place, Any] = {}
+    rest = {name: _without_objects(name, table, objects) for name, table in tables.items()}
+    document = _plain({**rest, "series": declared} if declared else rest, "tables")
+    return from_text(tomlkit.dumps(document), "<tables>", data, objects)
+
+
+def _without_objects(name: str, table: Any, objects: dict[Place, Any]) -> Any:
+    """`table`, with the name of a file in place of each labelled table of groups. Those join `objects`."""
+    if not isinstance(table, Mapping) or name == "series":
+        return table
+    entries = dict(table)
+    for key, value in table.items():
+        if name == "groups" and hasattr(value, "to_numpy") and np.ndim(value) == 1:
+            entries[key] = list(value.to_numpy())
+            continue
+        entry = dict(value) if isinstance(value, Mapping) else {"file": value}
+        if (name == "groups" or "[" in str(key)) and hasattr(entry.get("file"), "to_numpy"):
+            objects[name, key] = entry["file"]
+            entries[key] = entry | {"file": f"<{type(entry['file']).__name__}>"}
+    return entries
 
 
 def _plain(value: Any, place: str) -> Any:
@@ -54,7 +75,7 @@ def _plain(value: Any, place: str) -> Any:
         return os.fspath(value)
     if isinstance(value, str | int | float):
         return value
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | range):
         return [_plain(each, place) for each in value]
     if hasattr(value, "items"):
         return {key: _plain(each, f"{place}[{key!r}]") for key, each in as_mapping(value, place).items()}

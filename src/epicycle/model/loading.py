@@ -10,28 +10,15 @@ from typing import Any
 
 from epicycle.data.text import decode, read_bytes
 from epicycle.errors import InputError, as_mapping, suggestion, wrong_type
-from epicycle.expressions.parser import canonical
-from epicycle.expressions.series import INTERPOLATIONS, Series
 from epicycle.files import PathLike
+from epicycle.model.any_model import AnyModel
+from epicycle.model.grouped import GroupedModel
 from epicycle.model.inner import InnerModel
 from epicycle.model.model import Model
 from epicycle.model.reading.reader import Reader
-from epicycle.model.reading.source import MOST_BYTES, ModelError, Source
-from epicycle.model.supply import supplied
-
-_TEXT = (str, "text", "Put it in quotes.")
-_READING_KEYS: dict[str, tuple[Any, str, str]] = {
-    "column": _TEXT,
-    "sheet": (str | int, "the name of a sheet", "Put it in quotes."),
-    "where": (dict, "a table", 'Write where = { COLUMN = "VALUE" }.'),
-    "time": (str | list, "a column or a list of columns", 'Write time = ["year", "week"].'),
-    "date_order": _TEXT,
-    "decimal": _TEXT,
-    "missing": (str | int | float | list, "a mark or a list of marks", "Write missing = [-999]."),
-    "encoding": _TEXT,
-    "data_unit": _TEXT,
-}
-_SERIES_KEYS = ("values", "file", "unit", "interpolation", *_READING_KEYS)
+from epicycle.model.reading.series_tables import declared_series, own_data
+from epicycle.model.reading.source import MOST_BYTES, ModelError, Place, Source
+from epicycle.model.writing_out import write_out
 
 
 def examples() -> dict[str, str]:
@@ -85,57 +72,40 @@ def loads(text: str) -> Model:
     return from_text(text, "<model>", {})
 
 
-def from_text(text: str, origin: str, series: Mapping[str, Any]) -> InnerModel:
-    """`origin` stands for the file's name in messages, and `series` replace the text's own data."""
+def from_text(
+    text: str, origin: str, series: Mapping[str, Any], objects: Mapping[Place, Any] | None = None
+) -> AnyModel:
+    """`origin` stands for the file's name in messages, and `series` replace the text's own data.
+
+    `objects` are tables of pandas or xarray, by the table and key of the entry whose file they replace.
+    """
     if len(text) > MOST_BYTES:
         raise InputError(f"the model text is over the limit of {MOST_BYTES // 10**6} MB")
-    return _build(Source(_plain(text), origin), Path(), series)
+    return _build(Source(_plain(text), origin), Path(), series, objects)
 
 
 def _plain(text: str) -> str:
     return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _build(source: Source, folder: Path, given: Mapping[str, Any]) -> InnerModel:
-    reader = Reader(source)
-    structure = reader.read()
-    tables = reader.table("series")
-    empty = [_declared_series(reader, name, table) for name, table in tables.items()]
-    reader.stop_if_faulty()
-    calendar = InnerModel(structure, tuple(empty)).checked().calendar
-    series, replaced = [], set(map(canonical, given))
-    for (name, table), each in zip(tables.items(), empty, strict=True):
+def _build(
+    source: Source, folder: Path, given: Mapping[str, Any], objects: Mapping[Place, Any] | None = None
+) -> AnyModel:
+    tables = source.tables()
+    for (table, key), data in (objects or {}).items():
+        tables[table][key]["file"] = data
+    reader = Reader(source, tables, folder)
+    arrays = reader.read()
+    keys, empty = declared_series(reader.names, arrays)
+    reader.document.stop_if_faulty()
+    model: AnyModel = GroupedModel(arrays, empty) if arrays.groups.axes else InnerModel(write_out(arrays), empty)
+    model.checked()
+    replaced = {member for name in given for member in arrays.members("series", name)}
+    for key in keys:
         try:
-            data = None if name in replaced else _own_data(table, folder)
-            series.append(each if data is None else supplied(name, each, data, calendar))
+            data = own_data(reader.document.table("series")[key], folder)
+            if data is not None and not replaced.issuperset(arrays.members("series", key)):
+                model = model.with_series({key: data})
         except InputError as error:
-            raise ModelError(source.fault(f"series '{name}' cannot be read", ("series", name), str(error))) from None
-    return InnerModel(structure, tuple(series)).with_series(given)
-
-
-def _declared_series(reader: Reader, name: str, table: Any) -> Series:
-    place = ("series", name)
-    if not isinstance(table, dict):
-        reader.complain(f"series '{name}' must be a table", place, f"Write [series.{name}], and values = [...] below.")
-        return Series()
-    reader.check_keys(table, place, _SERIES_KEYS)
-    if "values" in table and "file" in table:
-        reader.complain(f"series '{name}' has both values and a file", place, "Keep one of the two.")
-    if "values" in table and not isinstance(table["values"], list):
-        reader.complain("'values' must be a list", (*place, "values"), "Write values = [1.0, 2.5, ...].")
-    for key, (types, kind, hint) in {"file": _TEXT, "unit": _TEXT, **_READING_KEYS}.items():
-        if key in table and not isinstance(table[key], types):
-            reader.complain(f"'{key}' must be {kind}", (*place, key), hint)
-        elif key in table and key in _READING_KEYS and "values" in table:
-            reader.complain(f"'{key}' says how to read a file, but the series has values", (*place, key), "Remove it.")
-    interpolation = reader.choice(table, (*place, "interpolation"), INTERPOLATIONS, "linear")
-    return Series(unit=table.get("unit"), interpolation=interpolation)
-
-
-def _own_data(table: Mapping[str, Any], folder: Path) -> Any:
-    if "file" not in table:
-        return table.get("values")
-    from epicycle.data.tables.mean_year import series
-
-    options = {key.removeprefix("data_"): table[key] for key in _READING_KEYS if key in table}
-    return series(folder / table["file"], **options)
+            raise ModelError(source.fault(f"series '{key}' cannot be read", ("series", key), str(error))) from None
+    return model.with_series(given)

@@ -1,4 +1,4 @@
-"""A model, as its users see it. The package works with `inner.InnerModel`, which implements this."""
+"""A model, as its users see it. The package works with `any_model.AnyModel`, which implements this."""
 
 from __future__ import annotations
 
@@ -41,8 +41,13 @@ class Model(Readable, ABC):
 
     @property
     @abstractmethod
+    def groups(self) -> Mapping[str, tuple[str, ...]]:
+        """The labels of each axis of [groups]."""
+
+    @property
+    @abstractmethod
     def compartments(self) -> tuple[str, ...]:
-        """The names of all compartments, in the order in which the file first has them."""
+        """The names of all compartments, in the order in which the file first has them. A member is as S[0-4]."""
 
     @property
     @abstractmethod
@@ -70,6 +75,7 @@ class Model(Readable, ABC):
 
         Each is a number or an expression of other parameters, and those defined from it follow. The name
         of a compartment sets its initial value. Equations are read as with these values in the file.
+        With groups, "mu[0-4]" is one member and a bare name is all of them.
 
         >>> ec.load("sir-seasonal").with_parameters(ratio=2).parameters["ratio"]
         2.0
@@ -79,7 +85,8 @@ class Model(Readable, ABC):
     def with_series(self, data: Mapping[str, Any] | None = None, /, **named: Any) -> Self:
         """The model with other data for some series, by a mapping `data` or by keyword.
 
-        Each is a sequence of equal slots, a result of `series`, or a dated pandas or xarray object.
+        Each is a sequence of equal slots, a result of `series`, or a dated pandas or xarray object. A series
+        with groups also takes one of those for each member: as a list, by label in a dict, or as a table's columns.
 
         >>> ec.load("dengue-temperature").with_series(temperature=[22, 28]).series["temperature"]
         (22.0, 28.0)

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+
 from epicycle.expressions.graph import Expr, fold
-from epicycle.expressions.parser import canonical
-from epicycle.model.structure import Structure
+from epicycle.model.frame import Frame, Line
+from epicycle.model.groups import Role
+from epicycle.model.structure import Flow, Structure
 
 # How tightly a text holds together. A part that holds less than its place needs gets brackets.
 _COMPARISON, _SUM, _PRODUCT, _POWER, _WHOLE = 1, 2, 3, 5, 9
@@ -13,14 +16,10 @@ _COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
 _LONGEST = 300
 
 
-def leaf_name(structure: Structure, leaf: Expr) -> str:
-    names = {
-        "state": structure.compartments,
-        "parameter": tuple(structure.parameters),
-        "series": structure.series,
-    }
-    if leaf.op in names:
-        return names[leaf.op][leaf.value]
+def leaf_name(structure: Frame, leaf: Expr) -> str:
+    roles: dict[str, Role] = {"state": "compartments", "parameter": "parameters", "series": "series"}
+    if leaf.op in roles:
+        return structure.names(roles[leaf.op])[leaf.value]
     return f"{leaf.value:.12g}" if leaf.op == "number" else {"time": "t", "age": "x"}.get(leaf.op, leaf.op)
 
 
@@ -28,12 +27,12 @@ def definition_names(structure: Structure) -> dict[Expr, str]:
     return {body: name for name, body in structure.definitions.items() if body.args}
 
 
-def as_text(structure: Structure, roots: list[Expr], *, whole: bool = False) -> list[str]:
+def as_text(structure: Frame, roots: list[Expr], *, whole: bool = False) -> list[str]:
     """Each expression with the user's definitions put back in, and cut short if it is very long.
 
     With `whole`, nothing is cut or rounded.
     """
-    named = definition_names(structure)
+    named = definition_names(structure) if isinstance(structure, Structure) else {}
 
     def visit(each: Expr, below: list[tuple[str, int]]) -> tuple[str, int]:
         def part(index: int, needed: int) -> str:
@@ -65,13 +64,28 @@ def as_text(structure: Structure, roots: list[Expr], *, whole: bool = False) -> 
 
 
 def written_rates(structure: Structure) -> list[str]:
-    """Each flow's rate as the user wrote it or, for equations, as it was inferred."""
-    if structure.from_equations:
+    """Each flow's rate as the user wrote it or, for equations and for members of groups, as it was read."""
+    if structure.from_equations or structure.groups.axes or structure.groups.indexed("flows"):
         return as_text(structure, structure.rates)
-    tables = structure.source.tables()
-    entries = {
-        (table, canonical(key)): value
-        for table in {f.place[0] for f in structure.flows}
-        for key, value in tables[table].items()
-    }
-    return [" ".join(str(entries[flow.place]).split(":")[-1].split()) for flow in structure.flows]
+    return [line.rate for line in structure.lines]
+
+
+def lines_of(structure: Structure) -> tuple[Line, ...]:
+    """The flows for showing. Of those that equations give for many members, the first stands for all."""
+    if not structure.from_equations:
+        return structure.lines
+    alike: dict[str, list[Flow]] = defaultdict(list)
+    for flow in structure.flows:
+        alike[flow.name.partition("[")[0]].append(flow)
+    rates = as_text(structure, [flows[0].rate for flows in alike.values()])
+    infected = set(structure.infected)
+    return tuple(
+        Line(
+            name=name,
+            route=structure.route(flows[0]),
+            rate=rate if len(flows) == 1 else f"{rate}, and so on for {len(flows):,} members",
+            new=any(flow.new for flow in flows),
+            infected=any(flow.source in infected or flow.target in infected for flow in flows),
+        )
+        for (name, flows), rate in zip(alike.items(), rates, strict=True)
+    )

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,7 @@ from epicycle.arrays import Array
 from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.program import Inputs, Program
-from epicycle.model.reading.source import Source
+from epicycle.model.frame import Frame
 
 _TINY = 1e-300
 """Added to a denominator, it changes nothing but 0."""
@@ -57,24 +57,12 @@ class Written:
     doubtful: bool
 
 
-@dataclass(frozen=True, eq=False)
-class Structure:
-    """Compartments are known by their place in `compartments`, and parameters and series likewise.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Structure(Frame):
+    """With an expression for each member. `definitions` are already put in, and are kept only to print their names."""
 
-    Every expression is in terms of those, time and the period alone: `definitions` are already put
-    in, and are kept only to print their names. It is hashed by identity, as a key for what is cached.
-    """
-
-    source: Source
-    name: str
-    kind: str
-    time_unit: str | None
-    period: Expr
-    compartments: tuple[str, ...]
-    infected: tuple[int, ...]
-    parameters: Mapping[str, Expr]
-    series: tuple[str, ...]
     flows: tuple[Flow, ...]
+    parameters: Mapping[str, Expr]
     initial: Mapping[int, Expr] = field(default_factory=dict)
     disease_free: Mapping[int, Expr] = field(default_factory=dict)
     definitions: Mapping[str, Expr] = field(default_factory=dict)
@@ -84,22 +72,27 @@ class Structure:
     redefined: frozenset[str] = frozenset()
     """The parameters whose formulas are no longer those of the source."""
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # The nodes go first, in order, so that pickling a deep expression does not recurse.
+    def _other_expressions(self) -> list[Expr]:
         tables = (self.parameters, self.initial, self.disease_free, self.definitions, self.individuals)
-        roots = [self.period, *self.rates, *(body for table in tables for body in table.values())]
+        roots = [body for table in tables for body in table.values()]
         if self.written is not None:
             roots += [*self.written.sides, *self.written.marked.values(), *self.written.tests]
-        nodes = ex.walk(roots)
-        return _unpickle, (nodes, [getattr(self, each.name) for each in fields(self)])
+        return roots
+
+    @cached_property
+    def parameter_names(self) -> tuple[str, ...]:
+        return tuple(self.parameters)
 
     @property
     def from_equations(self) -> bool:
         return self.written is not None
 
     @property
-    def rates(self) -> list[Expr]:
-        return [flow.rate for flow in self.flows]
+    def given_states(self) -> list[tuple[str, Expr]]:
+        return [(self.compartments[index], value) for index, value in self.disease_free.items()]
+
+    def program(self, outputs: Sequence[Expr]) -> Program:
+        return Program(outputs)
 
     @cached_property
     def guarded_rates(self) -> list[Expr]:
@@ -150,23 +143,25 @@ class Structure:
         return formulas | {ex.PERIOD: self.period}
 
     @cached_property
-    def _constant_programs(self) -> list[tuple[Expr, Expr, Program]]:
+    def _constant_programs(self) -> list[tuple[Expr, Expr, Program | None]]:
+        """In order, and with no program for a plain number, as most entries of a table are."""
         formulas = self.constant_formulas
-        return [(leaf, formulas[leaf], Program([formulas[leaf]])) for leaf, _ in ex.dependency_order(formulas)]
+        ordered = [(leaf, formulas[leaf]) for leaf, _ in ex.dependency_order(formulas)]
+        return [(leaf, body, None if body.op == "number" else Program([body])) for leaf, body in ordered]
 
     def constants(self, settings: Mapping[str, Any], factors: Array | None = None) -> tuple[list[Any], Any]:
         """The parameters and the period, where `settings` (numbers or arrays) replace some formulas.
 
         Each parameter is multiplied by its row of `factors`, and those defined from it follow.
         """
-        names = list(self.parameters)
+        names = self.parameter_names
         values: list[Any] = [np.nan] * len(names)
         period: Any = np.nan
         for leaf, formula, program in self._constant_programs:
             if leaf is not ex.PERIOD and names[leaf.value] in settings:
                 value = settings[names[leaf.value]]
             else:
-                value = formula.value if formula.op == "number" else program.run(Inputs(values, period))[0]
+                value = formula.value if program is None else program.run(Inputs(values, period))[0]
             if leaf is ex.PERIOD:
                 period = value
             else:
@@ -178,6 +173,9 @@ class Structure:
         given = {ex.state(i): self.initial.get(i, ex.ZERO) for i in range(len(self.compartments))}
         closed = ex.inline(given)
         return Program([closed[leaf] for leaf in given])
+
+    def initial_values(self, inputs: Inputs, start: float) -> Array:
+        return self.initial_program(inputs, start)
 
     @cached_property
     def rate_program(self) -> Program:
@@ -192,15 +190,3 @@ class Structure:
     def flow_names(self) -> list[str]:
         """As results have them. The two tables of a matrix model may have the same keys."""
         return [f"{flow.name} ({flow.place[0]})" if self.kind == "matrix" else flow.name for flow in self.flows]
-
-    def describe(self, flow: Flow) -> str:
-        """A flow as messages name it."""
-        if self.kind != "ode":
-            return f"the {flow.place[0]} entry '{flow.name}'"
-        if self.from_equations:
-            return f"the rate '{flow.name}' in the equation of '{flow.place[1]}'"
-        return f"the rate of flow '{flow.name}'"
-
-
-def _unpickle(nodes: list[Expr], values: list[Any]) -> Structure:
-    return Structure(*values)

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from epicycle.data.axes import Axis
 from epicycle.data.units import check_plausible, convert, same_unit
 from epicycle.errors import InputError, warn
 from epicycle.expressions.series import MOST_VALUES, Series
 from epicycle.model.calendar import YEAR, Calendar
+from epicycle.model.frame import Frame
+from epicycle.model.groups import Selection
+from epicycle.model.reading.faults import Fault
+from epicycle.model.reading.table_files import in_order_of
 
 if TYPE_CHECKING:
     from epicycle.data.tables.records import Records
@@ -21,7 +27,72 @@ _SAME_LENGTH = 0.015
 """A table this close to the period in length is one period, as 52 weeks or 366 days are one year."""
 
 
-def supplied(name: str, series: Series, data: Any, calendar: Calendar) -> Series:
+@dataclass(frozen=True)
+class SeriesFile:
+    """A table that is still to be read, with the `options` of `series`. With groups, `by` may be among them."""
+
+    source: Any
+    options: Mapping[str, Any]
+
+
+def with_data(
+    structure: Frame, series: tuple[Series, ...], name: str, data: Any, calendar: Calendar
+) -> tuple[Series, ...]:
+    """`series`, with `data` for those that a user means by `name`."""
+    selection = structure.groups.select("series", name)
+    if selection is None:
+        raise structure.unknown("series", "series", name)
+    changed = list(series)
+    shares = _by_member(selection, data)
+    for position, (member, own) in enumerate(zip(selection.members, shares, strict=True)):
+        try:
+            # Under the family's name, so that a warning about every member is given once.
+            changed[member] = supplied(selection.text, series[member], own, calendar, tell=position == 0)
+        except InputError as error:
+            if len(shares) == 1:
+                raise
+            raise InputError(f"for {structure.series[member]}: {error}") from None
+    return tuple(changed)
+
+
+def _read(data: SeriesFile, axes: Sequence[Axis]) -> list[Any]:
+    from epicycle.data.tables.indexed import read_series_by_member
+    from epicycle.data.tables.mean_year import series
+
+    options = data.options
+    if axes and ("by" in options or options.get("column") is None):
+        return list(read_series_by_member(data.source, axes, **options))
+    if "by" in options:
+        raise InputError("'by' needs a series with an index, as in [series.\"temperature[town]\"]")
+    return [series(data.source, **options)] * math.prod(map(len, axes))
+
+
+def _by_member(selection: Selection, data: Any) -> list[Any]:
+    """The data of each selected member. What is one series serves them all."""
+    pairs = zip(selection.picks, selection.family.axes, strict=True)
+    axes = list({pick.index: axis for pick, axis in pairs if pick.index is not None}.values())
+    if axes and hasattr(data, "to_numpy") and np.ndim(data) > 1:
+        data = SeriesFile(data, {})
+    return _read(data, axes) if isinstance(data, SeriesFile) else _along(axes, data, selection.text)
+
+
+def _along(axes: Sequence[Axis], data: Any, name: str) -> list[Any]:
+    if not axes:
+        return [data]
+    axis = axes[0]
+    if isinstance(data, Mapping):
+        try:
+            data = in_order_of(axis, data)
+        except Fault as fault:
+            raise InputError(f"{fault.message} in series '{name}'. {fault.hint}") from None
+    elif not isinstance(data, list | tuple | np.ndarray) or not len(data) or np.isscalar(data[0]):
+        data = [data] * len(axis)
+    if len(data) != len(axis):
+        raise InputError(f"series '{name}' has {len(data):,} lists, but {axis.name} has {len(axis):,} labels")
+    return [each for own in data for each in _along(axes[1:], own, name)]
+
+
+def supplied(name: str, series: Series, data: Any, calendar: Calendar, *, tell: bool = True) -> Series:
     """`series` with the values of `data`: equal slots as they are, or dated records as a mean year."""
     values, unit, days, records = data, None, None, None
     years: tuple[int, ...] = ()
@@ -30,7 +101,7 @@ def supplied(name: str, series: Series, data: Any, calendar: Calendar) -> Series
 
         year = as_mean_year(data)
         values, unit, days, records = year.values, year.unit, year._days, year.records
-        if records is not None:
+        if records is not None and tell:
             _tell(name, records, series.unit)
         if year.dated:
             require_year(name, calendar)
@@ -95,7 +166,8 @@ def warn_of_mean_year(names: Sequence[str], series: Sequence[Series], calendar: 
     """One who gives full dates may expect the weather of those dates, and gets that of the mean year."""
     if calendar.first_year is None:
         return
-    for name, each in zip(names, series, strict=True):
+    # One member speaks for its family.
+    for name, each in {name.partition("[")[0]: each for name, each in zip(names, series, strict=True)}.items():
         if each.years:
             first, last = min(each.years), max(each.years)
             span = str(first) if first == last else f"{first} to {last}"

@@ -56,8 +56,7 @@ def pose(subject: Subject, rtol: float) -> Posed:
         return Posed(subject=subject, problem=subject._linear)
     if isinstance(subject, AgeSystem):
         return Posed(subject=subject, problem=subject._kernel)
-    if not isinstance(subject, InnerModel):
-        raise InputError(f"expected a model, as from epicycle.load(...), not {type(subject).__name__}")
+    subject = inner(subject)
     if subject.kind == "renewal":
         return Posed(subject=subject, problem=kernel_of(subject))
     found = linearise(subject, orbit_tolerance(rtol))

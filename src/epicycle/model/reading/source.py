@@ -24,6 +24,7 @@ _KEY = r"""(?:"[^"\n]*"|'[^'\n]*'|[^\s=\[\]#"'.]+)"""
 _HEADER = re.compile(rf"[ \t]*\[+[ \t]*({_KEY}(?:[ \t]*\.[ \t]*{_KEY})*)[ \t]*\]")
 _ASSIGNMENT = re.compile(rf"[ \t]*({_KEY}(?:[ \t]*\.[ \t]*{_KEY})*)[ \t]*=")
 _BARE_NAME = re.compile(rf"^([ \t]*(?:\[series\.)?)({NAME})(?=[ \t]*[=\]])")
+_UNQUOTED_BRACKETS = re.compile(rf"([ \t]*(?:\[series\.)?)({NAME} ?\[[^\]\n]*\])")
 _QUOTES = str.maketrans("“”„‘’", '"""\'\'')
 
 
@@ -32,7 +33,11 @@ class ModelError(InputError):
 
 
 def _keys(dotted: str) -> Place:
-    return tuple(canonical(key.strip("\"'")) for key in re.findall(_KEY, dotted))
+    return tuple(canonical(key[1:-1] if key[0] in "\"'" else key) for key in re.findall(_KEY, dotted))
+
+
+def _without_labels(place: Place) -> Place:
+    return tuple(key.partition("[")[0].strip() for key in place)
 
 
 def _mended(line: str) -> str:
@@ -77,6 +82,9 @@ class Source:
         column = min(int(found[3] or len(lines[row]) + 1) - 1, len(lines[row]))
         if "overwrite" in complaint or "twice" in complaint:
             message, hint, column = "a name that is given twice", "Keep one of the two.", 0
+        elif bracketed := _UNQUOTED_BRACKETS.match(lines[row]):
+            message, column = "a key with brackets needs quotes", bracketed.start(2)
+            hint = f'Write {bracketed[1].strip()}"{bracketed[2]}"{"]" if bracketed[1].strip() else " = ..."}'
         else:
             message = f"this is not valid TOML ({found[1].lower()})"
             hint = 'Write name = value. Anything but a plain number goes in quotes, as in gamma = "1/7".'
@@ -97,12 +105,13 @@ class Source:
                 for length in range(len(place), 0, -1):
                     places.setdefault(place[:length], (offset + match.start(1), offset + match.end(1)))
             offset += len(line) + 1
-        return places
+        # A member with no key of its own is found at the first key of its name.
+        return {_without_labels(place): span for place, span in reversed(places.items())} | places
 
     def locate(self, place: Place, value: str = "", span: tuple[int, int] | None = None) -> tuple[int, int]:
         """Where a key stands in the text or, given its string `value`, a span of that."""
         while place and place not in self._places:
-            place = place[:-1]
+            place = _without_labels(place) if _without_labels(place) != place else place[:-1]
         start, end = self._places.get(place, (0, 0))
         if value and span is not None:
             nearby = self.text[end : end + 2 * len(value) + 2000].translate(PASTED)

@@ -6,8 +6,11 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
+from epicycle.model.groups import Family, Groups
 from epicycle.model.reading.equations.algebra import Algebra, Monomial, Polynomial, accumulate, signed_sum
 from epicycle.model.reading.equations.pieces import Equations, Piece, polynomial_of
 from epicycle.model.reading.equations.routes import Route
@@ -74,10 +77,14 @@ def _leftover(equations: Equations, owner: int, routed: Sequence[tuple[int, Expr
     return signed_sum(whole + rest)
 
 
-def _name(names: Sequence[str], source: int | None, target: int | None) -> str:
-    if source is not None and target is not None:
-        return f"{names[source]}_to_{names[target]}"
-    return f"into_{names[target]}" if target is not None else f"out_of_{names[source or 0]}"
+def _name(names: Sequence[str], source: int | None, target: int | None, count: int = 1) -> str:
+    """The labels of members come last, as in S_to_E[0-4], or S_to_S[0-4, 5-9] where the two ends differ in them."""
+    ends = [names[end].removesuffix("]").partition("[") for end in (source, target) if end is not None]
+    stem = "_to_".join(name for name, _, _ in ends)
+    if len(ends) == 1:
+        stem = f"into_{stem}" if source is None else f"out_of_{stem}"
+    labels = ", ".join(dict.fromkeys(labels for _, _, labels in ends if labels))
+    return stem + (f"_{count}" if count > 1 else "") + (f"[{labels}]" if labels else "")
 
 
 def flows_of(equations: Equations, routes: Sequence[Route]) -> tuple[Flow, ...]:
@@ -86,19 +93,38 @@ def flows_of(equations: Equations, routes: Sequence[Route]) -> tuple[Flow, ...]:
     grouped: dict[tuple[int | None, int, bool], list[Route]] = defaultdict(list)
     for route in sorted(routes, key=lambda each: (each.gain.owner, not each.new)):
         grouped[route.source, route.gain.owner, route.new].append(route)
-    flows, used = [], Counter[str]()
+    flows, used = [], Counter[tuple[int | None, int]]()
     routed: list[list[tuple[int, Expr]]] = [[] for _ in names]
     for (source, target, new), members in grouped.items():
         rate = written(equations, (piece for route in members for piece in route.gain.pieces))
         routed[target].append((1, rate))
         if source is not None:
             routed[source].append((-1, rate))
-        name = _name(names, source, target)
-        used[name] += 1
-        name = name if used[name] == 1 else f"{name}_{used[name]}"
+        used[source, target] += 1
+        name = _name(names, source, target, used[source, target])
         unsure = all(route.unsure for route in members)
         flows.append(Flow(name, source, target, rate, new, ("equations", names[target]), unsure))
     for owner, name in enumerate(names):
         if (rate := _leftover(equations, owner, routed[owner])) is not ex.ZERO:
             flows.append(Flow(_name(names, owner, None), owner, None, rate, False, ("equations", name)))
     return tuple(flows)
+
+
+def flow_families(groups: Groups, flows: Sequence[Flow]) -> dict[str, Family]:
+    """The flows that differ only in their labels, with the axes that their names show."""
+    owners = {
+        member: (family, row) for family in groups.compartments.values() for row, member in enumerate(family.members)
+    }
+    alike: dict[str, list[int]] = defaultdict(list)
+    for place, flow in enumerate(flows):
+        alike[flow.name.partition("[")[0]].append(place)
+    families = {}
+    for name, members in alike.items():
+        ends = [[owners[end] for end in (flows[k].source, flows[k].target) if end is not None] for k in members]
+        sides = [(side[0][0], [row for _, row in side]) for side in zip(*ends, strict=True)]
+        if len(sides) == 2 and sides[0][0].axes == sides[1][0].axes and sides[0][1] == sides[1][1]:
+            sides.pop()
+        axes = tuple(axis for family, _ in sides for axis in family.axes)
+        places = np.ravel_multi_index([rows for _, rows in sides], [len(family.places) for family, _ in sides])
+        families[name] = Family(name, axes, places, np.array(members))
+    return families

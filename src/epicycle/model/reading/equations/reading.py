@@ -20,7 +20,7 @@ from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.program import Inputs, Program
 from epicycle.model.reading.equations.pieces import Doubt, Equations, Piece
-from epicycle.model.reading.equations.rates import flows_of, written
+from epicycle.model.reading.equations.rates import flow_families, flows_of, written
 from epicycle.model.reading.equations.routes import Routing
 from epicycle.model.structure import Structure, Written
 
@@ -81,7 +81,10 @@ def read(structure: Structure, sides: Sequence[Expr], marked: NewInfections, set
     given = Written(tuple(sides), marked, _open_formulas(structure, settings), tests, doubtful=False)
     routing = _route(structure, given, holds)
     given = replace(given, doubtful=bool(routing.doubts) and not marked)
-    return replace(structure, flows=flows_of(routing.equations, routing.routes), written=given)
+    flows, groups = flows_of(routing.equations, routing.routes), structure.groups
+    if groups.axes:
+        groups = replace(groups, flows=flow_families(groups, flows))
+    return replace(structure, flows=flows, groups=groups, written=given)
 
 
 def still_holds(structure: Structure, settings: Mapping[str, Any]) -> Array:

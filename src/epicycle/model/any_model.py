@@ -1,0 +1,204 @@
+"""What the package can ask of any model, whether its members are written out or kept as vectors."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from epicycle.arrays import Array
+from epicycle.errors import InputError, as_mapping, by_interface
+from epicycle.expressions.program import Inputs
+from epicycle.expressions.series import Series
+from epicycle.model.calendar import Calendar
+from epicycle.model.frame import Frame, Line
+from epicycle.model.groups import Groups
+from epicycle.model.model import Model
+from epicycle.model.reading.source import ModelError
+from epicycle.model.supply import with_data
+
+if TYPE_CHECKING:
+    from epicycle.model.inner import InnerModel
+
+MOST_STEPS = 1_000_000
+"""Of one period of a matrix model."""
+
+_SHORTEST_PERIOD, _LONGEST_PERIOD = 1e-100, 1e100
+"""Rates are multiplied and divided by the period, which must leave them room in a float."""
+
+_ROUNDING = 1e-15
+"""An initial value such as 1 - 0.9 - 0.1 may come out below zero by this share of the largest."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AnyModel(Model):
+    """`settings` replace the formulas of some parameters, each by the name of one member."""
+
+    structure: Frame
+    series_data: tuple[Series, ...]
+    settings: Mapping[str, float] = field(default_factory=dict)
+
+    # What users see
+
+    @property
+    def name(self) -> str:
+        return self.structure.name or self.structure.source.origin
+
+    @property
+    def kind(self) -> str:
+        return self.structure.kind
+
+    @property
+    def time_unit(self) -> str | None:
+        return self.structure.time_unit
+
+    @property
+    def period(self) -> float:
+        return self._constants[1]
+
+    @property
+    def groups(self) -> Mapping[str, tuple[str, ...]]:
+        return MappingProxyType({name: axis.labels for name, axis in self.structure.groups.axes.items()})
+
+    @property
+    def compartments(self) -> tuple[str, ...]:
+        return self.structure.compartments
+
+    @cached_property
+    def infected(self) -> tuple[str, ...]:
+        return tuple(self.compartments[index] for index in self.structure.infected)
+
+    @property
+    def parameters(self) -> Mapping[str, float]:
+        values = map(float, self._constants[0])
+        return MappingProxyType(dict(zip(self.structure.parameter_names, values, strict=True)))
+
+    @property
+    def flows(self) -> Mapping[str, str]:
+        return MappingProxyType({line.name: f"{line.route} : {line.rate}" for line in self.lines})
+
+    @property
+    def series(self) -> Mapping[str, tuple[float, ...]]:
+        values = (each.values for each in self.series_data)
+        return MappingProxyType(dict(zip(self.structure.series, values, strict=True)))
+
+    def with_series(self, data: Mapping[str, Any] | None = None, /, **named: Any) -> Self:
+        series = self.series_data
+        for name, values in {**as_mapping(data, "the data of series"), **named}.items():
+            series = with_data(self.structure, series, name, values, self.calendar)
+        return replace(self, series_data=series)
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name!r}: {self.kind}, {len(self.compartments)} compartments>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Without what is cached, which is large and quickly made again.
+        return type(self), (self.structure, self.series_data, self.settings)
+
+    # What only the package sees
+
+    @property
+    @abstractmethod
+    def written_out(self) -> InnerModel:
+        """The same model with an expression for each member. Refused if it is too large for that."""
+
+    @property
+    @abstractmethod
+    def lines(self) -> tuple[Line, ...]:
+        """Its flows for showing: one for each line of the file, however many members that has."""
+
+    @abstractmethod
+    def varied(self, values: Mapping[str, float | str]) -> Self:
+        """The model with other values and the same flows, for a search or a derivative."""
+
+    @property
+    def families(self) -> Groups:
+        return self.structure.groups
+
+    @cached_property
+    def _constants(self) -> tuple[Any, float]:
+        values, period = self.structure.constants(self.settings)
+        return values if isinstance(values, np.ndarray) else [float(value) for value in values], float(period)
+
+    def fault(self, message: str, place: tuple[str, ...], hint: str) -> ModelError:
+        """An error that points to a table and key of the model's file."""
+        return ModelError(self.structure.source.fault(message, place, hint))
+
+    def checked(self) -> Self:
+        """The model itself, if its parameters and its period are usable numbers."""
+        values, period = self._constants
+        finite = np.isfinite(values)
+        if not finite.all():
+            first = int(finite.argmin())
+            name = self.structure.parameter_names[first]
+            hint = "Look for a division by zero, or the root or logarithm of a negative number."
+            raise self.fault(f"parameter '{name}' comes to {values[first]}", ("parameters", name), hint)
+        if not _SHORTEST_PERIOD < period < _LONGEST_PERIOD:
+            raise self.fault(f"the period comes to {period:g}", ("period",), "It must be positive and finite.")
+        if self.kind == "matrix" and (period != round(period) or period > MOST_STEPS):
+            hint = (
+                "The period of a matrix model is its number of steps, "
+                f"a whole number up to {MOST_STEPS:,}, as in period = 52."
+            )
+            raise self.fault(f"the period comes to {period:g}", ("period",), hint)
+        return self
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        """The numbers that its expressions are evaluated with. Every series must have its data by now."""
+        for name, series in zip(self.structure.series, self.series_data, strict=True):
+            if not series.values:
+                family = name.partition("[")[0]
+                supply = by_interface(
+                    python=f"use with_series({family}=...)", command=f"pass --series {family}=FILE:COLUMN"
+                )
+                hint = f"Give it values = [...], or file and column, or {supply}."
+                raise self.fault(f"series '{name}' has no data", ("series", name), hint)
+        parameters, period = self._constants
+        return Inputs(parameters=parameters, period=period, series=self.series_data)
+
+    @property
+    def calendar(self) -> Calendar:
+        return Calendar(self.time_unit, self.period)
+
+    def initial_state(self, start: float = 0.0) -> Array:
+        """The table [initial], for a run that begins at the time `start`."""
+        state = self.structure.initial_values(self.inputs, start)
+        state[(state < 0) & (state > -_ROUNDING * np.abs(state).max())] = 0.0
+        valid = (state >= 0) & (state < math.inf)
+        if not valid.all():
+            first = int(valid.argmin())
+            name = self.compartments[first]
+            message = f"the initial value of '{name}' comes to {state[first]:g}"
+            raise self.fault(message, ("initial", name), "It must be 0 or more.")
+        return state
+
+    def require_ode(self, analysis: str, instead: str) -> None:
+        """Refuse a renewal or matrix model for `analysis`, with advice on what to do `instead`."""
+        if self.kind != "ode":
+            raise InputError(
+                f"{analysis} needs a model of flows or equations, and this is a {self.kind} model. {instead}"
+            )
+
+
+def any_model(model: object) -> AnyModel:
+    """`model` as it is, if it is one."""
+    if not isinstance(model, AnyModel):
+        raise InputError(f"expected a model, as from epicycle.load(...), not {type(model).__name__}")
+    return model
+
+
+def number_for(name: str, value: Any) -> float:
+    """The number that `name` is set to."""
+    try:
+        if math.isfinite(value):
+            return float(value)
+    except (TypeError, OverflowError):
+        pass
+    raise InputError(f"'{name}' must be set to one finite number or an expression, not {value!r:.60}")

@@ -1,0 +1,104 @@
+"""A model with groups. Each analysis takes it written out, member by member, or as vectors if it is large."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+from epicycle.errors import InputError, as_mapping
+from epicycle.expressions.parser import BadExpression, canonical, parse
+from epicycle.model.any_model import AnyModel, any_model, number_for
+from epicycle.model.array_structure import ArrayStructure
+from epicycle.model.editing import set_entry, tables_of
+from epicycle.model.frame import Line
+from epicycle.model.groups import Selection
+from epicycle.model.inner import InnerModel
+from epicycle.model.reading.equations.reading import read_again
+from epicycle.model.reading.reader import Reader
+from epicycle.model.writing_out import why_too_large, write_out
+
+LARGE = 4000
+"""With more entries of F and V than this, vectors are faster than members written out. Empirical."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GroupedModel(AnyModel):
+    structure: ArrayStructure
+
+    @cached_property
+    def written_out(self) -> InnerModel:
+        return InnerModel(read_again(write_out(self.structure), self.settings), self.series_data, self.settings)
+
+    @property
+    def can_be_written_out(self) -> bool:
+        return not why_too_large(self.structure)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it is better solved as vectors. Only flows can be."""
+        if self.kind != "ode" or self.structure.from_equations:
+            return False
+        return self.structure.couplings > LARGE or not self.can_be_written_out
+
+    @property
+    def lines(self) -> tuple[Line, ...]:
+        if self.structure.from_equations and self.can_be_written_out:
+            return self.written_out.lines
+        return self.structure.lines
+
+    def with_parameters(self, values: Mapping[str, float | str] | None = None, /, **named: float | str) -> Self:
+        return self.varied({**as_mapping(values, "the values of parameters"), **named})
+
+    def varied(self, values: Mapping[str, float | str]) -> Self:
+        model = self
+        for given, text_or_number in values.items():
+            table, selection = model._selected(given)
+            value = _plain_value(given, text_or_number)
+            if table == "parameters" and not isinstance(value, str) and len(selection.rows) == selection.size:
+                model = replace(model, settings={**model.settings, **dict.fromkeys(selection.names, value)})
+            else:
+                model = model._read_with(table, selection, value)
+        return model.checked()
+
+    def _selected(self, given: str) -> tuple[str, Selection]:
+        """The table in which `given` is set, and its members."""
+        if (selection := self.families.select("parameters", given)) is not None:
+            return "parameters", selection
+        if (selection := self.families.select("compartments", given)) is not None:
+            return "initial", selection
+        name = canonical(given.partition("[")[0].strip())
+        if any(family.name == name for family, _ in self.structure.definitions):
+            raise InputError(f"'{name}' is under [define], so it cannot be set. Move it to [parameters]")
+        raise self.structure.unknown("parameters", "parameter", given)
+
+    def _read_with(self, table: str, selection: Selection, value: float | str) -> Self:
+        """A formula, a start, or an entry that a table lacks changes the vectors, so the file is read again."""
+        tables = tables_of(self)
+        set_entry(tables.setdefault(table, {}), self.families, selection, value)
+        reader = Reader(self.structure.source, tables, Path())
+        structure = reader.read()
+        try:
+            reader.document.stop_if_faulty()
+        except InputError as error:
+            raise InputError(f"with {selection.text} set to '{value!s:.80}': {error}") from None
+        return replace(self, structure=structure, settings={})
+
+
+def _plain_value(name: str, value: Any) -> float | str:
+    """A number wherever it is one, as "1/7" is."""
+    if not isinstance(value, str):
+        return number_for(name, value)
+    try:
+        parsed = parse(value).expr
+    except BadExpression as bad:
+        raise InputError(f"{bad.message} in the value '{value:.80}' for '{name}'. {bad.hint}") from None
+    return parsed.value if parsed.op == "number" else value
+
+
+def any_size(model: object) -> InnerModel | GroupedModel:
+    """For an analysis that can work on vectors too: a large model as it is, and any other written out."""
+    found = any_model(model)
+    return found if isinstance(found, GroupedModel) and found.is_large else found.written_out
