@@ -92,6 +92,7 @@ class Leaves(Shaped):
 
 
 _PLURALS = {"state": "states", "parameter": "parameters", "series": "series_set"}
+_FLAGS = {"state": ex.ON_STATE, "parameter": ex.ON_PARAMETER, "series": ex.ON_TIME}
 
 
 def leaves(kind: str, places: Any) -> Expr:
@@ -112,7 +113,7 @@ def places_of(leaf: Expr, kind: str) -> Array | None:
 
 def places_used(roots: Iterable[Expr], kind: str) -> Array:
     """The sorted places of all the leaves of one kind below `roots`."""
-    found = [places for each in ex.walk(roots) if (places := places_of(each, kind)) is not None]
+    found = [places for each in ex.walk(roots, _FLAGS[kind]) if (places := places_of(each, kind)) is not None]
     return np.unique(np.concatenate(found)) if found else np.zeros(0, dtype=np.intp)
 
 

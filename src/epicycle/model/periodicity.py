@@ -6,13 +6,14 @@ from functools import lru_cache
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.expressions import graph as ex
 from epicycle.expressions.derivative import gradients
 from epicycle.expressions.graph import Expr
-from epicycle.expressions.program import Program
-from epicycle.model.inner import InnerModel
+from epicycle.expressions.vector_program import pieces_of
+from epicycle.model.any_model import AnyModel
+from epicycle.model.frame import Frame
 from epicycle.model.reading.source import ModelError, Place
-from epicycle.model.structure import Structure
 from epicycle.model.timing import Timing
 from epicycle.numerics import mesh
 
@@ -49,19 +50,19 @@ def _is_affine(each: Expr, affine: set[Expr]) -> bool:
     timed = [arg for arg in each.args if arg.depends & ex.ON_TIME]
     if each.depends & ex.ON_STATE or not affine.issuperset(timed):
         return False
-    if each.op in ("mul", "div"):
-        return len(timed) == 1 and (each.op == "mul" or timed[0] is each.args[0])
-    return each.op in ("time", "add", "sub", "neg")
+    if each.op in ("mul", "div", "matmul"):
+        return len(timed) == 1 and (each.op != "div" or timed[0] is each.args[0])
+    return each.op in ("time", "add", "sub", "neg", "gather", "assemble")
 
 
 class _Plan:
     """The waves through which time enters the rates. If it enters no other way, they settle the matter."""
 
-    def __init__(self, structure: Structure) -> None:
+    def __init__(self, structure: Frame) -> None:
         self.labels: list[tuple[str, Place]] = [(structure.describe(flow), flow.place) for flow in structure.flows]
-        for name in (structure.compartments[index] for index in structure.disease_free):
+        for name, _ in structure.given_states:
             self.labels.append((f"the disease-free value of '{name}'", ("disease_free", name)))
-        self.outputs = structure.rates + list(structure.disease_free.values())
+        self.outputs = structure.rates + [value for _, value in structure.given_states]
         affine: set[Expr] = set()
         waves = []
         self.bare = False
@@ -77,8 +78,8 @@ class _Plan:
                 self.instants.append(each)
             if _is_affine(each, affine):
                 affine.add(each)
-            elif affine.intersection(each.args) and each.op != "series":
-                steady = each.op == "mod" and not each.args[1].depends & ~ex.ON_PARAMETER
+            elif affine.intersection(each.args) and each.op not in ("series", "series_set"):
+                steady = each.op == "mod" and not each.args[1].depends & ~(ex.ON_PARAMETER | ex.ON_VECTOR)
                 if each.op in ("sin", "cos", "tan") or steady:
                     waves.append(each)
                 else:
@@ -88,7 +89,8 @@ class _Plan:
         self.bare |= any(speed.depends & ex.ON_AGE for speed in speeds)
         self.waves = waves
         lengths = [w.args[1] if w.op == "mod" else (1 if w.op == "tan" else 2) * ex.PI for w in waves]
-        self.turns = Program([speed * ex.PERIOD / length for speed, length in zip(speeds, lengths, strict=True)])
+        turns = [speed * ex.PERIOD / length for speed, length in zip(speeds, lengths, strict=True)]
+        self.turns = structure.program(turns)
 
     def label_with(self, node: Expr) -> str:
         """The first rate that holds `node`, as messages name it."""
@@ -98,22 +100,25 @@ class _Plan:
 _plan = lru_cache(maxsize=32)(_Plan)
 
 
-def wave_turns(structure: Structure) -> list[Expr]:
+def wave_turns(structure: Frame) -> list[Expr]:
     """How often each wave turns in a period."""
     return _plan(structure).turns.outputs
 
 
-def _turns(model: InnerModel) -> list[float]:
-    return [abs(float(turns)) for turns in _plan(model.structure).turns.run(model.inputs, 0.0, None, 1.0)]
+def _turns(model: AnyModel) -> list[tuple[Expr, float]]:
+    """Each wave with its turns in a period. One whose members differ in that comes once for each number."""
+    plan = _plan(model.structure)
+    found = zip(plan.waves, plan.turns.run(model.inputs, 0.0, None, 1.0), strict=True)
+    return [(wave, abs(each)) for wave, turns in found for each in set(np.ravel(turns).tolist())]
 
 
-def surely_periodic(model: InnerModel) -> bool:
+def surely_periodic(model: AnyModel) -> bool:
     """Whether time enters only through waves that fit the period."""
     plan = _plan(model.structure)
-    return not plan.bare and all(abs(turns - np.round(turns)) <= _WHOLE * turns for turns in _turns(model))
+    return not plan.bare and all(abs(turns - np.round(turns)) <= _WHOLE * turns for _, turns in _turns(model))
 
 
-def fault(model: InnerModel) -> ModelError | None:
+def fault(model: AnyModel) -> ModelError | None:
     """The error for the first rate that does not repeat, if there is one."""
     plan, period = _plan(model.structure), model.period
     if surely_periodic(model):
@@ -121,21 +126,14 @@ def fault(model: InnerModel) -> ModelError | None:
     if model.kind == "matrix":
         times = np.arange(min(_PERIODS_SCANNED * period, _MOST_STEPS))
     else:
-        edges = Timing(plan.outputs).during(model.inputs, 0.0, _PERIODS_SCANNED * period).edges
+        edges = Timing(plan.outputs, model.structure.program).during(model.inputs, 0.0, _PERIODS_SCANNED * period).edges
         times = mesh.points(edges, _PLACES)[np.diff(edges) > _THINNEST * period].ravel()
     first = times[times < period]
     times = np.concatenate([times, *(first + far * period for far in _FAR_PERIODS)])
     state = (model.initial_state().max(initial=0.0) or 1.0) * np.linspace(0.2, 0.4, len(model.compartments))
-    program = Program(plan.outputs)
     for age in period * _AGES if model.kind == "renewal" else [None]:
-        now, then = (program(model.inputs, t, state, age) for t in (np.mod(times, period), times))
-        size = np.where(np.isfinite(now), np.abs(now), 0.0).max(axis=0)
-        with np.errstate(invalid="ignore"):
-            differs = np.isfinite(now) & ~(np.abs(now - then) <= _SAME_RATE * size)
-        if differs.any():
-            index = differs.any(axis=0).argmax()
-            label, place = plan.labels[index]
-            late = times[differs[:, index].argmax()]
+        if (found := _first_difference(model, times, state, age)) is not None:
+            (label, place), late = plan.labels[found[0]], found[1]
             message = (
                 f"{label} does not repeat with the period of {period:g}: "
                 f"it differs between t = {late % period:.6g} and t = {late:.6g}"
@@ -144,16 +142,34 @@ def fault(model: InnerModel) -> ModelError | None:
     return None
 
 
-def require_periodic(model: InnerModel) -> None:
+def _first_difference(model: AnyModel, times: Array, state: Array, age: float | None) -> tuple[int, float] | None:
+    """The first output that differs at one of `times` from the same phase of the first period, and that time."""
+    outputs = _plan(model.structure).outputs
+    program = model.structure.program(outputs)
+    owners = np.repeat(np.arange(len(outputs)), [each.size for each in outputs])
+    size = np.zeros(len(owners))
+    for piece in pieces_of(times, len(owners)):
+        now, then = (program(model.inputs, t, state, age) for t in (np.mod(piece, model.period), piece))
+        # The first period comes first, so each rate's size is known before it is needed.
+        size = np.maximum(size, np.where(np.isfinite(now), np.abs(now), 0.0).max(axis=0))
+        with np.errstate(invalid="ignore"):
+            differs = np.isfinite(now) & ~(np.abs(now - then) <= _SAME_RATE * size)
+        if differs.any():
+            entry = differs.any(axis=0).argmax()
+            return int(owners[entry]), float(piece[differs[:, entry].argmax()])
+    return None
+
+
+def require_periodic(model: AnyModel) -> None:
     if error := fault(model):
         raise error
 
 
-def fast_cycles(model: InnerModel) -> list[str]:
+def fast_cycles(model: AnyModel) -> list[str]:
     """Warnings for waves that turn once in each unit of time, as cos(2*pi*t) does in days, and for instants."""
     plan, unit = _plan(model.structure), model.time_unit
     notes = []
-    for wave, turns in zip(plan.waves, _turns(model), strict=True):
+    for wave, turns in _turns(model):
         if wave.op != "mod" and model.period > _FEWEST_UNITS and abs(turns / model.period - 1) < 1e-9:
             label = plan.label_with(wave)
             cycle = {"day": "daily cycle", None: "cycle of length 1 (a daily cycle, if t is in days)"}.get(unit)

@@ -6,7 +6,7 @@ arithmetic rules that out: it bounds each comparison and each curved function on
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -14,9 +14,10 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.expressions import graph as ex
+from epicycle.expressions import vectors
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.intervals import Interval
-from epicycle.expressions.operations import ARITHMETIC, JUMPS, KINKS
+from epicycle.expressions.operations import ARITHMETIC, JUMPS, KINKS, OPERATIONS
 from epicycle.expressions.program import Inputs, Program
 from epicycle.numerics import mesh
 
@@ -57,7 +58,7 @@ def is_curved(each: Expr, moving: int) -> bool:
     """Whether a node can turn a slow argument into a fast result."""
     if each.op == "div":
         return bool(each.args[1].depends & moving)
-    return bool(each.args) and each.op not in ARITHMETIC | JUMPS | KINKS and each.op != "series"
+    return each.op in OPERATIONS and each.op not in ARITHMETIC | JUMPS | KINKS
 
 
 def changes(switches: Program, inputs: Inputs, left: Array, right: Array, fixed: Array | None = None) -> Any:
@@ -80,15 +81,18 @@ def changes(switches: Program, inputs: Inputs, left: Array, right: Array, fixed:
 
 
 class Timing:
-    """The features in time of some expressions. Parts that also depend on the state or age are left out."""
+    """The features in time of some expressions. Parts that also depend on the state or age are left out.
 
-    def __init__(self, outputs: Sequence[Expr]) -> None:
+    `program` is what evaluates them: a `VectorProgram` if they have vectors.
+    """
+
+    def __init__(self, outputs: Sequence[Expr], program: Callable[[Sequence[Expr]], Program] = Program) -> None:
         timed = ex.walk(outputs, ex.ON_TIME)
-        own = [each for each in timed if not each.depends & (ex.ON_STATE | ex.ON_AGE)]
-        self._switches = Program(list(dict.fromkeys(branch(e) for e in own if e.op in JUMPS | KINKS)))
-        self._curves = Program([each for each in own if is_curved(each, ex.ON_TIME)])
-        self._series = [each.value for each in own if each.op == "series"]
-        self._used = ex.leaves(self._switches.outputs + self._curves.outputs, "parameter")
+        own = [each for each in timed if not each.depends & (ex.ON_STATE | ex.ON_AGE | ex.ON_GIVEN)]
+        self._switches = program(list(dict.fromkeys(branch(e) for e in own if e.op in JUMPS | KINKS)))
+        self._curves = program([each for each in own if is_curved(each, ex.ON_TIME)])
+        self._series = vectors.places_used(own, "series").tolist()
+        self._used = vectors.places_used(self._switches.outputs + self._curves.outputs, "parameter").tolist()
         self._cached = lru_cache(maxsize=16)(self._find)
         self.varies = bool(timed)
 
@@ -101,11 +105,16 @@ class Timing:
         return self.during(inputs, 0.0, inputs.period)
 
     def _find(self, values: Any, period: float, series: Any, start: float, end: float) -> Features:
-        inputs = Inputs(dict(zip(self._used, values, strict=True)), period, series)  # type: ignore[arg-type]
+        parameters = np.full(max(self._used, default=-1) + 1, np.nan)
+        parameters[self._used] = values
+        inputs = Inputs(parameters, period, series)
         breaks = np.array([start, end])
         turns = period * np.arange(np.floor(start / period), np.ceil(end / period) + 1)
-        for index in self._series:
-            breaks = mesh.merge(breaks, (turns[:, None] + series[index].knots(period)).ravel())
+        # The series of many places mostly share their knots.
+        for knots in {
+            each.tobytes(): each for each in (series[index].knots(period) for index in self._series)
+        }.values():
+            breaks = mesh.merge(breaks, (turns[:, None] + knots).ravel())
         if self._switches.outputs:
             cells = mesh.limit_width(breaks, period / _FIRST_CELLS)
             breaks = mesh.merge(breaks, changes(self._switches, inputs, cells[:-1], cells[1:])[1])
