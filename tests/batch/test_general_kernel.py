@@ -98,8 +98,8 @@ def test_orbits_that_settle_in_hours_or_in_millennia():
 
 
 def test_a_slow_orbit_keeps_the_total_of_its_own_start():
-    flows = ["S -> V : 0.03 * window(t, 0, 0.2) * S", "V -> S : 0.01 * V", *SIR]
-    model, people = build(flows, initial={"S": "n"}, parameters={"n": 1}), np.array([1.0, 7.0, 1e6])
+    flows = ["S -> V : 0.03 * window(t, 0, 0.2) * S", "V -> S : 0.01 * V", "R -> S : R", *SIR]
+    model, people = build(flows, initial={"S": "n", "R": "n"}, parameters={"n": 1}), np.array([1.0, 7.0, 1e6])
     assert_exact(solved(model, n=people), people * ec.r0(model, rtol=1e-9).value)
 
 

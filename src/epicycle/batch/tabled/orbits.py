@@ -20,12 +20,14 @@ from epicycle.batch.tabled.seasons import Sample, Seasons, bulk_inputs, constant
 from epicycle.batch.tabled.systems import System
 from epicycle.batch.tabled.terms import Terms
 from epicycle.expressions import graph as ex
-from epicycle.numerics.periodic.conservation import conserved
+from epicycle.numerics.periodic.conservation import conserved, plain_totals
 
 _STRIDE = 0.05
 """The relative change of a nonlinear compartment in one move. It is half of what the general solver allows."""
 _MOST_MOVES, _MOST_CORRECTIONS = 60, 40
 """Of the start, and of one lap by Newton's method. A problem that needs more is left to the general solver."""
+_MOST_STEPS = 60_000
+"""In all the corrections on one mesh. The general solver would be quicker than more. Empirical."""
 _CORRECTED = 1e-5
 """After a relative correction this small, Newton's method is within about its square."""
 _WILDEST = 4.0
@@ -56,7 +58,7 @@ def _apply(matrices: Array, vectors: Array) -> Array:
 
 
 def _laws(stage: Stage) -> Array:
-    """Orthonormal columns that span the totals which all the problems conserve, as random states show."""
+    """A column for each total that all the problems conserve, as random states show."""
     demography, free = stage.plan.demography, stage.plan.demography.free
     random = np.random.default_rng(0)
     sound = np.flatnonzero(np.isfinite(stage.states).all(axis=1))
@@ -69,8 +71,19 @@ def _laws(stage: Stage) -> Array:
     changes = np.abs(demography.structure.stoichiometry[:, free])
     touching = changes.any(axis=1)
     gross = np.abs(demography.rates(inputs, times, states)[:, touching]) @ changes[touching]
-    net = demography.slopes(inputs, times, states)
-    return np.linalg.qr(conserved(*(np.nan_to_num(each, posinf=0, neginf=0) for each in (net, gross))).T).Q
+    net, gross = (np.nan_to_num(each, posinf=0, neginf=0) for each in (demography.slopes(inputs, times, states), gross))
+    return plain_totals(conserved(net, gross), net, gross).T
+
+
+def _surely_empty(suspects: Array, matrix: Array, gain: Array) -> Array:
+    """Of the `suspects`, which are 0 but for rounding, those that nothing fills except one another."""
+    empty = suspects & (gain == 0)
+    for _ in range(gain.shape[1]):
+        filled = empty & ((matrix != 0) & ~empty[:, None, :]).any(axis=2)
+        if not filled.any():
+            break
+        empty &= ~filled
+    return empty
 
 
 class OrbitFinder:
@@ -102,7 +115,6 @@ class OrbitFinder:
         busy = np.asarray(np.isfinite(start).all(axis=1))
         distance = np.full(len(start), np.nan)
         if not self.nonlinear.any():
-            lap.linearise()
             fixed, distance = self._fixed_points(lap, *lap.period_map(busy), start)
             lap.path = lap.run(fixed, busy)
         else:
@@ -126,7 +138,7 @@ class OrbitFinder:
     def _fixed_points(self, lap: _Lap, matrix: Array, gain: Array, start: Array) -> tuple[Array, Array]:
         """Those with the totals of `start`, and their relative errors from rounding. NaN unless they attract."""
         identity, laws = np.eye(self.size), self._laws
-        onto_laws = laws @ laws.T
+        onto_laws = laws @ np.linalg.solve(laws.T @ laws, laws.T)
         traffic = _apply(np.abs(matrix), np.abs(start)) + np.abs(gain)
         leak = np.abs((_apply(matrix, start) + gain - start) @ laws)
         sound = np.isfinite(traffic).all(axis=1) & (leak <= _LEAK * traffic @ np.abs(laws)).all(axis=1)
@@ -137,8 +149,11 @@ class OrbitFinder:
         sound &= np.abs(multipliers).max(axis=1) < 1 - rounding
         inverse = np.linalg.inv(identity - np.where(sound[:, None, None], rest, 0.0))
         fixed = _apply(inverse, gain + start @ onto_laws)
-        noise = _apply(np.abs(inverse), _apply(np.abs(matrix), np.abs(fixed)) + np.abs(gain))
-        errors = rounding * (noise / (np.abs(fixed) + _TINY)).sum(axis=1)
+        terms = _apply(np.abs(matrix) + np.abs(onto_laws), np.abs(fixed)) + np.abs(gain)
+        noise = rounding[:, None] * _apply(np.abs(inverse), terms)
+        empty = _surely_empty(np.abs(fixed) <= noise, matrix, gain)
+        fixed[empty] = noise[empty] = 0.0
+        errors = (noise / (np.abs(fixed) + _TINY)).sum(axis=1)
         return np.where(sound[:, None], fixed, np.nan), np.where(sound, errors, np.nan)
 
     def _moved(self, matrix: Array, gain: Array, start: Array, fixed: Array) -> Array:
@@ -175,14 +190,14 @@ class OrbitFinder:
 class _Lap:
     """One period of some problems, and their equations as linearised about it."""
 
-    table: Array
-
     def __init__(self, finder: OrbitFinder, seasons: Seasons, sample: Sample) -> None:
         self.finder = finder
         self.sample = sample
         self.coefficients = finder.coefficients[:, sample.rows]
         self._bases = seasons.program(finder.terms.bases)
+        self._steps_left = _MOST_STEPS
         self.path = np.zeros((finder.size, 3 * len(sample.widths), sample.widths.shape[1]))
+        self.linearise()
 
     def linearise(self) -> None:
         self.table = self.sample.with_orbit(self.finder.free, self.path).table(self._bases)
@@ -214,13 +229,17 @@ class _Lap:
     def correct(self, start: Array, wanted: Array) -> Array:
         """Make the path that of the nonlinear equations from `start`. Returns the mask of the problems where it is."""
         busy, corrected = wanted.copy(), np.zeros_like(wanted)
-        for _ in range(_MOST_CORRECTIONS):
+        for _ in range(min(_MOST_CORRECTIONS, self._steps_left // len(self.sample.widths))):
+            self._steps_left -= len(self.sample.widths)
             self.linearise()
             old, new = self.path, self.run(start, busy).clip(0)
-            peaks = old.max(axis=1, keepdims=True)
-            change = (np.abs(new - old) / (old + _TROUGH * peaks + _TINY)).max(axis=(0, 1))
-            tamed = new.clip(old / _WILDEST**2, np.where(peaks > 0, _WILDEST * peaks, np.inf))
-            self.path = np.where(busy, tamed, old)
+            # The other compartments do not bear on the linearisation, so they are right once these are.
+            before, after = old[self.finder.nonlinear], new[self.finder.nonlinear]
+            peaks = before.max(axis=1, keepdims=True)
+            change = (np.abs(after - before) / (before + _TROUGH * peaks + _TINY)).max(axis=(0, 1))
+            highest = np.where(peaks > 0, _WILDEST * peaks, np.inf)
+            new[self.finder.nonlinear] = after.clip(before / _WILDEST**2, highest)
+            self.path = np.where(busy, new, old)
             corrected |= busy & (change <= _CORRECTED)
             busy &= change > _CORRECTED
             if not busy.any():
