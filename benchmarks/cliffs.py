@@ -39,6 +39,10 @@ def uk_by_hand():
     return ec.loads("\n".join([*lines, "[initial]", *(f"S{i} = {people[i]}" for i in ages)]))
 
 
+def uk():
+    return uk_by_hand() if "--baseline" in sys.argv else ec.load(CONTACTS / "flu-uk.toml")
+
+
 def changed(name, old, new):
     [path] = [*(ROOT / "src").rglob(f"{name}.toml")]
     return ec.loads(path.read_text().replace(old, new))
@@ -82,7 +86,7 @@ class Map:
 
 
 JOBS = {
-    "uk": lambda: Sweep(uk_by_hand(), 10_000, q=(0.01, 0.06)),
+    "uk": lambda: Sweep(uk(), 10_000, q=(0.01, 0.06)),
     "threshold": lambda: Map(
         changed("dengue-temperature", "N * breeding", "N * breeding * (temperature > 20)"), 16_000
     ),

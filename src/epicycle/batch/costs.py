@@ -14,6 +14,8 @@ from collections.abc import Callable
 
 from epicycle.errors import EpicycleError, option_name
 from epicycle.linear.plan import plan_of
+from epicycle.model.any_model import AnyModel
+from epicycle.model.grouped import GroupedModel
 from epicycle.model.inner import InnerModel
 
 _FINEST_RTOL = 1e-10
@@ -60,25 +62,27 @@ def _compiling_general() -> float:
     return 0.0 if cache.has_kernel(propagator.propagate) else _COMPILING_GENERAL
 
 
-def obstacle(model: InnerModel, rtol: float) -> str:
+def obstacle(model: AnyModel, rtol: float) -> str:
     """Why no kernel can take this model, to follow "as", or nothing."""
     if model.kind != "ode":
         return f"a {model.kind} model has no compiled kernel"
+    if isinstance(model, GroupedModel) and model.is_large:
+        return "the model is too large to write out for a compiled kernel"
     if rtol < _FINEST_RTOL:
         return f"the compiled kernels take no {option_name('rtol')} below {_FINEST_RTOL:g}"
     return ""
 
 
-def why_not_compiled(model: InnerModel, rtol: float) -> str:
+def why_not_compiled(model: AnyModel, rtol: float) -> str:
     """For a batch that is not `worth_compiling`."""
     return obstacle(model, rtol) or "they are too few to repay compiling"
 
 
-def worth_compiling(model: InnerModel, count: int, rtol: float) -> bool:
+def worth_compiling(model: AnyModel, count: int, rtol: float) -> bool:
     """Whether a kernel is quicker than the general solver for `count` problems."""
     if obstacle(model, rtol):
         return False
-    spare = count * _in_general_solver(model) - _LOADING
+    spare = count * _in_general_solver(model.written_out) - _LOADING
     # The cache is asked last, since that imports Numba.
     return spare > 0 and (spare > _COMPILING_GENERAL / _REUSES or not _compiling_general())
 
@@ -93,8 +97,8 @@ def own_kernel_pays(model: InnerModel, count: int, is_cached: Callable[[], bool]
     return saving > _compiling_own(model) or is_cached() or saving + _compiling_general() > _compiling_own(model)
 
 
-def part_size(model: InnerModel, most: int) -> int:
+def part_size(model: AnyModel, most: int) -> int:
     """How many problems go to the kernels at once. The cache has no say, so a resumed batch has the same parts."""
-    if may_have_own_kernel(model):
+    if not isinstance(model, InnerModel) or may_have_own_kernel(model):
         return most
     return min(max(int(_PART_SECONDS / _in_general_kernel(model)), _SMALLEST_PART), most)

@@ -14,7 +14,7 @@ import xarray as xr
 from epicycle.arrays import Array
 from epicycle.batch.problems import Answers, Status
 from epicycle.errors import collected_warnings
-from epicycle.model.inner import InnerModel
+from epicycle.model.any_model import AnyModel
 from epicycle.model.saving import dumps
 
 VARIABLES: dict[str, dict[str, Any]] = {
@@ -60,7 +60,7 @@ def columns(answers: Answers) -> tuple[Array, ...]:
     return answers.value, answers.error, answers.averaged, answers.status, answers.fast.astype(np.int8)
 
 
-def provenance(model: InnerModel, rtol: float, product: str) -> dict[str, Any]:
+def provenance(model: AnyModel, rtol: float, product: str) -> dict[str, Any]:
     """The attributes from which a dataset can be made again. `product` is "sweep" or "map"."""
     return {
         "title": model.name,

@@ -44,7 +44,7 @@ def _pattern(linear: Linear) -> Pencil:
 def _valid_one(problems: Problems) -> tuple[InnerModel, Linearised]:
     for row in np.linspace(0, len(problems) - 1, _TRIES).astype(int).tolist():
         with contextlib.suppress(EpicycleError):
-            model = problems.one(row)
+            model = problems.one(row).written_out
             return model, linearise(model)
     raise Unsuited("the model is not valid for most of them")
 
@@ -66,7 +66,7 @@ def _form(problems: Problems, types: list[int] | None) -> tuple[InnerModel, Line
     first, found = _valid_one(problems)
     if not surely_periodic(first):
         for row in (0, len(problems) // 2, -1):
-            require_periodic(problems.one(row))
+            require_periodic(problems.one(row).written_out)
     pencil = _pattern(found.linear if types is None else found.linear.counting(types))
     if not pencil.cycles():
         raise Unsuited("no new infection leads to another")

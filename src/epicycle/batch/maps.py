@@ -25,7 +25,7 @@ from epicycle.batch.journal import Journal, file_stamp, journal_of
 from epicycle.batch.map_output import add_notes, map_dataset, map_file
 from epicycle.batch.problems import Answers, Problems, Status
 from epicycle.batch.solving import solve, solve_compiled
-from epicycle.batch.sweeps import accepting
+from epicycle.batch.varying import BatchModel, accepting, by_member
 from epicycle.data.grids import Grid, Reader, Source, grid_of
 from epicycle.data.grids.bands import doubt_unit, mean_years_of
 from epicycle.data.grids.grid import TIME, VERSION, Decoding
@@ -34,7 +34,7 @@ from epicycle.data.grids.places import Cells
 from epicycle.errors import InputError, as_mapping, by_interface, collected_warnings, unknown, warn
 from epicycle.expressions.parser import canonical
 from epicycle.files import PathLike, whole_file
-from epicycle.model.inner import InnerModel, inner
+from epicycle.model.any_model import AnyModel, any_model
 from epicycle.model.model import Model
 from epicycle.model.saving import dumps
 from epicycle.model.supply import require_year
@@ -63,8 +63,10 @@ _Read = Callable[[range], _Years]
 class _Solver:
     """From the mean years of some cells to their answers. It is all that a worker is sent."""
 
-    model: InnerModel
-    series: frozenset[str]
+    model: BatchModel
+    series: Mapping[str, list[str]]
+    parameters: Mapping[str, list[str]]
+    """The members that each grid stands for."""
     rtol: float
     compiled: bool
     among: int
@@ -76,9 +78,8 @@ class _Solver:
         return datasets.slow_path(slow, "cells", why)
 
     def _problems(self, years: _Years) -> Problems:
-        series = {name: values for name, values in years.items() if name in self.series}
-        parameters = {name: values[:, 0] for name, values in years.items() if name not in self.series}
-        return Problems(self.model, parameters, series, self.rtol, floor=1.0)
+        parameters = by_member({name: years[name][:, 0] for name in self.parameters}, self.parameters)
+        return Problems(self.model, parameters, by_member(years, self.series), self.rtol, floor=1.0)
 
     def wholly(self, years: _Years) -> Answers:
         """By the kernel, and then by the general solver however many cells are left."""
@@ -128,35 +129,40 @@ class _Map:
         return [range(start, min(start + size, self.cells.count)) for start in range(0, self.cells.count, size)]
 
 
-def _map_of(model: InnerModel, given: Mapping[str, Any], rtol: float) -> _Map:
+def _map_of(model: AnyModel, given: Mapping[str, Any], rtol: float) -> _Map:
     check_rtol(rtol)
     if not given:
         example = by_interface(python="temperature=GRID", command="--series temperature=FILE:VARIABLE")
         raise InputError(f"a map needs at least one grid, as with {example}")
-    declared = dict(zip(model.structure.series, model.series_data, strict=True))
+    structure = model.structure
+    series: dict[str, list[str]] = {}
     grids = []
     for name, source in {canonical(name): source for name, source in given.items()}.items():
-        if name not in [*declared, *model.parameters, *model.compartments]:
-            raise unknown("series or parameter", name, [*declared, *model.parameters])
+        places = structure.members("series", name)
+        known = [*structure.short_names("series"), *structure.short_names("parameters")]
+        if not places and name.partition("[")[0].strip() not in [*known, *structure.short_names("compartments")]:
+            raise unknown("series or parameter", name, known)
         if isinstance(source, xr.DataArray):
             source = Source((source,))
         if not isinstance(source, Source):
             raise InputError(f"'{name}' must be an xarray DataArray, not {type(source).__name__}")
-        if name in declared:
+        if places:
+            series[name] = [structure.series[place] for place in places]
             require_year(name, model.calendar)
-            grids.append(grid_of(source, name, timed=True, unit=declared[name].unit))
+            grids.append(grid_of(source, name, timed=True, unit=model.series_data[places[0]].unit))
         else:
             grids.append(grid_of(source, name, timed=False))
     first = grids[0]
     cells = first.cells
     pairings = [Pairing(cells.dims, tuple(map(np.arange, cells.shape)))]
     pairings += [paired(cells, each.cells, f"the grids of '{first.name}' and '{each.name}'") for each in grids[1:]]
-    series = frozenset(grid.name for grid in grids if grid.name in declared)
-    model = accepting(model, [grid.name for grid in grids if grid.name not in series])
+    # In this order, a grid for one member overrides that for all.
+    series = dict(sorted(series.items(), key=lambda item: -len(item[1])))
+    model, parameters = accepting(model, [grid.name for grid in grids if grid.name not in series])
     # Any other series that still waits for its data is an error now, not in every cell.
     model.with_series(dict.fromkeys(series, (0.0,))).initial_state()
     compiled = costs.worth_compiling(model, cells.count, rtol)
-    solver = _Solver(model=model, series=series, rtol=rtol, compiled=compiled, among=cells.count)
+    solver = _Solver(model=model, series=series, parameters=parameters, rtol=rtol, compiled=compiled, among=cells.count)
     return _Map(solver=solver, cells=cells, grids=list(zip(grids, pairings, strict=True)))
 
 
@@ -182,7 +188,7 @@ def r0_map(
     >>> ec.r0_map(ec.load("chikungunya-reunion"), trough=trough).r0.values.round(2).tolist()
     [[1.84, 2.7]]
     """
-    model = inner(model)
+    model = any_model(model)
     job = _map_of(model, {**as_mapping(grids_by_name, "grids_by_name"), **named}, rtol)
     if any(piece.data.chunks for grid, _ in job.grids for piece in grid.pieces):
         columns = _lazy_columns(job)
@@ -324,7 +330,7 @@ def write_map(
     `given` holds arrays or `Source`s. Before the work begins, `on_reading` is told each name and what was taken for it.
     """
     with collected_warnings(quiet=False) as warnings:
-        job = _map_of(inner(model), given, rtol)
+        job = _map_of(any_model(model), given, rtol)
         if on_reading is not None:
             for grid, _ in job.grids:
                 on_reading(grid.name, grid.reading)

@@ -11,6 +11,7 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.expressions.program import Inputs
+from epicycle.model.any_model import AnyModel
 from epicycle.model.inner import InnerModel
 
 
@@ -27,11 +28,16 @@ class Status(IntEnum):
 class Problems:
     """Each array has one row for each problem. The error allowed is rtol × max(R0, floor)."""
 
-    model: InnerModel
+    subject: AnyModel
     parameters: Mapping[str, Array]
     series: Mapping[str, Array] = field(default_factory=dict)
     rtol: float = 1e-6
     floor: float = 0.0
+
+    @property
+    def model(self) -> InnerModel:
+        """Written out, as the kernels take it."""
+        return self.subject.written_out
 
     def __len__(self) -> int:
         return len(next(iter({**self.parameters, **self.series}.values())))
@@ -41,8 +47,8 @@ class Problems:
         series = {name: values[rows] for name, values in self.series.items()}
         return replace(self, parameters=parameters, series=series)
 
-    def one(self, row: int) -> InnerModel:
-        model = self.model.with_parameters({name: float(values[row]) for name, values in self.parameters.items()})
+    def one(self, row: int) -> AnyModel:
+        model = self.subject.with_parameters({name: float(values[row]) for name, values in self.parameters.items()})
         return model.with_series({name: values[row] for name, values in self.series.items()})
 
     @cached_property

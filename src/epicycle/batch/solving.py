@@ -51,7 +51,7 @@ def _groups(problems: Problems, indices: list[int], smallest: int) -> Iterator[t
         if rest or group.series:
             # The general solver will say what is wrong with a timing that the model refuses.
             with contextlib.suppress(EpicycleError):
-                yield rows, replace(group, model=group.model.varied(fixed), parameters=rest)
+                yield rows, replace(group, subject=group.model.varied(fixed), parameters=rest)
 
 
 def _by_reading(problems: Problems, rows: Array) -> Iterator[tuple[Array, Problems]]:
@@ -64,7 +64,7 @@ def _by_reading(problems: Problems, rows: Array) -> Iterator[tuple[Array, Proble
         first = {**settings, **{name: float(values[0]) for name, values in rest.parameters.items()}}
         structure = read_again(rest.model.structure, first)
         alike = np.broadcast_to(still_holds(structure, settings), len(rows))
-        rest = replace(rest, model=replace(rest.model, structure=structure))
+        rest = replace(rest, subject=replace(rest.model, structure=structure))
         yield rows[alike], rest if alike.all() else rest.some(alike)
         rows = rows[~alike]
 
@@ -129,7 +129,7 @@ def solve_compiled(problems: Problems, types: list[int] | None = None, *, among:
     If they are a part of a batch, `among` is the size of the whole.
     """
     answers = Answers.blank(len(problems))
-    if obstacle := costs.obstacle(problems.model, problems.rtol):
+    if obstacle := costs.obstacle(problems.subject, problems.rtol):
         answers.why_slow.append(obstacle)
         return answers
     present = _have_data(problems)

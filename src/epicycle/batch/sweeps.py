@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -22,15 +22,15 @@ from epicycle.batch.cluster import Runner, runner
 from epicycle.batch.journal import Journal, digest
 from epicycle.batch.problems import Answers, Problems, Status
 from epicycle.batch.solving import solve, solve_compiled
-from epicycle.errors import EpicycleError, InputError, NoAnswerError, option_name, warn, wrong_type
+from epicycle.batch.varying import accepting, by_member, type_sets
+from epicycle.errors import EpicycleError, InputError, NoAnswerError, warn, wrong_type
 from epicycle.expressions.parser import canonical
-from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
 from epicycle.model.saving import dumps
 from epicycle.numerics.threads import Progress, silent
 from epicycle.threshold.methods.estimate import check_rtol
 from epicycle.threshold.numbers import Types
-from epicycle.threshold.problem import problem_of, type_indices
+from epicycle.threshold.problem import problem_of
 
 MOST_PROBLEMS = 20_000_000
 """The answers stay in memory, and so many take about 0.5 GB."""
@@ -57,41 +57,12 @@ def _axes(values: Any) -> dict[str, Array]:
     return axes
 
 
-def accepting(model: InnerModel, names: Sequence[str]) -> InnerModel:
-    """The model with each name as a parameter: it checks them, and makes parameters of initial values."""
-    initial = {
-        name: float(model.initial_state()[model.compartments.index(name)])
-        for name in names
-        if name in model.compartments
-    }
-    return model.with_parameters({name: initial.get(name, 0.0) for name in names if name not in model.parameters})
-
-
 def _by_kernel(types: Sequence[list[int] | None], among: int, problems: Problems) -> list[Answers]:
     return [solve_compiled(problems, each, among=among) for each in types]
 
 
 def _one_by_one(types: Sequence[list[int] | None], problems: Problems) -> list[Answers]:
     return [solve(problems, each, compiled=False) for each in types]
-
-
-class _Receivers:
-    """Enough of a problem to check the names of types, without solving any."""
-
-    def __init__(self, model: InnerModel) -> None:
-        structure = model.structure
-        self.names = model.infected
-        self.receivers = sorted({structure.infected.index(flow.target or 0) for flow in structure.flows if flow.new})
-
-
-def _type_sets(model: InnerModel, types: Sequence[Types]) -> list[list[int]]:
-    """The places of the compartments of each type number that is wanted."""
-    wanted = [types] if isinstance(types, str) else types
-    if isinstance(wanted, Iterable):
-        wanted = list(wanted)
-        if all(isinstance(each, Iterable) for each in wanted):
-            return [type_indices(_Receivers(model), each) for each in wanted]
-    raise wrong_type(option_name("types", flag="--type"), "a list of infected compartments, or of lists of them", types)
 
 
 @datasets.notes_warnings
@@ -111,6 +82,7 @@ def sweep(
 
     `model` gives all that does not vary. `values` maps parameters, or compartments for their initial values, to
     lists, and every combination is a point. It may also be a pandas DataFrame, each of whose rows is a point.
+    With groups, a name is one member, as "mu[0-4]", or bare for all its members. So is a name in `types`.
     Each of `types`, an infected compartment A or a list of them, adds `type_number_A` and `type_number_A_error`.
     `rtol` is the relative error allowed. The work is shared between `threads` (by default one for each core), or
     sent to the Dask cluster at the address `scheduler`. `progress` is called with the points done and their total.
@@ -139,8 +111,8 @@ class Sweep:
         self.count = math.prod(self.shape)
         if self.count > MOST_PROBLEMS:
             raise InputError(f"the sweep has {self.count:,} points, over the limit of {MOST_PROBLEMS:,}")
-        self.model = accepting(inner(model), list(self.axes))
-        self.sets = _type_sets(self.model, types)
+        self.model, self.members = accepting(model, list(self.axes))
+        self.sets = type_sets(self.model, types)
 
     @property
     def job(self) -> dict[str, str]:
@@ -167,11 +139,11 @@ class Sweep:
         rows = np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows
         places = [rows] * len(self.axes) if self.is_table else np.unravel_index(rows, self.shape)
         values = {name: axis[place] for (name, axis), place in zip(self.axes.items(), places, strict=True)}
-        return Problems(self.model, values, rtol=self.rtol)
+        return Problems(self.model, by_member(values, self.members), rtol=self.rtol)
 
     def _solve(self, journal: Journal, run: Runner, progress: Progress) -> list[Answers]:
         """R0 and then each type number: first all that the kernel can do, and then the rest."""
-        types = [None, *self.sets]
+        types = [None, *(each.indices for each in self.sets)]
         done = 0
         answers = [Answers.blank(self.count) for _ in types]
         progress(done, self.count)
@@ -198,8 +170,8 @@ class Sweep:
 
     def _dataset(self, answers: list[Answers]) -> xr.Dataset:
         columns = dict(zip(datasets.VARIABLES, datasets.columns(answers[0]), strict=True))
-        for indices, each in zip(self.sets, answers[1:], strict=True):
-            key = "type_number_" + "_".join(self.model.infected[index] for index in indices)
+        for types, each in zip(self.sets, answers[1:], strict=True):
+            key = "type_number_" + "_".join(types.names)
             columns |= {key: each.value, f"{key}_error": each.error}
         axes = {f"{name}_parameter" if name in [*columns, "row"] else name: axis for name, axis in self.axes.items()}
         dims = ["row"] if self.is_table else list(axes)

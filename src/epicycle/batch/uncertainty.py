@@ -19,8 +19,9 @@ from scipy import stats
 from epicycle.arrays import Array
 from epicycle.batch.arguments import check_running
 from epicycle.batch.sweeps import sweep
+from epicycle.batch.varying import value_of
 from epicycle.errors import InputError, NoAnswerError, as_mapping, collected_warnings, listing, warn, wrong_type
-from epicycle.model.inner import InnerModel, inner
+from epicycle.model.any_model import AnyModel, any_model
 from epicycle.model.model import Model
 from epicycle.numerics.threads import Progress, silent
 from epicycle.result import Result, Topic, keeps_warnings
@@ -64,7 +65,7 @@ class Uncertainty(Result):
     samples: int
     seed: int
     reasons: dict[str, str]
-    _model: InnerModel = field(repr=False)
+    _model: AnyModel = field(repr=False)
     _draws: dict[str, Array] = field(repr=False)
     _values: Array = field(repr=False)
     _slow_path: str = field(default="", repr=False)
@@ -79,7 +80,7 @@ class Uncertainty(Result):
         return dict(sorted(shares.items(), key=lambda item: -abs(item[1])))
 
 
-def _distribution(model: InnerModel, name: str, given: Any) -> Any:
+def _distribution(model: AnyModel, name: str, given: Any) -> Any:
     """A frozen distribution of SciPy. The numbers in a text are read as values of the parameter, units and all."""
     if hasattr(given, "ppf"):
         return given
@@ -87,7 +88,7 @@ def _distribution(model: InnerModel, name: str, given: Any) -> Any:
     form = next((form for form in _FAMILIES if match and form.startswith(f"{match[1]}(")), None)
     if match is None or form is None or match[2].count(",") != form.count(","):
         raise InputError(f"'{given}' is not a distribution for '{name}'. Write one of: {listing(_FAMILIES)}")
-    arguments = [model.with_parameters({name: text}).parameters[name] for text in match[2].split(",")]
+    arguments = [value_of(model, name, text) for text in match[2].split(",")]
     with np.errstate(all="ignore"):
         found = _FAMILIES[form](*np.array(arguments))
         if not found.ppf(0.1) < found.ppf(0.9):
@@ -161,7 +162,7 @@ def uncertainty(
     """
     from SALib.sample import sobol as design
 
-    subject = inner(model)
+    subject = any_model(model)
     distributions = as_mapping(distributions, "distributions")
     if not isinstance(samples, Real):
         raise wrong_type("samples", "a number", samples)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Mapping, Sized
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -61,10 +61,13 @@ def _is_netcdf(output: Path) -> bool:
     return output.suffix.lower() == ".nc"
 
 
-def _check_netcdf_names(points: Sweep, infected: Sequence[str]) -> None:
-    """Without netCDF4, xarray writes through SciPy, which takes only ASCII names."""
-    names = [*points.axes, *(infected[index] for types in points.sets for index in types)]
-    unusual = [name for name in names if not name.isascii()]
+def _check_netcdf_names(points: Sweep) -> None:
+    """Without netCDF4, xarray writes through SciPy, which takes only ASCII names without brackets."""
+    names = [*points.axes, *(name for types in points.sets for name in types.names)]
+    for name in names:
+        if "/" in name:
+            raise InputError(f"a name in a NetCDF file cannot hold a slash, as {name} does. Write a .csv file")
+    unusual = [name for name in names if not name.isascii() or "[" in name]
     if unusual and find_spec("netCDF4") is None:
         raise InputError(
             f"a NetCDF file with the name {unusual[0]} needs netCDF4, from the extra 'maps'. "
@@ -147,7 +150,7 @@ def sweep(
         _check_drawable(values)
     points = Sweep(subject, values, types or (), rtol)
     if output is not None and _is_netcdf(output):
-        _check_netcdf_names(points, subject.infected)
+        _check_netcdf_names(points)
 
     # The journal is kept until the output is whole, so that --resume can follow a failure to write it.
     with journal_of(output, points.job, resume=resume) as journal:

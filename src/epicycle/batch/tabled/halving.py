@@ -146,6 +146,7 @@ class Halving:
             orbits = self.finder.find(self.seasons, sample, self.rtol * _ORBIT_SHARE)
             sample, distance = sample.with_orbit(self.finder.free, orbits.path), orbits.distance
             self.failures[rows] += np.isnan(distance)
+            self.hopeless[rows] |= np.isinf(distance)
             sound &= np.isfinite(distance)
         coefficients, table = self.coefficients[:, rows], sample.table(self._bases)
         low, high, sizes = self.terms.bounds(coefficients, table)

@@ -36,6 +36,8 @@ _DOUBLINGS = 30
 """The longest move is 2 to this power of periods."""
 _TROUGH = 1e-9
 """Sizes below this share of a compartment's peak are measured against that share."""
+_DIED = 1e-12
+"""A population below this share of its start is dying out, of which the general solver has to judge."""
 _UNDERSHOOT = 1e-3
 """The share of its peak by which a compartment may be below 0 at a node, where it starts to fill from nothing."""
 _LEAK = 1e-11
@@ -109,9 +111,9 @@ class OrbitFinder:
         self._laws = _laws(stage)
 
     def find(self, seasons: Seasons, sample: Sample, tolerance: float) -> Orbits:
-        """The distance is NaN for a problem whose orbit was not found."""
+        """The distance is NaN where no orbit was found, and infinite where no other mesh will find one."""
         lap = _Lap(self, seasons, sample)
-        start = sample.state.fixed[:, self.free]
+        start = initial = sample.state.fixed[:, self.free]
         busy = np.asarray(np.isfinite(start).all(axis=1))
         distance = np.full(len(start), np.nan)
         if not self.nonlinear.any():
@@ -127,13 +129,15 @@ class OrbitFinder:
                 arrived = busy & (gap <= tolerance + rounding)
                 distance[arrived] = (gap + rounding)[arrived]
                 moved = self._moved(matrix, gain, start, fixed)
-                busy &= ~arrived & (moved != start).any(axis=1)
+                dying = busy & ~arrived & (moved < _DIED * initial)[:, self.nonlinear].any(axis=1)
+                distance[dying] = np.inf
+                busy &= ~arrived & ~dying & (moved != start).any(axis=1)
                 start = np.where(busy[:, None], moved, start)
                 if not busy.any():
                     break
         peaks = lap.path.max(axis=1)
         sound = (lap.path.min(axis=1) >= -_UNDERSHOOT * peaks).all(axis=0) & ~self._hides_growth(lap)
-        return Orbits(path=lap.path.clip(0), distance=np.where(sound, distance, np.nan))
+        return Orbits(path=lap.path.clip(0), distance=np.where(sound | np.isinf(distance), distance, np.nan))
 
     def _fixed_points(self, lap: _Lap, matrix: Array, gain: Array, start: Array) -> tuple[Array, Array]:
         """Those with the totals of `start`, and their relative errors from rounding. NaN unless they attract."""
