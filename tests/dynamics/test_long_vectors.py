@@ -1,0 +1,47 @@
+"""The stepper for long vectors, against closed forms."""
+
+import numpy as np
+import pytest
+
+from epicycle.numerics.stepping.ivp import SolverFailure
+from epicycle.numerics.stepping.long_vectors import Field, Stepper, TooStiff
+
+
+class Formula(Field):
+    def __init__(self, slope):
+        self.slope = slope
+
+    def rates(self, season, state, out):
+        out[:] = self.slope(season, state)
+
+
+def test_steps_and_what_lies_between_them_are_right_across_a_jump():
+    growth = np.linspace(-1, 1, 500)
+
+    def exact(t):
+        return np.exp(growth * (np.sin(t) + max(t - 2, 0)))
+
+    stepper = Stepper(Formula(lambda t, x: growth * (np.cos(t) + (t >= 2)) * x), 1e-10)
+    ends = []
+    for step in stepper.steps(exact(0), np.array([0.0, 2.0, 6.0])):
+        inside = 0.3 * step.left + 0.7 * step.right
+        np.testing.assert_allclose(step.after, exact(step.right), rtol=1e-9)
+        np.testing.assert_allclose(step.state_at(inside), exact(inside), rtol=1e-8)
+        ends.append(step.right)
+    assert {2.0, 6.0} <= set(ends)
+    assert len(ends) < 60
+
+
+def test_one_fast_component_is_not_hidden_by_many_still_ones():
+    decay = np.append(np.zeros(5000), 3.0)
+    end = Stepper(Formula(lambda t, x: -decay * x), 1e-8).advance(np.ones(5001), np.array([0.0, 2.0]))
+    assert end[-1] == pytest.approx(np.exp(-6), rel=1e-8)
+
+
+def test_a_stiff_system_and_a_singularity_are_told_apart():
+    with pytest.raises(TooStiff):
+        Stepper(Formula(lambda t, x: 1e7 * (np.cos(t) - x)), 1e-8, pace=100).advance(np.ones(1), np.array([0.0, 1.0]))
+    with pytest.raises(SolverFailure) as failure:
+        Stepper(Formula(lambda t, x: [0, 1] * x**2), 1e-8).advance(np.ones(2), np.array([0.0, 2.0]))
+    assert not isinstance(failure.value, TooStiff)
+    assert (failure.value.time, failure.value.component) == (pytest.approx(1), 1)
