@@ -2,7 +2,7 @@
 
     the general solver         nothing to compile, and tens of milliseconds for each problem
     the general kernel         compiled once for all models, and about a hundred times as fast
-    the model's own kernel     ten times as fast again, but it takes the longer to compile the larger the model is
+    the model's own kernel     up to ten times as fast again for a small model, but compiled for each
 
 No clock has a say. A choice only ever makes itself cheaper, by filling the cache, so a repeated command chooses alike.
 All the costs are in seconds, empirical, and need only be right within a factor of about 3.
@@ -20,8 +20,8 @@ from epicycle.model.inner import InnerModel
 
 _FINEST_RTOL = 1e-10
 """Below this, the rounding of thousands of steps would count."""
-_MOST_ENTRIES = 200
-"""Each entry of F and V is written out in a model's own kernel, so more would take minutes to compile."""
+_MOST_ENTRIES = 64
+"""A model's own kernel has each entry of F and V written out. With 88, as for 8 ages, it is the slower even warm."""
 _LOADING = 1.0
 """Importing Numba, and reading a kernel from the cache."""
 _COMPILING_GENERAL = 4.0
@@ -44,11 +44,11 @@ def _has_orbit(model: InnerModel) -> bool:
 
 
 def _in_general_solver(model: InnerModel) -> float:
-    return 0.01 + 3e-4 * _entries(model) + (0.03 if _has_orbit(model) else 0.0)
+    return 0.01 + 4e-4 * _entries(model) + (0.03 if _has_orbit(model) else 0.0)
 
 
 def _in_general_kernel(model: InnerModel) -> float:
-    return 5e-5 + 2e-6 * _entries(model) + (3e-4 if _has_orbit(model) else 0.0)
+    return 5e-5 + 4e-6 * _entries(model) + (3e-4 if _has_orbit(model) else 0.0)
 
 
 def _compiling_own(model: InnerModel) -> float:

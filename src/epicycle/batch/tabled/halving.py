@@ -152,7 +152,6 @@ class Halving:
         low, high, sizes = self.terms.bounds(coefficients, table)
         valid = self._are_rates(coefficients, table, low, sizes)
         self.failures[rows] += np.where(sound & ~valid, 1 if self.finder else _FAILURES, 0)
-        self.hopeless[rows] |= self.failures[rows] >= _FAILURES
         sound &= valid
 
         plan = self.stage.plan
@@ -214,8 +213,11 @@ class Halving:
             widths=sample.widths,
             stiff=part.stiff[rows],
         )
-        search(equations, roots, wanted & np.isfinite(roots.log_value), self.rtol * _SEARCH_SHARE, self.lowest)
-        self.hopeless[rows] |= wanted & np.isnan(roots.log_value)
+        searching = wanted & np.isfinite(roots.log_value)
+        unfinished = search(equations, roots, searching, self.rtol * _SEARCH_SHARE, self.lowest)
+        # A finer mesh seldom helps a search that was merely too slow, so it gets one more try.
+        self.failures[rows] += unfinished * _FAILURES // 2
+        self.hopeless[rows] |= (wanted & np.isnan(roots.log_value)) | (self.failures[rows] >= _FAILURES)
         part.roots.put(rows, roots)
         found = np.where(is_zero | (roots.spread < np.inf), np.exp(roots.log_value), np.nan)
         part.values[:, rows] = np.vstack([part.values[1:, rows], found])

@@ -124,8 +124,11 @@ def _by_matrix(equations: Equations, roots: Roots, wanted: Array) -> Array:
     return np.where(_is_positive(columns), growth, np.nan)
 
 
-def search(equations: Equations, roots: Roots, wanted: Array, allowed: float, lowest: float) -> None:
-    """Bring the `roots` that are `wanted` within `allowed` of the true log λ, or down to `lowest`."""
+def search(equations: Equations, roots: Roots, wanted: Array, allowed: float, lowest: float) -> Array:
+    """Bring the `roots` that are `wanted` within `allowed` of the true log λ, or down to `lowest`.
+
+    Returns the mask of those that ran out of sweeps.
+    """
     busy = wanted.copy()
     measured = roots.spread < np.inf
     roots.spread[:] = np.inf
@@ -133,7 +136,7 @@ def search(equations: Equations, roots: Roots, wanted: Array, allowed: float, lo
     waited = np.zeros(len(busy), dtype=int)
     for _ in range(_MOST_SWEEPS):
         if not busy.any():
-            return
+            break
         root, slope = roots.log_value, roots.slope
         growth, width = _by_power(equations, roots, busy & ~roots.whole)
         if (busy & roots.whole).any():
@@ -162,3 +165,4 @@ def search(equations: Equations, roots: Roots, wanted: Array, allowed: float, lo
         measured &= ~moving | (np.abs(move) < _NEAR)
         roots.log_value = np.where(moving | found, np.maximum(root + move, lowest), root)
         last_root, last_growth = np.where(moving, root, last_root), np.where(moving, growth, last_growth)
+    return busy
