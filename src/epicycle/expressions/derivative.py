@@ -128,15 +128,21 @@ def linear_parts(roots: Sequence[Expr], variables: Collection[Expr]) -> list[tup
     return _differentiate(roots, variables, at_zero=True)
 
 
+def partial_slope(each: Expr, which: int) -> Expr:
+    """The derivative of an operation that acts entry by entry, by one of its arguments."""
+    if each.op in KINKS:
+        return _choose(each.op, each.args, [ONE if k == which else ZERO for k in range(len(each.args))])
+    return _partial(each, each.op, each.args, which)
+
+
 def _weight_of_argument(each: Expr, which: int, weight: Expr, guarded: bool) -> Expr:
     """`weight` times the derivative of `each` by one of its arguments."""
     if isinstance(each.value, vectors.Operation):
         return each.value.pulled_back(each.args, which, weight)
+    factor = partial_slope(each, which)
     if each.op in KINKS:
-        passed = _choose(each.op, each.args, [ONE if k == which else ZERO for k in range(len(each.args))])
-        product = apply("where", passed, passed * weight, 0)
+        product = apply("where", factor, factor * weight, 0)
     else:
-        factor = _partial(each, each.op, each.args, which)
         product = factor * weight
         if guarded and factor.op != "number":
             product = apply("where", weight, product, 0)

@@ -19,10 +19,10 @@ from epicycle.expressions import graph as ex
 from epicycle.expressions.program import Inputs, Program
 from epicycle.model.structure import Flow, Structure
 
-_PHASES = (np.arange(24) + 0.37) / 24
+PHASES = (np.arange(24) + 0.37) / 24
 """Where in the period the force of infection is averaged. Only its ratio between homes matters."""
 
-_TRACE = 1e-9
+TRACE = 1e-9
 """The share of the population put in every compartment, so that an empty one has a force of infection too."""
 
 _SAME_FORCE = 1e-6
@@ -100,10 +100,10 @@ def homes_of(structure: Structure, infected: int) -> list[Home]:
 
 def _forces(homes: list[Home], inputs: Inputs, initial: Array) -> Array:
     """The mean force of infection on each home, on a last axis, up to a common factor."""
-    state = initial + _TRACE * initial.max(axis=-1, keepdims=True)
+    state = initial + TRACE * initial.max(axis=-1, keepdims=True)
     program = Program([ex.total(flow.rate for flow in home.flows) / ex.state(home.index) for home in homes])
     # The times get an axis of their own, before those of a batch of initial states.
-    times = np.expand_dims(_PHASES, tuple(range(1, initial.ndim))) * inputs.period
+    times = np.expand_dims(PHASES, tuple(range(1, initial.ndim))) * inputs.period
     return np.nan_to_num(program(inputs, times, state), posinf=0.0).clip(0).mean(axis=0)
 
 
@@ -111,19 +111,23 @@ def _shares(homes: list[Home], inputs: Inputs, initial: Array) -> Array:
     """How the first cases of one compartment are shared among its homes, on a last axis."""
     if len(homes) == 1:
         return np.ones(1)
-    forces = _forces(homes, inputs, initial)
     sizes = initial[..., [home.index for home in homes]]
     refilled = np.array([home.refilled for home in homes])
+    return shares_of(_forces(homes, inputs, initial), sizes, refilled, np.array([home.steps for home in homes]))
+
+
+def shares_of(forces: Array, sizes: Array, refilled: Array, steps: Array) -> Array:
+    """The share of each home, from its force of infection and its size. The homes are in the order of `homes_of`."""
     # A refilled home that is harder to infect than the others holds the recovered. The first cases came before them.
     easiest = np.where(~refilled & (sizes > 0), forces, 0.0).max(axis=-1, keepdims=True)
     recovered = refilled & (forces <= easiest * (1 + _SAME_FORCE))
     weights = np.where(recovered, 0.0, forces * sizes)
     # If no occupied home can be infected, the cases are all that is left of the one that is easiest to infect.
     ranking = forces if forces.any() else sizes
-    emptied = np.arange(len(homes)) == ranking.argmax(axis=-1, keepdims=True)
+    emptied = np.arange(len(steps)) == ranking.argmax(axis=-1, keepdims=True)
     weights = np.where(weights.any(axis=-1, keepdims=True), weights, emptied)
     # Of the homes that are left, only the nearest share the cases.
-    steps = np.where(weights > 0, [home.steps for home in homes], np.inf)
+    steps = np.where(weights > 0, steps, np.inf)
     weights = np.where(steps == steps.min(axis=-1, keepdims=True), weights, 0.0)
     return weights / weights.sum(axis=-1, keepdims=True)
 

@@ -1,0 +1,1 @@
+"""The linear problem of a large model, on vectors."""
