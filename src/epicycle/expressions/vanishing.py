@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import random
 from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from epicycle.expressions import graph as ex
+from epicycle.expressions import vectors
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.operations import ARITHMETIC, OPERATIONS
 
@@ -34,6 +36,9 @@ def vanishing(roots: Sequence[Expr], empty: Collection[Expr]) -> set[Expr]:
                 value = each.value
             elif each in touched and not args:
                 value = 0.0
+            elif each in touched and isinstance(each.value, vectors.Operation):
+                # One number stands for a vector. Other entries of it would have given another.
+                value = (math.prod(args) if each.op == "matmul" else sum(map(abs, args))) * arbitrary.uniform(0.5, 1.0)
             elif each in touched or each.op in ARITHMETIC or each.op == "div":
                 value = float(OPERATIONS[each.op].on_arrays(*args))
             else:

@@ -171,20 +171,21 @@ class Staged:
         """For each of `times`, what `at` takes as its `season`."""
         if not self._seasonal.outputs:
             return [()] * len(times)
-        return list(zip(*self._tables(times), strict=True))
+        return list(zip(*self.tables(times), strict=True))
 
-    def _tables(self, times: Array) -> list[Array]:
+    def tables(self, times: Array) -> list[Array]:
+        """A `season` for all of `times` at once, with which `at` gives outputs that may have an axis of time."""
         state = self._state(times) if callable(self._state) else self._state
         tables = self._seasonal.run(self._inputs, times, state, given=self._constants)
         return [np.broadcast_to(table, (*times.shape, np.shape(table)[-1])) for table in tables]
 
-    def at(self, season: Sequence[Array], *given: Array, state: Array | None = None) -> list[Any]:
+    def at(self, season: Sequence[Array], *given: Any, state: Array | None = None) -> list[Any]:
         """The outputs at one time. One of size 1 may be a plain number."""
         return self._late.run(self._inputs, 0.0, state, given=[*self._constants, *season, *given])
 
     def along(self, times: Array, *given: Array, state: Array | None = None) -> list[Array]:
         """The outputs with the axes (time, entry). The other arguments may have an axis of time too."""
-        values = self.at(self._tables(times), *given, state=state)
+        values = self.at(self.tables(times), *given, state=state)
         shapes = [(*times.shape, each.size) for each in self.outputs]
         return [np.broadcast_to(widened(v, shape[-1]), shape) for v, shape in zip(values, shapes, strict=True)]
 

@@ -427,12 +427,16 @@ class Outer(_Bilinear):
 
 
 def with_states(roots: Sequence[Expr], places: Array, values: Expr) -> list[Expr]:
-    """`roots`, with the states at the sorted `places` replaced by the vector `values`."""
+    return with_leaves("state", roots, places, values)
+
+
+def with_leaves(kind: str, roots: Sequence[Expr], places: Array, values: Expr) -> list[Expr]:
+    """`roots`, with the leaves of one kind at the sorted `places` replaced by the vector `values`."""
     if not len(places):
         return list(roots)
     replacements = {}
-    for each in ex.walk(roots, ex.ON_STATE):
-        if (read := places_of(each, "state")) is None:
+    for each in ex.walk(roots, _FLAGS[kind]):
+        if (read := places_of(each, kind)) is None:
             continue
         found = np.searchsorted(places, read).clip(max=len(places) - 1)
         replaced = places[found] == read
@@ -440,6 +444,6 @@ def with_states(roots: Sequence[Expr], places: Array, values: Expr) -> list[Expr
             continue
         parts = [(np.flatnonzero(replaced), gather(values, found[replaced]))]
         if not replaced.all():
-            parts.append((np.flatnonzero(~replaced), leaves("state", read[~replaced])))
+            parts.append((np.flatnonzero(~replaced), leaves(kind, read[~replaced])))
         replacements[each] = assemble(len(read), parts)
     return ex.substitute(roots, replacements)

@@ -56,7 +56,7 @@ def _totals(rates: list[Expr], infected: Collection[int], susceptible: Collectio
     return with_cases & with_hosts
 
 
-def _contagious_part(rate: Expr, cases: list[Expr], totals: Collection[Expr]) -> Expr:
+def contagious_part(rate: Expr, cases: list[Expr], totals: Collection[Expr]) -> Expr:
     """`rate` without the terms that go on when `cases` are empty."""
     stops = vanishing([rate], cases)
     cleaned: dict[Expr, Expr] = {}
@@ -73,6 +73,11 @@ def _contagious_part(rate: Expr, cases: list[Expr], totals: Collection[Expr]) ->
             kept = [term for term in terms if term in stopping]
             if kept and cleaned[each] not in stopping:
                 cleaned[each] = kept[0]
+        elif each.op == "assemble":
+            # Members with entries of their own: some may be infected by cases, and others by an import alone.
+            stopping = vanishing(args, cases)
+            if not stopping.isdisjoint(args):
+                cleaned[each] = ex.rebuild(each, [arg if arg in stopping else ex.ZERO for arg in args])
     part = cleaned.get(rate, rate)
     return part if part in vanishing([part], cases) else ex.ZERO
 
@@ -119,7 +124,7 @@ def imports_of(structure: Structure) -> Imports:
     totals = _totals(importing_rates, infected, sources)
     kept_rates = {flow: flow.rate for flow in structure.flows}
     for flow in importing:
-        kept_rates[flow] = _contagious_part(flow.rate, cases, totals)
+        kept_rates[flow] = contagious_part(flow.rate, cases, totals)
     without = replace(structure, flows=tuple(replace(flow, rate=kept_rates[flow]) for flow in structure.flows))
 
     susceptible = {flow.source for flow in inward if flow.source is not None and kept_rates[flow] is not ex.ZERO}

@@ -24,7 +24,7 @@ from epicycle.model.periodicity import fast_cycles, require_periodic
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic.pencil import Pencil
 
-_NO_NEW_INFECTIONS = "no flow makes new infections in proportion to the cases, so R0 is 0"
+NO_NEW_INFECTIONS = "no flow makes new infections in proportion to the cases, so R0 is 0"
 
 _TRACE = 1e-9
 """Added to every compartment when rates are checked at [initial], so that an empty one gives no 0 / 0."""
@@ -44,30 +44,37 @@ class Linearised:
     warnings: list[str]
 
 
+def import_note(flows: list[str]) -> str:
+    names = listing([f"'{name}'" for name in flows])
+    return (
+        f"the import in {'flow' if len(flows) == 1 else 'flows'} {names} goes on with nobody infected, "
+        "and is set aside: this answer is for the model without it. Runs keep it"
+    )
+
+
+def dying_out_note(state: DiseaseFree) -> str:
+    return (
+        f"without infection, {state.dies_out} out. If not meant, "
+        "balance births and deaths to ten digits, or give [disease_free]"
+    )
+
+
 def _import_warnings(model: InnerModel, plan: Plan) -> list[str]:
     """The warning for those imports that no parameter of 0 has switched off."""
     zeros = [ex.parameter(index) for index, value in enumerate(model.inputs.parameters) if value == 0]
     idle = vanishing(plan.aside.rates, zeros)
-    names = [
-        f"'{flow.name}'" for flow, rate in zip(plan.aside.flows, plan.aside.rates, strict=True) if rate not in idle
-    ]
-    if not names:
-        return []
-    return [
-        f"the import in {'flow' if len(names) == 1 else 'flows'} {listing(names)} goes on with nobody infected, "
-        "and is set aside: this answer is for the model without it. Runs keep it"
-    ]
+    going = [flow for flow, rate in zip(plan.aside.flows, plan.aside.rates, strict=True) if rate not in idle]
+    # The members of one line are named once.
+    names = [flow.name.partition("[")[0] if model.groups else flow.name for flow in going]
+    return [import_note(list(dict.fromkeys(names)))] if names else []
 
 
 def _why_zero(model: InnerModel, plan: Plan, pencil: Pencil, state: DiseaseFree) -> list[str]:
     """Why R0 is 0 or next to it, where that may not be what was meant."""
     if state.dies_out:
-        return [
-            f"without infection, {state.dies_out} out. If not meant, "
-            "balance births and deaths to ten digits, or give [disease_free]"
-        ]
+        return [dying_out_note(state)]
     if not plan.new.any():
-        return [_NO_NEW_INFECTIONS]
+        return [NO_NEW_INFECTIONS]
     if pencil.means[plan.new].all() or pencil.cycles():
         return []
     unseeded = set(ex.leaves(plan.effects.outputs, "state")) - set(model.structure.initial)
@@ -113,7 +120,7 @@ def _of_matrices(model: InnerModel, plan: Plan) -> Linearised:
     values = plan.effects(model.inputs, times, state.at(times))
     check_effects(model, plan, times, values)
     if not plan.new.any():
-        notes.append(_NO_NEW_INFECTIONS)
+        notes.append(NO_NEW_INFECTIONS)
     linear = Stepped(model.infected, _pencil(model, plan, state, edges, values), model.calendar)
     return Linearised(linear=linear, plan=plan, state=state, warnings=notes)
 

@@ -1,8 +1,8 @@
 """What every linear problem can say of itself, whatever kind of model it came from.
 
 Near the disease-free state a few cases follow a linear law. `Linear` is that law for equations, `Stepped` for
-matrices and `Kernel` for renewal equations. The threshold questions see all three through `Problem`. Groups and
-other shorthands change how a problem is built, and are no new kind.
+matrices, `Kernel` for renewal equations, and `Operators` for equations with so many groups that they are kept as
+vectors. The threshold questions see all four through `Problem`.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ Part = Pencil | KernelPart
 
 class Problem(Protocol):
     @property
-    def kind(self) -> Literal["ode", "matrix", "renewal"]:
+    def kind(self) -> Literal["ode", "matrix", "renewal", "vectors"]:
         """Decides which methods apply."""
 
     @property

@@ -11,6 +11,8 @@ from epicycle.arrays import Array
 from epicycle.errors import NoAnswerError
 from epicycle.expressions import graph as ex
 from epicycle.linear.plan import Plan
+from epicycle.model.any_model import AnyModel
+from epicycle.model.frame import Rated
 from epicycle.model.inner import InnerModel
 from epicycle.model.reading.source import ModelError
 from epicycle.model.structure import Flow
@@ -32,7 +34,7 @@ _THIN = 100 * mesh.THINNEST
 """Cells under this share of the period were refined about as far as floats allow."""
 
 
-def rate_fault(model: InnerModel, flow: Flow, what: str, t: float, hint: str) -> ModelError:
+def rate_fault(model: AnyModel, flow: Flow, what: str, t: float, hint: str) -> ModelError:
     # The first probe is a rounding error after 0, which would read as "t = 1e-14".
     if abs(t) < 1e-12 * model.period:
         t = 0.0
@@ -40,7 +42,7 @@ def rate_fault(model: InnerModel, flow: Flow, what: str, t: float, hint: str) ->
     return ModelError(model.structure.source.fault(message, flow.place, hint))
 
 
-def check_values(model: InnerModel, flows: list[Flow], times: Array, values: Array, floor: Array | float) -> None:
+def check_values(model: AnyModel, flows: list[Flow], times: Array, values: Array, floor: Array | float) -> None:
     """Refuse the first of `flows` whose values, with the axes (time, flow), are not a rate's."""
     if not np.isfinite(values).all():
         when, column = np.argwhere(~np.isfinite(values))[0]
@@ -82,11 +84,17 @@ def check_background(model: InnerModel, plan: Plan, times: Array, state: Array, 
     check_values(model, flows, times, values, floor)
     for index, flow, rate in zip(indices, flows, values.T, strict=True):
         if settled and index in plan.imports and rate.any():
-            what = "brings infection" if flow.target in structure.infected else "removes cases"
-            message = f"{structure.describe(flow)} {what} when nobody is infected, so there is no disease-free state"
-            hint = "Set any import to 0 to ask for R0, and see that 'infected' lists every compartment that transmits."
-            raise NoAnswerError(structure.source.fault(message, flow.place, hint))
+            raise restless_fault(model, flow)
     return notes
+
+
+def restless_fault(model: AnyModel, flow: Flow) -> NoAnswerError:
+    """For a flow of the infected that goes on without them."""
+    structure = model.structure
+    what = "brings infection" if flow.target in structure.infected else "removes cases"
+    message = f"{structure.describe(flow)} {what} when nobody is infected, so there is no disease-free state"
+    hint = "Set any import to 0 to ask for R0, and see that 'infected' lists every compartment that transmits."
+    return NoAnswerError(structure.source.fault(message, flow.place, hint))
 
 
 def check_carriers(model: InnerModel, plan: Plan, times: Array, state: Array) -> None:
@@ -94,12 +102,13 @@ def check_carriers(model: InnerModel, plan: Plan, times: Array, state: Array) ->
     pairs, slopes = plan.carriers
     transmitting = np.flatnonzero((slopes(model.inputs, times, state) > 0).any(axis=0))
     if transmitting.size:
-        flow, compartment = pairs[transmitting[0]]
-        name = model.compartments[compartment]
-        message = (
-            f"'{name}' passes infection on through {model.structure.describe(flow)}, but is not listed as infected"
-        )
-        raise ModelError(model.structure.source.fault(message, ("infected",), f"Add \"{name}\" to 'infected'."))
+        raise carrier_fault(model, *pairs[transmitting[0]])
+
+
+def carrier_fault(model: AnyModel, flow: Rated, compartment: int) -> ModelError:
+    name = model.compartments[compartment]
+    message = f"'{name}' passes infection on through {model.structure.describe(flow)}, but is not listed as infected"
+    return model.fault(message, ("infected",), f"Add \"{name.partition('[')[0]}\" to 'infected'.")
 
 
 def check_effects(model: InnerModel, plan: Plan, times: Array, values: Array) -> None:
@@ -118,14 +127,14 @@ def check_effects(model: InnerModel, plan: Plan, times: Array, values: Array) ->
         return
     misplaced = np.flatnonzero(plan.misplaced & (peaks > 0))
     if misplaced.size:
-        structure, names = model.structure, model.compartments
-        flow = plan.flows[misplaced[0]]
-        cause = names[plan.causes[misplaced[0]]]
-        message = (
-            f"{structure.describe(flow)} grows with '{cause}', so it would drain '{names[flow.source or 0]}' below zero"
-        )
-        hint = "A flow out of an infected compartment must vanish with that compartment."
-        raise ModelError(structure.source.fault(message, flow.place, hint))
+        raise draining_fault(model, plan.flows[misplaced[0]], plan.causes[misplaced[0]])
+
+
+def draining_fault(model: AnyModel, flow: Flow, cause: int) -> ModelError:
+    """For a flow out of one infected compartment that grows with another, the `cause`."""
+    names, what = model.compartments, model.structure.describe(flow)
+    message = f"{what} grows with '{names[cause]}', so it would drain '{names[flow.source or 0]}' below zero"
+    return model.fault(message, flow.place, "A flow out of an infected compartment must vanish with that compartment.")
 
 
 def check_poles(model: InnerModel, plan: Plan, edges: Array, masses: Array) -> None:

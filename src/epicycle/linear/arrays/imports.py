@@ -1,0 +1,79 @@
+"""Set aside the imports of a model that is kept as vectors, term by term, as `linear.imports` does."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from epicycle.arrays import Array
+from epicycle.expressions import graph as ex
+from epicycle.expressions import vectors
+from epicycle.expressions.graph import Expr
+from epicycle.expressions.vanishing import vanishing
+from epicycle.linear.imports import contagious_part
+from epicycle.model.array_structure import ArrayStructure, FlowSet
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayImports:
+    """`without` has the rate of every `FlowSet` less its imports, which come by `flows` at `rates`.
+
+    Each of `carriers` is one of those flows, and a compartment that seems to transmit by it without being infected.
+    """
+
+    without: list[Expr]
+    flows: list[FlowSet]
+    rates: list[Expr]
+    carriers: list[tuple[FlowSet, int]]
+
+
+def _totals(rates: Sequence[Expr], infected: Array, susceptible: Array) -> set[Expr]:
+    """Sums of compartments such as S + I + R, in which the infected count only as heads."""
+    members: dict[Expr, tuple[bool, bool]] = {}
+    for each in ex.walk(rates, ex.ON_STATE):
+        if (places := vectors.places_of(each, "state")) is not None:
+            members[each] = bool(infected[places].any()), bool(susceptible[places].any())
+        elif each.op in ("add", "gather", "assemble") and all(arg in members for arg in each.args):
+            members[each] = any(members[arg][0] for arg in each.args), any(members[arg][1] for arg in each.args)
+    return {each for each, (has_cases, has_hosts) in members.items() if has_cases and has_hosts}
+
+
+def _filled_by_cases(structure: ArrayStructure) -> Array:
+    """The uninfected compartments that the infected fill, directly or not."""
+    reached = structure.is_infected.copy()
+    reads = [vectors.places_used([flows.rate], "state") for flows in structure.flows]
+    for _ in structure.flows:
+        for flows, places in zip(structure.flows, reads, strict=True):
+            if flows.targets is not None and reached[places].any():
+                reached[flows.targets] = True
+    return reached & ~structure.is_infected
+
+
+def imports_of(structure: ArrayStructure) -> ArrayImports:
+    infected = np.sort(structure.infected)
+    # After this, no leaf holds both infected and uninfected members.
+    rates = vectors.with_states(structure.rates, infected, vectors.leaves("state", infected))
+    leaves = [(each, vectors.places_of(each, "state")) for each in ex.walk(rates, ex.ON_STATE)]
+    cases = [each for each, places in leaves if places is not None and structure.is_infected[places].all()]
+    stops = vanishing(rates, cases)
+    importing = [k for k, flows in enumerate(structure.flows) if flows.new.any() and rates[k] not in stops]
+    if not importing:
+        return ArrayImports(structure.rates, [], [], [])
+    susceptible = np.zeros(len(structure.compartments), dtype=bool)
+    for flows in structure.flows:
+        if flows.sources is not None:
+            susceptible[flows.sources[flows.new]] = True
+    totals = _totals([rates[k] for k in importing], structure.is_infected, susceptible)
+    suspects = _filled_by_cases(structure) & ~susceptible
+    without, imported, carriers = list(rates), [], []
+    for k in importing:
+        flows = structure.flows[k]
+        new = vectors.numbers(flows.new)
+        without[k] = ex.apply("where", new, contagious_part(rates[k], cases, totals), rates[k])
+        imported.append(new * vectors.with_states([rates[k]], infected, ex.ZERO)[0])
+        per_head = vectors.with_states(ex.substitute([rates[k]], dict.fromkeys(totals, ex.ONE)), infected, ex.ZERO)
+        read = vectors.places_used(per_head, "state")
+        carriers += [(flows, int(compartment)) for compartment in read[suspects[read]][:1]]
+    return ArrayImports(without, [structure.flows[k] for k in importing], imported, carriers)

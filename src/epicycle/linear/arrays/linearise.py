@@ -1,0 +1,109 @@
+"""From a large model to its linear problem at the disease-free state, as `linear.linearise` does for a small one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from epicycle.arrays import Array
+from epicycle.expressions.vector_program import VectorProgram, pieces_of
+from epicycle.linear.arrays.operators import Operators
+from epicycle.linear.arrays.plan import ArrayPlan, array_plan_of
+from epicycle.linear.arrays.rate_checks import check_background, check_effects
+from epicycle.linear.arrays.state import disease_free_state
+from epicycle.linear.disease_free import DiseaseFree
+from epicycle.linear.linearise import NO_NEW_INFECTIONS, dying_out_note, import_note, linearise
+from epicycle.linear.rate_checks import carrier_fault
+from epicycle.model.grouped import GroupedModel
+from epicycle.model.periodicity import fast_cycles, require_periodic
+from epicycle.model.timing import Timing
+from epicycle.numerics import mesh
+
+
+@dataclass(frozen=True, eq=False)
+class LinearisedArrays:
+    """The problem, with the plan and the disease-free state that it came from."""
+
+    linear: Operators
+    plan: ArrayPlan
+    state: DiseaseFree
+    warnings: list[str]
+
+    def ranges(self) -> dict[str, dict[str, float]]:
+        """The lowest, highest and mean value of each compartment that matters to R0, or that [disease_free] gives."""
+        model = self.linear.model
+        given = model.structure.disease_free
+        moving = [] if self.state.moving is None else [self.state.moving]
+        shown = np.unique(np.concatenate([self.plan.wanted, *moving, *(each.members for each in given)]))
+        nodes, weights = mesh.quadrature(self.linear.edges)
+        # The extremes are often at a jump, which is the edge of a cell.
+        times = np.concatenate([nodes, mesh.probes(self.linear.edges)])
+        weights = np.append(weights, np.zeros(len(times) - len(nodes)))
+        low, high, mean = np.full(len(shown), np.inf), np.full(len(shown), -np.inf), np.zeros(len(shown))
+        for rows in pieces_of(np.arange(len(times)), len(model.compartments)):
+            paths = np.array(np.broadcast_to(self.state.at(times[rows]), (len(rows), len(model.compartments))))
+            for members, value, _ in given:
+                paths[:, members] = VectorProgram([value])(model.inputs, times[rows])
+            paths = paths[:, shown]
+            low, high = np.minimum(low, paths.min(axis=0)), np.maximum(high, paths.max(axis=0))
+            mean += weights[rows] @ paths / model.period
+        columns = zip(shown.tolist(), low.tolist(), high.tolist(), mean.tolist(), strict=True)
+        return {model.compartments[index]: {"min": a, "max": b, "mean": c} for index, a, b, c in columns}
+
+
+def _import_warnings(model: GroupedModel, plan: ArrayPlan, state: DiseaseFree) -> list[str]:
+    """The warning for those imports that are not switched off. One that comes from cases after all is refused."""
+    aside = plan.aside
+    times = mesh.probes(Timing(aside.rates, VectorProgram).over_period(model.inputs).edges)
+    going = []
+    for flows, rate in zip(aside.flows, aside.rates, strict=True):
+        program = VectorProgram([rate])
+        # With a trace in every compartment, so that one that is empty without infection shows what it would do.
+        pieces = pieces_of(times, len(model.compartments))
+        if any(program(model.inputs, piece, state.at(piece) + 1e-9).any() for piece in pieces):
+            going.append(flows)
+    for flows, compartment in aside.carriers:
+        if flows in going:
+            raise carrier_fault(model, flows, compartment)
+    return [import_note(list(dict.fromkeys(flows.name for flows in going)))] if going else []
+
+
+def linearise_arrays(model: GroupedModel, tolerance: float = 1e-10, start: Array | None = None) -> LinearisedArrays:
+    """`tolerance` is that of the disease-free orbit, which is the one reached from `start` or else from [initial]."""
+    structure = model.structure
+    plan = array_plan_of(structure)
+    notes = fast_cycles(model)
+    if plan.aside.flows:
+        # An import is set aside, so it need not repeat.
+        without = zip(structure.flows, plan.aside.without, strict=True)
+        flows = tuple(replace(each, rate=rate) for each, rate in without)
+        require_periodic(replace(model, structure=replace(structure, flows=flows)))
+    else:
+        require_periodic(model)
+    features = plan.timing.over_period(model.inputs)
+    state = disease_free_state(model, plan.resting, plan.wanted, tolerance, start)
+    edges, times = features.edges, features.probes
+    if state.edges is not None:
+        edges = mesh.merge(edges, state.edges)
+        times = np.union1d(features.extremes, mesh.probes(edges))
+    background = Timing(plan.resting, VectorProgram).over_period(model.inputs).probes
+    notes += check_background(model, plan, background, state.at, plan.wanted if state.moving is None else state.moving)
+    check_effects(model, plan, times, state.at)
+    if plan.aside.flows:
+        notes += _import_warnings(model, plan, state)
+    if state.dies_out:
+        notes.append(dying_out_note(state))
+    elif not plan.receivers:
+        notes.append(NO_NEW_INFECTIONS)
+    written_out = cache(lambda: linearise(model.written_out, tolerance, start).linear)
+    linear = Operators(
+        model=model,
+        plan=plan,
+        state=state,
+        edges=edges,
+        counted=np.ones(len(model.infected), dtype=bool),
+        written_out=written_out if model.can_be_written_out else None,
+    )
+    return LinearisedArrays(linear=linear, plan=plan, state=state, warnings=notes)

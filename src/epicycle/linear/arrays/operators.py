@@ -1,0 +1,193 @@
+"""The `Problem` J' = (F(t) - V(t)) J of a large model, in which F and V are known by their products with vectors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+
+from epicycle.arrays import Array, Sampler
+from epicycle.expressions import graph as ex
+from epicycle.expressions import vectors
+from epicycle.expressions.derivative import pullback
+from epicycle.expressions.graph import Expr
+from epicycle.expressions.vector_program import Staged, pieces_of
+from epicycle.linear.arrays.plan import ArrayPlan
+from epicycle.linear.curves import daily_times
+from epicycle.linear.disease_free import DiseaseFree
+from epicycle.linear.problem import Part
+from epicycle.linear.system import Linear
+from epicycle.model.calendar import Calendar
+from epicycle.model.grouped import GroupedModel
+from epicycle.numerics import mesh
+from epicycle.numerics.periodic.operator_floquet import System
+
+SCALE = vectors.Given("scale", 1).on()
+"""What the new infections that count are multiplied by: 1 / λ."""
+
+_STABLE_STEP = 2.5
+"""Times the fastest rate of leaving. The spectrum then lies in a disc on which the steps are stable."""
+_FEWEST_CELLS = 12
+_MOST_KEPT = 25_000_000
+"""The floats of seasons that the mean of F keeps between its products."""
+
+
+def constant_or_path(state: Sampler, period: float) -> Array | Sampler:
+    """A state that is the same at all times as a plain array, so that what depends on it is computed once."""
+    found = state(np.array([0.0, period / 2]))
+    return found if found.ndim == 1 else state
+
+
+class _Products:
+    """An `Action`, from an expression in `vector` and the scale."""
+
+    def __init__(self, product: Expr, vector: Expr, model: GroupedModel, state: Sampler) -> None:
+        self._staged = Staged([product], model.inputs, [vector, SCALE], constant_or_path(state, model.period))
+        self.seasonal_size = self._staged.seasonal_size
+        self.seasons = self._staged.seasons
+
+    def times_vector(self, season: Any, scale: float, vector: Array) -> Array:
+        return self._staged.at(season, vector, scale)[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Operators:
+    """`counted` marks the compartments whose infections count as new. The rates are smooth between `edges`.
+
+    `written_out` gives the same problem by its entries, if the model is small enough for that.
+    """
+
+    model: GroupedModel
+    plan: ArrayPlan
+    state: DiseaseFree
+    edges: Array
+    counted: Array
+    written_out: Callable[[], Linear] | None
+
+    kind: ClassVar[Literal["vectors"]] = "vectors"
+    backwards: ClassVar[bool] = False
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.model.infected
+
+    @property
+    def calendar(self) -> Calendar:
+        return self.model.calendar
+
+    @property
+    def has_orbit_error(self) -> bool:
+        return self.state.rough is not None
+
+    @property
+    def receivers(self) -> list[int]:
+        return [index for index in self.plan.receivers if self.counted[index]]
+
+    def counting(self, types: Sequence[int]) -> Operators:
+        counted = np.isin(np.arange(len(self.names)), types)
+        whole = self.written_out
+        return replace(self, counted=counted, written_out=whole and (lambda: whole().counting(types)))
+
+    def parts(self) -> Sequence[Part]:
+        """None: its solver needs no irreducible parts, and no other method takes it."""
+        return ()
+
+    def curve_times(self) -> Array:
+        return daily_times(self.calendar.period, self.edges)
+
+    def staged(self, outputs: Sequence[Expr]) -> Staged:
+        """Expressions in the cases, on the disease-free state."""
+        state = constant_or_path(self.state.at, self.model.period)
+        return Staged(outputs, self.model.inputs, [self.plan.cases], state)
+
+    def new_infections(self, times: Array, cases: Array) -> Array:
+        """F(t) times the cases, with the axes (time, compartment). The cases may have an axis of time."""
+        size, found = len(self.names), []
+        staged = self.staged([self.plan.new_infections(self.counted)])
+        for rows in pieces_of(np.arange(len(times)), size):
+            [values] = staged.along(times[rows], cases[rows] if cases.ndim > 1 else cases)
+            found.append(vectors.widened(values, size))
+        return np.concatenate(found)
+
+    def transmission(self, times: Array) -> dict[str, Array]:
+        """For each compartment, with all its members together."""
+        ones, position = np.ones(len(self.names)), self.plan.position
+        values, means = self.new_infections(times, ones), self.mean_infections(ones)
+        found = {}
+        for name, family in self.model.families.compartments.items():
+            rows = position[family.members][position[family.members] >= 0]
+            if means[rows].any():
+                found[name] = values[:, rows].sum(axis=1) / means[rows].sum()
+        return found
+
+    @cached_property
+    def mean_infections(self) -> Callable[[Array], Array]:
+        """The product with the mean of F over the period."""
+        staged, size = self.staged([self.plan.new_infections(self.counted)]), len(self.names)
+        times, weights = mesh.quadrature(self.edges)
+        pieces = pieces_of(np.arange(len(times)), size)
+        kept = [staged.tables(times[rows]) for rows in pieces] if len(times) * staged.seasonal_size < _MOST_KEPT else []
+
+        def product(cases: Array) -> Array:
+            total = np.zeros(size)
+            for k, rows in enumerate(pieces):
+                [values] = staged.at(kept[k] if kept else staged.tables(times[rows]), cases)
+                total += weights[rows] @ values if np.ndim(values) > 1 else weights[rows].sum() * values
+            return total / self.model.period
+
+        return product
+
+    @cached_property
+    def _moves(self) -> tuple[Array, Array, Array, Array]:
+        """For the flows out of the infected: their two ends among the cases, and their mean rates per head.
+
+        Then, for each cell, the fastest rate at which any compartment is left.
+        """
+        plan, size = self.plan, len(self.names)
+        sources, targets, parts = [np.zeros(0, dtype=np.intp)], [np.zeros(0, dtype=np.intp)], []
+        count = 0
+        for flows, effect in plan.active:
+            starts = plan.among_cases(flows.sources, len(flows))
+            if len(rows := np.flatnonzero(starts >= 0)):
+                sources.append(starts[rows])
+                targets.append(plan.among_cases(flows.targets, len(flows))[rows])
+                parts.append((count + np.arange(len(rows)), vectors.gather(effect, rows)))
+                count += len(rows)
+        per_head = vectors.assemble(count, parts)
+        staged = self.staged([per_head, vectors.assemble(size, [(np.concatenate(sources), per_head)])])
+        times, weights = mesh.quadrature(self.edges)
+        means, fastest = np.zeros(count), np.empty(len(times))
+        for rows in pieces_of(np.arange(len(times)), count):
+            rates, leaving = staged.along(times[rows], np.ones(size))
+            means += weights[rows] @ rates / self.model.period
+            fastest[rows] = leaving.max(axis=1)
+        return np.concatenate(sources), np.concatenate(targets), means, fastest.reshape(len(self.edges) - 1, -1).max(1)
+
+    @property
+    def mean_moves(self) -> tuple[Array, Array, Array]:
+        """The source, the target or -1, and the mean rate per head of each flow out of the infected."""
+        return self._moves[:3]
+
+    @cached_property
+    def stable_pieces(self) -> Array:
+        """Into how many explicit steps each cell must be cut."""
+        widths = np.diff(self.edges)
+        needed = np.maximum(widths * self._moves[3] / _STABLE_STEP, widths * _FEWEST_CELLS / self.model.period - 1e-9)
+        return np.ceil(needed).clip(1)
+
+    @cached_property
+    def system(self) -> System:
+        model, plan, state = self.model, self.plan, self.state
+        slopes = plan.slopes(self.counted, SCALE)
+        values = vectors.Given("values", len(self.names)).on()
+        transposed = pullback([(slopes, values)], [plan.cases]).get(plan.cases, ex.ZERO)
+        return System(
+            size=len(self.names),
+            edges=mesh.split(self.edges, self.stable_pieces),
+            forwards=_Products(slopes, plan.cases, model, state.at),
+            transposed=_Products(transposed, values, model, state.at),
+            rough=None if state.rough is None else _Products(slopes, plan.cases, model, state.rough),
+        )
