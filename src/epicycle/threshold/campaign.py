@@ -8,21 +8,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import InputError
-from epicycle.expressions import graph as ex
-from epicycle.expressions.functions import window
-from epicycle.expressions.operations import ARITHMETIC
-from epicycle.model.inner import InnerModel
+from epicycle.model.any_model import AnyModel
 from epicycle.model.timing import Timing
 from epicycle.result import Result, Topic
 from epicycle.threshold.problem import DEFAULT_RTOL
 from epicycle.threshold.search import SCAN_RTOL, dips_in, lowest, r0_at
+from epicycle.threshold.treatment import START, with_campaign
 
 _MOST_DIPS = 3
 """How many dips over the period are refined. Empirical."""
@@ -46,9 +44,6 @@ _PRECISION = 1e-5
 _MOST_STEPS = 2000
 """In a matrix model every step is tried as a start, so the work grows with the square of the period."""
 
-_START = "campaign start"
-"""The name of the added parameter. Its space keeps it apart from any name of the user's."""
-
 
 @dataclass(frozen=True, eq=False)
 class Campaign(Result):
@@ -69,7 +64,7 @@ class Campaign(Result):
     error: float
     starts: Array
     r0_by_start: Array
-    _model: InnerModel = field(repr=False)
+    _model: AnyModel = field(repr=False)
 
     @property
     def _closed_curve(self) -> tuple[Array, Array]:
@@ -80,61 +75,16 @@ class Campaign(Result):
         return {"start": self.starts, "r0": self.r0_by_start}
 
 
-def _followers(model: InnerModel, target: ex.Expr) -> dict[ex.Expr, ex.Expr]:
-    """The formula of each parameter that is defined from `target`, and so changes with it."""
-    formulas = {
-        ex.parameter(index): formula
-        for index, (name, formula) in enumerate(model.structure.parameters.items())
-        if name not in model.settings
-    }
-    formulas.pop(target, None)
-    return {leaf: formula for leaf, formula in ex.inline(formulas).items() if target in ex.walk([formula])}
-
-
-def _shapes_a_delay(target: ex.Expr, rates: list[ex.Expr]) -> bool:
-    """Whether `target` is inside a function of the age of infection, as g is in exp(-g x)."""
-    for node in ex.walk(rates, ex.ON_AGE):
-        only_scales = node.op in ARITHMETIC or (node.op == "div" and not node.args[1].depends & ex.ON_AGE)
-        if not only_scales and target in ex.walk([node]):
-            return True
-    return False
-
-
-def _with_campaign(model: InnerModel, name: str, factor: float, duration: float) -> InnerModel:
-    """The model with the parameter scaled inside a window whose start is a new parameter."""
-    structure = model.structure
-    target = ex.parameter(list(structure.parameters).index(name))
-    start = ex.parameter(len(structure.parameters))
-    before = ex.substitute(structure.rates + list(structure.disease_free.values()), _followers(model, target))
-    if target not in ex.walk(before):
-        raise InputError(f"'{name}' is in no rate, so it cannot be changed for a part of the year")
-    if _shapes_a_delay(target, before):
-        raise InputError(
-            f"'{name}' shapes a delay of the kernel, which a window in t cannot change. Write the model as flows"
-        )
-    scaled = target * (1 + (factor - 1) * window(ex.TIME, start, start + duration))
-    after = ex.substitute(before, {target: scaled})
-    rates = after[: len(structure.flows)]
-    disease_free = after[len(structure.flows) :]
-    changed = replace(
-        structure,
-        flows=tuple(replace(flow, rate=rate) for flow, rate in zip(structure.flows, rates, strict=True)),
-        disease_free=dict(zip(structure.disease_free, disease_free, strict=True)),
-        parameters={**structure.parameters, _START: ex.ZERO},
-    )
-    return replace(model, structure=changed)
-
-
 class _Scan:
     """R0 at some starts of the campaign."""
 
-    def __init__(self, treated: InnerModel) -> None:
+    def __init__(self, treated: AnyModel) -> None:
         self.treated = treated
         self.found: dict[float, float] = {}
 
     def _at(self, start: float, rtol: float) -> float:
         start = start % self.treated.period
-        self.found[start] = r0_at(self.treated, _START, start, rtol).value
+        self.found[start] = r0_at(self.treated, START, start, rtol).value
         return self.found[start]
 
     def rough(self, start: float) -> float:
@@ -151,10 +101,10 @@ def _best_step(scan: _Scan, period: float) -> float:
     return min((float(step) for step in range(int(period))), key=scan.rough)
 
 
-def _first_starts(model: InnerModel, duration: float) -> Array:
+def _first_starts(model: AnyModel, duration: float) -> Array:
     """Even starts, and those at which an end of the window meets a jump or a pulse, as R0 has a kink there."""
     period = model.period
-    jumps = Timing(model.structure.rates).over_period(model.inputs).stops[:-1]
+    jumps = Timing(model.structure.rates, model.structure.program).over_period(model.inputs).stops[:-1]
     jumps = jumps[:: 1 + len(jumps) // _MOST_JUMPS]
     count = int(np.clip(2 * period / duration, _FEWEST_STARTS, _MOST_STARTS))
     even = np.arange(count) * period / count
@@ -177,18 +127,18 @@ def _best_time(scan: _Scan, starts: Array, period: float) -> float:
     return min(candidates or [0.0], key=scan.fine) % period
 
 
-def best_campaign(model: InnerModel, name: str, current_r0: float, factor: float, duration: float) -> Campaign:
+def best_campaign(model: AnyModel, name: str, current_r0: float, factor: float, duration: float) -> Campaign:
     """The start that gives the lowest R0, when the parameter `name` is multiplied by `factor` for `duration`."""
     period = model.period
     if not 0 <= factor < math.inf:
         raise InputError(f"the factor must be 0 or more, not {factor:g}")
     if not 0 < duration <= period:
         raise InputError(f"the duration must be positive and at most the period of {period:g}, not {duration:g}")
-    treated = _with_campaign(model, name, factor, duration)
+    treated = with_campaign(model, name, factor, duration)
     scan = _Scan(treated)
     in_steps = model.kind == "matrix"
     best = _best_step(scan, period) if in_steps else _best_time(scan, _first_starts(model, duration), period)
-    result = r0_at(treated, _START, best, DEFAULT_RTOL)
+    result = r0_at(treated, START, best, DEFAULT_RTOL)
     starts, numbers = np.array(sorted(scan.found.items())).T
     return Campaign(
         parameter=name,

@@ -43,6 +43,8 @@ class Check(Result):
 
 def disease_free_ranges(posed: Posed) -> dict[str, dict[str, float]]:
     """The lowest, highest and mean value of each compartment that matters to R0, or that [disease_free] gives."""
+    if posed.vectors is not None:
+        return posed.vectors.ranges()
     found = posed.linearised
     if found is None:
         return {}

@@ -9,9 +9,9 @@ from numbers import Real
 
 import numpy as np
 
-from epicycle.errors import InputError, option_name, unknown, wrong_type
+from epicycle.errors import InputError, option_name, wrong_type
 from epicycle.expressions.parser import canonical
-from epicycle.model.inner import inner
+from epicycle.model.grouped import any_size
 from epicycle.model.model import Model
 from epicycle.result import keeps_warnings
 from epicycle.threshold.campaign import Campaign, best_campaign
@@ -49,7 +49,8 @@ def control(
 
     Args:
         `model`: a model with parameters.
-        `parameter`: the name of the one to change.
+        `parameter`: the name of the one to change. With groups, one member or a bare name for all. If those
+            differ, the values are a factor on all of them.
         `factor`, `duration`: a campaign multiplies the parameter by the one for the other, in each period.
         `bounds`: the lowest and highest value to search, without a campaign. The default is 0 to 1,000 times
             a positive value, and ±100 times any other.
@@ -60,11 +61,11 @@ def control(
     >>> round(ec.control(ec.load("sir-seasonal"), "ratio", bounds=(0, 2)).critical_value, 4)
     1.0
     """
-    model = inner(model)
+    model = any_size(model)
     _check_types(parameter, factor, duration, bounds)
     name = canonical(parameter)
-    if name not in model.parameters:
-        raise unknown("parameter", parameter, model.parameters)
+    if not model.structure.members("parameters", name):
+        raise model.structure.unknown("parameters", "parameter", parameter)
     if (factor is None) != (duration is None) or (factor is not None and bounds is not None):
         raise InputError(
             f"{option_name('factor')} and {option_name('duration')} go together, "

@@ -16,11 +16,11 @@ import numpy as np
 from scipy.optimize import brentq
 
 from epicycle.arrays import Array
-from epicycle.errors import EpicycleError, InputError, NoAnswerError
-from epicycle.model.inner import InnerModel
+from epicycle.errors import EpicycleError, InputError, NoAnswerError, warn
+from epicycle.model.any_model import AnyModel
 from epicycle.result import Result, Topic
 from epicycle.threshold.problem import DEFAULT_RTOL
-from epicycle.threshold.search import SCAN_RTOL, dips_in, lowest, r0_at
+from epicycle.threshold.search import SCAN_RTOL, dips_in, is_table, lowest, present_values, r0_at
 
 _HALVINGS = 12
 """The scan finds the edge of the valid values to 1/4,096 of its first step."""
@@ -64,7 +64,7 @@ class CriticalValue(Result):
     values: Array
     r0_by_value: Array
     reasons: dict[str, str]
-    _model: InnerModel = field(repr=False)
+    _model: AnyModel = field(repr=False)
 
     @property
     def _nearby_curve(self) -> tuple[Array, Array]:
@@ -109,7 +109,7 @@ def _needs_halving(low: float, high: float, r0_low: float, r0_high: float) -> bo
 class _Scan:
     """R0 at some values of a parameter: NaN where the model is refused."""
 
-    def __init__(self, model: InnerModel, name: str) -> None:
+    def __init__(self, model: AnyModel, name: str) -> None:
         self.model = model
         self.name = name
         self.found: dict[float, float] = {}
@@ -158,7 +158,7 @@ def _brackets(values: Array, numbers: Array) -> list[tuple[float, float]]:
     return [(low, high) for (low, r0_low), (high, r0_high) in pairwise(points) if (r0_low - 1) * (r0_high - 1) < 0]
 
 
-def _crossing(model: InnerModel, name: str, low: float, high: float) -> tuple[float, float] | None:
+def _crossing(model: AnyModel, name: str, low: float, high: float) -> tuple[float, float] | None:
     """The value in a bracket at which R0 is 1, and its error. None if the full tolerance shows no crossing."""
 
     def excess(value: float) -> float:
@@ -178,10 +178,13 @@ def _crossing(model: InnerModel, name: str, low: float, high: float) -> tuple[fl
 
 
 def critical_value_of(
-    model: InnerModel, name: str, current_r0: float, bounds: tuple[float, float] | None
+    model: AnyModel, name: str, current_r0: float, bounds: tuple[float, float] | None
 ) -> CriticalValue:
     """Every crossing of 1 as the parameter `name` runs through `bounds`, or through a wide default range."""
-    current = model.parameters[name]
+    current = float(present_values(model, name)[0])
+    if is_table(model, name):
+        current = 1.0
+        warn(f"the members of '{name}' differ, so its values here are a factor on all of them, which is now 1")
     scan = _Scan(model, name)
     for value in _first_values(current, bounds):
         scan.at(float(value))

@@ -12,16 +12,22 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.errors import EpicycleError, listing
 from epicycle.expressions import graph as ex
+from epicycle.linear.arrays import first_cases as arrays_first_cases
+from epicycle.linear.arrays.linearise import LinearisedArrays, linearise_arrays
 from epicycle.linear.first_cases import healthy_start
 from epicycle.linear.linearise import Linearised, linearise
+from epicycle.model.any_model import AnyModel
 from epicycle.model.inner import InnerModel
 from epicycle.model.printing import as_text
 from epicycle.model.reading.equations import reading
-from epicycle.threshold.methods import floquet
+from epicycle.threshold.methods import arnoldi, floquet
 from epicycle.threshold.methods.estimate import Estimate
 
 _RTOL = 1e-7
 """Enough for the six digits that a warning shows."""
+
+_ROUGHLY = 1e-4
+"""Enough for the four digits of the warning about the first cases."""
 
 _SAME = 2e-6
 """Two readings whose R0 differ by less than this share are not worth a warning."""
@@ -103,12 +109,35 @@ def _first_cases(model: InnerModel, found: Linearised, as_read: Callable[[], flo
         second = _r0(model, other)
         # Where the first cases are all the hosts there are, there is no choice.
         if value and second and abs(second / value - 1) > _NOTABLE:
-            starts = listing(f"{model.compartments[index]} = {used[index]:.6g}" for index in changed)
-            return [
-                f"the first cases in [initial] are given back to where they were infected, so R0 = {value:.4g} is "
-                f"for a start at {starts}. {words}, R0 would be {second:.4g}. "
-                "To choose, give the state without infection in a table [disease_free]"
-            ]
+            return [_first_cases_note(model, changed, used, value, words, second)]
+    return []
+
+
+def _first_cases_note(model: AnyModel, changed: list[int], used: Array, value: float, words: str, second: float) -> str:
+    starts = listing(
+        (f"{model.compartments[index]} = {used[index]:.6g}" for index in changed), 8 if model.groups else 30
+    )
+    return (
+        f"the first cases in [initial] are given back to where they were infected, so R0 = {value:.4g} is "
+        f"for a start at {starts}. {words}, R0 would be {second:.4g}. "
+        "To choose, give the state without infection in a table [disease_free]"
+    )
+
+
+def first_cases_of_vectors(found: LinearisedArrays, known: Estimate | None) -> list[str]:
+    """The same doubt for a large model. It has no equations, and so no other."""
+    model = found.linear.model
+    used = arrays_first_cases.healthy_start(model)
+    left_out = np.where(model.structure.is_infected, 0.0, model.initial_state())
+    read = found.plan.wanted if found.state.moving is None else np.union1d(found.plan.wanted, found.state.moving)
+    changed = read[np.abs(left_out - used)[read] > _FEW * used[read]].tolist()
+    if changed:
+        with suppress(EpicycleError):
+            value = (known or arnoldi.reproduction_number(found.linear, _ROUGHLY)).value
+            other = linearise_arrays(model, _ROUGHLY / 100, left_out).linear
+            second = arnoldi.reproduction_number(other, _ROUGHLY).value
+            if value and second and abs(second / value - 1) > _NOTABLE:
+                return [_first_cases_note(model, changed, used, value, "Without them", second)]
     return []
 
 

@@ -11,7 +11,9 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError
+from epicycle.model.any_model import AnyModel
 from epicycle.model.calendar import Calendar
+from epicycle.model.groups import Groups
 from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.methods import choice
 from epicycle.threshold.problem import Subject, problem_of
@@ -25,7 +27,10 @@ _LEVELS = 4
 
 @dataclass(frozen=True, eq=False)
 class _Curves(Result):
-    """`values` by compartment at `times`. `error` bounds their absolute error."""
+    """`values` by compartment at `times`. With groups, a bare name has the total of its members.
+
+    `error` bounds the absolute error of each member.
+    """
 
     _topic = Topic.LEVERS
 
@@ -34,10 +39,13 @@ class _Curves(Result):
     error: float
     _name: str = field(repr=False)
     _calendar: Calendar = field(repr=False)
+    _families: Groups = field(repr=False)
 
     @property
     def peak_time(self) -> float:
-        return float(self.times[np.sum(list(self.values.values()), axis=0).argmax()])
+        totals = self._families.indexed("compartments")
+        members = [curve for name, curve in self.values.items() if name not in totals]
+        return float(self.times[np.sum(members, axis=0).argmax()])
 
     def _json(self) -> Mapping[str, Any]:
         return {**super()._json(), "peak_time": self.peak_time}
@@ -92,7 +100,14 @@ def _curves(result: type[_Result], subject: Subject, *, adjoint: bool) -> _Resul
     shown = range(len(problem.names)) if adjoint else problem.receivers
     name = getattr(subject, "name", "Linear system")
     curves = {problem.names[index]: values[index] for index in shown}
-    return result(times=times, values=curves, error=error, _name=name, _calendar=problem.calendar)
+    families = subject.families if isinstance(subject, AnyModel) else Groups()
+    totals = {}
+    for family in families.indexed("compartments").values():
+        if own := [curves[each] for each in family.names if each in curves]:
+            totals[family.name] = np.sum(own, axis=0)
+    return result(
+        times=times, values=curves | totals, error=error, _name=name, _calendar=problem.calendar, _families=families
+    )
 
 
 @keeps_warnings

@@ -7,20 +7,32 @@ refuses an answer that falls short of the tolerance. A result keeps its model, a
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from epicycle.errors import EpicycleError, InputError, NoAnswerError, option_name, wrong_type
+from epicycle.errors import EpicycleError, InputError, NoAnswerError, listing, option_name, wrong_type
 from epicycle.linear.problem import Problem
-from epicycle.model.inner import InnerModel
-from epicycle.model.printing import written_rates
+from epicycle.model.any_model import AnyModel
+from epicycle.model.groups import split_list
 from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.check import disease_free_ranges
 from epicycle.threshold.methods import choice
 from epicycle.threshold.methods.estimate import Estimate, NoDecay, check_rtol
-from epicycle.threshold.problem import Posed, Subject, converged, pose, problem_of, type_indices, warn_of, within
+from epicycle.threshold.problem import (
+    Posed,
+    Subject,
+    converged,
+    pose,
+    problem_of,
+    receiving,
+    type_indices,
+    type_names,
+    warn_of,
+    within,
+)
 from epicycle.threshold.season import Season, season
 from epicycle.threshold.verify import Verification, verification
 
@@ -116,7 +128,7 @@ class R0(_Number):
 
     @cached_property
     def _posed(self) -> Posed:
-        return pose(self._subject, self._rtol)
+        return pose(self._subject, self._rtol, self.method)
 
     @property
     def _problem(self) -> Problem:
@@ -129,7 +141,7 @@ class R0(_Number):
     @cached_property
     def _types(self) -> dict[str, TypeNumber | str]:
         problem = self._problem
-        singles = [problem.names[index] for index in problem.receivers]
+        singles = receiving(problem, self._subject)
         skipped = (
             f"not computed, as over {MOST_TYPES} compartments receive new infections. "
             f"Ask for it with {option_name('types', flag='--type')}"
@@ -137,20 +149,21 @@ class R0(_Number):
         found: dict[str, TypeNumber | str] = dict.fromkeys(singles, skipped)
         wanted = [*singles, *self._sets] if len(singles) <= MOST_TYPES else self._sets
         for key in dict.fromkeys(wanted):
-            indices = [problem.names.index(name) for name in key.split(",")]
+            types = tuple(split_list(key))
+            indices = type_indices(problem, types, self._subject)
             if set(indices) >= set(problem.receivers):
                 # Every new infection is counted, so this is R0 itself.
                 found[key] = TypeNumber(
                     value=self.value,
                     error=self.error,
                     method=self.method,
-                    types=tuple(key.split(",")),
+                    types=types,
                     order=self.order,
                     _subject=self._subject,
                 )
             else:
                 found[key] = _or_reason(
-                    _type_number, self._subject, problem, indices, self.method, self.order, self._rtol
+                    _type_number, self._subject, problem, types, self.method, self.order, self._rtol
                 )
         return found
 
@@ -162,18 +175,15 @@ class R0(_Number):
 
     @cached_property
     def _linearised(self) -> _DiseaseFree:
-        found = self._posed.linearised
-        dies_out = "" if found is None else found.state.dies_out
-        return _DiseaseFree(ranges=disease_free_ranges(self._posed), dies_out=dies_out)
+        return _DiseaseFree(ranges=disease_free_ranges(self._posed), dies_out=self._posed.dies_out)
 
     @property
     def new_infections(self) -> dict[str, str]:
         """The rate of each flow that was counted as new, by the flow's name."""
-        if not isinstance(self._subject, InnerModel):
+        if not isinstance(self._subject, AnyModel):
             return {}
-        structure = self._subject.structure
-        rates = zip(structure.flows, written_rates(structure), strict=True)
-        return {flow.name: rate for flow, rate in rates if flow.new}
+        # The entries of a matrix model have their table in their names, as the other table may have the same keys.
+        return {line.name.removesuffix(" (transmission)"): line.rate for line in self._subject.lines if line.new}
 
     @property
     def disease_free(self) -> dict[str, dict[str, float]]:
@@ -241,6 +251,16 @@ def _or_reason(compute: Callable[..., Any], *arguments: Any) -> Any:
         return str(error)
 
 
+def _in_words(problem: Problem, indices: Sequence[int]) -> str:
+    """Some compartments for a message: by their bare name where all its members are among them."""
+    chosen = Counter(problem.names[index].partition("[")[0] for index in indices)
+    sizes = Counter(name.partition("[")[0] for name in problem.names) if indices else chosen
+    whole = {name for name, count in chosen.items() if count == sizes[name] > 1}
+    stems = ((name.partition("[")[0], name) for name in map(problem.names.__getitem__, indices))
+    names = list(dict.fromkeys(stem if stem in whole else name for stem, name in stems))
+    return ",".join(names) if len(names) <= MOST_TYPES else listing(names, 4)
+
+
 def number_of(
     model: Subject,
     problem: Problem,
@@ -251,7 +271,7 @@ def number_of(
 ) -> Estimate:
     """The type number of the compartments `indices`, or R0 if there are none."""
     method = choice.choose(problem, method, order)
-    names = ",".join(problem.names[index] for index in indices or ())
+    names = _in_words(problem, indices or [])
 
     def solve(each: Problem) -> Estimate:
         return choice.reproduction_number(each.counting(indices) if indices else each, method, order, rtol)
@@ -303,13 +323,15 @@ def r0(
     if not isinstance(types, Iterable):
         raise wrong_type("types", "a list of compartments or of sets of them", types)
     check_rtol(rtol)
-    posed = pose(model, rtol)
+    posed = pose(model, rtol, method)
     problem = posed.problem
     warn_of(posed.notes())
-    wanted = [types] if isinstance(types, str) else types
+    wanted = [types] if isinstance(types, str) else list(types)
     try:
         method = choice.choose(problem, method, order)
-        sets = tuple(",".join(problem.names[index] for index in type_indices(problem, each)) for each in wanted)
+        for each in wanted:
+            type_indices(problem, each, model)
+        sets = tuple(",".join(type_names(problem, each, model)) for each in wanted)
         found = number_of(model, problem, None, method, order, rtol)
     except EpicycleError:
         # The doubts wait for R0 only to save computing it twice, so a refusal does not silence them.
@@ -333,11 +355,11 @@ def r0(
 
 
 def _type_number(
-    model: Subject, problem: Problem, indices: list[int], method: str, order: int | None, rtol: float
+    model: Subject, problem: Problem, types: Types, method: str, order: int | None, rtol: float
 ) -> TypeNumber:
-    found = number_of(model, problem, indices, method, order, rtol)
-    types = tuple(problem.names[index] for index in indices)
-    return TypeNumber(value=found.value, error=found.error, method=method, types=types, order=order, _subject=model)
+    found = number_of(model, problem, type_indices(problem, types, model), method, order, rtol)
+    names = type_names(problem, types, model)
+    return TypeNumber(value=found.value, error=found.error, method=method, types=names, order=order, _subject=model)
 
 
 @keeps_warnings
@@ -351,7 +373,8 @@ def type_number(
 
     Args:
         `model`: a model, a LinearSystem or an AgeSystem.
-        `types`: infected compartments, as a list of names or indices, or as "A,B".
+        `types`: infected compartments, as a list of names or indices, or as "A,B". With groups, any set of
+            members: "E[0-4], E[5-9]", or "E[0-4, town]" for those of every town.
         `method`, `order`, `rtol`: as for `r0`.
 
     Returns:
@@ -361,10 +384,8 @@ def type_number(
     '3.389'
     """
     check_rtol(rtol)
-    problem = problem_of(model, rtol)
-    return _type_number(
-        model, problem, type_indices(problem, types), choice.choose(problem, method, order), order, rtol
-    )
+    problem = problem_of(model, rtol, method=method)
+    return _type_number(model, problem, types, choice.choose(problem, method, order), order, rtol)
 
 
 def _growth_rate(model: Subject, problem: Problem, rtol: float) -> GrowthRate:

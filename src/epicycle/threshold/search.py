@@ -7,12 +7,13 @@ tolerance, and then refine each crossing of 1, or each of the lowest dips, at th
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
 from epicycle.arrays import Array
-from epicycle.model.inner import InnerModel
+from epicycle.model.any_model import AnyModel
 from epicycle.threshold.methods.estimate import Estimate
 from epicycle.threshold.numbers import number_of
 from epicycle.threshold.problem import problem_of
@@ -21,9 +22,26 @@ SCAN_RTOL = 1e-5
 """Enough to see the shape of the curve."""
 
 
-def r0_at(model: InnerModel, name: str, value: float, rtol: float) -> Estimate:
+def present_values(model: AnyModel, name: str) -> Array:
+    """Those of a parameter's members. The entries that a mostly empty table leaves out are one 0 at the end."""
+    values = np.asarray(model.inputs.parameters)[model.structure.members("parameters", name)]
+    selection = model.families.select("parameters", name)
+    return values if selection is None or selection.size == len(values) else np.append(values, 0.0)
+
+
+def is_table(model: AnyModel, name: str) -> bool:
+    """Whether a parameter's members differ. A search then varies a factor on all of them."""
+    return bool(np.ptp(present_values(model, name)))
+
+
+def r0_at(model: AnyModel, name: str, value: float, rtol: float) -> Estimate:
     """R0 with the parameter `name` set to `value`. It gives no warnings, which would repeat at every value."""
-    changed = model.with_parameters({name: value})
+    if is_table(model, name):
+        members, names = model.structure.members("parameters", name), model.structure.parameter_names
+        scaled = {names[member]: value * float(model.inputs.parameters[member]) for member in members}
+        changed = replace(model, settings={**model.settings, **scaled}).with_parameters()
+    else:
+        changed = model.with_parameters({name: value})
     return number_of(changed, problem_of(changed, rtol, quiet=True), None, rtol=rtol)
 
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from epicycle.errors import EpicycleError, NoAnswerError
 from epicycle.model.inner import inner
-from epicycle.threshold.methods import choice
+from epicycle.threshold.methods import arnoldi, choice
 from epicycle.threshold.methods.estimate import Estimate
-from epicycle.threshold.problem import Posed
+from epicycle.threshold.problem import Posed, pose
 from epicycle.threshold.verify_orbit import check_orbit
 
 _SECOND_METHODS = ("floquet", "discretization", "fourier")
@@ -43,6 +43,11 @@ def verification(posed: Posed, first: Estimate, used: str, rtol: float) -> Verif
     problem = posed.problem
     found: dict[str, Estimate] = {}
     reason = "none converged"
+    if isinstance(first.mode, arnoldi.OperatorMode):
+        found["direct"] = arnoldi.second_opinion(first.mode, first.value, rtol)
+    elif posed.vectors is not None:
+        # The first answer came from the model written out, which the other methods take too.
+        return verification(pose(inner(posed.subject), rtol), first, used, rtol)
     for method in _SECOND_METHODS:
         if method != used and method in choice.applicable(problem):
             try:

@@ -12,10 +12,11 @@ from numbers import Integral
 from typing import Any, Protocol, TypeVar
 
 from epicycle.errors import InputError, listing, option_name, unknown, wrong_type
+from epicycle.linear.arrays.operators import Operators
 from epicycle.linear.kernel import Kernel
 from epicycle.linear.problem import Problem
 from epicycle.linear.system import Linear
-from epicycle.threshold.methods import collocation, discrete, discretization, floquet, fourier, perturbation
+from epicycle.threshold.methods import arnoldi, collocation, discrete, discretization, floquet, fourier, perturbation
 from epicycle.threshold.methods.estimate import Estimate
 
 _Kind = TypeVar("_Kind", bound=Problem, contravariant=True)
@@ -58,7 +59,13 @@ class Method(Protocol):
 _FOR_EQUATIONS: Solver[Linear] = floquet
 _FOR_MATRICES: Solver[Linear] = discrete
 _FOR_KERNELS: Solver[Kernel] = collocation
-_SOLVERS: dict[str, Solver[Any]] = {"ode": _FOR_EQUATIONS, "matrix": _FOR_MATRICES, "renewal": _FOR_KERNELS}
+_FOR_VECTORS: Solver[Operators] = arnoldi
+_SOLVERS: dict[str, Solver[Any]] = {
+    "ode": _FOR_EQUATIONS,
+    "matrix": _FOR_MATRICES,
+    "renewal": _FOR_KERNELS,
+    "vectors": _FOR_VECTORS,
+}
 
 _METHODS: dict[str, Method] = {
     "discretization": discretization,
