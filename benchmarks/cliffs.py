@@ -21,7 +21,7 @@ import epicycle as ec
 ROOT = Path(__file__).resolve().parent.parent
 CONTACTS = Path(os.environ.get("EPICYCLE_DATA", ROOT.parent / "shared" / "data")) / "contacts"
 TERMS = "window(t, 7, 100) + window(t, 115, 199) + window(t, 252, 300) + window(t, 308, 356)"
-CHECKED = 200
+CHECKED, ROUNDS = 200, 3
 
 
 def uk_by_hand():
@@ -87,9 +87,7 @@ class Map:
 
 JOBS = {
     "uk": lambda: Sweep(uk(), 10_000, q=(0.01, 0.06)),
-    "threshold": lambda: Map(
-        changed("dengue-temperature", "N * breeding", "N * breeding * (temperature > 20)"), 16_000
-    ),
+    "threshold": lambda: Map(changed("dengue-temperature", "N * breeding", "N * breeding * (temperature > 20)"), 8000),
     "window": lambda: Sweep(
         changed("seirs-vaccination", "window(t, 0, 1/6)", "window(t, mu * 10, waning / 4)"),
         4000,
@@ -113,13 +111,16 @@ def baseline(job):
 
 
 def speed(name, job, old):
-    command = [sys.executable, __file__, "--baseline", name]
-    theirs = float(
-        subprocess.run(command, env=os.environ | {"PYTHONPATH": old}, capture_output=True, check=True).stdout
-    )
+    """The two take turns, so that a change in the machine's pace hits both."""
+    command, environment = [sys.executable, __file__, "--baseline", name], os.environ | {"PYTHONPATH": old}
     share = float(job.solve().fast_path.mean())
-    ours = cpu_seconds(job.solve) / job.count
-    print(f"{name}: {ours * 1e6:,.0f} µs against {theirs * 1e3:.1f} ms, {theirs / ours:.1f} times, {share:.2%} fast")
+    rounds = []
+    for _ in range(ROUNDS):
+        theirs = float(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
+        ours = cpu_seconds(job.solve) / job.count
+        rounds.append((ours, theirs, theirs / ours))
+    ours, theirs, ratio = np.median(rounds, axis=0)
+    print(f"{name}: {ours * 1e6:,.0f} µs against {theirs * 1e3:.1f} ms, {ratio:.1f} times, {share:.2%} fast")
 
 
 def errors(name, job):
@@ -127,7 +128,7 @@ def errors(name, job):
     ratios = []
     for row in np.flatnonzero(found.fast_path & (found.error > 0))[:CHECKED]:
         ratios.append(abs(ec.r0(job.one(row), rtol=1e-9).value - found.r0.values[row]) / found.error.values[row])
-    print(f"{name}: the true error is at most {max(ratios):.2f} of the stated one, in {len(ratios)} problems")
+    print(f"{name}: the true error is at most {max(ratios):.2g} of the stated one, in {len(ratios)} problems")
 
 
 warnings.simplefilter("ignore", ec.EpicycleWarning)

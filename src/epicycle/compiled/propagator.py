@@ -8,7 +8,7 @@ equations, the L-stable Lobatto IIIC (Hairer and Wanner, Solving ODEs II, sectio
 The error of a step grows with the fifth power of the growth in it, and a stiff infection can grow by exp(500) in a
 season. So implicit steps take A less a *shift* that follows the rate of growth, whose own effect is known exactly.
 
-The arrays that come in have the problems on their last axis. The kernel takes them WIDTH at a time, as packs (see
+Most arrays that come in have the problems on their last axis. The kernel takes them WIDTH at a time, as packs (see
 `packs`), and copies what it reads often into arrays with one pack to a row. A jump of y at an edge of the mesh would
 go between two steps of `propagate`.
 """
@@ -61,12 +61,12 @@ def _put(rows: Array, row: int, pack: Pack) -> None:
 
 
 @_inner
-def _take_bases(table: Array, node: int, first: int, now: Array) -> bool:
+def _take_bases(table: Array, pack: int, node: int, now: Array) -> bool:
     """Copy the bases at one node into `now`. Returns whether any has changed."""
-    count, nodes, problems = table.shape
+    nodes, count = table.shape[1], table.shape[2] // WIDTH
     changed = False
     for base in range(count):
-        value = read(table, (base * nodes + node) * problems + first)
+        value = _get(table, (pack * nodes + node) * count + base)
         changed |= not same(value, _get(now, base))
         _put(now, base, value)
     return changed
@@ -193,12 +193,13 @@ def propagate(
 ) -> None:
     """Take `vectors` through the period, for the packs of problems that begin at `firsts`.
 
-    Before that of the problems, the axes are (term) for `coefficients`, (base, node) for `table`, (step) for `widths`
-    and (vector, component) for `vectors`. Steps are implicit if the pattern has pivots. Unless `logs` is empty, each
-    vector is kept near 1, and the log of its scale is added to its row there. One such vector may also be
-    shifted: `shifts` gives the first shift and gets the last, and must otherwise be 0. Unless `path` is empty, it
-    gets the last vector at all nodes of the implicit steps, with the axes (component, node). Each row of `work` must
-    have room for the longest of the arrays below.
+    Before that of the problems, the axes are (term) for `coefficients`, (step) for `widths` and (vector, component)
+    for `vectors`. Those of `table` are (pack, node, base × lane), so that it is read in order.
+
+    Steps are implicit if the pattern has pivots. Unless `logs` is empty, each vector is kept near 1, and the log of its
+    scale is added to its row there. One such vector may also be shifted: `shifts` gives the first shift and gets the
+    last, and must otherwise be 0. Unless `path` is empty, it gets the last vector at all nodes of the implicit steps,
+    with the axes (component, node). Each row of `work` must have room for the longest of the arrays below.
     """
     count, size, problems = vectors.shape
     entries, nodes, implicit = len(pattern.columns), table.shape[1], len(pattern.pivots) > 0
@@ -212,14 +213,14 @@ def propagate(
         _put(now, 0, filled(np.nan))
         latest, last_h, lowest, calm = 0, filled(np.nan), filled(1.0), 0
         shift, nudge, shifted, widest = read(shifts, first), filled(0.0), filled(0.0), filled(0.0)
-        for step in range(len(widths)):
+        for step in range(len(widths) if implicit and len(logs) else 0):
             widest = 0.0 - least(0.0 - widest, 0.0 - read(widths, step * problems + first))
         for step in range(len(widths)):
             h = read(widths, step * problems + first)
             # Between the jumps of school terms nothing changes, so a matrix is kept for as long as it holds.
             for node in range(3):
                 calm += 1
-                if _take_bases(table, 3 * step + node, first, now):
+                if _take_bases(table, first // WIDTH, 3 * step + node, now):
                     latest, calm = (latest + entries) % (3 * entries), 0
                     _assemble(pattern, own, now, matrices, latest)
                 places[node] = latest

@@ -17,7 +17,7 @@ from epicycle.batch.tabled import meshes
 from epicycle.batch.tabled.orbits import OrbitFinder
 from epicycle.batch.tabled.search import Equations, Roots, search
 from epicycle.batch.tabled.seasons import Sample, Seasons, constants
-from epicycle.batch.tabled.systems import System
+from epicycle.batch.tabled.systems import System, packed
 from epicycle.batch.tabled.terms import Terms
 from epicycle.compiled.packs import WIDTH
 from epicycle.linear.rate_checks import ROUNDING
@@ -26,7 +26,7 @@ from epicycle.threshold.methods.averaged import averages_in_bulk
 
 _MOST_STEPS = 70_000
 """A problem that needs a finer mesh is better served by the general solver. Empirical."""
-_NODES_AT_ONCE = 100_000
+_NODES_AT_ONCE = 80_000
 """Of all the problems in a slice: enough to repay NumPy's calls, and few enough to stay in cache. Empirical."""
 _MOST_VALUES = 30_000_000
 """In the table of one slice, which is then 240 MB."""
@@ -44,7 +44,8 @@ _LEAST_ROOT = 1e-200
 """The search goes no lower, so that F/λ cannot overflow."""
 _GAIN_OF_HALVING = 16
 """The methods are of the fourth order."""
-_SMOOTH, _SLOWER, _ROUGH = (1 / 2, 1 / 40, 1 / 10), (1, 1 / 8, 1 / 10), (3, 1, 1 / 4)
+_SMOOTH, _STIFF = (1 / 2, 1 / 40, 1 / 10), (1, 1 / 8, 1 / 10)
+_ROOTS, _ROUGH = (2, 1 / 2, 1 / 4), (3, 1, 1 / 4)
 """The error of the mesh is the larger of the last change of a root and the one before, times the first two of these,
 plus the third times the error allowed, as meshes can agree by chance. They are empirical. The fourth order would give
 1/15 and 1/240. Stiffness and square roots lower the order, and a kink between the edges makes the error erratic."""
@@ -127,8 +128,10 @@ class Halving:
         columns = len(self.terms.bases) + (len(self.finder.terms.bases) if self.finder else 0)
         while cells * pieces < _MOST_STEPS and 3 * cells * pieces * columns * WIDTH < _MOST_VALUES:
             pending = np.flatnonzero(~self.hopeless & ~self.answers.fast)
-            # Problems with as many edges go together, so that few steps are empty.
-            pending = pending[np.argsort((self.own_edges[:, pending] < self.pencil.period).sum(axis=0), kind="stable")]
+            # A slice has the steps of its longest mesh, and a pack the sweeps of its slowest search: like joins like.
+            own_counts = (self.own_edges < self.pencil.period).sum(axis=0)
+            keys = self.parts[0].values[2], self.parts[0].stiff, own_counts
+            pending = pending[np.lexsort([key[pending] for key in keys])]
             nodes = min(_NODES_AT_ONCE, _MOST_VALUES // columns)
             size = WIDTH * max(nodes // (3 * cells * pieces * WIDTH), 1)
             for start in range(0, len(pending), size):
@@ -157,6 +160,7 @@ class Halving:
         plan = self.stage.plan
         means, cancelled = self._means(coefficients, table, sample.widths)
         means = np.where(sound, means[plan.picks] * plan.signs[:, None], np.nan)
+        table = packed(table)
         for part in self.parts:
             fastest = (part.leaving @ high[plan.picks[part.within]]).max(axis=0)
             reach = fastest * sample.widths.max(axis=0) / _STABLE
@@ -214,7 +218,9 @@ class Halving:
             stiff=part.stiff[rows],
         )
         searching = wanted & np.isfinite(roots.log_value)
-        unfinished = search(equations, roots, searching, self.rtol * _SEARCH_SHARE, self.lowest)
+        unfinished = search(
+            equations, roots, searching, rtol=self.rtol * _SEARCH_SHARE, floor=self.floor, lowest=self.lowest
+        )
         # A finer mesh seldom helps a search that was merely too slow, so it gets one more try.
         self.failures[rows] += unfinished * _FAILURES // 2
         self.hopeless[rows] |= (wanted & np.isnan(roots.log_value)) | (self.failures[rows] >= _FAILURES)
@@ -226,9 +232,11 @@ class Halving:
         """On the error of a part's latest roots."""
         values, roots = part.values[:, rows], part.roots
         earlier, later = np.abs(np.diff(values, axis=0))
-        slower = part.stiff[rows] | self.stage.has_roots | (self.finder is not None)
-        shares = np.where(slower, np.array(_SLOWER)[:, None], np.array(_SMOOTH)[:, None])
-        of_later, of_earlier, reserve = np.array(_ROUGH)[:, None] if self.stage.hides_kinks else shares
+        implicit = part.stiff[rows] | (self.finder is not None)
+        shares = np.where(implicit, np.array(_STIFF)[:, None], np.array(_SMOOTH)[:, None])
+        if self.stage.hides_kinks or self.stage.has_roots:
+            shares = np.array(_ROUGH if self.stage.hides_kinks else _ROOTS)
+        of_later, of_earlier, reserve = shares
         of_mesh = np.maximum(of_later * later, of_earlier * earlier) + reserve * allowed
         # Where the search stopped at its lowest value, the root may be anywhere below.
         of_search = roots.spread[rows] + (roots.log_value[rows] <= self.lowest)

@@ -124,8 +124,8 @@ def _by_matrix(equations: Equations, roots: Roots, wanted: Array) -> Array:
     return np.where(_is_positive(columns), growth, np.nan)
 
 
-def search(equations: Equations, roots: Roots, wanted: Array, allowed: float, lowest: float) -> Array:
-    """Bring the `roots` that are `wanted` within `allowed` of the true log λ, or down to `lowest`.
+def search(equations: Equations, roots: Roots, wanted: Array, *, rtol: float, floor: float, lowest: float) -> Array:
+    """Bring the `roots` that are `wanted` within `rtol` × max(λ, `floor`) of the true λ, or down to the log `lowest`.
 
     Returns the mask of those that ran out of sweeps.
     """
@@ -142,6 +142,7 @@ def search(equations: Equations, roots: Roots, wanted: Array, allowed: float, lo
         if (busy & roots.whole).any():
             growth = np.where(roots.whole, _by_matrix(equations, roots, busy & roots.whole), growth)
             width[roots.whole] = _WIDTH_OF_ROUNDING
+        allowed = np.maximum(rtol, np.minimum(rtol * floor * np.exp(-root), _NEAR))
         doubt = width + np.abs(growth) * _SLOPE_DOUBT
         below_lowest = busy & (root <= lowest) & (growth + width < 0)
         found = busy & ~below_lowest & measured & (doubt <= -slope * allowed)

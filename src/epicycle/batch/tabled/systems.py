@@ -30,6 +30,13 @@ def _starts(sorted_rows: Array, count: int) -> Array:
     return np.searchsorted(sorted_rows, np.arange(count + 1)).astype(np.int64)
 
 
+def packed(table: Array) -> Array:
+    """A table with the axes (base, node, problem), in the order in which the kernel reads it."""
+    bases, nodes, _ = table.shape
+    by_pack = table.reshape(bases, nodes, -1, WIDTH).transpose(2, 1, 0, 3)
+    return np.ascontiguousarray(by_pack).reshape(-1, nodes, bases * WIDTH)
+
+
 def _work(length: int) -> Array:
     """Rows that start on lines of the processor's cache, so that no pack straddles more lines than it must."""
     spare = np.empty(_WORK_ROWS * length * WIDTH + _CACHE_LINE)
@@ -102,14 +109,15 @@ class System:
     ) -> Ends:
         """Take `vectors` through the period, for the problems of the mask `wanted` at least.
 
-        The arrays are as in `propagator.propagate`. The number of problems must be a multiple of WIDTH.
+        The arrays are as in `propagator.propagate`, with `table` `packed`.
+        The number of problems must be a multiple of WIDTH.
         """
         pattern = self.implicit if implicit else self.explicit
         count, size, problems = vectors.shape
         vectors = np.array(vectors, order="C")
         logs, pivots = np.zeros((count, problems)), np.ones(problems)
         shifts = shifts.copy() if implicit and count == 1 and shifts is not None else np.zeros(problems)
-        longest = max(len(coefficients), len(table), 3 * len(pattern.columns), len(pattern.factor_columns))
+        longest = max(len(coefficients), table.shape[2] // WIDTH, 3 * len(pattern.columns), len(pattern.factor_columns))
         cache.kernel(propagator.propagate, propagator.SIGNATURE)(
             pattern,
             np.ascontiguousarray(coefficients),
