@@ -19,7 +19,7 @@ from epicycle.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from epicycle.data.grids import OpenFiles, Source
-    from epicycle.data.tables.mean_year import MeanYear
+    from epicycle.model.supply import SeriesFile
 
 _FORM = "NAME=GRID:VARIABLE"
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm", ".xls", ".ods", ".zip", ".gz")
@@ -96,7 +96,9 @@ def _by_name(series: list[str] | None, parameters: list[str] | None) -> dict[str
     return found
 
 
-def _grids_and_tables(given: dict[str, list[str]], opened: OpenFiles) -> tuple[dict[str, Source], dict[str, MeanYear]]:
+def _grids_and_tables(
+    given: dict[str, list[str]], opened: OpenFiles
+) -> tuple[dict[str, Source], dict[str, SeriesFile]]:
     grids = {}
     tables = {}
     for name, texts in given.items():

@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from epicycle.files import check_writable, claim_output
-
-if TYPE_CHECKING:
-    pass
 
 
 def option(flag: str, metavar: str | None, text: str, **more: Any) -> Any:
@@ -31,10 +28,12 @@ def output_option(flag: str, text: str, *suffixes: str, metavar: str = "FILE") -
 
 ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A model file, or the name of a bundled example.")]
 Settings = Annotated[
-    list[str] | None, option("--set", "NAME=VALUE", "Set a parameter or an initial value. Repeatable.")
+    list[str] | None,
+    option("--set", "NAME=VALUE", 'Set a parameter or an initial value, or one member as "mu[0-4]=0.1". Repeatable.'),
 ]
 SeriesFiles = Annotated[
-    list[str] | None, option("--series", "NAME=FILE:COLUMN", "Read a series from a table. Repeatable.")
+    list[str] | None,
+    option("--series", "NAME=FILE:COLUMN", "Read a series from a table. With groups, add ;by=COLUMN. Repeatable."),
 ]
 Json = Annotated[bool, option("--json", None, "Print JSON.")]
 Plot = Annotated[

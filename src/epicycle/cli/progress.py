@@ -77,7 +77,9 @@ def _draw_bar(finished: threading.Event) -> None:
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
 
-    columns = TextColumn("{task.description}"), BarColumn(), TimeElapsedColumn(), TimeRemainingColumn()
+    # Rich would take the brackets of a name such as I[red] for a style.
+    label = TextColumn("{task.description}", markup=False)
+    columns = label, BarColumn(), TimeElapsedColumn(), TimeRemainingColumn()
     console = Console(file=sys.stderr, soft_wrap=True)
     # Results for the same terminal are printed above the bar. Those for a file must go there untouched.
     with Progress(*columns, console=console, transient=True, redirect_stdout=sys.stdout.isatty()) as bar:

@@ -23,7 +23,8 @@ from epicycle.present.document import Summary, Table
 def r0(
     model: ModelName,
     types: Annotated[
-        list[str] | None, option("--type", "A,B", "Also give the type number of this set. Repeatable.")
+        list[str] | None,
+        option("--type", "A,B", 'Also give the type number of this set, such as "E[0-4],E[5-9]". Repeatable.'),
     ] = None,
     method: Annotated[str, option("--method", "M", "auto, floquet, discretization, fourier or perturbation.")] = "auto",
     order: Annotated[int | None, option("--order", "N", "Fix the method's N or κ, as in the published tables.")] = None,

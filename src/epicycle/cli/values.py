@@ -12,16 +12,20 @@ import epicycle as ec
 from epicycle.errors import InputError, unknown
 
 if TYPE_CHECKING:
-    from epicycle.data.tables.mean_year import MeanYear
+    from epicycle.model.supply import SeriesFile
 
-_OPTIONS = ("sheet", "where", "time", "date_order", "decimal", "missing", "unit", "encoding")
+_OPTIONS = ("sheet", "where", "time", "date_order", "decimal", "missing", "unit", "encoding", "by")
 
 
 def pairs(items: list[str] | None, flag: str, form: str = "NAME=VALUE") -> dict[str, str]:
     """The NAME=VALUE items of a repeatable flag. A name may come again only with the same value."""
+    from epicycle.model.groups import without_subscripts
+
     found: dict[str, str] = {}
     for item in items or ():
-        name, _, value = (part.strip() for part in item.partition("="))
+        # A label may hold the sign too, as in mu[>=65]=0.1.
+        cut = len(without_subscripts(item).partition("=")[0])
+        name, value = item[:cut].strip(), item[cut + 1 :].strip()
         if not name or not value:
             raise InputError(f"{flag} takes {form}, not '{item}'")
         if found.setdefault(name, value) != value:
@@ -68,8 +72,13 @@ def place_and_settings(text: str) -> tuple[str, list[str]]:
     return place, settings
 
 
-def series_from_flag(text: str) -> MeanYear:
-    """The mean year of FILE:COLUMN, which may be followed by options as in ;sheet=2019;where=CITY=Pune."""
+def series_from_flag(text: str) -> SeriesFile:
+    """FILE:COLUMN, which may be followed by options as in ;sheet=2019;where=CITY=Pune;by=town.
+
+    The model reads it, as only the model knows whether the series has groups.
+    """
+    from epicycle.model.supply import SeriesFile
+
     place, settings = place_and_settings(text)
     options: dict[str, Any] = {"where": [], "missing": []}
     for setting in settings:
@@ -79,10 +88,13 @@ def series_from_flag(text: str) -> MeanYear:
             raise unknown("option of --series", key, _OPTIONS)
         if key in ("where", "missing"):
             options[key].append(value)
+        elif key == "by":
+            options[key] = [column.strip() for column in value.split(",")]
         else:
             options[key] = value
     options["where"] = pairs(options["where"], "where", "COLUMN=VALUE")
-    return ec.series(*file_and_part(place), **options)
+    file, column = file_and_part(place)
+    return SeriesFile(file, {"column": column, **options})
 
 
 def open_model(name: str, settings: list[str] | None, series: list[str] | None) -> ec.Model:
