@@ -20,6 +20,8 @@ def leaf_name(structure: Frame, leaf: Expr) -> str:
     roles: dict[str, Role] = {"state": "compartments", "parameter": "parameters", "series": "series"}
     if leaf.op in roles:
         return structure.names(roles[leaf.op])[leaf.value]
+    if leaf.op == "name":
+        return leaf.value
     return f"{leaf.value:.12g}" if leaf.op == "number" else {"time": "t", "age": "x"}.get(leaf.op, leaf.op)
 
 
@@ -57,7 +59,8 @@ def as_text(structure: Frame, roots: list[Expr], *, whole: bool = False) -> list
         elif each.op == "gate":
             text, strength = f"where({below[0][0]} > 0, {below[1][0]}, 0)", _WHOLE
         else:
-            text, strength = f"{each.op}({', '.join(text for text, _ in below)})", _WHOLE
+            function = each.value if each.op == "call" else each.op
+            text, strength = f"{function}({', '.join(text for text, _ in below)})", _WHOLE
         return text if whole or len(text) <= _LONGEST else text[:_LONGEST] + "…", strength
 
     return [text for text, _ in fold(roots, visit)]
