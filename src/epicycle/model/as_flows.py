@@ -4,20 +4,34 @@ from __future__ import annotations
 
 import tomlkit
 
+from epicycle.data.axes import Axis
 from epicycle.errors import InputError
-from epicycle.model.inner import InnerModel
+from epicycle.model.any_model import AnyModel
+from epicycle.model.groups import Groups
 from epicycle.model.loading import loads
 from epicycle.model.printing import as_text
 from epicycle.model.saving import dumps
 
 
-def as_flows(model: InnerModel) -> str:
-    """The file with [flows] in place of [equations] and [new_infections]. A model of flows stays as it is."""
+def _shares_a_label(axis: Axis, groups: Groups) -> bool:
+    others = [other for other in groups.axes.values() if other != axis]
+    return any(other.place_of(label) is not None for other in others for label in axis.labels)
+
+
+def as_flows(model: AnyModel) -> str:
+    """The file with [flows] in place of [equations] and [new_infections]. A model of flows stays as it is.
+
+    Equations with groups are read member by member, so each member gets a flow of its own.
+    """
     model.require_ode("a file of flows", "It has no equations to turn into flows")
-    structure, names = model.structure, model.compartments
-    if not structure.from_equations:
+    if not model.structure.from_equations:
         return dumps(model)
+    structure, names = model.written_out.structure, model.compartments
     flows, used = tomlkit.table(), set()
+    for family in model.families.indexed("compartments").values():
+        # Labels alone declare a compartment only if they show its groups.
+        if any(_shares_a_label(axis, model.families) for axis in family.axes):
+            flows[f"all_of_{family.name}"] = f"-> {family.name}[{', '.join(family.indices)}] : 0"
     for flow, rate in zip(structure.flows, as_text(structure, structure.rates, whole=True), strict=True):
         if flow.target in structure.infected and flow.source not in structure.infected and not flow.new:
             raise InputError(

@@ -7,11 +7,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from epicycle.expressions.program import Program
-from epicycle.model.inner import InnerModel, inner
+from epicycle.model.any_model import AnyModel, any_model
+from epicycle.model.inner import inner
 from epicycle.model.model import Model
 from epicycle.numerics import mesh
 from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.methods import choice
+from epicycle.threshold.mixing import mixing_doubts
 from epicycle.threshold.problem import DEFAULT_RTOL, Posed, pose
 
 
@@ -31,7 +33,7 @@ class Check(Result):
     transitions: tuple[str, ...]
     parameters: dict[str, float]
     disease_free: dict[str, dict[str, float]]
-    _model: InnerModel = field(repr=False)
+    _model: AnyModel = field(repr=False)
     warnings: tuple[str, ...] = ()
 
     def as_flows(self) -> str:
@@ -74,7 +76,8 @@ def check(model: Model) -> Check:
     """Check everything that R0 needs of a model, and say how its flows were read.
 
     It finds the disease-free state, splits the flows into F and V, and sees that J' = -V(t) J decays.
-    A fault in `model` raises the error that `r0` would.
+    A fault in `model` raises the error that `r0` would. With groups, it also writes out one rate of each flow that
+    has a sum, warns of a contact matrix that looks transposed, and draws every table in its plot.
 
     Returns:
         A Check, with the flows that are `new_infections` and `transitions`, `disease_free` and `warnings`.
@@ -82,6 +85,7 @@ def check(model: Model) -> Check:
     >>> ec.check(ec.load("sir-seasonal")).new_infections
     ('infection',)
     """
+    given = any_model(model)
     model = inner(model)
     structure = model.structure
     posed = pose(model, DEFAULT_RTOL)
@@ -98,6 +102,6 @@ def check(model: Model) -> Check:
         transitions=tuple(flow.name for flow in touching if not flow.new),
         parameters=dict(model.parameters),
         disease_free=disease_free_ranges(posed),
-        warnings=tuple(posed.notes() + posed.doubts()),
-        _model=model,
+        warnings=tuple(posed.notes() + posed.doubts() + mixing_doubts(given)),
+        _model=given,
     )
