@@ -13,15 +13,22 @@ from matplotlib.axes import Axes
 from matplotlib.text import Text
 
 from epicycle.arrays import Array
-from epicycle.errors import InputError
+from epicycle.errors import InputError, listing
 from epicycle.expressions import graph as ex
-from epicycle.expressions.program import Program
+from epicycle.expressions import vectors
+from epicycle.expressions.vector_program import VectorProgram
 from epicycle.linear.plan import plan_of
-from epicycle.model.inner import InnerModel
+from epicycle.model.any_model import AnyModel
+from epicycle.model.array_structure import ArrayStructure
+from epicycle.model.grouped import any_size
+from epicycle.model.groups import Family
+from epicycle.model.structure import Structure
 from epicycle.model.timing import Timing
 from epicycle.numerics import mesh
 from epicycle.numerics.graphs import reachable
 from epicycle.present import style
+from epicycle.present.figures.groups import member_panels
+from epicycle.present.members import Members, heading
 from epicycle.present.plots import Drawing, Panel
 
 _MOST_BOXES = 30
@@ -62,15 +69,15 @@ class _Arrow:
     line: _Line
 
 
-def _places(model: InnerModel) -> _Places:
+def _places(count: int, arrows: list[_Arrow]) -> _Places:
     """One row for each population, in the order of the file."""
     links = defaultdict(list)
     rows: list[list[int]] = []
-    for flow in model.structure.flows:
-        if flow.source is not None and flow.target is not None:
-            links[flow.source].append(flow.target)
-            links[flow.target].append(flow.source)
-    for index in range(len(model.compartments)):
+    for arrow in arrows:
+        if arrow.source is not None and arrow.target is not None and arrow.line is not _INFECTS:
+            links[arrow.source].append(arrow.target)
+            links[arrow.target].append(arrow.source)
+    for index in range(count):
         if not any(index in row for row in rows):
             rows.append(sorted(reachable([index], links)))
     # Compartments that no flow links to another share the last row.
@@ -84,17 +91,46 @@ def _places(model: InnerModel) -> _Places:
     return places
 
 
-def _arrows(model: InnerModel) -> list[_Arrow]:
+def _member_arrows(structure: Structure) -> list[_Arrow]:
     """One for each route of a flow, and then one from each compartment that causes a new infection."""
-    flows = model.structure.flows
+    flows = structure.flows
     arrows = [_Arrow(flow.source, flow.target, _NEW_INFECTION if flow.new else _OTHER_FLOW) for flow in flows]
-    infections = [flow for flow in flows if flow.new]
-    if infections and model.kind == "ode":
-        plan = plan_of(model.structure)
-        for infection in infections:
-            causes = {cause for flow, cause in zip(plan.flows, plan.causes, strict=True) if flow is infection}
-            arrows += [_Arrow(cause, infection.target, _INFECTS) for cause in causes]
-    return [arrow for arrow in dict.fromkeys(arrows) if arrow.source != arrow.target]
+    if any(flow.new for flow in flows) and structure.kind == "ode":
+        plan = plan_of(structure)
+        pairs = zip(plan.flows, plan.causes, strict=True)
+        arrows += [_Arrow(cause, flow.target, _INFECTS) for flow, cause in pairs if flow.new]
+    return arrows
+
+
+def _vector_arrows(arrays: ArrayStructure, boxes: Array) -> list[_Arrow]:
+    """The same, with one member for each box. Cases are taken to cause a flow unless they only divide it."""
+
+    def numerators(each: ex.Expr, args: list[ex.Expr]) -> ex.Expr:
+        return ex.node("parts", None, args[:1] if each.op == "div" else args) if args else each
+
+    arrows = []
+    for flows in arrays.flows:
+        source, target = (None if ends is None else int(ends[0]) for ends in (flows.sources, flows.targets))
+        arrows.append(_Arrow(source, target, _NEW_INFECTION if flows.new.any() else _OTHER_FLOW))
+        if flows.new.any():
+            used = vectors.places_used(ex.fold([flows.rate], numerators), "state")
+            causes = used[arrays.is_infected[used]]
+            firsts = np.unique(boxes[causes], return_index=True)[1]
+            arrows += [_Arrow(cause, target, _INFECTS) for cause in causes[firsts].tolist()]
+    return arrows
+
+
+def _arrows(model: AnyModel, boxes: Array) -> list[_Arrow]:
+    """The arrows between boxes, where `boxes` has that of each compartment."""
+    found = any_size(model).structure
+    arrows = _vector_arrows(found, boxes) if isinstance(found, ArrayStructure) else _member_arrows(found)
+    between = []
+    for arrow in arrows:
+        source, target = (None if end is None else int(boxes[end]) for end in (arrow.source, arrow.target))
+        # A box has a loop only for moves between its members, such as ageing.
+        if source != target or (arrow.source != arrow.target and arrow.line is not _INFECTS):
+            between.append(_Arrow(source, target, arrow.line))
+    return list(dict.fromkeys(between))
 
 
 def _draw_arrow(ax: Axes, arrow: _Arrow, places: _Places, boxes: dict[int, Text]) -> None:
@@ -106,6 +142,9 @@ def _draw_arrow(ax: Axes, arrow: _Arrow, places: _Places, boxes: dict[int, Text]
     elif arrow.target is None:
         start = places[arrow.source]
         end = (start[0] + _STUB_X, start[1] - _STUB_Y)
+    elif arrow.source == arrow.target:
+        ax.annotate("↻", places[arrow.source], (3, 12), textcoords="offset points", color=arrow.line.colour, size=16)
+        return
     else:
         start = places[arrow.source]
         end = places[arrow.target]
@@ -124,19 +163,22 @@ def _draw_arrow(ax: Axes, arrow: _Arrow, places: _Places, boxes: dict[int, Text]
     ax.annotate("", end, start, arrowprops=look | patches, zorder=4)
 
 
-def flow_diagram(model: InnerModel) -> Drawing:
-    """A box for each compartment, with arrows for the flows and for who infects whom."""
-    if len(model.compartments) > _MOST_BOXES:
+def flow_diagram(model: AnyModel) -> Drawing:
+    """A box for each compartment, whatever its members, with arrows for the flows and for who infects whom."""
+    families = list(model.families.compartments.values())
+    if len(families) > _MOST_BOXES:
         raise InputError(f"a diagram is drawn for up to {_MOST_BOXES} compartments")
-    places = _places(model)
-    arrows = _arrows(model)
+    box_of = np.repeat(np.arange(len(families)), [len(family.members) for family in families])
+    infected = set(box_of[list(model.structure.infected)].tolist())
+    arrows = _arrows(model, box_of)
+    places = _places(len(families), arrows)
 
     def panel(ax: Axes) -> None:
         boxes = {}
         for index, (x, y) in places.items():
-            fill = _INFECTED_FILL if index in model.structure.infected else _UNINFECTED_FILL
+            fill = _INFECTED_FILL if index in infected else _UNINFECTED_FILL
             box = {"boxstyle": "round,pad=0.5", "facecolor": fill, "edgecolor": "none"}
-            boxes[index] = ax.text(x, y, model.compartments[index], ha="center", va="center", bbox=box)
+            boxes[index] = ax.text(x, y, families[index].name, ha="center", va="center", bbox=box)
         for arrow in arrows:
             _draw_arrow(ax, arrow, places, boxes)
         # Arrows do not enter a legend, so empty lines stand for them.
@@ -145,27 +187,37 @@ def flow_diagram(model: InnerModel) -> Drawing:
         width, depth = np.abs(list(places.values())).max(axis=0)
         ax.set(xlim=(-width - 0.7, width + 0.7), ylim=(-depth - 0.6, 0.6))
         ax.set_axis_off()
+        if indexed := [heading(family) for family in families if family.axes]:
+            loops = ". ↻ is a move between members" if any(a.source == a.target for a in arrows) else ""
+            ax.set_title(style.wrapped(f"Each box holds all members: {listing(indexed, 6)}{loops}", 100), fontsize=9)
         style.legend(ax)
 
     return "Flows between compartments (the infected in orange)", [panel]
 
 
-def seasonal_inputs(model: InnerModel) -> Drawing:
-    """The series and then the definitions that follow the seasons."""
+def _seasonal(model: AnyModel) -> list[tuple[str, Family | None, ex.Expr]]:
+    """The series and then the definitions that follow the seasons alone: each with its family, and as a vector."""
     structure = model.structure
-    curves = {
-        f"{name} ({series.unit})" if series.unit else name: ex.node("series", index, [ex.TIME])
-        for index, (name, series) in enumerate(zip(structure.series, model.series_data, strict=True))
-    }
-    curves |= {
-        name: body for name, body in structure.definitions.items() if body.depends & ~ex.ON_PARAMETER == ex.ON_TIME
-    }
-    edges = mesh.limit_width(
-        Timing(list(curves.values())).over_period(model.inputs).edges, model.period / _FEWEST_CELLS
-    )
+    found: list[tuple[str, Family | None, ex.Expr]] = []
+    for name, family in model.families.series.items():
+        unit = model.series_data[family.members[0]].unit
+        found.append((f"{name} ({unit})" if unit else name, family, vectors.leaves("series", family.members)))
+    if isinstance(structure, Structure):
+        found += [(name, None, body) for name, body in structure.definitions.items()]
+    if isinstance(structure, ArrayStructure):
+        # A matrix that follows the seasons is better seen in the tables and the curves that make it.
+        for family, parts in (each for each in structure.definitions if len(each[0].axes) < 2):
+            pieces = [(part.members, part.value) for part in parts]
+            found.append((family.name, family, vectors.assemble(len(family.members), pieces)))
+    return [each for each in found if each[2].depends & ~(ex.ON_PARAMETER | ex.ON_VECTOR) == ex.ON_TIME]
+
+
+def seasonal_inputs(model: AnyModel) -> Drawing:
+    """The series and then the definitions that follow the seasons."""
+    shown = _seasonal(model)[:_MOST_INPUTS]
+    timing = Timing([body for _, _, body in shown], VectorProgram)
+    edges = mesh.limit_width(timing.over_period(model.inputs).edges, model.period / _FEWEST_CELLS)
     times = np.arange(model.period) if model.kind == "matrix" else mesh.probes(edges)
-    shown = list(curves.items())[:_MOST_INPUTS]
-    sampled = {label: Program([body])(model.inputs, times)[:, 0] for label, body in shown}
 
     def curve(label: str, values: Array) -> Panel:
         def panel(ax: Axes) -> None:
@@ -175,4 +227,13 @@ def seasonal_inputs(model: InnerModel) -> Drawing:
 
         return panel
 
-    return "Seasonal inputs", [curve(label, values) for label, values in sampled.items()]
+    panels = []
+    for label, family, body in shown:
+        values = VectorProgram([body])(model.inputs, times)
+        if family is None or not family.axes:
+            panels.append(curve(label, values[:, 0]))
+            continue
+        count = len(family.members)
+        members = Members(family, list(range(count)), list(np.broadcast_to(values.T, (count, len(times)))))
+        panels += member_panels(members, times, model.calendar, "By member", label, mean=True)
+    return "Seasonal inputs", panels

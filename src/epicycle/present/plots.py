@@ -6,6 +6,7 @@ Each kind of result registers a `drawing` in present/figures. It draws what the 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import singledispatch
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,18 @@ _WIDTH = 8.5
 _TITLE_HEIGHT = 1.3
 _PANEL_HEIGHT = 2.9
 _DOTS_PER_INCH = 130
+
+
+@dataclass(frozen=True)
+class Row:
+    """Some `panels` side by side, with room for `columns` of them. On one pair of axes it is its first."""
+
+    panels: Sequence[Panel]
+    columns: int = 1
+    height: float = _PANEL_HEIGHT
+
+    def __call__(self, ax: Axes) -> None:
+        self.panels[0](ax)
 
 
 @singledispatch
@@ -60,11 +73,24 @@ def drawing_of(result: Any) -> Drawing:
 
 def figure_of(found: Drawing, new: Callable[..., Figure] = Figure) -> Figure:
     title, panels = found
+    rows = [panel if isinstance(panel, Row) else Row([panel]) for panel in panels]
+    heights = [row.height for row in rows]
     with mpl.rc_context(STYLE):
-        figure = new(figsize=(_WIDTH, _TITLE_HEIGHT + _PANEL_HEIGHT * len(panels)), layout="constrained")
+        figure = new(figsize=(_WIDTH, _TITLE_HEIGHT + sum(heights)), layout="constrained")
         figure.suptitle(wrapped(title), x=0.01, horizontalalignment="left", fontweight="bold")
-        for panel, ax in zip(panels, figure.subplots(len(panels), squeeze=False)[:, 0], strict=True):
-            panel(ax)
+        if all(row.columns == 1 for row in rows):
+            # In one grid, so that their times line up.
+            for row, ax in zip(
+                rows, figure.subplots(len(rows), squeeze=False, height_ratios=heights)[:, 0], strict=True
+            ):
+                row(ax)
+            return figure
+        for row, strip in zip(
+            rows, figure.subfigures(len(rows), squeeze=False, height_ratios=heights)[:, 0], strict=True
+        ):
+            grid = strip.add_gridspec(1, row.columns)
+            for column, panel in enumerate(row.panels):
+                panel(strip.add_subplot(grid[column]))
     return figure
 
 

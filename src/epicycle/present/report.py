@@ -19,17 +19,20 @@ import jinja2
 from markupsafe import Markup
 
 import epicycle as ec
-from epicycle.errors import EpicycleError, NoAnswerError, collected_warnings, wrong_type
+from epicycle.errors import EpicycleError, NoAnswerError, collected_warnings, warn, wrong_type
 from epicycle.files import PathLike, check_writable, whole_file
-from epicycle.model.inner import InnerModel, inner
+from epicycle.model.any_model import AnyModel, any_model
+from epicycle.model.as_written import AsWritten
 from epicycle.model.model import Model
 from epicycle.numerics.threads import Progress, check_progress, silent
 from epicycle.present import diagram, plots, typeset
-from epicycle.present.document import Summary
+from epicycle.present.document import Block, Summary
+from epicycle.present.figures.groups import table_panels
 from epicycle.present.summaries import sentence, summarise, words
-from epicycle.present.words.model import outline
+from epicycle.present.words.model import outline, rates_written_out, table_readings
 from epicycle.present.words.threshold import averaging, verdict
 from epicycle.result import Result, Topic, keeps_warnings
+from epicycle.threshold.mixing import mixing_doubts
 
 _MOST_EQUATIONS = 80
 """More would fill the page. The model's whole text is at its end in any case."""
@@ -46,6 +49,9 @@ class _Section:
     title: str
     parts: list[Markup] = field(default_factory=list)
     reason: str | None = None
+
+    def add_words(self, blocks: list[Block]) -> None:
+        self.parts.append(Markup(Summary("", blocks).body()))
 
     def add_result(self, result: Result) -> None:
         self.parts.append(Markup(summarise(result).body()))
@@ -77,7 +83,7 @@ def _(result: Report) -> Summary:
     )
 
 
-def _what_happens(model: InnerModel) -> Result:
+def _what_happens(model: AnyModel) -> Result:
     """The final size of an outbreak that ends, and otherwise the cycle that it settles into."""
     if model.kind != "ode" or len(model.infected) == len(model.compartments):
         return ec.simulate(model, end=_PERIODS_SHOWN * model.period)
@@ -87,25 +93,30 @@ def _what_happens(model: InnerModel) -> Result:
         return ec.cycle(model)
 
 
-def _risk_of_one_case(model: InnerModel) -> Result:
+def _risk_of_one_case(model: AnyModel) -> Result:
     """The case is of the first infected compartment that the model seeds, or else of the first of all."""
-    initial = dict(zip(model.compartments, model.initial_state(), strict=True))
-    seeded = [name for name, count in initial.items() if count and name in model.infected]
+    initial = model.initial_state()
+    seeded = [model.compartments[index] for index in sorted(model.structure.infected) if initial[index]]
     first = seeded[0] if seeded else model.infected[0]
     return ec.risk(model, {first: 1})
 
 
-def _writers(model: InnerModel, threshold: Callable[[], Any]) -> dict[str, Callable[[_Section], None]]:
+def _writers(model: AnyModel, threshold: Callable[[], Any]) -> dict[str, Callable[[_Section], None]]:
     """For each title, the function that fills its section."""
 
     def equations(section: _Section) -> None:
         for line in typeset.equations(model)[:_MOST_EQUATIONS]:
             section.parts.append(Markup(f'<div class="equation">{line}</div>'))
+        section.add_words([typeset.conventions(model), *rates_written_out(model)])
+        for doubt in mixing_doubts(model):
+            warn(doubt)
         # The diagram stands first but is made last, so that the equations stay if it is refused.
         section.parts.insert(0, _picture(diagram.flow_diagram(model)))
 
     def inputs(section: _Section) -> None:
-        section.parts.append(Markup(Summary("", outline(model)).body()))
+        section.add_words([*outline(model), *table_readings(model)])
+        if tables := AsWritten(model).tables():
+            section.parts.append(_picture(("Tables", table_panels(tables))))
         title, panels = diagram.seasonal_inputs(model)
         if panels:
             section.parts.append(_picture((title, panels)))
@@ -132,7 +143,7 @@ def report(model: Model, path: PathLike, *, progress: Progress = silent) -> Repo
     >>> ec.report(ec.load("sir-seasonal"), "sir.html").reasons
     {}
     """
-    model = inner(model)
+    model = any_model(model)
     if not isinstance(path, str | os.PathLike):
         raise wrong_type("path", "the name of a file", path)
     check_progress(progress)

@@ -1,20 +1,22 @@
 """A model's equations as MathML, which browsers typeset with no script or font from outside.
 
 An expression is typeset from its leaves up. Each piece carries how tightly it binds, and is put in
-brackets where its place needs more.
+brackets where its place needs more. With groups there is one equation for each compartment, with its indices.
 """
 
 from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
 
+from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr, fold
 from epicycle.expressions.parser import parse
-from epicycle.model.inner import InnerModel
-from epicycle.model.printing import written_rates
+from epicycle.model.any_model import AnyModel
+from epicycle.model.as_written import AsWritten, Entry, Named, WrittenFlow
+from epicycle.model.groups import Family, Pick, axis_name
 
 # How tightly a piece binds, from the loosest.
 _ANY, _COMPARISON, _SUM, _PRODUCT, _FRACTION, _POWER, _ATOM = range(7)
@@ -27,8 +29,9 @@ _SIGNS = {
     "eq": ("=", _COMPARISON),
 }
 _D = '<mi mathvariant="normal">d</mi>'
-_LONGEST = 600
-"""A formula of more characters is shown only by its beginning, as text."""
+_LONGEST = 30_000
+"""A formula with more characters of markup would run over many screens, and is left to the model's text."""
+_ELSEWHERE = "<mtext>(see the model’s text)</mtext>"
 Piece = tuple[str, int]
 """Markup, and how tightly it binds."""
 
@@ -56,13 +59,27 @@ def _bracketed(markup: str) -> str:
     return f"<mrow><mo>(</mo>{markup}<mo>)</mo></mrow>"
 
 
+def _index(index: str, offset: int = 0) -> str:
+    stem = axis_name(index)
+    markup = _name(stem) + '<mo lspace="0" rspace="0">′</mo>' * (len(index) - len(stem))
+    return markup + (f"<mo>{'+' if offset > 0 else '−'}</mo><mn>{abs(offset)}</mn>" if offset else "")
+
+
+def _sigma(index: str) -> str:
+    return f"<munder><mo>∑</mo><mrow>{_index(index)}</mrow></munder>"
+
+
+def _subscripted(markup: str, subscripts: Sequence[str]) -> str:
+    return f"<msub>{markup}<mrow>{'<mo>,</mo>'.join(subscripts)}</mrow></msub>" if subscripts else markup
+
+
 def _visit(each: Expr, below: list[Piece]) -> Piece:
     def part(index: int, needed: int = _ANY) -> str:
         markup, strength = below[index]
         return f"<mrow>{markup}</mrow>" if strength >= needed else _bracketed(markup)
 
-    if each.op == "name":
-        return _name(each.value), _ATOM
+    if each.op == "sum":
+        return _sigma(each.value) + part(0, _PRODUCT), _SUM
     if each.op == "number":
         return f"<mn>{each.value:.10g}</mn>", _ATOM if each.value >= 0 else _SUM
     if each.op == "div":
@@ -84,11 +101,45 @@ def _visit(each: Expr, below: list[Piece]) -> Piece:
     return f"<mi>{each.value}</mi>" + _bracketed("<mo>,</mo>".join(map(part, range(len(below))))), _ATOM
 
 
-def _formula(text: str, needed: int = _ANY) -> str:
-    if len(text) > _LONGEST:
-        return f"<mtext>{escape(text[:80])}…</mtext>"
-    markup, strength = fold([parse(text, as_written=True).expr], _visit)[0]
-    return markup if strength >= needed else _bracketed(markup)
+class _Setter:
+    """Typesets a model's formulas. `moved` says what some indices are to be shown as."""
+
+    def __init__(self, written: AsWritten, moved: Mapping[str, Pick] | None = None) -> None:
+        self.written = written
+        self.moved = moved or {}
+
+    def _moved(self, index: str, offset: int = 0) -> str:
+        pick = self.moved.get(index, Pick(index))
+        return _index(pick.index or "", pick.offset + offset)
+
+    def named(self, named: Named) -> str:
+        family = self.written.family(named.name)
+        subscripts = [
+            self._moved(pick.index, pick.offset) if pick.index else _label(axis.labels[pick.offset])
+            for pick, axis in zip(named.picks, family.axes if family else (), strict=True)
+        ]
+        return _subscripted(_name(named.name), subscripts)
+
+    def _visit(self, each: Expr, below: list[Piece]) -> Piece:
+        if each.op == "name" and axis_name(each.value) in self.written.axes:
+            is_shifted = each.value in self.moved and self.moved[each.value].offset
+            return self._moved(each.value), _SUM if is_shifted else _ATOM
+        if each.op in ("name", "member"):
+            return self.named(self.written.leaf(each)), _ATOM
+        if each.op == "sum" and each.value in self.moved:
+            each = ex.node("sum", self.moved[each.value].index, each.args)
+        markup, strength = _visit(each, below)
+        return (markup, strength) if len(markup) <= _LONGEST else (_ELSEWHERE, _ATOM)
+
+    def formula(self, root: Expr | None, needed: int = _ANY) -> str:
+        if root is None:
+            return "<mtext>a table</mtext>"
+        markup, strength = fold([root], self._visit)[0]
+        return markup if strength >= needed else _bracketed(markup)
+
+
+def _label(text: str) -> str:
+    return f"<mtext>{escape(text)}</mtext>"
 
 
 def _line(left: str, terms: list[str]) -> str:
@@ -98,47 +149,92 @@ def _line(left: str, terms: list[str]) -> str:
     )
 
 
-def _flow_terms(model: InnerModel, rates: Sequence[str], compartment: int) -> list[str]:
+def _term(written: AsWritten, flow: WrittenFlow, end: Named, family: Family) -> str:
+    """What a flow brings to, or takes from, the general member of the family at its `end`.
+
+    The flow's indices are renamed to the family's, so that S[age] -> S[age+1] brings the rate at age − 1.
+    Any other index is summed over, and an end with a label gets a Kronecker δ.
+    """
+    shown_as: dict[str, Pick] = {}
+    deltas = []
+    for pick, index, axis in zip(end.picks, family.indices, family.axes, strict=True):
+        if pick.index is not None and pick.index not in shown_as:
+            shown_as[pick.index] = Pick(index, -pick.offset)
+        elif pick.index is not None:
+            first = shown_as[pick.index]
+            deltas.append([_index(index), _index(first.index or "", first.offset + pick.offset)])
+        else:
+            deltas.append([_index(index), _label(axis.labels[pick.offset])])
+    own = dict.fromkeys(index for each in (flow.source, flow.target) if each for index in each.indices)
+    summed = [index for index in own if index not in shown_as]
+    inner = [each.value for each in ex.walk([flow.rate]) if each.op == "sum"]
+    # The other indices gain primes until they are none of those in use.
+    taken = set(family.indices)
+    for index in dict.fromkeys([*summed, *inner]):
+        new = index
+        while new in taken:
+            new += "'"
+        taken.add(new)
+        shown_as[index] = Pick(new)
+    before = "".join(_subscripted("<mi>δ</mi>", pair) + "<mo>·</mo>" for pair in deltas)
+    before += "".join(_sigma(shown_as[index].index or "") for index in summed)
+    return before + _Setter(written, shown_as).formula(flow.rate, _PRODUCT)
+
+
+def _derivative(compartment: str, terms: list[str]) -> str:
+    return _line(f"<mfrac><mrow>{_D}{compartment}</mrow><mrow>{_D}<mi>t</mi></mrow></mfrac>", terms)
+
+
+def _from_flows(written: AsWritten, family: Family) -> str:
     """The rate of each flow into or out of a compartment, with its sign."""
     terms: list[str] = []
-    for flow, rate in zip(model.structure.flows, rates, strict=True):
-        if flow.target == compartment:
-            plus = "<mo>+</mo>" if terms else ""
-            terms.append(plus + _formula(rate, _PRODUCT))
-        if flow.source == compartment:
-            terms.append("<mo>−</mo>" + _formula(rate, _PRODUCT))
-    return terms
+    for flow in written.flows:
+        if flow.target is not None and flow.target.name == family.name:
+            terms.append(("<mo>+</mo>" if terms else "") + _term(written, flow, flow.target, family))
+        if flow.source is not None and flow.source.name == family.name:
+            terms.append("<mo>−</mo>" + _term(written, flow, flow.source, family))
+    return _derivative(_Setter(written).named(written.key(family.name)), terms)
 
 
-def _derivatives(model: InnerModel) -> list[str]:
-    structure = model.structure
-    if structure.from_equations:
-        sides = [[_formula(str(text))] for text in structure.source.tables()["equations"].values()]
-    else:
-        rates = list(written_rates(structure))
-        sides = [_flow_terms(model, rates, index) for index in range(len(model.compartments))]
-    return [
-        _line(f"<mfrac><mrow>{_D}{_name(name)}</mrow><mrow>{_D}<mi>t</mi></mrow></mfrac>", sides[index])
-        for index, name in enumerate(model.compartments)
-    ]
-
-
-def _entries(model: InnerModel) -> list[str]:
+def _entries(written: AsWritten) -> list[str]:
     """The kernels K of a renewal model, or the new infections A and the transitions B of a matrix model."""
     lines = []
-    for flow, rate in zip(model.structure.flows, written_rates(model.structure), strict=True):
-        if model.kind == "renewal":
+    for line in written.model.lines:
+        if written.model.kind == "renewal":
             letter = "K"
-        elif flow.new:
+        elif line.new:
             letter = "A"
         else:
             letter = "B"
-        lines.append(_line(f"<msub><mi>{letter}</mi><mtext>{escape(flow.name)}</mtext></msub>", [_formula(rate)]))
+        formula = _Setter(written).formula(parse(line.rate, as_written=True).expr)
+        lines.append(_line(_subscripted(f"<mi>{letter}</mi>", [_label(line.route)]), [formula]))
     return lines
 
 
-def equations(model: InnerModel) -> list[str]:
+def conventions(model: AnyModel) -> str:
+    """What the equations of flows between members leave unsaid."""
+    ends = [(flow.source, flow.target) for flow in AsWritten(model).flows]
+    picks = [pick for pair in ends for end in pair if end for pick in end.picks]
+    notes = []
+    if any(pick.index is None for pick in picks):
+        notes.append("δ is 1 for the member that it names, and otherwise 0.")
+    if any(pick.index is not None and pick.offset for pick in picks):
+        notes.append("A flow that would step off its axis does not exist, so both of its terms are left out there.")
+    return " ".join(notes)
+
+
+def equations(model: AnyModel) -> list[str]:
     """The markup of each equation, and then of each definition."""
-    lines = _derivatives(model) if model.kind == "ode" else _entries(model)
-    definitions = model.structure.source.tables().get("define", {})
-    return lines + [_line(_name(name), [_formula(str(text))]) for name, text in definitions.items()]
+    written = AsWritten(model)
+    setter = _Setter(written)
+
+    def sides(entry: Entry) -> tuple[str, list[str]]:
+        return setter.named(entry.key), [setter.formula(entry.body)]
+
+    if model.kind != "ode":
+        lines = _entries(written)
+    elif model.structure.from_equations:
+        lines = [_derivative(*sides(entry)) for entry in written.entries("equations")]
+    else:
+        lines = [_from_flows(written, family) for family in model.families.compartments.values()]
+    return lines + [_line(*sides(entry)) for entry in written.entries("define")]

@@ -8,7 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from epicycle.present import style
-from epicycle.present.plots import Drawing, drawing
+from epicycle.present.figures.groups import MOST_PANELS, member_panels
+from epicycle.present.members import by_family, heading
+from epicycle.present.plots import Drawing, Panel, drawing
 from epicycle.present.words.levers import quantity
 from epicycle.present.words.model import when
 from epicycle.threshold.control import Campaign, CriticalValue
@@ -77,16 +79,23 @@ def _(result: Campaign) -> Drawing:
 
 @drawing.register
 def _(result: InfectionSeason | ReproductiveValue) -> Drawing:
-    def curves(ax: Axes) -> None:
-        for name, values in islice(result.values.items(), style.MOST_LINES):
-            ax.plot(result.times, values, label=name)
-        title = (
-            "The season of new infections"
-            if isinstance(result, InfectionSeason)
-            else "The reproductive value of a case"
+    is_season = isinstance(result, InfectionSeason)
+    title = "The season of new infections" if is_season else "The reproductive value of a case"
+    wholes, families = by_family(result._families.compartments, result.values)
+    by_member: list[Panel] = []
+    for members in families:
+        # New infections add up, and the values of cases do not.
+        name = f"{heading(members.family)}, {'in total' if is_season else 'on average'}"
+        wholes[name] = (np.sum if is_season else np.mean)(members.values, axis=0)
+        by_member += member_panels(
+            members, result.times, result._calendar, "By member", "Times the mean", mean=not is_season
         )
+
+    def curves(ax: Axes) -> None:
+        for name, values in islice(wholes.items(), style.MOST_LINES):
+            ax.plot(result.times, values, label=name)
         ax.set(title=title, ylabel="Times the mean", ylim=(0, None))
         style.year_axis(ax, result._calendar)
         style.legend(ax)
 
-    return result._name, [curves]
+    return result._name, [curves, *by_member[:MOST_PANELS]]

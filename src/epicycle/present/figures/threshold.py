@@ -7,9 +7,13 @@ from itertools import islice
 import numpy as np
 from matplotlib.axes import Axes
 
+from epicycle.errors import InputError
+from epicycle.model.as_written import AsWritten
 from epicycle.present import style
 from epicycle.present.diagram import flow_diagram
-from epicycle.present.plots import Drawing, drawing
+from epicycle.present.figures.groups import MOST_PANELS, MOST_TABLES, member_panels, table_panels
+from epicycle.present.members import by_family, groups_of
+from epicycle.present.plots import Drawing, Panel, drawing
 from epicycle.present.summaries import title
 from epicycle.threshold.check import Check
 from epicycle.threshold.numbers import R0, GrowthRate, TypeNumber
@@ -17,13 +21,23 @@ from epicycle.threshold.numbers import R0, GrowthRate, TypeNumber
 
 @drawing.register
 def _(result: Check) -> Drawing:
-    return result.name, flow_diagram(result._model)[1]
+    tables = AsWritten(result._model).tables()
+    try:
+        diagram = flow_diagram(result._model)[1]
+    except InputError:
+        # Too many boxes for a diagram, but the tables can still be seen.
+        if not tables:
+            raise
+        diagram = []
+    cut = f" ({MOST_TABLES} of its {len(tables)} tables)" if len(tables) > MOST_TABLES else ""
+    return result.name + cut, [*diagram, *table_panels(tables)]
 
 
 @drawing.register
 def _(result: R0 | TypeNumber | GrowthRate) -> Drawing:
     year = result._season
     calendar = year.calendar
+    receivers, families = by_family(groups_of(result._subject).compartments, year.transmission)
 
     def growth(ax: Axes) -> None:
         ax.plot(year.times, year.growth, color="black", linewidth=1)
@@ -38,12 +52,14 @@ def _(result: R0 | TypeNumber | GrowthRate) -> Drawing:
         style.legend(ax)
 
     def transmission(ax: Axes) -> None:
-        for name, values in islice(year.transmission.items(), style.MOST_LINES):
+        for name, values in islice(receivers.items(), style.MOST_LINES):
             ax.plot(year.times, values, label=f"into {name}")
         ax.set(title="The season of transmission", ylabel="Times its mean", ylim=(0, None))
         style.year_axis(ax, calendar)
         style.legend(ax)
 
     label = {R0: "R0", TypeNumber: "type number", GrowthRate: "growth rate"}[type(result)]
-    panels = [growth, transmission] if year.transmission else [growth]
-    return f"{title(result._subject)}: {label} = {result.value:.4g}", panels
+    panels: list[Panel] = [growth, transmission] if receivers else [growth]
+    for members in families:
+        panels += member_panels(members, year.times, calendar, "Transmission", "Times its mean", mean=True)
+    return f"{title(result._subject)}: {label} = {result.value:.4g}", panels[:MOST_PANELS]

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from itertools import islice
+
 import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import listing
 from epicycle.model.calendar import Calendar
 from epicycle.present.document import Summary, Table, figure, with_error
+from epicycle.present.members import FEW, by_family, heading
 from epicycle.present.summaries import sentence, words
 from epicycle.present.words.model import duration, when
+from epicycle.present.words.threshold import named_set
 from epicycle.threshold.control import Campaign, CriticalValue
 from epicycle.threshold.eigenfunctions import InfectionSeason, ReproductiveValue
 from epicycle.threshold.sensitivity import Sensitivity
@@ -17,19 +22,23 @@ from epicycle.threshold.sensitivity import Sensitivity
 _FLAT = 1e-6
 """A curve that varies by less than this share is constant within its error, and has no peak."""
 
+_MOST_ENTRIES = 20
+"""Of the entries of tables, only so many of the strongest elasticities are printed."""
+
 
 def _peak(calendar: Calendar, times: Array, curve: Array) -> str:
     return "any time" if np.ptp(curve) <= _FLAT * np.abs(curve).max() else when(calendar, times[curve.argmax()])
 
 
 def quantity(result: Sensitivity) -> str:
-    return "R0" if result.types is None else f"the type number of {','.join(result.types)}"
+    return "R0" if result.types is None else f"the type number of {named_set(result.types)}"
 
 
 @words.register
 def _(result: Sensitivity) -> Summary:
     calendar = result._model.calendar
     matter = result._ranked
+    weaker = set(islice((name for name in matter if "[" in name), _MOST_ENTRIES, None))
     rows = [
         [
             name,
@@ -38,19 +47,29 @@ def _(result: Sensitivity) -> Summary:
             _peak(calendar, result.times, np.abs(result.by_time[name])) if name in result.by_time else "",
         ]
         for name, value in matter.items()
+        if name not in weaker
     ]
     idle = [name for name, value in result.elasticities.items() if value is not None and name not in matter]
-    zero = [name for name in idle if result._model.parameters[name] == 0]
-    idle = [name for name in idle if name not in zero]
+    values = result._model.parameters
+    zero = [name for name in idle if values.get(name) == 0]
+    idle = [name for name in idle if values.get(name) != 0]
+    most = FEW if result._model.groups else 30
+    lacking: dict[str, list[str]] = defaultdict(list)
+    for key, reason in result.reasons.items():
+        lacking[reason].append(key.partition(".")[2])
     return Summary(
         result._model.name,
         [
             f"A rise of 1% in a parameter changes {quantity(result)}, "
             f"now {figure(result.value)}, by its elasticity in percent.",
             Table(["Parameter", "Elasticity", "Error", "Matters most on"], rows),
-            f"A small relative change has no effect in: {listing(idle)}." if idle else "",
-            f"These are 0, so a percentage does not move them: {listing(zero)}." if zero else "",
-            *(sentence(f"no value for {key.split('.')[1]}: {reason}") for key, reason in result.reasons.items()),
+            f"{len(weaker):,} more entries of tables matter less." if weaker else "",
+            f"A small relative change has no effect in: {listing(idle, most)}." if idle else "",
+            f"These are 0, so a percentage does not move them: {listing(zero, most)}." if zero else "",
+            *(
+                sentence(f"no value for {listing(names, most)}: {reason}")
+                for reason, names in islice(lacking.items(), most)
+            ),
         ],
     )
 
@@ -88,6 +107,21 @@ def _(result: Campaign) -> Summary:
     return Summary(model.name, [f"{plan} {outcome}", Table(["", "R0", "Start"], rows)])
 
 
+def _main_curves(result: InfectionSeason | ReproductiveValue) -> dict[str, Array]:
+    """Each family as a whole, and then its members: of many, only those that are highest on average."""
+    curves, families = by_family(result._families.compartments, result.values)
+    for members in families:
+        values, whole = np.asarray(members.values), heading(members.family)
+        if isinstance(result, InfectionSeason):
+            curves[f"{whole}, in total"] = values.sum(axis=0)
+        else:
+            curves[f"{whole}, on average"] = values.mean(axis=0)
+        rows = range(len(values)) if len(values) <= FEW else np.argsort(-values.mean(axis=1))[: FEW // 2]
+        names = members.names
+        curves |= {f"  {names[row]}": values[row] for row in rows}
+    return curves
+
+
 @words.register
 def _(result: InfectionSeason | ReproductiveValue) -> Summary:
     meaning = (
@@ -95,6 +129,7 @@ def _(result: InfectionSeason | ReproductiveValue) -> Summary:
         if isinstance(result, InfectionSeason)
         else "What one case adds to the epidemic in the long run. The mean over dates and compartments is 1."
     )
+    curves = _main_curves(result)
     rows = [
         [
             name,
@@ -103,7 +138,8 @@ def _(result: InfectionSeason | ReproductiveValue) -> Summary:
             figure(curve.min(), 4),
             _peak(result._calendar, result.times, -curve),
         ]
-        for name, curve in result.values.items()
+        for name, curve in curves.items()
     ]
     table = Table(["Compartment", "Highest", "On", "Lowest", "On"], rows)
-    return Summary(result._name, [meaning, table, f"Values are within {result.error:.0e}."])
+    cut = "Of many members, only the highest are shown. " if len(curves) < len(result.values) else ""
+    return Summary(result._name, [meaning, table, f"{cut}Values are within {result.error:.0e}."])

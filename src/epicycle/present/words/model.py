@@ -2,11 +2,21 @@
 
 from __future__ import annotations
 
+import math
+from pathlib import PurePath
+
+import numpy as np
+
 from epicycle.errors import listing
+from epicycle.model.any_model import AnyModel
+from epicycle.model.as_written import AsWritten, TableValues
 from epicycle.model.calendar import Calendar
-from epicycle.model.inner import InnerModel
-from epicycle.model.printing import written_rates
+from epicycle.model.expansion import expanded_rates
+from epicycle.model.frame import Line
+from epicycle.model.groups import Family
+from epicycle.model.reading.table_files import Stored
 from epicycle.present.document import Block, Summary, Table, figure
+from epicycle.present.members import FEW, heading
 from epicycle.present.summaries import words
 
 _LONGEST_RATE = 300
@@ -22,44 +32,107 @@ def when(calendar: Calendar, t: float) -> str:
     return calendar.day(t) or f"t = {t:.4g}"
 
 
-def flow_table(model: InnerModel) -> Table:
-    structure = model.structure
-    rows = []
-    for flow, rate in zip(structure.flows, written_rates(structure), strict=True):
-        source, target = ("" if end is None else model.compartments[end] for end in (flow.source, flow.target))
-        if flow.new:
-            role = "new infection (F)"
-        elif flow.source in structure.infected or flow.target in structure.infected:
-            role = "transition (V)"
-        else:
-            role = "uninfected"
-        rows.append([flow.name, f"{source} -> {target}".strip(), role, rate[:_LONGEST_RATE]])
+def _role(line: Line) -> str:
+    if line.new:
+        return "new infection (F)"
+    return "transition (V)" if line.infected else "uninfected"
+
+
+def flow_table(model: AnyModel) -> Table:
+    rows = [[line.name, line.route, _role(line), line.rate[:_LONGEST_RATE]] for line in model.lines]
     return Table(["Flow", "Route", "Counts as", "Rate"], rows)
 
 
-def parameter_table(model: InnerModel) -> Table:
-    return Table(["Parameter", "Value"], [[name, figure(value)] for name, value in model.parameters.items()])
+def _span(low: float, high: float, digits: int = 6) -> str:
+    return f"{figure(low, digits)} to {figure(high, digits)}"
 
 
-def outline(model: InnerModel) -> list[Block]:
-    series = [
-        [
-            name,
-            str(len(each.values)),
-            each.unit or "",
-            f"{figure(min(each.values))} to {figure(max(each.values))}" if each.values else "",
-        ]
-        for name, each in zip(model.structure.series, model.series_data, strict=True)
+def _in_brief(table: TableValues) -> str:
+    """A short list in full, and any other table by its shape and range."""
+    family, values = table.family, table.values
+    if len(family.axes) == 1 and len(values) <= FEW and family.is_full:
+        return "; ".join(figure(value, 4) for value in values)
+    shape = " × ".join(f"{length:,}" for length in family.shape)
+    filled = values[values != 0]
+    if not len(filled) or (family.is_full and not np.ptp(values)):
+        return f"{shape} values, all {figure(values.max() if len(filled) else 0, 4)}"
+    if len(filled) < math.prod(family.shape) / 2:
+        return f"{shape} values, of which {len(filled):,} are not 0: {_span(filled.min(), filled.max(), 4)}"
+    values = values if family.is_full else np.append(values, 0.0)
+    return f"{shape} values, from {_span(values.min(), values.max(), 4)}"
+
+
+def parameter_table(model: AnyModel) -> Table:
+    """One row for each table, whatever its size."""
+    tables = {table.family.name: table for table in AsWritten(model).tables()} if model.groups else {}
+    values = model.parameters
+    rows = [
+        [heading(tables[name].family), _in_brief(tables[name])] if name in tables else [name, figure(values[name])]
+        for name in dict.fromkeys([*model.structure.short_names("parameters"), *tables])
     ]
+    return Table(["Parameter", "Value"], rows)
+
+
+def _series_row(model: AnyModel, family: Family) -> list[str]:
+    members = [model.series_data[member] for member in family.members]
+    lengths = sorted({len(each.values) for each in members})
+    values = [value for each in members for value in each.values]
+    count = str(lengths[0]) if len(lengths) == 1 else _span(lengths[0], lengths[-1])
+    units = ", ".join(dict.fromkeys(each.unit for each in members if each.unit))
+    span = _span(min(values), max(values)) if values else ""
+    return [heading(family), f"{count} each" if family.axes else count, units, span]
+
+
+def _compartments(model: AnyModel) -> str:
+    if not model.groups:
+        return f"Compartments: {listing(model.compartments)}. Infected: {listing(model.infected)}."
+    families, infected = model.families.compartments.values(), set(model.infected)
+    carriers: list[str] = []
+    for family in families:
+        own = [name for name in family.names if name in infected]
+        carriers += [heading(family)] if len(own) == len(family.names) else own
+    everyone = f"{listing(map(heading, families))}; {len(model.compartments):,} in all"
+    return f"Compartments: {everyone}. Infected: {listing(carriers)}."
+
+
+def outline(model: AnyModel) -> list[Block]:
+    groups = [[name, f"{len(labels):,}", listing(labels, FEW)] for name, labels in model.groups.items()]
+    series = [_series_row(model, family) for family in model.families.series.values()]
     return [
-        f"Compartments: {listing(model.compartments)}. Infected: {listing(model.infected)}. "
-        f"The period is {duration(model.period, model.time_unit)}.",
+        f"{_compartments(model)} The period is {duration(model.period, model.time_unit)}.",
+        Table(["Group", "Members", "Labels"], groups),
         flow_table(model),
         parameter_table(model),
         Table(["Series", "Values", "Unit", "Range"], series),
     ]
 
 
+def table_readings(model: AnyModel) -> list[Block]:
+    """How each table was taken from its file."""
+    rows = []
+    given = model.structure.source.tables() if model.groups else {}
+    for name, table in model.families.tables.items():
+        for key, value in table.items() if isinstance(table, dict) else ():
+            if isinstance(value, Stored) and value.reading:
+                rows.append([key, PurePath(str(given[name][key].get("file", ""))).name, value.reading])
+    return [Table(["Table", "File", "Read as"], rows)]
+
+
+def rates_written_out(model: AnyModel) -> list[Block]:
+    """One member of each flow that has a sum, term by term."""
+    blocks: list[Block] = []
+    for steps in expanded_rates(AsWritten(model)):
+        blocks.append("Written out for one member:")
+        for step in steps:
+            blocks.append(Table([""], [[f"{step.name} = {step.formula}"]]))
+            for terms in step.sums:
+                rows = [[f"{'+' if row else ' '} {named}", valued] for row, (named, valued) in enumerate(terms.shown)]
+                if terms.others:
+                    rows.append([f"+ {terms.others:,} more, counting any that are 0", ""])
+                blocks.append(Table([f"sum({terms.index}, …) is", "With the tables' values"], rows))
+    return blocks
+
+
 @words.register
-def _(model: InnerModel) -> Summary:
+def _(model: AnyModel) -> Summary:
     return Summary(model.name, outline(model))

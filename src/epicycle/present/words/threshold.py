@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 
-from epicycle.model.inner import InnerModel
+from epicycle.errors import listing, option_name
+from epicycle.model.any_model import AnyModel
+from epicycle.model.groups import split_list
 from epicycle.present.document import Block, Summary, Table, figure, with_error
+from epicycle.present.members import FEW, by_family, heading
 from epicycle.present.summaries import sentence, title, words
-from epicycle.present.words.model import duration, outline
+from epicycle.present.words.model import duration, outline, rates_written_out, table_readings
 from epicycle.threshold.check import Check
 from epicycle.threshold.numbers import R0, GrowthRate, TypeNumber
 from epicycle.threshold.verify import Verification
@@ -60,8 +64,13 @@ def _growth(result: GrowthRate) -> str:
     )
 
 
+def named_set(names: Sequence[str]) -> str:
+    """Some compartments as --type takes them, or the first few of many."""
+    return ",".join(names) if len(names) <= FEW else listing(names, 2)
+
+
 def _control(result: TypeNumber) -> str:
-    names = ",".join(result.types)
+    names = named_set(result.types)
     if result.value <= 1:
         return f"new infections of {names} need no cut"
     return f"cutting new infections of {names} by {1 - 1 / result.value:.1%} all year stops it"
@@ -90,27 +99,64 @@ def _state_table(ranges: Mapping[str, Mapping[str, float]]) -> Table:
     return Table(["Disease-free", "Lowest", "Mean", "Highest"], rows)
 
 
+def _state(model: AnyModel, ranges: Mapping[str, Mapping[str, float]]) -> list[Block]:
+    """The disease-free state, with one row for a family of many members."""
+    singles, families = by_family(model.families.compartments, ranges)
+    rows = []
+    for members in families:
+        if len(members.rows) <= FEW:
+            singles |= zip(members.names, members.values, strict=True)
+            continue
+        lowest, means, highest = ([each[key] for each in members.values] for key in ("min", "mean", "max"))
+        numbers = (len(means), min(lowest), max(highest), sum(means))
+        rows.append([heading(members.family), *map(figure, numbers)])
+    return [_state_table(singles), Table(["Disease-free", "Members", "Lowest", "Highest", "Mean total"], rows)]
+
+
 def _reading(result: R0) -> list[Block]:
-    if not isinstance(result._subject, InnerModel):
+    model = result._subject
+    if not isinstance(model, AnyModel):
         return []
-    names = result._subject.compartments
-    rates = result.new_infections
+    rows = [[line.route, line.rate] for line in model.lines if line.new]
+    return [Table(["Counted as new", "Rate"], rows), *_state(model, result.disease_free)]
+
+
+def _unasked_members(result: R0) -> list[str]:
+    """The single members of groups among the type numbers, but for those that were asked for."""
+    model = result._subject
+    members = {name for name in model.infected if "[" in name} if isinstance(model, AnyModel) else set()
+    return [key for key in result._types if key in members and key not in result._sets]
+
+
+def _type_numbers(result: R0) -> tuple[list[list[str]], list[str]]:
+    """Their rows, and a note on the members that get none. Of many members, the largest numbers are shown."""
+    members = _unasked_members(result)
+    found = {key: each for key, each in result._types.items() if not isinstance(each, str)}
+    hidden = sorted((key for key in members if key in found), key=lambda key: -found[key].value)[FEW:]
     rows = [
-        [f"{'' if flow.source is None else names[flow.source]} -> {names[flow.target or 0]}".strip(), rates[flow.name]]
-        for flow in result._subject.structure.flows
-        if flow.new
+        [f"Type number of {named_set(split_list(key))}", f"{with_error(each.value, each.error)}: {_control(each)}"]
+        for key, each in found.items()
+        if key not in hidden
     ]
-    return [Table(["Counted as new", "Rate"], rows), _state_table(result.disease_free)]
+    notes = [f"The type numbers of {listing(hidden, 3)} are smaller."] if hidden else []
+    reasons = {key: reason for key in members if isinstance(reason := result._types[key], str)}
+    if sustained := [key for key, reason in reasons.items() if "sustains itself" in reason]:
+        notes.append(
+            f"Acting on just one of {listing(sustained, FEW)} cannot stop it: the others sustain the infection. "
+            f"For the type number of several together, use {option_name('types', flag='--type')}."
+        )
+    others: dict[str, list[str]] = defaultdict(list)
+    for key, reason in reasons.items():
+        if "sustains itself" not in reason:
+            others[reason].append(key)
+    notes += [sentence(f"no type number for {listing(keys, 3)}: {reason}") for reason, keys in others.items()]
+    return rows, notes
 
 
 @words.register
 def _(result: R0) -> Summary:
-    rows = [["R0", f"{with_error(result.value, result.error)} ({_method(result)})"]]
-    rows += [
-        [f"Type number of {key}", f"{with_error(each.value, each.error)}: {_control(each)}"]
-        for key, each in result._types.items()
-        if not isinstance(each, str)
-    ]
+    type_rows, type_notes = _type_numbers(result)
+    rows = [["R0", f"{with_error(result.value, result.error)} ({_method(result)})"], *type_rows]
     rows += [["R0 of averaged rates", figure(result.averaged, 7)]]
     if not isinstance(result._growth, str):
         rows += [["Growth rate", _growth(result._growth)]]
@@ -127,18 +173,19 @@ def _(result: R0) -> Summary:
             f"The {second.method} method gives {with_error(second.value, second.error)}. The two differ by "
             f"{second.difference:.1e}, {'within' if close else 'MORE than'} their errors. {_orbit_check(second)}"
         )
-    reasons = {reason: key for key, reason in result.reasons.items()}
+    told = {f"type_numbers.{key}" for key in _unasked_members(result)}
+    reasons = {reason: key for key, reason in result.reasons.items() if key not in told}
     blocks += [
         sentence(reason if "undefined" in reason else f"no value for {key}: {reason}")
         for reason, key in reasons.items()
     ]
-    return Summary(title(result._subject), blocks)
+    return Summary(title(result._subject), [*blocks, *type_notes])
 
 
 @words.register
 def _(result: TypeNumber) -> Summary:
     text = (
-        f"The type number of {','.join(result.types)} is {with_error(result.value, result.error)} ({_method(result)})"
+        f"The type number of {named_set(result.types)} is {with_error(result.value, result.error)} ({_method(result)})"
     )
     return Summary(title(result._subject), [f"{text}: {_control(result)}."])
 
@@ -150,8 +197,15 @@ def _(result: GrowthRate) -> Summary:
 
 @words.register
 def _(result: Check) -> Summary:
+    model = result._model
     notes = [f"Warning: {note}." for note in result.warnings] or ["No fault was found."]
     return Summary(
         result.name,
-        [*outline(result._model), _state_table(result.disease_free), *notes],
+        [
+            *outline(model),
+            *table_readings(model),
+            *rates_written_out(model),
+            *_state(model, result.disease_free),
+            *notes,
+        ],
     )
