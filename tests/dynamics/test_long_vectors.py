@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 from epicycle.numerics.stepping.ivp import SolverFailure
 from epicycle.numerics.stepping.long_vectors import Field, Stepper, TooStiff
@@ -38,7 +39,16 @@ def test_one_fast_component_is_not_hidden_by_many_still_ones():
     assert end[-1] == pytest.approx(np.exp(-6), rel=1e-8)
 
 
-def test_a_stiff_system_and_a_singularity_are_told_apart():
+def test_what_lies_between_long_steps_is_right_after_a_fast_mode_has_died_out():
+    matrix = np.array([[-0.5, 0.4], [0.5, -1 / 3]])
+    stepper = Stepper(Formula(lambda t, x: matrix @ x), 1e-9)
+    for step in stepper.steps(np.array([0.0, 1.0]), np.array([0.0, 100.0])):
+        middle = (step.left + step.right) / 2
+        np.testing.assert_allclose(step.state_at(middle), expm(matrix * middle)[:, 1], rtol=5e-8)
+
+
+def test_a_stiff_system_and_a_singularity_are_told_apart(monkeypatch):
+    monkeypatch.setattr("epicycle.numerics.stepping.long_vectors._SPARE_STEPS", 400)
     with pytest.raises(TooStiff):
         Stepper(Formula(lambda t, x: 1e7 * (np.cos(t) - x)), 1e-8, pace=100).advance(np.ones(1), np.array([0.0, 1.0]))
     with pytest.raises(SolverFailure) as failure:

@@ -36,6 +36,11 @@ _INTERPOLANT = np.vstack([_B, _FIRST - _B, 2 * _B - _FIRST - _LAST, DOP853.D])
 
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 6.0
 """The usual control of the step: aim a little below the tolerance, and never change the step abruptly."""
+_MOST_STIFFNESS = 2.0
+"""A step times the fastest rate of decay. Steps are stable up to 6, but near that the estimate of their error misses
+the fast modes, and what lies between their ends loses three digits or more. Empirical."""
+_NUDGE, _STIRRING = 1e-6, 1e-3
+"""The fastest rate is found by changing a step's amounts by the first share. Of that change, the second is at random."""
 _STRETCH = 1.05
 """A step may be this much longer to reach a stop, which saves a sliver after it."""
 _FIRST_STEP = 1e-3
@@ -127,6 +132,7 @@ class Stepper:
         self.pace = pace
         self._width: float | None = None
         self._spare = float(_SPARE_STEPS)
+        self._noise = self._mode = np.zeros(0)
 
     def advance(self, state: Array, stops: Array) -> Array:
         """The state at the last of `stops`."""
@@ -137,6 +143,8 @@ class Stepper:
     def steps(self, state: Array, stops: Array) -> Iterator[Step]:
         """From `state` at the first of the rising `stops` to the last. No step crosses one."""
         stages = np.zeros((_ALL_STAGES, self.field.rate_count(state)))
+        if len(self._noise) != stages.shape[1]:
+            self._noise = self._mode = np.random.default_rng(0).uniform(-1, 1, stages.shape[1])
         # Wide enough that rounding cannot put a time on the wrong side of a jump.
         margin = 32 * EPS * mesh.reach(stops)
         for start, end in pairwise(stops.tolist()):
@@ -166,6 +174,9 @@ class Stepper:
                     raise SolverFailure(start + done, self._fastest(state, stages[0]), state)
                 with np.errstate(all="ignore"):
                     self.field.rates(seasons[_STAGES], after, stages[_STAGES])
+                    fastest = self._fastest_rate(seasons[_STAGES], after, stages[_STAGES], amounts)
+                if fastest * self._width > _MOST_STIFFNESS:
+                    self._width = max(_MOST_STIFFNESS / fastest, width / 2)
                 left = start + done
                 done = span if is_last else done + width
                 self._spare += self.pace * width
@@ -183,6 +194,21 @@ class Stepper:
         # The estimates of orders 5 and 3 together behave as one of order 8, as in SciPy's DOP853.
         error = float(fifth * (fifth / np.hypot(fifth, 0.1 * third))) if fifth else 0.0
         return after, sums[0], math.inf if math.isnan(error) else error
+
+    def _fastest_rate(self, season: Any, state: Array, rates: Array, amounts: Array) -> float:
+        """About the largest eigenvalue of the Jacobian in size, by one more round of the power method in each step."""
+        # Each rate's part in the mode is relative to its amount, so that small components count as much as large ones.
+        nudge = _NUDGE * np.abs(amounts)
+        nudged = np.empty_like(rates)
+        self.field.rates(season, self.field.moved(state, nudge * self._mode), nudged)
+        image = np.divide(nudged - rates, nudge, out=np.zeros_like(rates), where=nudge > _NOTHING)
+        fastest = float(np.abs(image).max())
+        if not 0 < fastest < math.inf:
+            self._mode = self._noise
+            return 0.0
+        # A mode that becomes the fastest later must not have died out by then.
+        self._mode = image / fastest + _STIRRING * self._noise
+        return fastest
 
     def _fastest(self, state: Array, rates: Array) -> int:
         """The component that changes fastest for its size."""
