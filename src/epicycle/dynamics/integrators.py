@@ -15,6 +15,7 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.dynamics.flow_code import FlowCode
 from epicycle.errors import NoAnswerError
+from epicycle.model.any_model import AnyModel
 from epicycle.model.inner import InnerModel
 from epicycle.numerics import mesh
 from epicycle.numerics.stepping.follow import Follower, Point
@@ -72,6 +73,20 @@ class Integrator(Protocol):
         """The states at the schedule's times, and the counts of the flows between them."""
 
 
+def refusal(model: AnyModel, failure: SolverFailure, start: Point) -> NoAnswerError:
+    """A solver's failure in the model's own words."""
+    sizes = np.abs(failure.state)
+    index = failure.component
+    if sizes.max() > _BLOWN_UP * max(start.values.max(), 1e-300):
+        index = int(sizes.argmax())
+        what = "blows up"
+    elif failure.state[index] < 0:
+        what = "goes below zero"
+    else:
+        what = "cannot be followed by the solver"
+    return NoAnswerError(f"'{model.compartments[index]}' {what} at {model.calendar.describe(failure.time)}")
+
+
 class Lsoda(Integrator):
     """SciPy's LSODA, through a `Follower`. It is the last resort, so where it fails there is no answer."""
 
@@ -121,17 +136,7 @@ class Lsoda(Integrator):
         try:
             return self._follower(point).run(point, stops, times)
         except SolverFailure as failure:
-            sizes = np.abs(failure.state)
-            index = failure.component
-            if sizes.max() > _BLOWN_UP * max(point.values.max(), 1e-300):
-                index = int(sizes.argmax())
-                what = "blows up"
-            elif failure.state[index] < 0:
-                what = "goes below zero"
-            else:
-                what = "cannot be followed by the solver"
-            when = self.model.calendar.describe(failure.time)
-            raise NoAnswerError(f"'{self.model.compartments[index]}' {what} at {when}") from None
+            raise refusal(self.model, failure, point) from None
 
     def _allowed_imbalance(self, states: Array, counts: Array) -> Array:
         """How far the counts may be from the change of state, with the axes (cell, compartment)."""
