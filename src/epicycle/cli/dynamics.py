@@ -13,6 +13,7 @@ from epicycle.cli.values import fraction, numbers, open_model, pairs, varied
 from epicycle.errors import InputError
 
 Vary = Annotated[str | None, option("--vary", "NAME=LO:HI:N", "Scan N values. Add :log for even ratios.")]
+By = Annotated[str | None, option("--by", "GROUP", "Keep this group, or several as age,town, and sum over the others.")]
 
 
 @app.command()
@@ -23,6 +24,7 @@ def simulate(
     step: Annotated[
         float | None, option("--step", "H", "The time between rows, as in 7 or 1/52.", parser=fraction)
     ] = None,
+    by: By = None,
     stochastic: Annotated[bool, option("--stochastic", None, "Draw each event at random.")] = False,
     runs: Annotated[int | None, option("--runs", "N", "How many stochastic runs. Default: 100.")] = None,
     seed: Seed = None,
@@ -44,6 +46,7 @@ def simulate(
             start=start,
             end=end,
             step=step,
+            by=by,
             stochastic=stochastic,
             runs=runs,
             seed=seed,
@@ -84,6 +87,7 @@ def cycle(
     model: ModelName,
     vary: Vary = None,
     observe: Annotated[str | None, option("--observe", "FLOW", "The flow to draw with --vary.")] = None,
+    by: By = None,
     output: TableOutput = None,
     settings: Settings = None,
     series: SeriesFiles = None,
@@ -95,8 +99,10 @@ def cycle(
     if vary is None:
         if observe is not None:
             raise InputError("--observe goes with --vary")
-        show(ec.cycle(subject), as_json, plot, output)
+        show(ec.cycle(subject, by=by), as_json, plot, output)
         return
+    if by is not None:
+        raise InputError("--by does not go with --vary. Name a member with --observe")
     from epicycle.dynamics.bifurcation import MOST_VALUES
 
     [(name, values)] = varied([vary], MOST_VALUES).items()
@@ -118,7 +124,9 @@ def risk(
     as_json: Json = False,
 ) -> None:
     """When is an import dangerous?"""
-    given = pairs([part for item in introduce for part in item.split(",")], "--introduce", "NAME=COUNT")
+    from epicycle.model.groups import split_list
+
+    given = pairs([part for item in introduce for part in split_list(item)], "--introduce", "NAME=COUNT")
     cases = {name: numbers(count, "--introduce", "COUNT")[0] for name, count in given.items()}
     result = ec.risk(open_model(model, settings, series), cases, at=None if at is None else at.split(","), until=until)
     show(result, as_json, plot, output)

@@ -11,6 +11,7 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import by_interface, wrong_type
+from epicycle.model.groups import split_list
 
 
 def _require(kinds: Any, wanted: str, arguments: Mapping[str, object], optional: bool) -> None:
@@ -46,9 +47,9 @@ def as_list(given: Any, name: str, wanted: str) -> list[Any]:
 
 
 def as_names(given: str | Iterable[str], name: str) -> list[str]:
-    """From a list of names, or from one string with commas between them."""
+    """From a list of names, or from one string with commas between them. Those in brackets part no names."""
     wanted = "a name or a list of names"
-    names = given.split(",") if isinstance(given, str) else as_list(given, name, wanted)
+    names = split_list(given) if isinstance(given, str) else as_list(given, name, wanted)
     if not all(isinstance(each, str) for each in names):
         raise wrong_type(name, wanted, given)
     return [each.strip() for each in names]

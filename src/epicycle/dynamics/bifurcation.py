@@ -20,7 +20,8 @@ from epicycle.arrays import Array
 from epicycle.dynamics.arguments import as_numbers, require_text
 from epicycle.dynamics.attractor import Attractor, PeriodMap
 from epicycle.dynamics.cycles import WINDOW, period_map
-from epicycle.errors import InputError, NoAnswerError, unknown
+from epicycle.dynamics.layout import layout_of, observed_flows
+from epicycle.errors import InputError, NoAnswerError
 from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
 from epicycle.numerics.stepping.follow import Point
@@ -81,11 +82,11 @@ def _next_start(mapping: PeriodMap, last: Attractor | None) -> Array:
     return mapping.system.advance(Point(last.state), 0.0, _PHASE_SHIFT * mapping.period).values
 
 
-def _totals_by_period(mapping: PeriodMap, found: Attractor, flow: int) -> list[float]:
+def _totals_by_period(mapping: PeriodMap, found: Attractor, flows: list[int]) -> list[float]:
     """Over one cycle or, without one, over enough periods to fill a band of the diagram."""
     periods = found.multiple or 2 * WINDOW
     schedule = mapping.system.schedule(mapping.period * np.arange(periods + 1))
-    return mapping.system.count(Point(found.state), schedule).counts[:, flow].tolist()
+    return mapping.system.count(Point(found.state), schedule).counts[:, flows].sum(axis=1).tolist()
 
 
 def _doubling(model: InnerModel, varied: str, start: float, end: float, found: Attractor) -> float | None:
@@ -122,7 +123,7 @@ def _different_cycles(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
 
 
 def _follow(
-    model: InnerModel, varied: str, route: list[float], flow: int, progress: Progress
+    model: InnerModel, varied: str, route: list[float], flows: list[int], progress: Progress
 ) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
     """The attractor at each value along the `route`, and the doublings that are passed."""
     points: list[dict[str, Any]] = []
@@ -132,7 +133,7 @@ def _follow(
     for value in route:
         mapping = period_map(model.varied({varied: value}), _RTOL, compiled=True)
         found = mapping.settle(_next_start(mapping, last), batches=_BATCHES)
-        points.append({"multiple": found.multiple, "totals": _totals_by_period(mapping, found, flow)})
+        points.append({"multiple": found.multiple, "totals": _totals_by_period(mapping, found, flows)})
         step = abs(value - last_value)
         # The step is 0 where the route turns back.
         if last is not None and last.multiple not in (None, found.multiple) and step > 0:
@@ -157,6 +158,7 @@ def bifurcation(
     """Follow the `model`'s attractor as the parameter `varied` rises through `values` and falls again.
 
     `observe` is the flow whose total in each period is kept: by default, the first new infection.
+    With groups, a bare name is the sum of all members.
     `progress` is called with the attractors done and their total. The result has the attractors on the
     way `up` and `down`, the `doublings`, where a multiplier passes -1, and the values with two `coexisting`.
 
@@ -171,15 +173,13 @@ def bifurcation(
     require_text(observe=observe, optional=True)
     check_progress(progress)
     grid = np.unique(as_numbers(values, "values"))
-    flows = model.structure.flows
-    names = [flow.name for flow in flows]
     if not 2 <= len(grid) <= MOST_VALUES:
         raise InputError(f"a bifurcation diagram takes from 2 to {MOST_VALUES:,} values")
-    observe = observe or next((flow.name for flow in flows if flow.new), names[0])
-    if observe not in names:
-        raise unknown("flow", observe, names)
+    layout = layout_of(model)
+    observe = observe or (layout.infections or layout.flows.parts)[0].name
+    flows = observed_flows(model, observe)
     rising = grid.tolist()
-    points, doublings = _follow(model, varied, rising + rising[::-1], names.index(observe), progress)
+    points, doublings = _follow(model, varied, rising + rising[::-1], flows, progress)
     # Both ways are listed by rising value.
     up = points[: len(grid)]
     down = points[len(grid) :][::-1]

@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from epicycle.arrays import Array
 from epicycle.dynamics.arguments import as_names
+from epicycle.dynamics.layout import Columns, Layout, Part
 from epicycle.errors import InputError, unknown
 from epicycle.expressions.parser import canonical
+from epicycle.model.any_model import AnyModel
 from epicycle.model.calendar import Calendar
-from epicycle.model.inner import InnerModel
 from epicycle.result import Result, Topic
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,14 +35,59 @@ class Curve:
 
 
 @dataclass(frozen=True, eq=False)
+class Spread:
+    """A curve for each label of one `axis`, which add up to the curve of `name`."""
+
+    name: str
+    axis: str
+    curves: list[Curve]
+    is_flow: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """The compartments of a run, or its flows. The `values` have the axes (time) or (run, time)."""
+
+    columns: Columns
+    times: Array
+    values: Mapping[str, Array]
+    is_flow: bool = False
+
+    def curve(self, name: str) -> Curve:
+        return self._curve(name, self.values[name])
+
+    def _curve(self, name: str, values: Array) -> Curve:
+        if values.ndim == 1:
+            return Curve(name=name, times=self.times, values=values)
+        low, lower, median, upper, high = np.quantile(values, QUANTILES, axis=0)
+        return Curve(name=name, times=self.times, values=median, bands=((low, high), (lower, upper)))
+
+    def spreads(self, part: Part, name: str, rows: Array) -> list[Spread]:
+        """The members at `rows` of a part, along each axis on which they differ, and summed over the others."""
+        found = []
+        for index, axis, places in zip(part.family.indices, part.axes, part.family.coordinates, strict=True):
+            sums: dict[int, Array] = {}
+            for row, place in zip(rows.tolist(), places[rows].tolist(), strict=True):
+                sums[place] = sums.get(place, 0) + self.values[part.names[row]]
+            if len(sums) > 1:
+                curves = [self._curve(axis.labels[place], sums[place]) for place in sorted(sums)]
+                found.append(Spread(name=name, axis=index, curves=curves, is_flow=self.is_flow))
+        return found
+
+
+@dataclass(frozen=True, eq=False)
 class Course:
     """The `flows` are counts in each step if `per_step`, and else rates."""
 
-    model: InnerModel
+    layout: Layout
     calendar: Calendar
-    compartments: dict[str, Curve]
-    flows: dict[str, Curve]
+    compartments: Sheet
+    flows: Sheet
     per_step: bool
+
+    @property
+    def model(self) -> AnyModel:
+        return self.layout.model
 
 
 class HasCourse(Result, ABC):
@@ -52,7 +102,8 @@ class HasCourse(Result, ABC):
         """Draw the run on `ax`, or on a new figure.
 
         `compartments` names the compartments and flows to draw together, as in ["S", "I"]. A flow
-        with the name of a compartment is "NAME (flow)".
+        with the name of a compartment is "NAME (flow)". With groups, "I" is the total and "I[0-4]" a
+        member, and "I[age]" gives a panel of all members.
         """
         if compartments is None:
             return super().plot(ax)
@@ -68,19 +119,37 @@ class Choice(Result):
     whole: HasCourse
     compartments: list[Curve]
     flows: list[Curve]
+    spreads: list[Spread]
+
+
+def _add(choice: Choice, sheet: Sheet, text: str) -> bool:
+    """Add what `text` names in one sheet, if it names anything."""
+    curves = choice.flows if sheet.is_flow else choice.compartments
+    name = next((each for each in (text, canonical(text)) if each in sheet.values), None)
+    if name is None and (found := sheet.columns.select(text)) is not None:
+        part, selection = found
+        if len(selection.rows) > 1:
+            choice.spreads.extend(sheet.spreads(part, selection.text, selection.rows))
+            return True
+        name = part.names[selection.rows[0]] if len(selection.rows) else None
+    if name is not None:
+        curves.append(sheet.curve(name))
+    return name is not None
 
 
 def _choice(result: HasCourse, names: list[str]) -> Choice:
     if not names:
         raise InputError("compartments must name at least one compartment or flow")
     course = result._course
-    flows = {f"{name} (flow)" if name in course.compartments else name: curve for name, curve in course.flows.items()}
-    choice = Choice(whole=result, compartments=[], flows=[])
+    choice = Choice(whole=result, compartments=[], flows=[], spreads=[])
     for name in dict.fromkeys(names):
-        if canonical(name) in course.compartments:
-            choice.compartments.append(course.compartments[canonical(name)])
-        elif name in flows:
-            choice.flows.append(flows[name])
+        if name.endswith(" (flow)"):
+            known = _add(choice, course.flows, name.removesuffix(" (flow)"))
         else:
-            raise unknown("compartment or flow", name, [*course.compartments, *flows])
+            known = _add(choice, course.compartments, name) or _add(choice, course.flows, name)
+        if not known:
+            compartments = [part.name for part in course.layout.compartments.parts]
+            flows = [part.name for part in course.layout.flows.parts]
+            flows = [f"{flow} (flow)" if flow in compartments else flow for flow in flows]
+            raise unknown("compartment or flow", name, [*compartments, *flows])
     return choice

@@ -6,17 +6,18 @@ range of each compartment and the peak and total of each flow.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.dynamics.attractor import MOST_MULTIPLE, Attractor, PeriodMap
-from epicycle.dynamics.course import Course, Curve, HasCourse
+from epicycle.dynamics.course import Course, HasCourse, Sheet
 from epicycle.dynamics.integrators import Path
+from epicycle.dynamics.layout import Layout, layout_of
 from epicycle.dynamics.system import System, starting_state
 from epicycle.dynamics.troughs import warn_of_troughs
 from epicycle.model.inner import InnerModel, inner
@@ -25,6 +26,9 @@ from epicycle.model.periodicity import require_periodic
 from epicycle.numerics import mesh
 from epicycle.numerics.stepping.follow import Point
 from epicycle.result import Topic, keeps_warnings
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 WINDOW = 30
 """The periods that stand for an attractor that is no cycle."""
@@ -54,7 +58,8 @@ class Cycle(HasCourse):
 
     `multipliers` are pairs of real and imaginary parts, without those of conserved totals. A flow's
     `peak` is a rate per unit of time, and its `total` is over the whole cycle. Without a cycle, the
-    figures are those of 30 periods. `error` is the relative error of the state on a cycle.
+    figures are those of 30 periods. `error` is the relative error of the state on a cycle. With groups,
+    "I[0-4]" is a member and "I" the total.
     """
 
     _topic = Topic.DYNAMICS
@@ -70,30 +75,33 @@ class Cycle(HasCourse):
     flows: dict[str, dict[str, Any]]
     reasons: dict[str, str]
     _model: InnerModel = field(repr=False)
+    _layout: Layout = field(repr=False)
     _times: Array = field(repr=False)
     _states: Array = field(repr=False)
     _rates: Array = field(repr=False)
 
     @cached_property
     def _course(self) -> Course:
-        def curves(names: Mapping[str, Any], table: Array) -> dict[str, Curve]:
-            return {name: Curve(name=name, times=self._times, values=table[:, k]) for k, name in enumerate(names)}
-
+        compartments, flows = self._layout.compartments, self._layout.flows
         return Course(
-            model=self._model,
+            layout=self._layout,
             calendar=self._model.calendar,
-            compartments=curves(self.compartments, self._states),
-            flows=curves(self.flows, self._rates),
+            compartments=Sheet(compartments, self._times, compartments.named(self._states)),
+            flows=Sheet(flows, self._times, flows.named(self._rates), is_flow=True),
             per_step=False,
         )
 
     def _table(self) -> Mapping[str, Any]:
-        table = {"t": self._times} | dict(zip(self.compartments, self._states.T, strict=True))
+        table = {"t": self._times, **self._course.compartments.values}
         flows = {
-            f"{name} (flow)" if name in table else name: rates
-            for name, rates in zip(self.flows, self._rates.T, strict=True)
+            f"{name} (flow)" if name in table else name: rates for name, rates in self._course.flows.values.items()
         }
         return table | flows
+
+    def to_xarray(self) -> xr.Dataset:
+        """Each compartment, and the rate of each flow, with the dimensions time and its groups."""
+        course = self._course
+        return self._layout.dataset(course.compartments.values, course.flows.values, {"time": self._times})
 
 
 def period_map(model: InnerModel, rtol: float, *, compiled: bool = False) -> PeriodMap:
@@ -125,7 +133,7 @@ def _trace_at(system: System, state: Array, times: Array, periods: int) -> _Trac
     return _Trace(times=times, path=path, rates=rates, period_starts=starts)
 
 
-def _fine_trace(system: System, state: Array, periods: int) -> _Trace:
+def _fine_trace(system: System, layout: Layout, state: Array, periods: int) -> _Trace:
     """With times on both sides of every jump, and closely spaced round the extremes that a first run shows."""
     period = system.model.period
     times = np.linspace(0, periods * period, periods * _TIMES_IN_A_PERIOD + 1)
@@ -133,7 +141,9 @@ def _fine_trace(system: System, state: Array, periods: int) -> _Trace:
     times = mesh.merge(times, (jumps[:, None] + np.array([-_BESIDE_A_JUMP, _BESIDE_A_JUMP]) * period).ravel())
 
     rough = _trace_at(system, state, times, periods)
-    curves = np.hstack([rough.path.states, rough.rates])
+    curves = np.column_stack(
+        [*layout.compartments.named(rough.path.states).values(), *layout.flows.named(rough.rates).values()]
+    )
     rows_by_period = np.split(np.arange(len(times)), np.searchsorted(times, period * np.arange(1, periods)))
     closer = []
     for rows in rows_by_period:
@@ -144,25 +154,31 @@ def _fine_trace(system: System, state: Array, periods: int) -> _Trace:
     return _trace_at(system, state, mesh.merge(times, np.concatenate(closer)), periods)
 
 
-def _compartment_figures(mapping: PeriodMap, trace: _Trace) -> tuple[dict[str, dict[str, Any]], dict[str, str]]:
+def _compartment_figures(
+    mapping: PeriodMap, layout: Layout, trace: _Trace
+) -> tuple[dict[str, dict[str, Any]], dict[str, str]]:
     """The range and mean of each compartment, and the reasons for those that have none."""
     figures: dict[str, dict[str, Any]] = {}
     reasons = {}
-    means = trace.path.areas.sum(axis=0) / trace.times[-1]
-    for column, name in enumerate(mapping.system.model.compartments):
-        values = trace.path.states[:, column]
-        if not mapping.acting[column] and values[-1] - values[0] > _STILL_COUNTING * values[-1]:
+    states = trace.path.states
+    means = layout.compartments.numbers(trace.path.areas.sum(axis=0) / trace.times[-1])
+    is_counter = ~mapping.acting & (states[-1] - states[0] > _STILL_COUNTING * states[-1])
+    counters = layout.compartments.numbers(1.0 * is_counter)
+    for name, values in layout.compartments.named(states).items():
+        if counters[name]:
             figures[name] = {"min": None, "max": None, "mean": None}
             reasons[f"compartments.{name}"] = "it only counts, and grows for ever"
         else:
-            figures[name] = {"min": float(values.min()), "max": float(values.max()), "mean": float(means[column])}
+            figures[name] = {"min": float(values.min()), "max": float(values.max()), "mean": means[name]}
     return figures, reasons
 
 
-def _flow_figures(model: InnerModel, trace: _Trace) -> dict[str, dict[str, Any]]:
+def _flow_figures(layout: Layout, trace: _Trace) -> dict[str, dict[str, Any]]:
     figures = {}
-    for flow, rates, counts in zip(model.structure.flows, trace.rates.T, trace.path.counts.T, strict=True):
-        figures[flow.name] = {
+    all_counts = layout.flows.named(trace.path.counts)
+    for name, rates in layout.flows.named(trace.rates).items():
+        counts = all_counts[name]
+        figures[name] = {
             "peak": float(rates.max()),
             # The end of a cycle is its start.
             "peak_time": float(trace.times[rates.argmax()] % trace.times[-1]),
@@ -182,10 +198,10 @@ def _exponent_of_cycle(found: Attractor, duration: float) -> tuple[float, float]
     return None, None
 
 
-def _described(mapping: PeriodMap, found: Attractor) -> Cycle:
+def _described(mapping: PeriodMap, layout: Layout, found: Attractor) -> Cycle:
     model = mapping.system.model
-    trace = _fine_trace(mapping.system, found.state, found.multiple or WINDOW)
-    compartments, reasons = _compartment_figures(mapping, trace)
+    trace = _fine_trace(mapping.system, layout, found.state, found.multiple or WINDOW)
+    compartments, reasons = _compartment_figures(mapping, layout, trace)
     exponent: float | None
     exponent_error: float | None
     if found.multiple is None:
@@ -208,9 +224,10 @@ def _described(mapping: PeriodMap, found: Attractor) -> Cycle:
         lyapunov_error=exponent_error,
         error=None if found.multiple is None else found.error,
         compartments=compartments,
-        flows=_flow_figures(model, trace),
+        flows=_flow_figures(layout, trace),
         reasons=reasons,
         _model=model,
+        _layout=layout,
         _times=trace.times,
         _states=trace.path.states,
         _rates=trace.rates,
@@ -218,12 +235,13 @@ def _described(mapping: PeriodMap, found: Attractor) -> Cycle:
 
 
 @keeps_warnings
-def cycle(model: Model) -> Cycle:
+def cycle(model: Model, *, by: str | Sequence[str] | None = None) -> Cycle:
     """The attractor that the `model` reaches from [initial], with its length, stability and ranges.
 
     A cycle of k periods T has x(kT) = x(0). It is found by running the model and then by Newton's
     method, and it is stable if the eigenvalues of ∂x(kT)/∂x(0), its `multipliers`, are below 1 in size.
     The result has its `kind`, the `multiple` k, and the ranges of the `compartments` and `flows`.
+    With groups these are of each member and of the total. `by` names the groups to keep, and sums over the others.
 
     Other attractors may coexist with it, and be reached from other starts: `bifurcation` can show
     them. There is a warning if the infected fall below one individual, as they could not in life.
@@ -234,7 +252,8 @@ def cycle(model: Model) -> Cycle:
     750
     """
     model = inner(model)
+    layout = layout_of(model, by)
     mapping = period_map(model, _RTOL)
-    found = _described(mapping, mapping.settle(starting_state(model, 0.0)))
+    found = _described(mapping, layout, mapping.settle(starting_state(model, 0.0)))
     warn_of_troughs(model, found._times, found._states)
     return found

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,11 +19,15 @@ from epicycle.dynamics.arguments import (
     require_times,
     require_whole,
 )
-from epicycle.dynamics.course import Course, Curve, HasCourse
-from epicycle.dynamics.system import System, starting_state
+from epicycle.dynamics.course import QUANTILES, Course, HasCourse, Sheet
+from epicycle.dynamics.layout import MOST_VALUES, Layout, layout_of
+from epicycle.dynamics.system import starting_state
+from epicycle.dynamics.vector_system import system_of
 from epicycle.errors import InputError, option_name, warn
+from epicycle.model.any_model import AnyModel
 from epicycle.model.calendar import Calendar, Time
-from epicycle.model.inner import InnerModel, inner
+from epicycle.model.grouped import GroupedModel, any_size
+from epicycle.model.inner import InnerModel
 from epicycle.model.model import Model
 from epicycle.model.periodicity import fast_cycles
 from epicycle.model.supply import warn_of_mean_year
@@ -31,9 +35,10 @@ from epicycle.numerics.stepping.follow import Point
 from epicycle.numerics.threads import Progress, check_progress, silent
 from epicycle.result import Topic, keeps_warnings
 
-MOST_VALUES = 50_000_000
+if TYPE_CHECKING:
+    import xarray as xr
+
 MOST_PERIODS = 10_000
-QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 _STEPS, _FEWEST_DAYS = 400, 50
 """By default a run has enough steps for a smooth plot, or a step a day if that gives enough."""
@@ -44,12 +49,15 @@ _CLOSEST = 1e-11
 """Of the largest time. Meshes take times that are much closer for the same."""
 _EVEN = 1.15
 """Steps within this ratio of each other are even enough to compare their counts, as months are."""
+_VALUES_AT_ONCE = 4_000_000
+"""A run that is summed over some axes holds so many values of its members at a time."""
 
 
 @dataclass(frozen=True, eq=False)
 class Simulation(HasCourse):
     """`compartments` at `times`, and the count of `flows` in the step that ends at each, 0 in the first.
 
+    With groups, "I[0-4]" is a member and "I" the total.
     In a renewal model a compartment holds all who have entered it so far.
     """
 
@@ -58,8 +66,20 @@ class Simulation(HasCourse):
     times: Array
     compartments: dict[str, Array]
     flows: dict[str, Array]
-    _model: InnerModel = field(repr=False)
+    _layout: Layout = field(repr=False)
     _calendar: Calendar = field(repr=False)
+
+    @property
+    def _model(self) -> AnyModel:
+        return self._layout.model
+
+    def to_xarray(self) -> xr.Dataset:
+        """Each compartment and flow, with the dimensions run (if stochastic), time, and its groups."""
+        runs = {"run": np.arange(self.runs)} if isinstance(self, Ensemble) else {}
+        dataset = self._layout.dataset(self.compartments, self.flows, runs | {"time": self.times})
+        if self._calendar.first_year is None or "date" in dataset.variables:
+            return dataset
+        return dataset.assign_coords(date=("time", self._calendar.to_dates(self.times)))
 
     def _table(self) -> Mapping[str, Any]:
         runs = next(iter(self.compartments.values())).size // len(self.times)
@@ -73,9 +93,6 @@ class Simulation(HasCourse):
                 table[f"{name} ({kind})" if name in table else name] = values.ravel()
         return table
 
-    def _curve(self, name: str, times: Array, values: Array) -> Curve:
-        return Curve(name=name, times=times, values=values)
-
     @cached_property
     def _course(self) -> Course:
         times, steps = self.times, np.diff(self.times)
@@ -83,13 +100,16 @@ class Simulation(HasCourse):
         cut_short = len(steps) > 2 and steps[-1] < 0.99 * steps[0]
         whole = steps[:-1] if cut_short else steps
         even = bool(whole.max() <= _EVEN * whole.min())
-        flows = {}
-        for name, counts in self.flows.items():
-            # The first row ends no step. The counts of uneven steps are comparable only as rates.
-            shown = counts[..., 1 : len(whole) + 1] if even else counts[..., 1:] / steps
-            flows[name] = self._curve(name, times[1 : shown.shape[-1] + 1], shown)
-        compartments = {name: self._curve(name, times, values) for name, values in self.compartments.items()}
-        return Course(model=self._model, calendar=self._calendar, compartments=compartments, flows=flows, per_step=even)
+        # The first row ends no step. The counts of uneven steps are comparable only as rates.
+        rows = slice(1, len(whole) + 1 if even else None)
+        flows = {name: counts[..., rows] if even else counts[..., rows] / steps for name, counts in self.flows.items()}
+        return Course(
+            layout=self._layout,
+            calendar=self._calendar,
+            compartments=Sheet(self._layout.compartments, times, self.compartments),
+            flows=Sheet(self._layout.flows, times[rows], flows, is_flow=True),
+            per_step=even,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,10 +129,6 @@ class Ensemble(Simulation):
         values = (self.flows | self.compartments)[name]
         return dict(zip(QUANTILES, np.quantile(values, QUANTILES, axis=0), strict=True))
 
-    def _curve(self, name: str, times: Array, values: Array) -> Curve:
-        low, lower, median, upper, high = np.quantile(values, QUANTILES, axis=0)
-        return Curve(name=name, times=times, values=median, bands=((low, high), (lower, upper)))
-
     def _json(self) -> Mapping[str, Any]:
         def bands(columns: Mapping[str, Array]) -> dict[str, Any]:
             return {
@@ -126,8 +142,15 @@ class Ensemble(Simulation):
         return {**super()._json(), "compartments": bands(self.compartments), "flows": bands(self.flows)}
 
 
-def _check_size(model: InnerModel, start: float, end: float, rows: float, advice: str) -> None:
-    size = rows * (len(model.compartments) + len(model.structure.flows) + 1)
+def _values_in_a_row(layout: Layout, runs: int | None) -> int:
+    """Only the mean run of flows is summed as it goes."""
+    model = layout.model
+    if layout.by is not None and runs is None and model.kind == "ode":
+        return len(layout.compartments) + len(layout.flows) + 1
+    return (len(model.compartments) + len(model.structure.flow_names) + 1) * (runs or 1)
+
+
+def _check_size(model: AnyModel, start: float, end: float, size: float, advice: str) -> None:
     if size > MOST_VALUES:
         raise InputError(f"the output would hold {size:.3g} values, over the limit of {MOST_VALUES:,}. {advice}")
     if model.kind != "matrix" and max(end - start, abs(start) / 100) > MOST_PERIODS * model.period:
@@ -135,7 +158,7 @@ def _check_size(model: InnerModel, start: float, end: float, rows: float, advice
 
 
 def _even_times(
-    model: InnerModel, start: Time, end: Time | None, step: float | None, runs: int
+    model: AnyModel, start: Time, end: Time | None, step: float | None, width: int, otherwise: str
 ) -> tuple[Array, Calendar]:
     calendar = model.calendar.anchored(start, end)
     first = calendar.time(start)
@@ -148,12 +171,12 @@ def _even_times(
         step = 1.0 if model.kind == "matrix" or daily else span / _STEPS
     if not 0 < step < math.inf:
         raise InputError(f"the step must be a positive number, not {step:g}")
-    _check_size(model, first, last, (span / step + 1) * runs, f"Take a longer {option_name('step')}")
+    _check_size(model, first, last, (span / step + 1) * width, f"Take a longer {option_name('step')}{otherwise}")
     count = max(math.ceil(span / step - _SLIVER), 1)
     return np.append(first + step * np.arange(count), last), calendar
 
 
-def _given_times(model: InnerModel, given: object, runs: int) -> tuple[Array, Calendar]:
+def _given_times(model: AnyModel, given: object, width: int, otherwise: str) -> tuple[Array, Calendar]:
     entries = as_list(given, "times", "a list of numbers or dates")
     if len(entries) < 2:
         raise InputError("times needs at least two entries, as the run starts from [initial] at the first")
@@ -172,7 +195,7 @@ def _given_times(model: InnerModel, given: object, runs: int) -> tuple[Array, Ca
         raise InputError(f"two of the times are too close to tell apart, at {calendar.describe(times[steps.argmin()])}")
     if model.kind == "matrix" and (times != np.round(times)).any():
         raise InputError("a matrix model moves in whole steps, so its times must be whole numbers")
-    _check_size(model, times[0], times[-1], len(times) * runs, "Give fewer times")
+    _check_size(model, times[0], times[-1], len(times) * width, f"Give fewer times{otherwise}")
     return times, calendar
 
 
@@ -189,22 +212,40 @@ def _number_of_runs(stochastic: bool, runs: int | None, seed: int | None, method
     return runs
 
 
-def _by_name(names: Sequence[str], values: Array) -> dict[str, Array]:
-    return dict(zip(names, np.moveaxis(values, -1, 0), strict=True))
-
-
-def _mean_run(model: InnerModel, times: Array) -> tuple[Array, Array]:
-    """The states at `times`, and the counts of the flows between them."""
+def _stretches(model: InnerModel | GroupedModel, times: Array, rows: int) -> Iterator[tuple[Array, Array]]:
+    """The states at `times` and the counts of the flows between them, up to `rows` steps at a time."""
     state = starting_state(model, times[0])
-    if model.kind == "ode":
-        system = System(model)
-        system.check_rates(state, times[0], times[-1])
-        path = system.path(Point(state), times)
-        return path.states, path.counts
-    from epicycle.dynamics.linear_kinds import run_matrices, run_renewal
+    if model.kind != "ode":
+        from epicycle.dynamics.linear_kinds import run_matrices, run_renewal
 
-    run = run_renewal if model.kind == "renewal" else run_matrices
-    return run(model, state, times)
+        run = run_renewal if model.kind == "renewal" else run_matrices
+        yield run(model.written_out, state, times)
+        return
+    system, point = system_of(model), Point(state)
+    system.check_rates(state, times[0], times[-1])
+    for first in range(0, len(times) - 1, rows):
+        path = system.path(point, times[first : first + rows + 1])
+        point = path.end
+        yield path.states, path.counts
+
+
+def _mean_run(model: InnerModel | GroupedModel, times: Array, layout: Layout) -> list[dict[str, Array]]:
+    """The compartments and the flows by name."""
+    width = len(model.compartments) + len(model.structure.flow_names)
+    rows = len(times) if layout.by is None else max(_VALUES_AT_ONCE // width, 1)
+    compartments: list[dict[str, Array]] = []
+    flows: list[dict[str, Array]] = []
+    for states, counts in _stretches(model, times, rows):
+        # A later stretch starts on the last row of the one before. The very first row ends no step.
+        compartments.append(layout.compartments.named(states[1:] if compartments else states))
+        flows.append(layout.flows.named(counts if flows else np.vstack([np.zeros_like(counts[:1]), counts])))
+    return [_joined(compartments), _joined(flows)]
+
+
+def _joined(stretches: list[dict[str, Array]]) -> dict[str, Array]:
+    if len(stretches) == 1:
+        return stretches[0]
+    return {name: np.concatenate([each[name] for each in stretches]) for name in stretches[0]}
 
 
 @keeps_warnings
@@ -215,6 +256,7 @@ def simulate(
     end: Time | None = None,
     step: float | None = None,
     times: Sequence[Time] | Array | None = None,
+    by: str | Sequence[str] | None = None,
     stochastic: bool = False,
     runs: int | None = None,
     seed: int | None = None,
@@ -233,13 +275,15 @@ def simulate(
     the runs done and their total.
 
     The result has the `times`, the `compartments` at each, and the count of the `flows` in the step
-    that ends at each. For stochastic runs these arrays have the axes (run, time).
+    that ends at each. For stochastic runs these arrays have the axes (run, time). With groups,
+    they hold each member, as "I[0-4, Coast]", and the total, as "I". `by` names the groups to keep,
+    and sums over the others: by="age" gives "I[0-4]". `to_xarray()` has the groups as dimensions.
 
     >>> run = ec.simulate(ec.load("chikungunya-reunion"), times=[0, 10, 30])
     >>> run.times.tolist(), run.compartments["I"].shape
     ([0.0, 10.0, 30.0], (3,))
     """
-    model = inner(model)
+    model = any_size(model)
     require_times(start=start, end=end, optional=True)
     require_numbers(step=step, optional=True)
     require_switches(stochastic=stochastic)
@@ -247,26 +291,27 @@ def simulate(
     require_text(method=method, optional=True)
     check_progress(progress)
     runs = _number_of_runs(stochastic, runs, seed, method)
+    layout = layout_of(model, by)
+    width = _values_in_a_row(layout, runs if stochastic else None)
+    otherwise = ""
+    if stochastic:
+        otherwise = f", or fewer {option_name('runs')}"
+    elif by is None and len(model.groups) > 1:
+        otherwise = f", or keep one of the groups with {option_name('by', next(iter(model.groups)))}"
     if times is None:
-        grid, calendar = _even_times(model, 0.0 if start is None else start, end, step, runs)
+        grid, calendar = _even_times(model, 0.0 if start is None else start, end, step, width, otherwise)
     else:
         clashing = [name for name, value in (("start", start), ("end", end), ("step", step)) if value is not None]
         if clashing:
             raise InputError(f"times takes the place of start, end and step, so leave out {' and '.join(clashing)}")
-        grid, calendar = _given_times(model, times, runs)
+        grid, calendar = _given_times(model, times, width, otherwise)
     if model.kind != "matrix":
         for note in fast_cycles(model):
             warn(note)
     warn_of_mean_year(model.structure.series, model.series_data, calendar)
     if not stochastic:
-        states, counts = _mean_run(model, grid)
-        return Simulation(
-            times=grid,
-            compartments=_by_name(model.compartments, states),
-            flows=_by_name(model.structure.flow_names, np.vstack([np.zeros_like(counts[:1]), counts])),
-            _model=model,
-            _calendar=calendar,
-        )
+        compartments, flows = _mean_run(model, grid, layout)
+        return Simulation(times=grid, compartments=compartments, flows=flows, _layout=layout, _calendar=calendar)
 
     # Late, as Numba is slow to import.
     from epicycle.dynamics.stochastic import run_ensemble
@@ -274,13 +319,13 @@ def simulate(
     model.require_ode("a stochastic run", f"Leave out {option_name('stochastic', True)} for the mean")
     seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
     method = method or "exact"
-    states, counts = run_ensemble(model, grid, runs, seed, method, threads, progress)
+    states, counts = run_ensemble(model.written_out, grid, runs, seed, method, threads, progress)
     alive = states[:, -1, list(model.structure.infected)].any(axis=-1)
     return Ensemble(
         times=grid,
-        compartments=_by_name(model.compartments, states),
-        flows=_by_name(model.structure.flow_names, counts),
-        _model=model,
+        compartments=layout.compartments.named(states),
+        flows=layout.flows.named(counts),
+        _layout=layout,
         _calendar=calendar,
         runs=runs,
         seed=seed,

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
 
+from epicycle.arrays import Array
 from epicycle.dynamics.bifurcation import Bifurcation
-from epicycle.dynamics.course import Choice, Course, Curve, HasCourse
+from epicycle.dynamics.course import Choice, Course, Curve, HasCourse, Sheet, Spread
 from epicycle.dynamics.cycles import Cycle
 from epicycle.dynamics.final_size import FinalSize, FinalSizeScan
+from epicycle.dynamics.layout import Part
 from epicycle.dynamics.risk import Risk
 from epicycle.dynamics.simulation import Ensemble
 from epicycle.model.calendar import Calendar
@@ -23,6 +27,14 @@ _MOST_BANDED = 4
 """More curves than this hide each other's bands."""
 _DEPTH = 1e-12
 """A logarithmic axis goes down to this share of the peak, so that a deep trough does not flatten the waves."""
+_MOST_STRIPS = 5
+"""Up to so many members each get a small plot of their own. More go in a heat map."""
+_MOST_LABELS = 18
+"""So many labels fit beside a heat map."""
+_UNLIKE, _HEAT_DEPTH = 100, 1e-6
+"""Members whose peaks differ by the first factor need logarithmic colours, which go down to the second."""
+_MOST_SPREADS = 3
+"""Panels of members in an overview."""
 _FEWEST_FOR_A_LINE = 40
 """Fewer dates of import than this are drawn as points."""
 
@@ -48,23 +60,92 @@ def _flow_unit(course: Course) -> str:
     return "per step" if course.per_step else style.per_time(course.calendar).lower()
 
 
+def _strips(ax: Axes, x: Array, curves: Sequence[Curve]) -> None:
+    """Small multiples, one above the other, on the time axis of `ax`. Each has its own scale."""
+    ax.plot(x[[0, -1]], [0, 0], linewidth=0)
+    ax.set_yticks([])
+    ax.spines["left"].set_visible(False)
+    for row, curve in enumerate(reversed(curves)):
+        strip = ax.inset_axes((0, row / len(curves), 1, 0.8 / len(curves)))
+        strip.plot(x, curve.values, color=style.BLUE, marker="o" if len(x) == 1 else None)
+        for low, high in curve.bands:
+            strip.fill_between(x, low, high, color=style.BLUE, alpha=0.18, linewidth=0)
+        strip.set(xlim=ax.get_xlim(), xticks=[], ylim=(min(curve.values.min(), 0), None))
+        strip.yaxis.set_major_formatter("{x:g}")
+        strip.locator_params(axis="y", nbins=2)
+        strip.tick_params(labelsize=8)
+        strip.text(1.02, 0.5, style.wrapped(curve.name, 16), transform=strip.transAxes, va="center", fontsize=9)
+
+
+def _heat_map(ax: Axes, x: Array, spread: Spread, unit: str) -> None:
+    values = np.array([curve.values for curve in spread.curves])
+    peaks = values.max(axis=1)
+    top = float(peaks.max())
+    norm = Normalize(min(values.min(), 0), top if top > 0 else 1)
+    if top > _UNLIKE * peaks[peaks > 0].min(initial=np.inf):
+        values = values.clip(min=max(top * _HEAT_DEPTH, values[values > 0].min()))
+        norm = LogNorm(values.min(), top)
+    rows = np.arange(len(values))
+    cells = ax.pcolormesh(x, rows, values, shading="nearest", norm=norm, cmap="viridis", rasterized=True)
+    labelled = rows[:: math.ceil(len(rows) / _MOST_LABELS)]
+    ax.set_yticks(labelled, [style.wrapped(spread.curves[row].name, 24) for row in labelled], fontsize=8)
+    ax.set(ylim=(len(rows) - 0.5, -0.5), ylabel=spread.axis)
+    label = f"{unit}, median" if spread.curves[0].bands else unit
+    ax.figure.colorbar(cells, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label=label)
+
+
+def _members(course: Course, spread: Spread) -> Panel:
+    unit = _flow_unit(course).capitalize() if spread.is_flow else "Amount"
+
+    def panel(ax: Axes) -> None:
+        x = style.time_axis(ax, course.calendar, spread.curves[0].times)
+        title = f"{spread.name} by {spread.axis}"
+        if len(spread.curves) > _MOST_STRIPS:
+            _heat_map(ax, x, spread, unit)
+        else:
+            _strips(ax, x, spread.curves)
+            title += f" ({unit.lower()})" if spread.is_flow else ""
+        ax.set_title(title)
+
+    return panel
+
+
+def _main_spreads(course: Course, infected: Sequence[Part]) -> list[Spread]:
+    """The new infections along each of their groups or, if they have none, the infected."""
+    layout = course.layout
+    for sheet, parts in ((course.flows, layout.infections), (course.compartments, infected)):
+        found = [
+            spread
+            for part in [each for each in parts if each.axes][:_MOST_SPREADS]
+            for spread in sheet.spreads(part, part.name, np.arange(len(part.names)))
+            if spread.axis.rstrip("'") in course.model.groups
+        ]
+        if found:
+            return found[:_MOST_SPREADS]
+    return []
+
+
 def _overview(course: Course) -> list[Panel]:
-    model, calendar = course.model, course.calendar
-    flows = list(course.flows.values())
-    new = [curve for curve, flow in zip(flows, model.structure.flows, strict=True) if flow.new]
-    infected = [course.compartments[name] for name in model.infected]
-    others = [curve for name, curve in course.compartments.items() if name not in model.infected]
-    stochastic = bool(infected[0].bands)
+    """The totals, and then the members."""
+    model, layout, calendar = course.model, course.layout, course.calendar
+    infected = layout.compartments.holding(model.structure.infected)
+    others = [part for part in layout.compartments.parts if part not in infected]
+    stochastic = course.compartments.values[infected[0].name].ndim > 1
     most = _MOST_BANDED if stochastic else style.MOST_LINES
+
+    def totals(sheet: Sheet, parts: Sequence[Part]) -> list[Curve]:
+        return [sheet.curve(part.name) for part in parts[:most]]
+
+    new = totals(course.flows, layout.infections or layout.flows.parts)
     title = "Infected so far" if model.kind == "renewal" else "Infected"
     panels = [
-        _lines("New infections", _flow_unit(course).capitalize(), calendar, (new or flows)[:most]),
+        _lines("New infections", _flow_unit(course).capitalize(), calendar, new),
         # Stochastic runs reach zero, which a logarithmic axis cannot show.
-        _lines(title, "Amount", calendar, infected[:most], log=not stochastic),
+        _lines(title, "Amount", calendar, totals(course.compartments, infected), log=not stochastic),
     ]
     if others:
-        panels.append(_lines("Uninfected", "Amount", calendar, others[:most]))
-    return panels
+        panels.append(_lines("Uninfected", "Amount", calendar, totals(course.compartments, others)))
+    return panels + [_members(course, spread) for spread in _main_spreads(course, infected)]
 
 
 def _title(result: HasCourse) -> str:
@@ -95,7 +176,9 @@ def _(choice: Choice) -> Drawing:
         # One axis serves both, so the legend gives the flows' unit.
         flows = [replace(curve, name=f"{curve.name} ({unit})") for curve in flows]
     label = "Amount" if choice.compartments else unit.capitalize()
-    return _title(choice.whole), [_lines("", label, course.calendar, [*choice.compartments, *flows])]
+    curves = [*choice.compartments, *flows]
+    panels = [_lines("", label, course.calendar, curves)] if curves else []
+    return _title(choice.whole), panels + [_members(course, spread) for spread in choice.spreads]
 
 
 @drawing.register

@@ -3,24 +3,81 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from typing import TypeVar
 
 import numpy as np
 
+from epicycle.data.axes import Axis
 from epicycle.dynamics.bifurcation import Bifurcation
 from epicycle.dynamics.constant_rates import EarlyGrowth, Serosurvey
 from epicycle.dynamics.cycles import Cycle
 from epicycle.dynamics.final_size import FinalSize, FinalSizeScan
 from epicycle.dynamics.individuals import names_of, scales_of
+from epicycle.dynamics.layout import Columns, Layout, Part
 from epicycle.dynamics.risk import Risk
 from epicycle.dynamics.simulation import Ensemble, Simulation
 from epicycle.errors import by_interface, listing, option_name
-from epicycle.model.inner import InnerModel
-from epicycle.present.document import Summary, Table, figure, with_error
+from epicycle.model.any_model import AnyModel
+from epicycle.model.grouped import any_size
+from epicycle.present.document import Block, Summary, Table, figure, with_error
 from epicycle.present.summaries import sentence, words
 from epicycle.present.words.model import duration, when
 
 _MOST_DATES = 40
 """With more dates than this, the table of a risk shows one in each twelfth of them."""
+_MOST_MEMBERS, _LARGEST = 24, 10
+"""A table of more members than the first number shows only the largest."""
+_MOST_FAMILIES = 7
+"""So many columns fit on a line."""
+
+_Value = TypeVar("_Value")
+
+
+def _totals(layout: Layout, columns: Columns, values: Mapping[str, _Value]) -> dict[str, _Value]:
+    """Without the members of groups, which have tables of their own."""
+    if not layout.model.groups:
+        return dict(values)
+    return {part.name: values[part.name] for part in columns.parts}
+
+
+def _member_table(parts: list[Part], what: str, value: Callable[[str], float | None]) -> list[Block]:
+    """A row for each member, and a column for each of `parts`, which have the same axes."""
+    family = parts[0].family
+    cells = [dict(zip(part.places.tolist(), map(value, part.names), strict=True)) for part in parts]
+    places = sorted(set().union(*cells))
+    caption = f"{what}, by {' and '.join(family.indices)}"
+    if len(places) > _MOST_MEMBERS:
+        caption += f". Of {len(places):,}, these {_LARGEST} have the most {parts[0].name}"
+        places = sorted(places, key=lambda place: -(cells[0].get(place) or 0))[:_LARGEST]
+    rows = []
+    for place in places:
+        labels = [axis.labels[k] for axis, k in zip(family.axes, np.unravel_index(place, family.shape), strict=True)]
+        rows.append([*labels, *(figure(column[place]) if place in column else "" for column in cells)])
+    return [f"{caption}:", Table([*family.indices, *(part.name for part in parts)], rows)]
+
+
+def _by_member(layout: Layout, columns: Columns, what: str, value: Callable[[str], float | None]) -> list[Block]:
+    """A table for each set of groups. `value` gives the figure of a member."""
+    alike: dict[tuple[Axis, ...], list[Part]] = defaultdict(list)
+    for part in columns.parts:
+        # The largest of very many flows are news, and the largest compartments are not.
+        is_wanted = columns is layout.flows or len(part.names) <= _MOST_MEMBERS
+        if is_wanted and part.axes and all(map(layout.is_group, part.axes)):
+            alike[part.axes].append(part)
+    return [block for parts in alike.values() for block in _member_table(parts[:_MOST_FAMILIES], what, value)]
+
+
+def _where_members_are(layout: Layout) -> str:
+    groups = list(layout.model.groups)
+    if not groups:
+        return ""
+    everything = by_interface(python="to_xarray() and to_pandas() have", command="--output and --json have")
+    text = f"A bare name is the total of its members. {everything} every member."
+    if layout.by is None and len(groups) > 1:
+        text += f" To sum over the other groups, use {' or '.join(option_name('by', name) for name in groups)}."
+    return text
 
 
 def _coexistence() -> str:
@@ -31,10 +88,12 @@ def _coexistence() -> str:
     )
 
 
-def _scales(model: InnerModel) -> str:
+def _scales(subject: AnyModel) -> str:
     """What was taken from [individuals], the compartments that it leaves out included."""
+    model = any_size(subject)
     if not model.structure.individuals:
         return ""
+    model = model.written_out
     scales = scales_of(model)
     parts = [
         f"{figure(scale)} in {names_of(model, np.flatnonzero(scales == scale).tolist())}"
@@ -45,11 +104,14 @@ def _scales(model: InnerModel) -> str:
 
 @words.register
 def _(result: Simulation) -> Summary:
-    calendar, times = result._calendar, result.times
-    states = [[name, *map(figure, (v[0], v[-1], v.min(), v.max()))] for name, v in result.compartments.items()]
+    calendar, times, layout = result._calendar, result.times, result._layout
+    states = [
+        [name, *map(figure, (v[0], v[-1], v.min(), v.max()))]
+        for name, v in _totals(layout, layout.compartments, result.compartments).items()
+    ]
     flows = [
         [name, figure(v.sum()), figure(v.max()), calendar.describe(times[v.argmax()])]
-        for name, v in result.flows.items()
+        for name, v in _totals(layout, layout.flows, result.flows).items()
     ]
     return Summary(
         result._model.name,
@@ -57,6 +119,9 @@ def _(result: Simulation) -> Summary:
             f"From {calendar.describe(times[0])} to {calendar.describe(times[-1])}, in {len(times) - 1:,} steps.",
             Table(["Compartment", "Start", "End", "Lowest", "Highest"], states),
             Table(["Flow", "Total", "Most in a step", "That step ends at"], flows),
+            *_by_member(layout, layout.compartments, "At the end", lambda name: result.compartments[name][-1]),
+            *_by_member(layout, layout.flows, "Totals", lambda name: result.flows[name].sum()),
+            _where_members_are(layout),
         ],
     )
 
@@ -66,6 +131,7 @@ def _(result: Ensemble) -> Summary:
     def spread(values: np.ndarray) -> list[str]:
         return [figure(values.mean(), 4), *(figure(each, 4) for each in np.quantile(values, [0.05, 0.5, 0.95]))]
 
+    layout = result._layout
     margin = 2 * math.sqrt(max(result.extinct * (1 - result.extinct), 1 / result.runs) / result.runs)
     return Summary(
         result._model.name,
@@ -75,12 +141,14 @@ def _(result: Ensemble) -> Summary:
             _scales(result._model),
             Table(
                 ["At the end", "Mean", "5%", "Median", "95%"],
-                [[k, *spread(v[:, -1])] for k, v in result.compartments.items()],
+                [[k, *spread(v[:, -1])] for k, v in _totals(layout, layout.compartments, result.compartments).items()],
             ),
             Table(
                 ["Total of flow", "Mean", "5%", "Median", "95%"],
-                [[k, *spread(v.sum(axis=1))] for k, v in result.flows.items()],
+                [[k, *spread(v.sum(axis=1))] for k, v in _totals(layout, layout.flows, result.flows).items()],
             ),
+            *_by_member(layout, layout.flows, "Mean totals", lambda name: result.flows[name].sum() / result.runs),
+            _where_members_are(layout),
         ],
     )
 
@@ -155,10 +223,9 @@ def _regime(result: Cycle) -> str:
 
 @words.register
 def _(result: Cycle) -> Summary:
-    calendar = result._model.calendar
-    states = [
-        [name, *(figure(each[key]) for key in ("min", "mean", "max"))] for name, each in result.compartments.items()
-    ]
+    calendar, layout = result._model.calendar, result._layout
+    compartments = _totals(layout, layout.compartments, result.compartments)
+    states = [[name, *(figure(each[key]) for key in ("min", "mean", "max"))] for name, each in compartments.items()]
     flows = [
         [
             name,
@@ -167,9 +234,9 @@ def _(result: Cycle) -> Summary:
             calendar.describe(float(f"{each['peak_time']:.5g}")) if each["peak"] > each["min"] * (1 + 1e-6) else "",
             figure(each["total"]),
         ]
-        for name, each in result.flows.items()
+        for name, each in _totals(layout, layout.flows, result.flows).items()
     ]
-    counters = [key.split(".")[1] for key in result.reasons if key.startswith("compartments.")]
+    counters = [name for name in compartments if f"compartments.{name}" in result.reasons]
     return Summary(
         result._model.name,
         [
@@ -178,6 +245,9 @@ def _(result: Cycle) -> Summary:
             Table(["Compartment", "Lowest", "Mean", "Highest"], states),
             Table(["Flow", "Lowest rate", "Peak rate", "Peak at", "Total"], flows),
             f"These only count, and grow for ever: {listing(counters)}." if counters else "",
+            *_by_member(layout, layout.compartments, "Means", lambda name: result.compartments[name]["mean"]),
+            *_by_member(layout, layout.flows, "Totals", lambda name: result.flows[name]["total"]),
+            _where_members_are(layout),
         ],
     )
 
