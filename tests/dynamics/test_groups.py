@@ -123,7 +123,7 @@ def test_totals_and_sums_by_a_group_add_up_their_members(outbreak, only_vectors,
     for kind, name in (("compartments", "I"), ("flows", "cases")):
         members = sum(getattr(outbreak, kind)[f"{name}[{age}, B]"] for age in AGES)
         np.testing.assert_allclose(getattr(by_town, kind)[f"{name}[B]"], members, rtol=1e-7)
-    with pytest.raises(ec.InputError, match="unknown group 'twon'. Did you mean 'town'"):
+    with pytest.raises(ec.InputError, match=r"unknown group 'twon'\. Did you mean 'town'"):
         ec.simulate(towns(), by="twon")
     with pytest.raises(ec.InputError, match=r"needs a model with \[groups\]"):
         ec.simulate(ec.load("sir-seasonal"), by="age")

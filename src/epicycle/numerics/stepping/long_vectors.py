@@ -40,7 +40,7 @@ _MOST_STIFFNESS = 2.0
 """A step times the fastest rate of decay. Steps are stable up to 6, but near that the estimate of their error misses
 the fast modes, and what lies between their ends loses three digits or more. Empirical."""
 _NUDGE, _STIRRING = 1e-6, 1e-3
-"""The fastest rate is found by changing a step's amounts by the first share. Of that change, the second is at random."""
+"""The fastest rate is found by changing a step's amounts by the first share. The second share of that is random."""
 _STRETCH = 1.05
 """A step may be this much longer to reach a stop, which saves a sliver after it."""
 _FIRST_STEP = 1e-3
