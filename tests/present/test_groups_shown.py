@@ -191,6 +191,13 @@ def test_a_series_for_each_member_at_the_command_line(cli):
     rows = (f"{month},{town},{value}\n" for town, value in (("B", 3), ("A", 2)) for month in range(1, 13))
     Path("long.csv").write_text("month,place,rate\n" + "".join(rows))
     for source in ("wide.csv", "long.csv:rate;by=place"):
-        found = cli("r0", "m.toml", "--series", f"b={source}", "--json").json
-        assert found["r0"] == pytest.approx(3)
-        assert found["type_numbers"]["I[A]"] is None
+        # Town B sustains the infection alone, so acting on A cannot stop it.
+        found = cli("r0", "m.toml", "--series", f"b={source}", "--type", "I[A]", "--type", "I[B], I[A]", "--json").json
+        assert found["type_numbers"] == pytest.approx({"I": 3, "I[A]": None, "I[B],I[A]": 3})
+
+
+def test_formula_declines_groups_and_still_gives_the_numbers():
+    result = ec.formula(by_age())
+    assert result.averaged is None
+    assert "a model with groups" in plain(result)
+    assert result.values["exact"] == pytest.approx(0.2 * np.linalg.eigvals(RECIPROCAL).real.max())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -85,12 +85,14 @@ def check(model: Model) -> Check:
     >>> ec.check(ec.load("sir-seasonal")).new_infections
     ('infection',)
     """
-    given = any_model(model)
-    model = inner(model)
-    structure = model.structure
+    model = any_model(model)
     posed = pose(model, DEFAULT_RTOL)
     choice.require_decay(posed.problem)
-    touching = [flow for flow in structure.flows if {flow.source, flow.target} & set(structure.infected)]
+    # A flow with members is named once, as the file has it.
+    touching = [line for line in model.lines if line.infected]
+    if model.kind == "matrix":
+        # Its lines end in the name of their table, which the two lists already tell.
+        touching = [replace(line, name=line.name.rpartition(" (")[0]) for line in touching]
     return Check(
         name=model.name,
         kind=model.kind,
@@ -98,10 +100,10 @@ def check(model: Model) -> Check:
         period=model.period,
         compartments=model.compartments,
         infected=model.infected,
-        new_infections=tuple(flow.name for flow in touching if flow.new),
-        transitions=tuple(flow.name for flow in touching if not flow.new),
+        new_infections=tuple(line.name for line in touching if line.new),
+        transitions=tuple(line.name for line in touching if not line.new),
         parameters=dict(model.parameters),
         disease_free=disease_free_ranges(posed),
-        warnings=tuple(posed.notes() + posed.doubts() + mixing_doubts(given)),
-        _model=given,
+        warnings=tuple(posed.notes() + posed.doubts() + mixing_doubts(model)),
+        _model=model,
     )

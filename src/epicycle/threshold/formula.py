@@ -14,7 +14,8 @@ import sympy as sp
 
 from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError
-from epicycle.model.inner import InnerModel, inner
+from epicycle.model.any_model import AnyModel, any_model
+from epicycle.model.inner import InnerModel
 from epicycle.model.model import Model
 from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold import closed_forms
@@ -52,7 +53,7 @@ class Formula(Result):
     type_number: dict[str, Any] | None
     symbols: dict[str, dict[str, Any]]
     reasons: dict[str, str]
-    _model: InnerModel = field(repr=False)
+    _model: AnyModel = field(repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +86,20 @@ def _require_agreement(value: float, expected: float | None) -> None:
         raise NoAnswerError("no closed form was found that holds at these parameters")
 
 
+def _out_of_reach(model: AnyModel) -> str:
+    """Why no formula is worth seeking, or ""."""
+    if model.groups:
+        return (
+            "formulas are not sought for a model with groups, whose R0 is an eigenvalue of a matrix over them. "
+            "For a formula, write the model for one group, or for two under names of their own"
+        )
+    if len(model.infected) > _MOST_COMPARTMENTS:
+        return f"formulas are limited to {_MOST_COMPARTMENTS} infected compartments"
+    return ""
+
+
 def _averaged(model: InnerModel, exact: R0, symbols: Symbols) -> tuple[Rates, list[_Part], sp.Expr]:
     """The rates, the parts, and the checked formula for the R0 of the mean rates."""
-    if len(model.infected) > _MOST_COMPARTMENTS:
-        raise NoAnswerError(f"formulas are limited to {_MOST_COMPARTMENTS} infected compartments")
     with cpu_limit(SECONDS):
         rates = symbolic_rates(model, exact._posed, symbols)
         parts = [_part(rates, members, symbols) for members in rates.parts]
@@ -135,7 +146,7 @@ def _type_number(part: _Part, second: sp.Expr | None, exact: R0, symbols: Symbol
     }
 
 
-def _without_formula(model: InnerModel, exact: R0, reason: str) -> Formula:
+def _without_formula(model: AnyModel, exact: R0, reason: str) -> Formula:
     return Formula(
         averaged=None,
         second_order=None,
@@ -157,7 +168,7 @@ def formula(model: Model) -> Formula:
     of processor time.
 
     Args:
-        `model`: a model of any kind.
+        `model`: a model of any kind. One with groups gets its `values` alone.
 
     Returns:
         A Formula, with the texts `averaged`, `second_order` and `latex`, and their `values`.
@@ -165,7 +176,10 @@ def formula(model: Model) -> Formula:
     >>> ec.formula(ec.load("sir-seasonal")).averaged
     'ratio*(1 - r)'
     """
-    model = inner(model)
+    model = any_model(model)
+    if reason := _out_of_reach(model):
+        return _without_formula(model, r0(model), reason)
+    model = model.written_out
     exact = r0(model)
     symbols = Symbols(model)
     try:

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-from epicycle.errors import listing, option_name
+from epicycle.errors import listing
 from epicycle.model.any_model import AnyModel
-from epicycle.model.groups import split_list
 from epicycle.present.document import Block, Summary, Table, figure, with_error
 from epicycle.present.members import FEW, by_family, heading
 from epicycle.present.summaries import sentence, title, words
@@ -121,42 +119,14 @@ def _reading(result: R0) -> list[Block]:
     return [Table(["Counted as new", "Rate"], rows), *_state(model, result.disease_free)]
 
 
-def _unasked_members(result: R0) -> list[str]:
-    """The single members of groups among the type numbers, but for those that were asked for."""
-    model = result._subject
-    members = {name for name in model.infected if "[" in name} if isinstance(model, AnyModel) else set()
-    return [key for key in result._types if key in members and key not in result._sets]
-
-
-def _type_numbers(result: R0) -> tuple[list[list[str]], list[str]]:
-    """Their rows, and a note on the members that get none. Of many members, the largest numbers are shown."""
-    members = _unasked_members(result)
-    found = {key: each for key, each in result._types.items() if not isinstance(each, str)}
-    hidden = sorted((key for key in members if key in found), key=lambda key: -found[key].value)[FEW:]
-    rows = [
-        [f"Type number of {named_set(split_list(key))}", f"{with_error(each.value, each.error)}: {_control(each)}"]
-        for key, each in found.items()
-        if key not in hidden
-    ]
-    notes = [f"The type numbers of {listing(hidden, 3)} are smaller."] if hidden else []
-    reasons = {key: reason for key in members if isinstance(reason := result._types[key], str)}
-    if sustained := [key for key, reason in reasons.items() if "sustains itself" in reason]:
-        notes.append(
-            f"Acting on just one of {listing(sustained, FEW)} cannot stop it: the others sustain the infection. "
-            f"For the type number of several together, use {option_name('types', flag='--type')}."
-        )
-    others: dict[str, list[str]] = defaultdict(list)
-    for key, reason in reasons.items():
-        if "sustains itself" not in reason:
-            others[reason].append(key)
-    notes += [sentence(f"no type number for {listing(keys, 3)}: {reason}") for reason, keys in others.items()]
-    return rows, notes
-
-
 @words.register
 def _(result: R0) -> Summary:
-    type_rows, type_notes = _type_numbers(result)
-    rows = [["R0", f"{with_error(result.value, result.error)} ({_method(result)})"], *type_rows]
+    rows = [["R0", f"{with_error(result.value, result.error)} ({_method(result)})"]]
+    rows += [
+        [f"Type number of {named_set(each.types)}", f"{with_error(each.value, each.error)}: {_control(each)}"]
+        for each in result._types.values()
+        if not isinstance(each, str)
+    ]
     rows += [["R0 of averaged rates", figure(result.averaged, 7)]]
     if not isinstance(result._growth, str):
         rows += [["Growth rate", _growth(result._growth)]]
@@ -173,13 +143,12 @@ def _(result: R0) -> Summary:
             f"The {second.method} method gives {with_error(second.value, second.error)}. The two differ by "
             f"{second.difference:.1e}, {'within' if close else 'MORE than'} their errors. {_orbit_check(second)}"
         )
-    told = {f"type_numbers.{key}" for key in _unasked_members(result)}
-    reasons = {reason: key for key, reason in result.reasons.items() if key not in told}
+    reasons = {reason: key for key, reason in result.reasons.items()}
     blocks += [
         sentence(reason if "undefined" in reason else f"no value for {key}: {reason}")
         for reason, key in reasons.items()
     ]
-    return Summary(title(result._subject), [*blocks, *type_notes])
+    return Summary(title(result._subject), blocks)
 
 
 @words.register
