@@ -22,8 +22,13 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.errors import listing, warn
 from epicycle.expressions import graph as ex
+from epicycle.expressions import vectors
 from epicycle.expressions.derivative import gradients
 from epicycle.expressions.program import Program
+from epicycle.model.any_model import AnyModel
+from epicycle.model.array_structure import ArrayStructure, FlowSet
+from epicycle.model.frame import Frame
+from epicycle.model.grouped import GroupedModel
 from epicycle.model.inner import InnerModel
 from epicycle.model.reading.source import ModelError
 from epicycle.model.structure import Flow, Structure
@@ -51,18 +56,69 @@ def joined(members: Iterable[int], pairs: Iterable[tuple[int, int]]) -> list[lis
     return groups
 
 
-def _moves(structure: Structure) -> list[tuple[int, int]]:
-    return [(f.source, f.target) for f in structure.flows if f.source is not None and f.target is not None]
+def flow_sets(structure: Frame) -> list[FlowSet]:
+    """The flows of either form of a model as vectors. One that is written out has a set for each flow."""
+    if isinstance(structure, ArrayStructure):
+        return list(structure.flows)
+    assert isinstance(structure, Structure)
+    return [
+        FlowSet(
+            name=flow.name,
+            members=np.array([index]),
+            sources=None if flow.source is None else np.array([flow.source]),
+            targets=None if flow.target is None else np.array([flow.target]),
+            rate=flow.rate,
+            new=np.array([flow.new]),
+            place=flow.place,
+        )
+        for index, flow in enumerate(structure.flows)
+    ]
 
 
-def populations(structure: Structure) -> list[list[int]]:
+def _pairs(flows: FlowSet) -> list[tuple[int, int]]:
+    """The sources and targets of flows that have both."""
+    if flows.sources is None or flows.targets is None:
+        return []
+    return list(zip(flows.sources.tolist(), flows.targets.tolist(), strict=True))
+
+
+def _moves(structure: Frame) -> list[tuple[int, int]]:
+    return [pair for flows in flow_sets(structure) for pair in _pairs(flows)]
+
+
+def populations(structure: Frame) -> list[list[int]]:
     return joined(range(len(structure.compartments)), _moves(structure))
 
 
-def _given_scales(model: InnerModel) -> dict[int, float]:
+def family_numbers(model: AnyModel) -> Array:
+    """A number for each compartment, from 0, which the members of one name share."""
+    numbers = np.arange(len(model.compartments))
+    for family in model.families.indexed("compartments").values():
+        numbers[family.members] = family.members[0]
+    return np.unique(numbers, return_inverse=True)[1]
+
+
+def _entries(model: AnyModel) -> dict[int, float]:
+    """The table [individuals], by compartment."""
     structure = model.structure
-    values = Program(list(structure.individuals.values()))(model.inputs)
-    given = dict(zip(structure.individuals, values.tolist(), strict=True))
+    if isinstance(structure, Structure):
+        values = Program(list(structure.individuals.values()))(model.inputs)
+        return dict(zip(structure.individuals, values.tolist(), strict=True))
+    assert isinstance(structure, ArrayStructure)
+    given: dict[int, float] = {}
+    for members, formula, _ in structure.individuals:
+        values = np.broadcast_to(structure.program([formula])(model.inputs), len(members))
+        given.update(zip(members.tolist(), values.tolist(), strict=True))
+    return given
+
+
+def has_table(model: AnyModel) -> bool:
+    """Whether it has [individuals]."""
+    return bool(_entries(model))
+
+
+def _given_scales(model: AnyModel) -> dict[int, float]:
+    structure, given = model.structure, _entries(model)
     for index, count in given.items():
         if not 0 < count < math.inf:
             name = model.compartments[index]
@@ -71,16 +127,19 @@ def _given_scales(model: InnerModel) -> dict[int, float]:
     return given
 
 
-def scales_of(model: InnerModel) -> Array:
+def scales_of(model: AnyModel) -> Array:
     """How many individuals a value of 1 stands for, in each compartment."""
-    scales, moves = np.ones(len(model.compartments)), _moves(model.structure)
-    given = _given_scales(model)
+    scales, given = np.ones(len(model.compartments)), _given_scales(model)
     if not given:
         return scales
     scales[list(given)] = list(given.values())
     left_out = [index for index in range(len(scales)) if index not in given]
+    moves, beside = _moves(model.structure), defaultdict(list)
+    for source, target in moves:
+        beside[source].append(target)
+        beside[target].append(source)
     for group in joined(left_out, [pair for pair in moves if not given.keys() & pair]):
-        neighbours = sorted({end for pair in moves if set(pair) & set(group) for end in pair if end in given})
+        neighbours = sorted({end for member in group for end in beside[member] if end in given})
         if any(_unlike(given[index], given[neighbours[0]]) for index in neighbours):
             message = (
                 f"[individuals] leaves out {names_of(model, group)}, which flows join to "
@@ -92,7 +151,7 @@ def scales_of(model: InnerModel) -> Array:
     return scales
 
 
-def names_of(model: InnerModel, indices: Iterable[int]) -> str:
+def names_of(model: AnyModel, indices: Iterable[int]) -> str:
     return listing((model.compartments[index] for index in indices), 8)
 
 
@@ -100,17 +159,21 @@ def _unlike(first: float, second: float) -> bool:
     return not math.isclose(first, second, rel_tol=_SAME_SCALE)
 
 
-def warn_of_unlike_scales(model: InnerModel, scales: Array, among: Collection[int]) -> None:
-    """Say how the flows between some compartments are read, where their scales differ."""
-    for flow in model.structure.flows:
-        source, target = flow.source, flow.target
-        if source is None or target is None or source not in among or target not in among:
-            continue
-        if _unlike(scales[source], scales[target]):
+def warn_of_unlike_scales(model: AnyModel, scales: Array, among: Collection[int]) -> None:
+    """Say how the flows between some compartments are read, where their scales differ: once for each line."""
+    if (scales == 1).all():
+        return
+    inside, told = set(among), set()
+    for flows in flow_sets(model.structure):
+        for source, target in _pairs(flows):
+            line = flows.place if model.groups else flows.name
+            if line in told or not inside.issuperset((source, target)) or not _unlike(scales[source], scales[target]):
+                continue
+            told.add(line)
             ratio = scales[target] / scales[source]
             rest = "the rest are born one by one" if ratio > 1 else "the rest die"
             warn(
-                f"by [individuals], flow '{flow.name}' adds {ratio:.4g} individuals to {model.compartments[target]} "
+                f"by [individuals], flow '{flows.name}' adds {ratio:.4g} individuals to {model.compartments[target]} "
                 f"for each that it takes from {model.compartments[source]}. As many as can be are moved, and {rest}"
             )
 
@@ -139,9 +202,47 @@ def in_counts(model: InnerModel, scales: Array) -> tuple[InnerModel, list[int | 
     return replace(model, structure=replace(structure, flows=(*flows, *extras), individuals={})), owners
 
 
-def _one_case_uses_up(model: InnerModel, members: list[int], times: Array, states: Array) -> bool:
-    """Whether a value of 1 in one of `members` all but stops infection there, as a factor (1 - x) does."""
+def sets_in_counts(model: AnyModel, scales: Array) -> tuple[list[FlowSet], list[Array]]:
+    """What `in_counts` does, for flows as vectors. The arrays say which of its own flows each one is counted with.
+
+    The `members` of the extra births and deaths are the flows that they go with. Those deaths count with none, and
+    have the number of flows instead.
+    """
     structure = model.structure
+    assert isinstance(structure, Structure | ArrayStructure)
+    sets = flow_sets(structure)
+    values = {
+        leaf: leaf / vectors.numbers(scales[places])
+        for leaf in ex.walk(structure.rates, ex.ON_STATE)
+        if (places := vectors.places_of(leaf, "state")) is not None
+    }
+    counted, columns, nowhere = [], [], sum(map(len, sets))
+    for flows, rate in zip(sets, ex.substitute(structure.guarded_rates, values), strict=True):
+        ends = [scales[places] for places in (flows.sources, flows.targets) if places is not None]
+        counted.append(replace(flows, rate=rate * vectors.numbers(np.minimum(ends[0], ends[-1]))))
+        columns.append(flows.members)
+        gain = np.where(np.isclose(ends[0], ends[-1], rtol=_SAME_SCALE, atol=0), 0.0, ends[-1] - ends[0])
+        for births, rows in ((True, np.flatnonzero(gain > 0)), (False, np.flatnonzero(gain < 0))):
+            if not rows.size or flows.sources is None or flows.targets is None:
+                continue
+            extra = replace(
+                flows,
+                members=flows.members[rows],
+                sources=None if births else flows.sources[rows],
+                targets=flows.targets[rows] if births else None,
+                rate=vectors.gather(rate, rows) * vectors.numbers(np.abs(gain[rows])),
+                new=flows.new[rows],
+            )
+            counted.append(extra)
+            columns.append(extra.members if births else np.full(len(rows), nowhere))
+    return counted, columns
+
+
+def _one_case_uses_up(model: AnyModel, members: list[int], times: Array, states: Array) -> bool:
+    """Whether a value of 1 in one of `members` all but stops infection there, as a factor (1 - x) does."""
+    if isinstance(model, GroupedModel) and not model.can_be_written_out:
+        return False
+    structure = model.written_out.structure
     infected, slopes = [ex.state(index) for index in structure.infected], structure.slopes(structure.rates)
     healthy = np.array(states)
     healthy[:, list(structure.infected)] = 0.0
@@ -155,30 +256,41 @@ def _one_case_uses_up(model: InnerModel, members: list[int], times: Array, state
     return False
 
 
-def seeming_shares(model: InnerModel, times: Array, states: Array) -> list[list[int]]:
+def _small_populations(model: AnyModel, states: Array, initial: Array) -> list[list[int]]:
+    """Those too small to be counts. A hamlet is none of them if the same names are large in other places."""
+    groups, families = populations(model.structure), family_numbers(model)
+    sizes = np.zeros(families.max() + 1)
+    for members in groups:
+        size = max(states[:, members].sum(axis=1).mean(), initial[members].sum())
+        sizes[families[members]] = np.maximum(sizes[families[members]], size)
+    return [members for members in groups if sizes[families[members]].max() < _FEWEST]
+
+
+def seeming_shares(model: AnyModel, times: Array, states: Array) -> list[list[int]]:
     """The populations that [individuals] says nothing of, and that look like shares along the given `states`."""
     structure, initial, found = model.structure, model.initial_state(), []
-    acting = {*ex.leaves(structure.rates, "state"), *structure.infected}
-    for members in populations(structure):
-        healthy = [index for index in members if index not in structure.infected]
+    given, infected = _entries(model), set(structure.infected)
+    acting = {*vectors.places_used(structure.rates, "state").tolist(), *infected}
+    sources = [flows.sources[flows.new] for flows in flow_sets(structure) if flows.sources is not None]
+    at_risk = {source for each in sources for source in each.tolist()}
+    for members in _small_populations(model, states, initial):
         # A running count acts on nothing, so its units do not matter.
-        if structure.individuals.keys() & members or not acting.intersection(members):
-            continue
-        size = max(states[:, members].sum(axis=1).mean(), initial[members].sum())
-        if size >= _FEWEST:
+        if given.keys() & members or not acting.intersection(members):
             continue
         # Without its susceptibles a population may be small in any units, so it takes another sign.
-        susceptible = [flow.source for flow in structure.flows if flow.new and flow.source in healthy]
+        healthy = [index for index in members if index not in infected]
+        susceptible = [index for index in healthy if index in at_risk]
         whole = bool(states[:, members if healthy == members else susceptible].any())
         if whole or 0 < initial[members].sum() < 1 or _one_case_uses_up(model, members, times, states):
             found.append(members)
     return found
 
 
-def shares_note(model: InnerModel, groups: list[list[int]], consequence: str) -> str:
+def shares_note(model: AnyModel, groups: list[list[int]], consequence: str) -> str:
     """A warning that some populations look like shares, with the table that would say so."""
-    keys = [", ".join(model.compartments[index] for index in group) for group in groups[:3]]
-    entries = " and ".join(f'"{key}" = 10000' for key in keys)
+    names = {index: name for name, each in model.families.compartments.items() for index in each.members.tolist()}
+    keys = [", ".join(dict.fromkeys(names.get(k, model.compartments[k]) for k in group)) for group in groups]
+    entries = " and ".join(f'"{key}" = 10000' for key in list(dict.fromkeys(keys))[:3])
     return (
         f"the values of {names_of(model, chain(*groups))} look like shares, and not counts of individuals. "
         f"{consequence}. Say how many a value of 1 stands for in a table [individuals], "
