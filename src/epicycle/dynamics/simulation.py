@@ -24,7 +24,7 @@ from epicycle.dynamics.layout import MOST_VALUES, Layout, layout_of
 from epicycle.dynamics.system import starting_state
 from epicycle.dynamics.vector_system import system_of
 from epicycle.errors import InputError, option_name, warn
-from epicycle.model.any_model import AnyModel
+from epicycle.model.any_model import AnyModel, any_model
 from epicycle.model.calendar import Calendar, Time
 from epicycle.model.grouped import GroupedModel, any_size
 from epicycle.model.inner import InnerModel
@@ -283,7 +283,7 @@ def simulate(
     >>> run.times.tolist(), run.compartments["I"].shape
     ([0.0, 10.0, 30.0], (3,))
     """
-    model = any_size(model)
+    loaded, model = any_model(model), any_size(model)
     require_times(start=start, end=end, optional=True)
     require_numbers(step=step, optional=True)
     require_switches(stochastic=stochastic)
@@ -319,7 +319,7 @@ def simulate(
     model.require_ode("a stochastic run", f"Leave out {option_name('stochastic', True)} for the mean")
     seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
     method = method or "exact"
-    states, counts = run_ensemble(model.written_out, grid, runs, seed, method, threads, progress)
+    states, counts = run_ensemble(loaded, grid, runs, seed, method, threads, progress)
     alive = states[:, -1, list(model.structure.infected)].any(axis=-1)
     return Ensemble(
         times=grid,
