@@ -6,12 +6,14 @@ With p_j(t) the chance that a case in compartment j at time t starts a line that
 
 where B holds the flows that add a case without taking one away. For one type this gives the closed
 form of Bacaër (2007), section 5.3. It is solved for p, not 1 - p, so small chances stay accurate.
-The rates are those of individuals: see `individuals` for a model in shares.
+The rates are those of individuals: see `individuals` for a model in shares. A large model has the
+same equation on vectors, in `vector_risk`.
 """
 
 from __future__ import annotations
 
 from bisect import bisect_right
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -23,13 +25,17 @@ from epicycle.arrays import Array, Sampler
 from epicycle.compiled.source import Scalar, series_shapes
 from epicycle.dynamics import individuals
 from epicycle.dynamics.arguments import require_times
+from epicycle.dynamics.vector_risk import FAINTEST, VectorBackward
 from epicycle.errors import InputError, NoAnswerError, as_mapping, by_interface, option_name, unknown, warn
 from epicycle.expressions import graph as ex
 from epicycle.expressions.parser import canonical
+from epicycle.linear.arrays.linearise import LinearisedArrays, linearise_arrays
 from epicycle.linear.linearise import Linearised, linearise
 from epicycle.linear.plan import Plan
+from epicycle.model.any_model import AnyModel
 from epicycle.model.calendar import Calendar, Time
-from epicycle.model.inner import InnerModel, inner
+from epicycle.model.grouped import GroupedModel, any_size
+from epicycle.model.inner import InnerModel
 from epicycle.model.model import Model
 from epicycle.model.supply import warn_of_mean_year
 from epicycle.numerics import mesh
@@ -39,6 +45,7 @@ from epicycle.numerics.stepping.follow import Follower, Point
 from epicycle.numerics.stepping.schedule import Schedule
 from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.doubts import warnings_for
+from epicycle.threshold.methods import arnoldi
 from epicycle.threshold.methods.floquet import require_decay
 
 _MOST_PERIODS, _MOST_TIMES = 1000, 100_000
@@ -63,6 +70,11 @@ _MOST_FALL, _MOST_RISE = 0.99, 1.0
 """The shares by which one step of Newton's method may change a chance. It must stay above 0."""
 _NEWTON_GAIN = 100
 """A step of Newton's method is followed by another, unless it gains a good deal more than this factor. Empirical."""
+_ORBIT_TOLERANCE = 1e-11
+"""Below the solver's own, so that the disease-free orbit adds little to the error."""
+_LOOKS = 25
+"""So many times in a period show the size of a population."""
+_SIZES_MATTER = "The chance depends on the sizes of the populations, and this one takes a value of 1 for one individual"
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +82,7 @@ class Risk(Result):
     """The `probability` that cases brought in at each of `times` start a line that never dies out.
 
     With `until`, that the line is alive at that time. `error` is absolute, for each time.
+    A name in `introduce` that stands for several members has that many cases in each.
     """
 
     _topic = Topic.DYNAMICS
@@ -79,7 +92,9 @@ class Risk(Result):
     error: Array
     introduce: dict[str, int]
     until: float | None
-    _model: InnerModel = field(repr=False)
+    _reach: dict[str, tuple[int, int]] = field(repr=False)
+    """For each name in `introduce`, how many members have its count, and how many it stands for."""
+    _model: AnyModel = field(repr=False)
     _calendar: Calendar = field(repr=False)
 
     def _table(self) -> Mapping[str, Any]:
@@ -259,10 +274,7 @@ def _warn_of_shares(model: InnerModel, found: Linearised, seeded: Array, alive: 
     states = np.broadcast_to(found.state.at(times), (len(times), len(population)))
     groups = [each for each in individuals.seeming_shares(model, times, states) if population[each[0]] in crossed]
     if groups:
-        consequence = (
-            "The chance depends on the sizes of the populations, and this one takes a value of 1 for one individual"
-        )
-        warn(individuals.shares_note(model, groups, consequence))
+        warn(individuals.shares_note(model, groups, _SIZES_MATTER))
 
 
 def _any_survives(chances: Array, counts: Array) -> Array:
@@ -271,19 +283,53 @@ def _any_survives(chances: Array, counts: Array) -> Array:
         return np.abs(np.expm1(np.log1p(-chances[:, counts > 0]) @ counts[counts > 0]))
 
 
-def _introduced(model: InnerModel, introduce: Mapping[str, float]) -> dict[str, int]:
-    cases = {}
-    for name, count in as_mapping(introduce, "introduce").items():
-        if canonical(name) not in model.infected:
-            raise unknown("infected compartment", name, model.infected)
+@dataclass(frozen=True, eq=False)
+class _Import:
+    """The cases `by_name` as the user gave them, and their `counts` in each infected compartment."""
+
+    by_name: dict[str, int]
+    reach: dict[str, tuple[int, int]]
+    counts: Array
+
+
+def _infected_members(model: AnyModel, name: str) -> tuple[str, list[int]]:
+    """The one spelling of `name`, and the places of its members among the infected."""
+    structure = model.structure
+    position = {member: place for place, member in enumerate(structure.infected)}
+    members = structure.members("compartments", name)
+    healthy = [member for member in members if member not in position]
+    if len(healthy) == len(members):
+        known = dict.fromkeys(each.partition("[")[0] for each in model.infected)
+        raise unknown("infected compartment", name, list(known))
+    if healthy:
+        raise InputError(f"'{name}' takes in '{model.compartments[healthy[0]]}', which is not infected")
+    selection = model.families.select("compartments", name)
+    return canonical(name) if selection is None else selection.text, [position[member] for member in members]
+
+
+def _introduced(model: AnyModel, introduce: Mapping[str, float]) -> _Import:
+    """As in a model's file, an entry for fewer members overrides one that takes them in."""
+    cases, places = {}, {}
+    for given, count in as_mapping(introduce, "introduce").items():
+        name, members = _infected_members(model, given)
         if not (isinstance(count, int | float | np.number) and 0 <= count < 1e18 and count == int(count)):
-            raise InputError(f"the cases introduced into '{name}' must be a whole number, 0 or more, not {count}")
-        cases[canonical(name)] = int(count)
-    if not any(cases.values()):
+            raise InputError(f"the cases introduced into '{given}' must be a whole number, 0 or more, not {count}")
+        cases[name], places[name] = int(count), set(members)
+    counts = np.zeros(len(model.infected), dtype=np.int64)
+    owners: dict[int, str] = {}
+    for name in sorted(cases, key=lambda each: -len(places[each])):
+        for other, member in {owners[each]: each for each in places[name] if each in owners}.items():
+            if cases[other] != cases[name] and not places[name] < places[other]:
+                raise InputError(f"'{other}' and '{name}' introduce unlike numbers into '{model.infected[member]}'")
+        owners |= dict.fromkeys(places[name], name)
+        counts[list(places[name])] = cases[name]
+    if not counts.any():
         first = model.infected[0]
-        example = by_interface(python=f'introduce={{"{first}": 1}}', command=f"--introduce {first}=1")
+        flag = f"'{first}=1'" if "[" in first else f"{first}=1"
+        example = by_interface(python=f'introduce={{"{first}": 1}}', command=f"--introduce {flag}")
         raise InputError(f"introduce at least one case, as with {example}")
-    return cases
+    kept = Counter(owners.values())
+    return _Import(by_name=cases, reach={name: (kept[name], len(places[name])) for name in cases}, counts=counts)
 
 
 def _dates(at: Any) -> list[Time] | None:
@@ -313,6 +359,89 @@ def _times(calendar: Calendar, at: Sequence[Time] | None, until: Time | None) ->
     return times, end
 
 
+def _distance(other: Array, probability: Array) -> float:
+    return float((np.abs(other - probability) / (probability + 1e-300)).max())
+
+
+def _accepted(probability: Array, relative: float) -> tuple[Array, float]:
+    if not relative <= _MOST_ERROR:
+        raise NoAnswerError("the chance of survival could not be computed to within 5%: R0 is too close to 1")
+    return probability, relative
+
+
+def _by_entries(model: InnerModel, counts: Array, times: Array, end: float | None) -> tuple[Array, float]:
+    """The probability at the rising `times`, and its relative error."""
+    found = linearise(model, _ORBIT_TOLERANCE)
+    for note in warnings_for(model, found):
+        warn(note)
+    require_decay(found.linear)
+    scales = individuals.scales_of(model)
+    backward = _Backward(model, found, scales, found.state.at)
+    alive = backward.sustained() if end is None else np.ones(len(counts), dtype=bool)
+    individuals.warn_of_unlike_scales(model, scales, model.structure.infected)
+    _warn_of_shares(model, found, counts > 0, alive)
+
+    coarse, point = backward.chances(Point(1.0 * alive), times, end, _COARSE)
+    fine, point = backward.chances(point, times, end, _FINE)
+    probability = _any_survives(fine, counts)
+    relative = 2 * _distance(_any_survives(coarse, counts), probability) + _LEAST_ERROR
+    if found.state.rough is not None:
+        rough, _ = _Backward(model, found, scales, found.state.rough).chances(point, times, end, _FINE)
+        relative += _distance(_any_survives(rough, counts), probability)
+    return _accepted(probability, relative)
+
+
+def _warn_of_shares_among(model: GroupedModel, found: LinearisedArrays, alive: Array) -> None:
+    """As `_warn_of_shares` does, wherever the compartments `alive` are in populations of unlike names."""
+    families, living = individuals.family_numbers(model), set(np.array(model.structure.infected)[alive].tolist())
+    kinds = {
+        tuple(np.unique(families[each])) for each in individuals.populations(model.structure) if living & set(each)
+    }
+    if len(kinds) < 2:
+        return
+    times = np.linspace(0, model.period, _LOOKS, endpoint=False)
+    states = np.broadcast_to(found.state.at(times), (len(times), len(families)))
+    if groups := [each for each in individuals.seeming_shares(model, times, states) if living & set(each)]:
+        warn(individuals.shares_note(model, groups, _SIZES_MATTER))
+
+
+def _on_vectors(model: GroupedModel, counts: Array, times: Array, end: float | None) -> tuple[Array, float]:
+    """As `_by_entries`, for a large model."""
+    found = linearise_arrays(model, _ORBIT_TOLERANCE)
+    arnoldi.require_decay(found.linear)
+    scales, seeded = individuals.scales_of(model), counts > 0
+    own_scales = scales[list(model.structure.infected)]
+    backward = VectorBackward(found.linear, own_scales, found.state.at, seeded)
+    coarse = backward.chances(1.0 * backward.reached(), times, end, _COARSE)
+    fine = backward.chances(coarse.point, times, end, _FINE)
+    probability = _any_survives(fine.chances, counts[seeded])
+    relative = 2 * (_distance(_any_survives(coarse.chances, counts[seeded]), probability) + fine.unsettled)
+    if found.state.rough is not None:
+        rough = VectorBackward(found.linear, own_scales, found.state.rough, seeded).chances(
+            fine.point, times, end, _FINE
+        )
+        relative += _distance(_any_survives(rough.chances, counts[seeded]), probability)
+    if probability.any() and probability.min() < FAINTEST:
+        raise NoAnswerError(f"the chance of survival falls below {FAINTEST:g}, too small to follow in so large a model")
+    answer = _accepted(probability, relative + _LEAST_ERROR)
+    # Only now, as the model may yet have been written out, which has warnings of its own.
+    for note in found.warnings:
+        warn(note)
+    individuals.warn_of_unlike_scales(model, scales, model.structure.infected)
+    _warn_of_shares_among(model, found, fine.point > 0)
+    return answer
+
+
+def _probability(model: AnyModel, counts: Array, times: Array, end: float | None) -> tuple[Array, float]:
+    if isinstance(model, GroupedModel):
+        try:
+            return _on_vectors(model, counts, times, end)
+        except NoAnswerError:
+            if not model.can_be_written_out:
+                raise
+    return _by_entries(model.written_out, counts, times, end)
+
+
 @keeps_warnings
 def risk(
     model: Model, introduce: Mapping[str, float], *, at: Sequence[Time] | Time | None = None, until: Time | None = None
@@ -325,49 +454,29 @@ def risk(
 
     In the `model`'s early phase, the chance p_j(t) for one case in compartment j solves
     -p' = (F - V)ᵀ p - p ∘ (Bᵀ p), where B holds the flows that add a case without taking one away.
+    With groups, {"I[0-4]": 1} is one case in that member, and {"I": 1} is one in each member.
     The result has the `probability` at each of its `times`, and its absolute `error`.
 
     >>> ec.risk(ec.load("chikungunya-reunion"), {"E": 1}, at=0).probability.round(3)
     array([0.415])
     """
-    model = inner(model)
+    model = any_size(model)
     model.require_ode("risk", "Its mean says nothing of chance. Try reproductive-value for when a case counts most")
     cases = _introduced(model, introduce)
     require_times(until=until, optional=True)
     dates = _dates(at)
     calendar = model.calendar.anchored(*(dates or ()), until)
     times, end = _times(calendar, dates, until)
-    found = linearise(model, 1e-11)
-    for note in warnings_for(model, found):
-        warn(note)
     warn_of_mean_year(model.structure.series, model.series_data, calendar)
-    require_decay(found.linear)
-    scales, counts = individuals.scales_of(model), np.array([cases.get(name, 0) for name in model.infected])
-    backward = _Backward(model, found, scales, found.state.at)
-    alive = backward.sustained() if end is None else np.ones(len(counts), dtype=bool)
-    individuals.warn_of_unlike_scales(model, scales, model.structure.infected)
-    _warn_of_shares(model, found, counts > 0, alive)
-
     unique, back = np.unique(times if end is not None else np.mod(times, model.period), return_inverse=True)
-    coarse, point = backward.chances(Point(1.0 * alive), unique, end, _COARSE)
-    fine, point = backward.chances(point, unique, end, _FINE)
-    probability = _any_survives(fine, counts)
-
-    def distance(chances: Array) -> float:
-        return float((np.abs(_any_survives(chances, counts) - probability) / (probability + 1e-300)).max())
-
-    relative = 2 * distance(coarse) + _LEAST_ERROR
-    if found.state.rough is not None:
-        on_rough_orbit = _Backward(model, found, scales, found.state.rough)
-        relative += distance(on_rough_orbit.chances(point, unique, end, _FINE)[0])
-    if relative > _MOST_ERROR:
-        raise NoAnswerError("the chance of survival could not be computed to within 5%: R0 is too close to 1")
+    probability, relative = _probability(model, cases.counts, unique, end)
     return Risk(
         times=times,
         probability=probability[back],
         error=relative * probability[back],
-        introduce=cases,
+        introduce=cases.by_name,
         until=end,
+        _reach=cases.reach,
         _model=model,
         _calendar=calendar,
     )

@@ -14,17 +14,18 @@ from epicycle.dynamics.bifurcation import Bifurcation
 from epicycle.dynamics.constant_rates import EarlyGrowth, Serosurvey
 from epicycle.dynamics.cycles import Cycle
 from epicycle.dynamics.final_size import FinalSize, FinalSizeScan
-from epicycle.dynamics.individuals import names_of, scales_of
+from epicycle.dynamics.individuals import has_table, names_of, scales_of
 from epicycle.dynamics.layout import Columns, Layout, Part
 from epicycle.dynamics.risk import Risk
 from epicycle.dynamics.simulation import Ensemble, Simulation
 from epicycle.errors import by_interface, listing, option_name
 from epicycle.model.any_model import AnyModel
-from epicycle.model.grouped import any_size
 from epicycle.present.document import Block, Summary, Table, figure, with_error
 from epicycle.present.summaries import sentence, words
 from epicycle.present.words.model import duration, when
 
+_MOST_SCALES = 6
+"""Each of many towns may have its own number of individuals. Only so many are listed."""
 _MOST_DATES = 40
 """With more dates than this, the table of a risk shows one in each twelfth of them."""
 _MOST_MEMBERS, _LARGEST = 24, 10
@@ -88,17 +89,20 @@ def _coexistence() -> str:
     )
 
 
-def _scales(subject: AnyModel) -> str:
+def _scales(model: AnyModel) -> str:
     """What was taken from [individuals], the compartments that it leaves out included."""
-    model = any_size(subject)
-    if not model.structure.individuals:
+    if not has_table(model):
         return ""
-    model = model.written_out
     scales = scales_of(model)
     parts = [
         f"{figure(scale)} in {names_of(model, np.flatnonzero(scales == scale).tolist())}"
         for scale in dict.fromkeys(scales.tolist())
     ]
+    if len(parts) > _MOST_SCALES:
+        parts = [
+            *parts[:_MOST_SCALES],
+            f"and other numbers, from {figure(scales.min())} to {figure(scales.max())} in all",
+        ]
     return f"This counts individuals. A value of 1 in the model stands for {'; '.join(parts)}."
 
 
@@ -273,8 +277,19 @@ def _(result: Bifurcation) -> Summary:
     )
 
 
+def _cases_in(name: str, count: int, kept: int, members: int) -> str:
+    """`kept` of the `members` of `name` have the `count`. The others have entries of their own."""
+    if members == 1:
+        return f"{count:,} in {name}"
+    some = "" if kept == members else f"{kept:,} of "
+    return f"{count:,} in each of {some}the {members:,} members of {name} ({count * kept:,} in all)"
+
+
 def risk_question(result: Risk) -> str:
-    cases = " and ".join(f"{count:,} in {name}" for name, count in result.introduce.items() if count)
+    entries = [(name, count, *result._reach[name]) for name, count in result.introduce.items()]
+    cases = " and ".join(
+        _cases_in(name, count, kept, members) for name, count, kept, members in entries if count * kept
+    )
     outcome = (
         "never dies out" if result.until is None else f"is still alive at {result._calendar.describe(result.until)}"
     )
