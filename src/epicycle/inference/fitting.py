@@ -18,7 +18,9 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.dynamics.arguments import require_numbers, require_switches, require_text, require_times, require_whole
-from epicycle.dynamics.system import System, starting_state
+from epicycle.dynamics.layout import observed_flows
+from epicycle.dynamics.system import starting_state
+from epicycle.dynamics.vector_system import system_of
 from epicycle.errors import (
     EpicycleError,
     InputError,
@@ -35,8 +37,10 @@ from epicycle.inference.observations import Observations, observations
 from epicycle.inference.prediction import Predictor
 from epicycle.inference.search import Improved, Objective, Optimum, Quantity, interval_end
 from epicycle.inference.unknowns import Unknowns, unknowns
+from epicycle.model.any_model import AnyModel
 from epicycle.model.calendar import Time
-from epicycle.model.inner import InnerModel, inner
+from epicycle.model.grouped import GroupedModel, any_size
+from epicycle.model.inner import InnerModel
 from epicycle.model.model import Model
 from epicycle.model.periodicity import require_periodic
 from epicycle.model.supply import warn_of_mean_year
@@ -87,13 +91,13 @@ class Fit(Result):
     rows_used: int
     reasons: dict[str, str]
     taken: str
-    _fitted: InnerModel = field(repr=False)
+    _fitted: AnyModel = field(repr=False)
     _data: Observations = field(repr=False)
     _means: Array = field(repr=False)
     _residuals: Array = field(repr=False)
 
     @property
-    def model(self) -> InnerModel:
+    def model(self) -> AnyModel:
         return self._fitted
 
     def _table(self) -> Mapping[str, Any]:
@@ -205,7 +209,7 @@ def _interval(
     return interval, reasons
 
 
-def _r0_interval(model: InnerModel, ends: _Ends | None) -> tuple[Interval, dict[str, str]]:
+def _r0_interval(model: AnyModel, ends: _Ends | None) -> tuple[Interval, dict[str, str]]:
     try:
         # The search kept one reading of the equations. The R0 is that of a file with the fitted values.
         number = r0(model.with_parameters()).value
@@ -268,14 +272,14 @@ def _start_of_run(rows: Observations, start: Time | None) -> float:
     return time
 
 
-def _check_model(model: InnerModel, rows: Observations, start: float | None) -> None:
+def _check_model(model: InnerModel | GroupedModel, rows: Observations, start: float | None) -> None:
     """The search takes a refusal for a bad guess, so a fault of the model itself must be told before it."""
     if start is None:
         require_periodic(model)
         state = model.initial_state()
     else:
         state = starting_state(model, start)
-    System(model).check_rates(state, rows.first, rows.ends[-1])
+    system_of(model).check_rates(state, rows.first, rows.ends[-1])
     warn_of_mean_year(model.structure.series, model.series_data, rows.calendar)
 
 
@@ -311,6 +315,9 @@ def fit(
     `reading` takes the options of `series`, and `cumulative`, which says whether the values are running
     totals. By default their name and their rise must both show it.
 
+    With groups, a bare name in `observe` is the total, and "cases[0-4]" a member. `estimate` takes members too.
+    A bare name there is one value for all members, which must now be equal.
+
     `bounds` maps estimated names to (low, high). The search sets out from `starts` points, which `seed` draws,
     and calls `progress` with the steps done and their total. The result has the `parameters` and `r0`, with
     95% profile-likelihood intervals unless `intervals` is false, and the fitted `model`.
@@ -323,7 +330,7 @@ def fit(
     >>> round(found.parameters["b"]["value"], 2)
     2.0
     """
-    model = inner(model)
+    model = any_size(model)
     cumulative = reading.pop("cumulative", None)
     require_text(observe=observe, errors=errors)
     require_numbers(reporting=reporting, optional=True)
@@ -336,9 +343,7 @@ def fit(
     from epicycle.data.tables.records import read_records
 
     model.require_ode("fit", "Write it as flows")
-    flows = [flow.name for flow in model.structure.flows]
-    if observe not in flows:
-        raise unknown("flow", observe, flows)
+    flows = observed_flows(model, observe)
     if errors not in ERRORS:
         raise unknown("kind of errors", errors, ERRORS)
     if not 1 <= starts <= _MOST_STARTS or seed < 0:
@@ -348,17 +353,21 @@ def fit(
             f"{option_name('start')} does not go with {option_name('cycle', True)}, which has no beginning"
         )
 
+    if cycle:
+        model = model.written_out
     searched = unknowns(model, estimate, as_mapping(bounds, "bounds"), reporting)
     records = read_records(data, column, **reading)
     calendar = model.calendar.anchored(start, since)
-    rows = observations(records, calendar, model.compartments, since, until, cumulative, errors)
+    rows = observations(
+        records, calendar, tuple(model.structure.short_names("compartments")), since, until, cumulative, errors
+    )
     run_start = None if cycle else _start_of_run(rows, start)
     # One more count goes to the spread.
     if len(rows.counts) <= len(searched.each) + 1:
         raise InputError(f"{len(rows.counts)} counts are too few to estimate {len(searched.each)} quantities")
     _check_model(model, rows, run_start)
 
-    predict = Predictor(model, rows, flows.index(observe), run_start)
+    predict = Predictor(model, rows, flows, run_start)
     objective = Objective(searched, predict, Likelihood(errors, rows.counts))
     # Wild guesses overflow, and the search turns back from them.
     with np.errstate(all="ignore"):
@@ -367,5 +376,5 @@ def fit(
         result = _described(objective, best, profiles, rows, observe)
     warn_of_misfit(result._residuals, errors, estimated=len(best.z))
     if predict.on_cycle is not None:
-        warn_if_unstable(result.model, predict.on_cycle)
+        warn_if_unstable(result.model.written_out, predict.on_cycle)
     return result

@@ -6,9 +6,12 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.dynamics.attractor import PeriodMap
-from epicycle.dynamics.system import System, starting_state
+from epicycle.dynamics.system import AnySystem, System, starting_state
+from epicycle.dynamics.vector_system import system_of
 from epicycle.errors import NoAnswerError
 from epicycle.inference.observations import Observations
+from epicycle.model.any_model import AnyModel
+from epicycle.model.grouped import GroupedModel
 from epicycle.model.inner import InnerModel
 from epicycle.model.timing import Features
 from epicycle.numerics import mesh
@@ -32,10 +35,10 @@ def _lap_and_phase(times: Array, period: float) -> tuple[Array, Array]:
 
 
 class Predictor:
-    """For one outbreak from `start` or, if that is None, for the cycle of one period."""
+    """For one outbreak from `start` or, if that is None, for the cycle of one period. The `flows` are added up."""
 
-    def __init__(self, model: InnerModel, data: Observations, flow: int, start: float | None) -> None:
-        self.flow = flow
+    def __init__(self, model: AnyModel, data: Observations, flows: list[int], start: float | None) -> None:
+        self.flows = flows
         self.start = start
         self.period = model.period
         starts, ends = data.starts, data.ends
@@ -68,18 +71,23 @@ class Predictor:
             self.on_cycle = found.state
         return found.state
 
-    def _schedule_of(self, system: System) -> Schedule:
+    def _schedule_of(self, system: AnySystem) -> Schedule:
         """The last one serves again, unless an estimated parameter has moved the stops."""
-        features = system.code.timing.over_period(system.inputs) if system.periodic else None
+        features = system.timing.over_period(system.inputs) if system.periodic else None
         if self._schedule is None or features is None or features is not self._features:
             self._features = features
             self._schedule = system.schedule(self.times)
         return self._schedule
 
-    def __call__(self, model: InnerModel) -> Array:
-        system = System(model, _CYCLE_RTOL if self.start is None else _OUTBREAK_RTOL)
-        state = self._cycle_start(system) if self.start is None else starting_state(model, self.start, quiet=True)
-        counts = system.count(Point(state), self._schedule_of(system)).counts[:, self.flow]
+    def __call__(self, model: InnerModel | GroupedModel) -> Array:
+        system: AnySystem
+        if self.start is None:
+            system = System(model.written_out, _CYCLE_RTOL)
+            state = self._cycle_start(system)
+        else:
+            system = system_of(model, _OUTBREAK_RTOL)
+            state = starting_state(model, self.start, quiet=True)
+        counts = system.count(Point(state), self._schedule_of(system)).counts[:, self.flows].sum(axis=1)
         if counts.min() < 0:
             raise NoAnswerError("the observed flow goes negative")
         # Sums, not differences of running totals, which would lose a trough that follows a wave.

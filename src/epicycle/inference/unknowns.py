@@ -5,16 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.dynamics.arguments import as_names, as_numbers, setting
-from epicycle.errors import InputError, by_interface, unknown, wrong_type
+from epicycle.errors import InputError, by_interface, listing, option_name, unknown, wrong_type
 from epicycle.expressions.parser import canonical
+from epicycle.model.grouped import GroupedModel
+from epicycle.model.groups import Role
 from epicycle.model.inner import InnerModel
 
 REPORTING = "reporting"
+_MOST_UNKNOWNS = 20
 _REACH = math.log(1e6)
 """Without bounds, a positive quantity may move by twice this in its logarithm, so that none overflows."""
 
@@ -76,9 +80,10 @@ def _reporting(start: float | None, bounds: tuple[float, float]) -> Unknown:
 class Unknowns:
     """`model` has every one of them as a parameter, but for the reporting share."""
 
-    model: InnerModel
+    model: InnerModel | GroupedModel
     each: tuple[Unknown, ...]
     reporting: float
+    share_is_estimated: bool
 
     @property
     def start(self) -> Array:
@@ -91,10 +96,10 @@ class Unknowns:
     def values(self, z: Array) -> dict[str, float]:
         return {one.name: one.value(float(each)) for one, each in zip(self.each, z, strict=True)}
 
-    def at(self, z: Array) -> tuple[InnerModel, float]:
+    def at(self, z: Array) -> tuple[InnerModel | GroupedModel, float]:
         """The model and the reporting share."""
         values = self.values(z)
-        share = self.reporting if REPORTING in self.model.parameters else values.pop(REPORTING, self.reporting)
+        share = values.pop(REPORTING) if self.share_is_estimated else self.reporting
         return self.model.varied(values), share
 
 
@@ -106,28 +111,83 @@ def _pair(name: str, given: object) -> tuple[float, float]:
     return float(ends[0]), float(ends[1])
 
 
+@dataclass(frozen=True)
+class _Named:
+    """What one name of `estimate` stands for, in its one spelling. The reporting share has no `role`.
+
+    `size` counts also the members that a mostly empty table leaves out.
+    """
+
+    name: str
+    role: Role | None
+    members: list[int]
+    size: int
+
+
+def _named(model: InnerModel | GroupedModel, text: str) -> _Named:
+    structure = model.structure
+    roles: tuple[Role, Role] = ("parameters", "compartments")
+    for role in roles:
+        if (selection := model.families.select(role, text)) is not None:
+            return _Named(selection.text, role, selection.members, selection.size)
+        if members := structure.members(role, text):
+            return _Named(canonical(text), role, members, len(members))
+    if canonical(text) == REPORTING:
+        return _Named(REPORTING, None, [], 0)
+    known = [name for role in roles for name in structure.short_names(role)]
+    raise unknown("parameter", canonical(text), [*dict.fromkeys(known), REPORTING])
+
+
+def _common_value(model: InnerModel | GroupedModel, named: _Named) -> float:
+    """Where the search starts. Several members are estimated as one only if they are now equal."""
+    is_parameter = named.role == "parameters"
+    values = np.asarray(model.inputs.parameters if is_parameter else model.initial_state())[named.members].tolist()
+    if len(values) < named.size:
+        values.append(0.0)
+    if min(values) == max(values):
+        return float(values[0])
+    names = model.structure.parameter_names if is_parameter else model.compartments
+    raise InputError(
+        f"the {named.size:,} members of '{named.name}' differ, from {min(values):g} to {max(values):g}, so they have "
+        f"no one value to estimate. Name members, as in {listing(names[each] for each in named.members[:2])}; or make "
+        f"them equal with {setting(named.name)}; or multiply them by a new parameter in the model, and estimate that"
+    )
+
+
+def _require_apart(quantities: Sequence[_Named]) -> None:
+    for one, other in combinations(quantities, 2):
+        if one.role == other.role and not set(one.members).isdisjoint(other.members):
+            raise InputError(f"{option_name('estimate')} has '{one.name}' and '{other.name}', which share members")
+
+
 def unknowns(
-    model: InnerModel, estimate: str | Sequence[str], bounds: Mapping[str, tuple[float, float]], reporting: float | None
+    model: InnerModel | GroupedModel,
+    estimate: str | Sequence[str],
+    bounds: Mapping[str, tuple[float, float]],
+    reporting: float | None,
 ) -> Unknowns:
-    names = list(dict.fromkeys(canonical(name) for name in as_names(estimate, "estimate")))
-    limits = {canonical(name): _pair(name, pair) for name, pair in bounds.items()}
-    each = []
-    if not 0 < len(names) <= 20:
-        raise InputError("estimate from 1 to 20 quantities")
+    texts = list(dict.fromkeys(as_names(estimate, "estimate")))
+    if not 0 < len(texts) <= _MOST_UNKNOWNS:
+        raise InputError(f"estimate from 1 to {_MOST_UNKNOWNS} quantities")
     if reporting is not None and not 0 < reporting <= 1:
         raise InputError(f"the reporting share must be above 0 and at most 1, not {reporting:g}")
-    for name in limits:
-        if name not in names:
+    quantities = {named.name: named for named in (_named(model, text) for text in texts)}
+    _require_apart(list(quantities.values()))
+    limits = {}
+    for text, pair in bounds.items():
+        name = _named(model, text).name if "[" in text else canonical(text)
+        if name not in quantities:
             raise InputError(f"'{name}' has bounds, but is not estimated")
-    for name in names:
-        if name in model.parameters:
-            each.append(_unknown(name, model.parameters[name], limits.get(name)))
-        elif name in model.compartments:
-            start = float(model.initial_state()[model.compartments.index(name)])
+        limits[name] = _pair(text, pair)
+    each = []
+    for name, named in quantities.items():
+        if named.role is None:
+            each.append(_reporting(reporting, limits.get(name, (0.0, 1.0))))
+        elif named.role == "parameters":
+            each.append(_unknown(name, _common_value(model, named), limits.get(name)))
+        else:
+            start = _common_value(model, named)
             model = model.with_parameters({name: start})
             each.append(_unknown(name, start, limits.get(name, (0.0, math.inf))))
-        elif name == REPORTING:
-            each.append(_reporting(reporting, limits.get(name, (0.0, 1.0))))
-        else:
-            raise unknown("parameter", name, [*model.parameters, *model.compartments, REPORTING])
-    return Unknowns(model, tuple(each), reporting or 1.0)
+    share_is_estimated = any(named.role is None for named in quantities.values())
+    return Unknowns(model, tuple(each), reporting or 1.0, share_is_estimated)
