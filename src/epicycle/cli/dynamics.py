@@ -62,6 +62,7 @@ def final_size(
     model: ModelName,
     start: Start = "0",
     host: Annotated[str | None, option("--host", "S", "The susceptible compartment of the hosts to count.")] = None,
+    by: By = None,
     vary: Vary = None,
     output: TableOutput = None,
     settings: Settings = None,
@@ -72,8 +73,10 @@ def final_size(
     """How large does it get? --vary takes a parameter, a compartment or 'start'."""
     subject = open_model(model, settings, series)
     if vary is None:
-        show(ec.final_size(subject, start=start, host=host), as_json, plot, output)
+        show(ec.final_size(subject, start=start, host=host, by=by), as_json, plot, output)
         return
+    if by is not None:
+        raise InputError("--by does not go with --vary. Name members with --host")
     from epicycle.dynamics.final_size import MOST_VALUES
 
     [(name, values)] = varied([vary], MOST_VALUES).items()

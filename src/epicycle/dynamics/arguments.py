@@ -64,4 +64,6 @@ def as_numbers(given: Any, name: str) -> Array:
 
 def setting(name: str, value: object = "...") -> str:
     """How to give a parameter or an initial value, for a message."""
+    if "[" in name:
+        return by_interface(python=f"with_parameters({{{name!r}: {value}}})", command=f'--set "{name}={value}"')
     return by_interface(python=f"with_parameters({name}={value})", command=f"--set {name}={value}")

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,22 +15,33 @@ from epicycle.dynamics.arguments import as_numbers, require_text, require_times,
 from epicycle.dynamics.constant_rates import constant_rate_final_size
 from epicycle.dynamics.course import Course, HasCourse
 from epicycle.dynamics.hosts import Hosts, hosts_of
+from epicycle.dynamics.layout import MOST_VALUES as MOST_IN_A_RESULT
+from epicycle.dynamics.layout import Layout, layout_of
 from epicycle.dynamics.simulation import simulate
-from epicycle.dynamics.system import System
-from epicycle.errors import EpicycleError, InputError, NoAnswerError, warn
+from epicycle.dynamics.system import AnySystem, System
+from epicycle.dynamics.vector_system import system_of
+from epicycle.errors import EpicycleError, InputError, NoAnswerError
+from epicycle.linear.arrays.linearise import linearise_arrays
+from epicycle.linear.arrays.operators import Operators
 from epicycle.linear.first_cases import healthy_start
 from epicycle.linear.linearise import linearise
 from epicycle.linear.system import Linear
+from epicycle.model.any_model import AnyModel
 from epicycle.model.calendar import Time
-from epicycle.model.inner import InnerModel, inner
+from epicycle.model.grouped import GroupedModel, any_size
 from epicycle.model.model import Model
 from epicycle.model.supply import warn_of_mean_year
 from epicycle.numerics.graphs import related
+from epicycle.numerics.periodic import operator_floquet
 from epicycle.numerics.stepping.follow import Point
 from epicycle.numerics.threads import Progress, check_progress, silent
 from epicycle.result import Result, Topic, keeps_warnings
-from epicycle.threshold.methods import floquet
+from epicycle.threshold.methods import arnoldi, choice, floquet
 from epicycle.threshold.methods.estimate import NoDecay
+from epicycle.threshold.problem import DEFAULT_RTOL, pose, warn_of
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 MOST_PERIODS, MOST_VALUES = 20_000, 2_000
 _LEFT_OUT = 1e-9
@@ -41,6 +52,12 @@ _WAVE = 1e-3
 """A period with more than this share of all cases counts as having a wave."""
 _TYPE_NUMBER_RTOL, _PROPORTIONAL = 1e-9, 1e-6
 """The error of a type number, and the far larger share within which it counts as proportional to the susceptibles."""
+_DECLINE_RTOL = 1e-4
+"""A large model's decline only bounds what is left out, and its error is allowed for, so it need not be exact."""
+_NO_INFECTIONS = 600.0
+"""Infections that are divided by the exponential of this are as good as none."""
+_FEWEST_STEPS, _STEPS_IN_A_PERIOD, _MOST_STEPS = 400, 200, 4000
+"""Of the run that is drawn."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +66,8 @@ class FinalSize(HasCourse):
 
     `lower_bound` is that of the threshold theorem, and `constant_rate_size` what constant rates with
     the same `type_number` would give. Where they do not apply they are None, and `reasons` says why.
+    `flows` has the count of each flow up to the `end`. With groups, "infection[0-4]" is a member there and in
+    the `final_state`, and "infection" the total.
     """
 
     _topic = Topic.DYNAMICS
@@ -60,12 +79,29 @@ class FinalSize(HasCourse):
     constant_rate_size: float | None
     type_number: float | None
     final_state: dict[str, float]
+    flows: dict[str, float]
     host: tuple[str, ...]
     start: float
     end: float
     reasons: dict[str, str]
-    _model: InnerModel = field(repr=False)
+    _layout: Layout = field(repr=False)
     _last_wave: float = field(repr=False)
+
+    @property
+    def _model(self) -> AnyModel:
+        return self._layout.model
+
+    def _table(self) -> Mapping[str, Any]:
+        table = dict(super()._table())
+        if self._model.groups:
+            for kind, columns in (("compartment", self.final_state), ("flow", self.flows)):
+                for name, value in columns.items():
+                    table[f"{name} ({kind})" if name in table else name] = [value]
+        return table
+
+    def to_xarray(self) -> xr.Dataset:
+        """The final state and the count of each flow, with their groups as dimensions."""
+        return self._layout.dataset(self.final_state, self.flows, {})
 
     def __float__(self) -> float:
         return self.final_size
@@ -74,8 +110,10 @@ class FinalSize(HasCourse):
     def _course(self) -> Course:
         """The run up to the end of the last wave, in enough steps to show each season."""
         span = self._last_wave - self.start
-        steps = min(4000, max(400, 200 * span // self._model.period))
-        return simulate(self._model, start=self.start, end=self._last_wave, step=span / steps)._course
+        layout = self._layout
+        room = MOST_IN_A_RESULT // (2 * (len(layout.compartments) + len(layout.flows)))
+        steps = min(_MOST_STEPS, max(_FEWEST_STEPS, _STEPS_IN_A_PERIOD * span // self._model.period), room)
+        return simulate(self._model, start=self.start, end=self._last_wave, step=span / steps, by=layout.by)._course
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +128,7 @@ class FinalSizeScan(Result):
     error: Array
     lower_bound: Array
     constant_rate_size: Array
-    _model: InnerModel = field(repr=False)
+    _model: AnyModel = field(repr=False)
 
     def _table(self) -> Mapping[str, Any]:
         columns = ("final_size", "error", "lower_bound", "constant_rate_size")
@@ -99,29 +137,48 @@ class FinalSizeScan(Result):
         }
 
 
-def _linear_at(system: System, state: Array, time: float) -> Linear:
+def _linear_at(system: AnySystem, state: Array, time: float) -> Linear | Operators:
     """The linearisation where the uninfected would settle from `state`, if infection stopped at `time`."""
-    period = system.model.period
-    healthy, boundary = Point(state * ~system.code.infected), period * math.ceil(time / period - 1e-9)
+    model, period = system.model, system.model.period
+    healthy, boundary = Point(state * ~system.infected), period * math.ceil(time / period - 1e-9)
     if boundary > time + 1e-9 * period:
         healthy = system.advance(healthy, time, boundary)
     try:
-        return linearise(system.model, start=healthy.values).linear
+        if isinstance(model, GroupedModel):
+            try:
+                return linearise_arrays(model, start=healthy.values).linear
+            except NoAnswerError:
+                # The search for the disease-free state has more means when the members are written out.
+                if not model.can_be_written_out:
+                    raise
+        return linearise(model.written_out, start=healthy.values).linear
     except InputError as error:
         raise NoAnswerError(
             f"the model cannot be linearised where the epidemic leaves it: {str(error).splitlines()[0]}"
         ) from None
 
 
-def _decline(system: System, point: Point, time: float) -> float:
-    """The share by which the remaining cases fall in each period: 0 or less if they can rise again."""
-    linear, present = _linear_at(system, point.values, time), point.values[list(system.model.structure.infected)] > 0
+def _most_growth(linear: Linear | Operators, present: Array) -> float:
+    """An upper bound on the log of the growth in a period, among the compartments that the `present` can reach."""
+    period = linear.calendar.period
+    if isinstance(linear, Operators):
+        if present.all():
+            growth = arnoldi.growth_rate(linear, _DECLINE_RTOL)
+            return (growth.value + growth.error) * period
+        # After whole periods, all that can be reached has cases. So infections elsewhere are switched off.
+        elsewhere = linear.counting(np.flatnonzero(~present).tolist())
+        found = operator_floquet.log_multiplier(elsewhere.system, _NO_INFECTIONS, _DECLINE_RTOL)
+        return found.value + found.error
     pencil, live = linear.pencil, linear.pencil.means != 0
-    if not present.any():
-        return 1.0
     members = related(pencil.rows[live], pencil.cols[live], np.flatnonzero(present), upstream=False)
     growth = floquet.growth_rate(Linear(linear.names, pencil.block(members), linear.calendar), 1e-8)
-    return -math.expm1(min((growth.value + growth.error) * pencil.period, 1.0))
+    return (growth.value + growth.error) * period
+
+
+def _decline(system: AnySystem, point: Point, time: float) -> float:
+    """The share by which the remaining cases fall in each period: 0 or less if they can rise again."""
+    linear, present = _linear_at(system, point.values, time), point.values[list(system.model.structure.infected)] > 0
+    return -math.expm1(min(_most_growth(linear, present), 1.0)) if present.any() else 1.0
 
 
 def _last_wave(gains: list[tuple[float, float]], size: float) -> float:
@@ -135,14 +192,17 @@ class _Epidemic:
     size: float
     left_out: float
     state: Array
+    counts: Array
     end: float
     last_wave: float
 
 
-def _run(system: System, hosts: Hosts, state: Array, start: float) -> _Epidemic:
+def _run(system: AnySystem, hosts: Hosts, state: Array, start: float) -> _Epidemic:
     """Period by period, until the susceptibles are used up or no further wave is possible."""
     structure, period = system.model.structure, system.model.period
-    counted = [index for index, flow in enumerate(structure.flows) if flow in hosts.infections]
+    infections, susceptible = set(hosts.infections), hosts.susceptible
+    counted = [index for index, flow in enumerate(system.flows) if flow in infections]
+    counts = np.zeros(len(system.flows))
     infected = [index for index in structure.infected if index in hosts.members]
     size = float(state[infected].sum())
     point, time = Point(state), start
@@ -153,12 +213,13 @@ def _run(system: System, hosts: Hosts, state: Array, start: float) -> _Epidemic:
         path = system.path(point, np.array([time, end]))
         point, time, state = path.end, end, path.states[-1]
         gain = float(path.counts[0, counted].sum())
+        counts += path.counts[0]
         gains.append((gain, end))
         size += gain
         negligible = _LEFT_OUT * size
         recent = max(each for each, _ in gains[-2:])
         cases = state[infected].sum()
-        left_out = float(state[hosts.susceptible].sum())
+        left_out = float(state[susceptible].sum())
         if left_out <= negligible and cases <= negligible:
             break
         # Few cases prove nothing. The susceptibles that are left must also be too few for another wave.
@@ -174,14 +235,16 @@ def _run(system: System, hosts: Hosts, state: Array, start: float) -> _Epidemic:
         raise NoAnswerError(
             f"the epidemic is not over after the limit of {MOST_PERIODS:,} periods. So far its size is {size:.6g}"
         )
-    return _Epidemic(size=size, left_out=left_out, state=state, end=time, last_wave=_last_wave(gains, size))
+    return _Epidemic(
+        size=size, left_out=left_out, state=state, counts=counts, end=time, last_wave=_last_wave(gains, size)
+    )
 
 
 def _only_susceptible(hosts: Hosts) -> int:
     """The hosts' one susceptible compartment, which no flow but infection may touch."""
     susceptible, *others = hosts.susceptible
     touching = [flow for flow in hosts.flows if susceptible in (flow.source, flow.target)]
-    if others or any(flow not in hosts.infections for flow in touching):
+    if others or not set(hosts.infections).issuperset(touching):
         raise NoAnswerError("the theorem needs one susceptible compartment, which hosts leave only by infection")
     return susceptible
 
@@ -191,7 +254,7 @@ def _type_number(system: System, hosts: Hosts, state: Array, time: float) -> flo
     types = [system.model.structure.infected.index(flow.target) for flow in hosts.infections]
     linear = _linear_at(system, state, time).counting(types)
     try:
-        return floquet.reproduction_number(linear, _TYPE_NUMBER_RTOL).value
+        return choice.reproduction_number(linear, "floquet", None, _TYPE_NUMBER_RTOL).value
     except NoDecay as sustained:
         raise NoAnswerError(
             f"the infection sustains itself in {sustained.names} without these hosts, so they have no type number"
@@ -199,7 +262,7 @@ def _type_number(system: System, hosts: Hosts, state: Array, time: float) -> flo
 
 
 def _theorem_terms(
-    system: System, hosts: Hosts, first: Array, start: float, epidemic: _Epidemic
+    model: AnyModel, hosts: Hosts, first: Array, start: float, epidemic: _Epidemic
 ) -> tuple[float, float]:
     """The hosts' type number T and their susceptibles S before the epidemic, if the threshold theorem holds.
 
@@ -207,6 +270,7 @@ def _theorem_terms(
     susceptibles, at most S / T of them are left. Proportion is checked between the two ends of the run.
     """
     susceptible = _only_susceptible(hosts)
+    system = System(model.written_out, _FINE)
     healthy = healthy_start(system.model.structure, system.inputs, first)
     number_before = _type_number(system, hosts, healthy, start)
     number_after = _type_number(system, hosts, epidemic.state, epidemic.end)
@@ -218,40 +282,44 @@ def _theorem_terms(
 
 
 @keeps_warnings
-def final_size(model: Model, *, start: Time = 0.0, host: str | Sequence[str] | None = None) -> FinalSize:
+def final_size(
+    model: Model, *, start: Time = 0.0, host: str | Sequence[str] | None = None, by: str | Sequence[str] | None = None
+) -> FinalSize:
     """Run the `model` from [initial] at `start` until no further wave is possible.
 
     The final size is the first cases plus the integral of the hosts' infections over all time.
     `host` names the susceptible compartment, where the model has several closed populations.
     With S susceptible and the hosts' type number T above 1, the size is at least S (1 - 1/T).
     The result has the `final_size`, its `error`, that `lower_bound` and the `final_state`.
+    With groups, the size is that of all members together, and `flows` has the infections of each. `by` names
+    the groups to keep there, and sums over the others.
 
     >>> found = ec.final_size(ec.load("sir-seasonal"))
     >>> found.lower_bound <= found.final_size
     True
     """
-    model = inner(model)
+    model = any_size(model)
     require_times(start=start)
     model.require_ode("final-size", "It has no susceptibles to use up. Use simulate to see it grow")
     calendar = model.calendar.anchored(start)
-    time, system = calendar.time(start), System(model, _FINE)
+    time, system = calendar.time(start), system_of(model, _FINE)
+    layout = layout_of(model, by)
     hosts, state = hosts_of(system, host), model.initial_state(time)
-    found = linearise(model)
-    floquet.require_decay(found.linear)
-    for note in found.warnings:
-        warn(note)
+    posed = pose(model, DEFAULT_RTOL)
+    choice.require_decay(posed.problem)
+    warn_of(posed.notes())
     warn_of_mean_year(model.structure.series, model.series_data, calendar)
-    if not state[system.code.infected].any():
+    if not state[system.infected].any():
         raise InputError(
             f"nobody is infected at the start. Give the first cases in [initial], or with {setting(model.infected[0])}"
         )
     epidemic = _run(system, hosts, state, time)
     size = epidemic.size
-    error = 2 * abs(size - _run(System(model, _COARSE), hosts, state, time).size) + epidemic.left_out + 1e-9 * size
+    error = 2 * abs(size - _run(system_of(model, _COARSE), hosts, state, time).size) + epidemic.left_out + 1e-9 * size
     bound = constant = number = None
     reasons = {}
     try:
-        number, susceptible = _theorem_terms(system, hosts, state, time, epidemic)
+        number, susceptible = _theorem_terms(model, hosts, state, time, epidemic)
         bound = susceptible * (1 - 1 / max(number, 1.0))
         constant = susceptible * constant_rate_final_size(
             number, infected=1 - state[hosts.susceptible[0]] / susceptible
@@ -265,12 +333,13 @@ def final_size(model: Model, *, start: Time = 0.0, host: str | Sequence[str] | N
         lower_bound=bound,
         constant_rate_size=constant,
         type_number=number,
-        final_state=dict(zip(model.compartments, epidemic.state.tolist(), strict=True)),
+        final_state=layout.compartments.numbers(epidemic.state),
+        flows=layout.flows.numbers(epidemic.counts),
         host=tuple(model.compartments[index] for index in hosts.susceptible),
         start=time,
         end=epidemic.end,
         reasons=reasons,
-        _model=model,
+        _layout=layout,
         _last_wave=epidemic.last_wave,
     )
 
@@ -293,7 +362,7 @@ def final_size_scan(
     >>> ec.final_size_scan(ec.load("sir-seasonal"), "start", [0.0]).final_size.shape
     (1,)
     """
-    model = inner(model)
+    model = any_size(model)
     require_text(varied=varied)
     require_times(start=start)
     check_progress(progress)
@@ -302,7 +371,7 @@ def final_size_scan(
     if not 0 < len(grid) <= MOST_VALUES:
         raise InputError(f"a scan of final sizes takes from 1 to {MOST_VALUES:,} values")
     for value in grid.tolist():
-        if varied == "start" and varied not in model.parameters:
+        if varied == "start" and not model.structure.members("parameters", varied):
             results.append(final_size(model, start=value, host=host))
         else:
             results.append(final_size(model.with_parameters({varied: value}), start=start, host=host))

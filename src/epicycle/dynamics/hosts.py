@@ -2,21 +2,23 @@
 
 An infection is a flow from an uninfected compartment, which is then a susceptible one, to an infected
 compartment. A population is all that flows join to some susceptibles. It is closed, and has a final
-size, if nobody is born into it and nobody who was infected can be infected again.
+size, if nobody is born into it and nobody who was infected can be infected again. The members of one family,
+such as S[age], make one population even if no flow joins them.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from epicycle.dynamics.arguments import as_names
-from epicycle.dynamics.system import System
+from epicycle.dynamics.system import AnySystem
 from epicycle.errors import InputError, NoAnswerError, listing, option_name, unknown
-from epicycle.expressions.parser import canonical
+from epicycle.expressions.vector_program import pieces_of
+from epicycle.model.frame import Frame
 from epicycle.model.structure import Flow
 from epicycle.numerics.graphs import reachable
 
@@ -54,13 +56,14 @@ def _sources(flows: Sequence[Flow]) -> list[int]:
     return sorted({flow.source for flow in flows if flow.source is not None})
 
 
-def _active_flows(system: System) -> list[Flow]:
+def _active_flows(system: AnySystem) -> list[Flow]:
     """The flows that a parameter of 0 has not switched off."""
     model = system.model
     # No two compartments are equal, so that no difference of them vanishes by chance.
     state = (model.initial_state().max() or 1.0) * np.linspace(_THIN, 2 * _THIN, len(model.compartments))
-    rates = system.rates(system.code.timing.over_period(system.inputs).probes, state)
-    return [flow for flow, column in zip(model.structure.flows, rates.T, strict=True) if column.any()]
+    pieces = pieces_of(system.timing.over_period(system.inputs).probes, len(system.flows))
+    is_active = np.any([system.rates(times, state).any(axis=0) for times in pieces], axis=0)
+    return [flow for flow, active in zip(system.flows, is_active, strict=True) if active]
 
 
 def _population(susceptible: Sequence[int], active: Sequence[Flow], infections: Sequence[Flow]) -> Hosts:
@@ -82,35 +85,45 @@ def _population(susceptible: Sequence[int], active: Sequence[Flow], infections: 
     )
 
 
-def _only_closed(populations: Sequence[Hosts], names: Sequence[str]) -> Hosts:
+def _only_closed(populations: Mapping[str, Hosts]) -> Hosts:
     """The one closed population. If none is closed, the first, whose reason the refusal will give."""
-    distinct = {each.members: each for each in populations}
-    closed = [each for each in distinct.values() if each.why_not_closed() is None]
+    closed: dict[frozenset[int], str] = {}
+    for name, each in populations.items():
+        if each.why_not_closed() is None:
+            closed.setdefault(each.members, name)
     if len(closed) > 1:
-        choices = listing(names[each.susceptible[0]] for each in closed)
         raise InputError(
-            f"the model has several closed populations. Pick one or more with {option_name('host')}, from: {choices}"
+            "the model has several closed populations. "
+            f"Pick one or more with {option_name('host')}, from: {listing(closed.values())}"
         )
-    return closed[0] if closed else populations[0]
+    return populations[next(iter(closed.values() or populations))]
 
 
-def _named(host: str | Sequence[str], susceptible: Sequence[int], names: Sequence[str]) -> list[int]:
-    choices = {names[index]: index for index in susceptible}
-    wanted = [canonical(name) for name in as_names(host, "host")]
-    for name in wanted:
-        if name not in choices:
-            raise unknown("susceptible compartment", name, choices)
-    return [choices[name] for name in wanted]
+def _by_family(structure: Frame, susceptible: Sequence[int]) -> dict[str, list[int]]:
+    families: dict[str, list[int]] = defaultdict(list)
+    for index in susceptible:
+        families[structure.compartments[index].partition("[")[0]].append(index)
+    return families
 
 
-def hosts_of(system: System, host: str | Sequence[str] | None) -> Hosts:
+def _named(host: str | Sequence[str], susceptible: Sequence[int], structure: Frame) -> list[int]:
+    chosen: set[int] = set()
+    for name in as_names(host, "host"):
+        members = set(structure.members("compartments", name)).intersection(susceptible)
+        if not members:
+            raise unknown("susceptible compartment", name, _by_family(structure, susceptible))
+        chosen |= members
+    return sorted(chosen)
+
+
+def hosts_of(system: AnySystem, host: str | Sequence[str] | None) -> Hosts:
     """The population of the susceptible compartments `host` or, without them, the only one that is closed."""
     structure = system.model.structure
-    names = system.model.compartments
+    infected = set(structure.infected)
     infections = [
         flow
-        for flow in structure.flows
-        if flow.source is not None and flow.source not in structure.infected and flow.target in structure.infected
+        for flow in system.flows
+        if flow.source is not None and flow.source not in infected and flow.target in infected
     ]
     if not infections:
         raise NoAnswerError(
@@ -119,9 +132,10 @@ def hosts_of(system: System, host: str | Sequence[str] | None) -> Hosts:
     active = _active_flows(system)
     susceptible = _sources(infections)
     if host is None:
-        chosen = _only_closed([_population([index], active, infections) for index in susceptible], names)
+        families = _by_family(structure, susceptible)
+        chosen = _only_closed({name: _population(members, active, infections) for name, members in families.items()})
     else:
-        chosen = _population(_named(host, susceptible, names), active, infections)
+        chosen = _population(_named(host, susceptible, structure), active, infections)
     if reason := chosen.why_not_closed():
         raise NoAnswerError(
             f"there is no final size, as {reason}: with births or waning immunity an epidemic need never end. "

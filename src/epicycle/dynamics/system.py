@@ -81,6 +81,9 @@ class AnySystem(ABC):
     def count(self, point: Point, schedule: Schedule) -> Counted:
         """One run of many."""
 
+    def advance(self, point: Point, start: float, end: float) -> Point:
+        return self.path(point, np.array([start, end])).end
+
     def periods(self, start: float, end: float) -> Iterator[tuple[Array, Features, float]]:
         """The span in whole or part periods: the ends of each, its features, and the shift to apply to them."""
         period = self.model.period

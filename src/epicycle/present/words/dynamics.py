@@ -159,7 +159,8 @@ def _(result: Ensemble) -> Summary:
 
 @words.register
 def _(result: FinalSize) -> Summary:
-    model = result._model
+    model, layout = result._model, result._layout
+    state = _totals(layout, layout.compartments, result.final_state)
     contrast = (
         sentence(f"no lower bound applies: {result.reasons['lower_bound']}")
         if result.reasons
@@ -176,7 +177,9 @@ def _(result: FinalSize) -> Summary:
             f"wave is over within {duration(result._last_wave - result.start, model.time_unit)}, "
             "and no other can follow.",
             contrast,
-            Table(["Compartment", "At the end"], [[name, figure(value)] for name, value in result.final_state.items()]),
+            Table(["Compartment", "At the end"], [[name, figure(value)] for name, value in state.items()]),
+            *_by_member(layout, layout.flows, "Totals", result.flows.get),
+            _where_members_are(layout),
         ],
     )
 
