@@ -196,8 +196,16 @@ def test_a_series_for_each_member_at_the_command_line(cli):
         assert found["type_numbers"] == pytest.approx({"I": 3, "I[A]": None, "I[B],I[A]": 3})
 
 
-def test_formula_declines_groups_and_still_gives_the_numbers():
+def test_formula_declines_three_groups_that_mix_and_serves_strains():
     result = ec.formula(by_age())
     assert result.averaged is None
-    assert "a model with groups" in plain(result)
+    assert "3 members of 'I' infect one another" in plain(result)
     assert result.values["exact"] == pytest.approx(0.2 * np.linalg.eigvals(RECIPROCAL).real.max())
+    strains = build(
+        ["-> I[strain] : b[strain] * I[strain]", "I[strain] -> : I[strain]"],
+        groups={"strain": ["A_1", "B", "C"]},
+        parameters={"b[strain]": [1, 2, 3]},
+    )
+    result = ec.formula(strains)
+    assert result.averaged == "max(b[A_1], b[B], b[C])"
+    assert r"{b}_{\text{A\_1}}" in result.latex

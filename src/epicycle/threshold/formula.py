@@ -7,6 +7,7 @@ given a limit of time, and is shown only if it has the value that the numerical 
 from __future__ import annotations
 
 import math
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -30,6 +31,14 @@ SECONDS = 8.0
 
 _MOST_COMPARTMENTS = 24
 """SymPy would only run out of time on more. Empirical."""
+
+_MOST_MEMBERS = 2
+"""With more groups that mix, R0 is the root of a cubic or worse, and the search would only run out of time."""
+
+_IN_LATEX = str.maketrans(
+    {sign: "\\" + sign for sign in "#$%&_{}"}
+    | {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
+)
 
 _AGREEMENT = 1e-6
 """A formula must give the numerical value to this share, which is a hundred times that value's tolerance."""
@@ -86,15 +95,19 @@ def _require_agreement(value: float, expected: float | None) -> None:
         raise NoAnswerError("no closed form was found that holds at these parameters")
 
 
-def _out_of_reach(model: AnyModel) -> str:
+def _out_of_reach(model: AnyModel, exact: R0) -> str:
     """Why no formula is worth seeking, or ""."""
-    if model.groups:
-        return (
-            "formulas are not sought for a model with groups, whose R0 is an eigenvalue of a matrix over them. "
-            "For a formula, write the model for one group, or for two under names of their own"
-        )
     if len(model.infected) > _MOST_COMPARTMENTS:
         return f"formulas are limited to {_MOST_COMPARTMENTS} infected compartments"
+    found = exact._posed.linearised
+    for members in found.linear.pencil.cycles() if found is not None else ():
+        counts = Counter(model.infected[member].partition("[")[0] for member in members)
+        [(name, count)] = counts.most_common(1)
+        if count > _MOST_MEMBERS:
+            return (
+                f"{count} members of '{name}' infect one another, so R0 is an eigenvalue of a matrix with no "
+                f"useful closed form. Formulas are sought for up to {_MOST_MEMBERS} such members"
+            )
     return ""
 
 
@@ -125,8 +138,16 @@ def _text(formula: sp.Expr) -> str:
     return sp.sstr(formula).replace("Max(", "max(").replace("Min(", "min(").replace("Abs(", "abs(")
 
 
+def _member_in_latex(name: str) -> str:
+    """With its labels as a subscript, in which they stay text."""
+    stem, _, labels = name.removesuffix("]").partition("[")
+    return rf"{{{sp.latex(sp.Symbol(stem))}}}_{{\text{{{labels.translate(_IN_LATEX)}}}}}"
+
+
 def _latex(label: str, averaged: sp.Expr, second: sp.Expr | None) -> str:
-    return rf"{label} \approx {sp.latex(averaged if second is None else second)}"
+    shown = averaged if second is None else second
+    members = {symbol: _member_in_latex(symbol.name) for symbol in shown.free_symbols if "[" in symbol.name}
+    return rf"{label} \approx {sp.latex(shown, symbol_names=members)}"
 
 
 def _values(symbols: Symbols, averaged: sp.Expr, second: sp.Expr | None, exact: float) -> dict[str, float | None]:
@@ -168,7 +189,7 @@ def formula(model: Model) -> Formula:
     of processor time.
 
     Args:
-        `model`: a model of any kind. One with groups gets its `values` alone.
+        `model`: a model of any kind.
 
     Returns:
         A Formula, with the texts `averaged`, `second_order` and `latex`, and their `values`.
@@ -177,10 +198,10 @@ def formula(model: Model) -> Formula:
     'ratio*(1 - r)'
     """
     model = any_model(model)
-    if reason := _out_of_reach(model):
-        return _without_formula(model, r0(model), reason)
-    model = model.written_out
     exact = r0(model)
+    if reason := _out_of_reach(model, exact):
+        return _without_formula(model, exact, reason)
+    model = model.written_out
     symbols = Symbols(model)
     try:
         rates, parts, averaged = _averaged(model, exact, symbols)

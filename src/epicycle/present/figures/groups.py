@@ -32,6 +32,8 @@ _MOST_CELLS = 300
 """With more on a side, a cell would be under one pixel, so each entry that is not 0 is drawn as a dot."""
 _WIDE_RANGE = 300
 """Values of which the largest is this many times the median get a log scale. Empirical."""
+_FLAT = 1e-3
+"""A heat map spends its colours on the range of its values, unless that is under this share and may be noise."""
 _MATRIX_HEIGHT = 3.9
 _COLOURS = "YlGnBu"
 _DARK = 0.55
@@ -176,6 +178,8 @@ def member_panels(
         def panel(ax: Axes) -> None:
             edges = np.append(times, max(calendar.period, times[-1]))
             norm = _scale(curves, curves.mean(axis=1))
+            if not isinstance(norm, LogNorm) and np.ptp(curves) > _FLAT * np.abs(curves).max():
+                norm.vmin = curves.min()
             drawn = ax.pcolormesh(edges, np.arange(len(axis) + 1) - 0.5, curves, cmap=_COLOURS, norm=norm)
             drawn.set_rasterized(True)
             _colour_bar(ax, drawn, label)

@@ -11,7 +11,7 @@ from epicycle.present import style
 from epicycle.present.figures.groups import MOST_PANELS, member_panels
 from epicycle.present.members import by_family, heading
 from epicycle.present.plots import Drawing, Panel, drawing
-from epicycle.present.words.levers import quantity
+from epicycle.present.words.levers import quantity, searched
 from epicycle.present.words.model import when
 from epicycle.threshold.control import Campaign, CriticalValue
 from epicycle.threshold.eigenfunctions import InfectionSeason, ReproductiveValue
@@ -54,7 +54,7 @@ def _(result: CriticalValue) -> Drawing:
         if result.crossings:
             ax.plot(result.crossings, np.ones(len(result.crossings)), "o", color=style.RED, label="R0 = 1")
         style.threshold_line(ax)
-        ax.set(xlabel=result.parameter, ylabel="R0", ylim=(0, min(ax.get_ylim()[1], 3 * max(result.current_r0, 1))))
+        ax.set(xlabel=searched(result), ylabel="R0", ylim=(0, min(ax.get_ylim()[1], 3 * max(result.current_r0, 1))))
         style.legend(ax)
 
     return result._model.name, [curve]

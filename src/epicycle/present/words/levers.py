@@ -17,6 +17,7 @@ from epicycle.present.words.model import duration, when
 from epicycle.present.words.threshold import named_set
 from epicycle.threshold.control import Campaign, CriticalValue
 from epicycle.threshold.eigenfunctions import InfectionSeason, ReproductiveValue
+from epicycle.threshold.search import is_table
 from epicycle.threshold.sensitivity import Sensitivity
 
 _FLAT = 1e-6
@@ -74,9 +75,15 @@ def _(result: Sensitivity) -> Summary:
     )
 
 
+def searched(result: CriticalValue) -> str:
+    """What the values are of: a table is varied by a factor on all of it."""
+    return f"factor on {result.parameter}" if is_table(result._model, result.parameter) else result.parameter
+
+
 @words.register
 def _(result: CriticalValue) -> Summary:
-    now = f"R0 is {figure(result.current_r0)} at {result.parameter} = {figure(result.current)}."
+    name = searched(result)
+    now = f"R0 is {figure(result.current_r0)} at {name} = {figure(result.current)}."
     if result.critical_value is None:
         return Summary(result._model.name, [f"{now} {sentence(result.reasons['critical_value'])}"])
     ratio = f", which is {figure(result.critical_value / result.current, 4)} times as much" if result.current else ""
@@ -86,7 +93,7 @@ def _(result: CriticalValue) -> Summary:
         if len(result.crossings) > 1
         else f"No other crossing was found {span}."
     )
-    found = f"It is 1 at {result.parameter} = {with_error(result.critical_value, result.error or 0.0)}{ratio}."
+    found = f"It is 1 at {name} = {with_error(result.critical_value, result.error or 0.0)}{ratio}."
     return Summary(result._model.name, [f"{now} {found}", others])
 
 

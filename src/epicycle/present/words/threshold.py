@@ -68,7 +68,8 @@ def named_set(names: Sequence[str]) -> str:
 
 
 def _control(result: TypeNumber) -> str:
-    names = named_set(result.types)
+    # The row or the sentence has just named them, and a set of members is long.
+    names = "these" if len(result.types) > 1 and "[" in "".join(result.types) else named_set(result.types)
     if result.value <= 1:
         return f"new infections of {names} need no cut"
     return f"cutting new infections of {names} by {1 - 1 / result.value:.1%} all year stops it"
