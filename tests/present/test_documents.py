@@ -24,7 +24,8 @@ def hostile_model():
     return ec.loads(re.sub("name = .*", lambda _: f"name = '{HOSTILE}'", text, count=1))
 
 
-@pytest.mark.parametrize("name", ec.examples())
+# The page of a model with groups is in test_groups_shown.py.
+@pytest.mark.parametrize("name", [name for name, text in ec.examples().items() if "[groups]" not in text])
 def test_every_example_has_a_report_that_can_be_repeated(cli, name):
     reasons = cli("report", name, "--output", "report.html", "--json").json["reasons"]
     page, model = Path("report.html").read_text("utf-8"), ec.load(name)

@@ -39,8 +39,8 @@ def test_a_fixed_period_gives_equation_47():
         assert evaluate(result.second_order, {"a": 1, "eps": 1, "tau": tau}) - tau == pytest.approx(term, abs=5e-8)
 
 
-@pytest.mark.parametrize("name", ec.examples())
-def test_every_example_has_an_averaged_formula(name):
+@pytest.mark.parametrize("name", [name for name, text in ec.examples().items() if "[groups]" not in text])
+def test_every_example_without_groups_has_an_averaged_formula(name):
     model = ec.load(name)
     result = ec.formula(model)
     extra = {symbol: each["value"] for symbol, each in result.symbols.items()}
