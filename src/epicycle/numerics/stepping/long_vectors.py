@@ -36,7 +36,7 @@ _INTERPOLANT = np.vstack([_B, _FIRST - _B, 2 * _B - _FIRST - _LAST, DOP853.D])
 
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 6.0
 """The usual control of the step: aim a little below the tolerance, and never change the step abruptly."""
-_MOST_STIFFNESS = 2.0
+_MOST_STIFFNESS = 1.5
 """A step times the fastest rate of decay. Steps are stable up to 6, but near that the estimate of their error misses
 the fast modes, and what lies between their ends loses three digits or more. Empirical."""
 _NUDGE, _STIRRING = 1e-6, 1e-3
