@@ -22,7 +22,7 @@ from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import ZERO, Expr, Shaped
 from epicycle.expressions.intervals import Interval, enclosure
 
-_FULL_ENOUGH = 1 / 16
+_FULL_ENOUGH = 1 / 6
 """A matrix with more than this share of its entries is multiplied faster with its zeros filled in. Empirical."""
 
 

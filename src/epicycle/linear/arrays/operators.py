@@ -28,7 +28,7 @@ from epicycle.numerics.periodic.operator_floquet import System
 SCALE = vectors.Given("scale", 1).on()
 """What the new infections that count are multiplied by: 1 / λ."""
 
-_STABLE_STEP = 2.5
+_STABLE_STEP = 3.0
 """Times the fastest rate of leaving. The spectrum then lies in a disc on which the steps are stable."""
 _FEWEST_CELLS = 12
 _MOST_KEPT = 25_000_000

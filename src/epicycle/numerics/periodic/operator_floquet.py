@@ -11,9 +11,10 @@ every cell shows that of the mesh. And the system with the errors of its rates s
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,13 +36,19 @@ _UNDERFLOW = 1e-290
 """In the lap that checks a result, nothing falls below this. What would be lost, and recover, is a residual."""
 _FIRST_AIM = 1e-5
 """The error of log ρ that is aimed at before the mesh is first checked. Empirical."""
-_ROUGH_VECTOR = 0.01
-"""A residual at which the left vector is good enough to weigh errors, and the right one to move u. Empirical."""
+_NEARLY_LINEAR = 0.1
+_NOISE = 1e-11
+"""Between these two sizes of log ρ, one secant step both finds the root and measures the slope. Empirical."""
+_LONGEST_MOVE = 0.5
+"""Of u, in a step that no lap has checked."""
+_PLAIN_LAPS = 4
+_ROUGH_VECTOR = 0.05
+"""A change in a lap at which the left vector is good enough to weigh errors, and the right one to move u. Empirical."""
 _ROUNDING = 16 * EPS
 """What one step adds to the error of log ρ. Empirical."""
 _LARGEST_DEFECT = 0.01
 """A cell that changes more than this when halved is too wide for the change to measure its error. Empirical."""
-_MOST_ROUNDS, _MOST_FAILURES = 40, 2
+_MOST_ROUNDS, _MOST_FAILURES = 20, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,14 +120,26 @@ def dominant(laps: Laps, u: float, units: Array, log_scale: float, tolerance: fl
     return _as_units(leading_vector(apply, len(units), tolerance, "LM")[1] * units)
 
 
-class _Search:
-    """The mesh, the two vectors and u, as they are improved in turn."""
+class _Lap(NamedTuple):
+    """A lap of `start` at `u`. `log_weights` are those of left · right at each edge, for the left solution `lefts`."""
 
-    def __init__(self, system: System, u: float) -> None:
+    u: float
+    start: Array
+    log_growth: float
+    end: Array
+    lefts: Sequence[Array]
+    log_weights: list[float]
+
+
+class _Search:
+    """The mesh, the two vectors and u, as they are improved in turn. A `slope` of None means that u stays."""
+
+    def __init__(self, system: System, edges: Array, u: float, slope: float | None) -> None:
         self.system = system
         self.u = u
+        self.slope = slope
         self.right = self.left = np.ones(system.size)
-        self.use(system.edges)
+        self.use(edges)
 
     def use(self, edges: Array) -> None:
         if len(edges) > MOST_CELLS or len(edges) * self.system.size > _MOST_STORED:
@@ -130,28 +149,71 @@ class _Search:
             )
         self.edges = edges
         self.forwards = Laps(self.system.forwards, edges)
-        self._latest: tuple[float, Array, tuple[float, Array]] | None = None
-        vars(self).pop("backwards", None)
+        self.backwards = Laps(self.system.transposed, edges, backwards=True)
+        self._latest: _Lap | None = None
+        self.left_lap()
 
-    @cached_property
-    def backwards(self) -> Laps:
-        return Laps(self.system.transposed, self.edges, backwards=True)
+    def left_lap(self) -> float:
+        """Carry the left vector back through a period, and keep its path. Gives the change in its weights."""
+        before = self.left
+        self.lefts = [self.left, *(vector for _, vector in self.backwards.path(self.u, self.left))][::-1]
+        self.left = _as_units(self.lefts[0])
+        now, earlier = (each * self.right / (each @ self.right) for each in (self.left, before))
+        return float(np.abs(now - earlier).sum())
 
-    def image(self, u: float) -> tuple[float, Array]:
-        """The lap of the right vector. A search for a root ends where the next step begins, so the last is kept."""
-        if self._latest is None or self._latest[0] != u or self._latest[1] is not self.right:
-            self._latest = u, self.right, self.forwards.lap(u, self.right, _UNDERFLOW)
-        return self._latest[2]
+    def _lap_of(self, laps: Laps, u: float) -> _Lap:
+        """`laps` are on the mesh, or on the halved one."""
+        every, log_weights = len(laps.cells) // (len(self.edges) - 1), [0.0]
+        for count, (log_growth, end) in enumerate(laps.path(u, self.right, _UNDERFLOW), start=1):
+            if count % every == 0:
+                log_weights.append(log_growth + math.log(abs(self.lefts[count // every] @ end) + _UNDERFLOW))
+        return _Lap(u, self.right, log_growth, end, self.lefts, log_weights)
 
-    def quotient(self, log_growth: float, image: Array) -> float:
+    def lap(self, u: float) -> _Lap:
+        """Of the right vector. One step of the search mostly begins where the last has ended, so the latest is kept."""
+        if self._latest is None or self._latest.u != u or self._latest.start is not self.right:
+            self._latest = self._lap_of(self.forwards, u)
+        return self._latest
+
+    def quotient(self, lap: _Lap) -> float:
         """log ρ as Rayleigh's quotient, whose error is the product of those of the two vectors."""
-        gain = float(self.left @ image) / float(self.left @ self.right)
+        gain = float(self.left @ lap.end) / float(self.left @ lap.start)
         if not gain > 0:
             raise NoAnswerError("the cases of this large model could not be followed through the period")
-        return log_growth + math.log(gain)
+        return lap.log_growth + math.log(gain)
 
     def log_radius(self, u: float) -> float:
-        return self.quotient(*self.image(u))
+        return self.quotient(self.lap(u))
+
+    def find_root(self, tolerance: float) -> None:
+        """Move u to where the quotient is within `tolerance` of 0, and measure its slope there."""
+        if self.slope is None:
+            return
+        start, before = self.u, self.log_radius(self.u)
+        if _NOISE < abs(before) < _NEARLY_LINEAR:
+            self.u -= before / self.slope
+            secant = (self.log_radius(self.u) - before) / (self.u - start)
+            self.slope = secant if secant < 0 else self.slope
+        if abs(self.log_radius(self.u)) > max(tolerance, _NOISE):
+            root = decreasing_root(self.log_radius, self.u, self.slope, tolerance / -self.slope)
+            self.u, self.slope = root.at, root.slope
+
+    def roughly(self) -> None:
+        """Bring both vectors and u near their places: by plain laps for as long as those are cheaper than ARPACK."""
+        self.right = _as_units(self.lap(self.u).end)
+        self.find_root(_NEARLY_LINEAR)
+        for _ in range(_PLAIN_LAPS):
+            lap, change = self.lap(self.u), self.left_lap()
+            self.right = _as_units(lap.end)
+            if self.slope is not None:
+                self.u -= float(np.clip(self.quotient(lap) / self.slope, -_LONGEST_MOVE, _LONGEST_MOVE))
+            if change < _ROUGH_VECTOR:
+                return
+        self.improve_left()
+
+    def improve_left(self) -> None:
+        self.left = dominant(self.backwards, self.u, self.left, self.log_radius(self.u), _ROUGH_VECTOR / 10)
+        self.left_lap()
 
     def residual(self, units: Array) -> float:
         """How far log ρ may be from the quotient, for a right vector that was found in `units`.
@@ -159,60 +221,42 @@ class _Search:
         The left vector weighs the first part. The second is for a rival that the left vector has missed: it would
         have to grow faster than the quotient in some component, as no multiplier exceeds the largest such growth.
         """
-        log_growth, image = self.image(self.u)
-        misfit = image * math.exp(log_growth - self.log_radius(self.u)) - self.right
+        lap = self.lap(self.u)
+        misfit = lap.end * math.exp(lap.log_growth - self.quotient(lap)) - self.right
         weighed = float(self.left @ np.abs(misfit)) / float(self.left @ self.right)
         return 2 * weighed + max(float((misfit / units).max()), 0.0) / float((self.right / units).max())
 
-    def improve_right(self, tolerance: float) -> float:
-        """Gives the residual, which is within `tolerance` unless rounding forbids."""
-        residual = self.residual(self.right)
+    def improve_right(self, tolerance: float) -> Array:
+        """Bring the residual within `tolerance`, unless rounding forbids. Gives the units that it is measured in."""
+        units = self.right
         for tightening in (1, 30, 1000):
-            if residual <= tolerance:
+            if self.residual(units) <= tolerance:
                 break
-            units, log_scale = _as_units(self.image(self.u)[1]), self.log_radius(self.u)
+            units, log_scale = _as_units(self.lap(self.u).end), self.log_radius(self.u)
             self.right = dominant(self.forwards, self.u, units, log_scale, max(tolerance / 4 / tightening, EPS))
-            residual = min(self.residual(units), self.residual(self.right))
-        return residual
-
-    def improve_left(self) -> None:
-        _, image = self.backwards.lap(self.u, self.left)
-        gain = float(image @ self.right) / float(self.left @ self.right)
-        misfit = float(np.abs(image / gain - self.left) @ self.right) / float(self.left @ self.right)
-        self.left = _as_units(image)
-        if not misfit < _ROUGH_VECTOR:
-            self.left = dominant(self.backwards, self.u, self.left, self.log_radius(self.u), _ROUGH_VECTOR)
-
-    def warm_up(self) -> None:
-        """A plain lap each way removes all that dies within a season, more cheaply than ARPACK."""
-        self.right = _as_units(self.image(self.u)[1])
-        self.left = _as_units(self.backwards.lap(self.u, self.left)[1])
+        return units
 
     def halved(self) -> tuple[float, Array, float]:
-        """log ρ on the halved mesh, each cell's share of the change, and what that change may hide of a rival."""
-        fine = Laps(self.system.forwards, mesh.split(self.edges, 2))
-        lefts = [self.left, *(vector for _, vector in self.backwards.path(self.u, self.left))][::-1]
-        defects = np.empty(len(self.edges) - 1)
-        log_start, start = 0.0, self.right
-        for half, (log_growth, vector) in enumerate(fine.path(self.u, self.right, _UNDERFLOW)):
-            if half % 2:
-                cell = half // 2
-                one_step = self.forwards.step(cell, self.u, start) * math.exp(log_start - log_growth)
-                defects[cell] = abs(lefts[cell + 1] @ (one_step - vector)) / abs(lefts[cell + 1] @ vector)
-                log_start, start = log_growth, vector
-        log_fine = self.quotient(log_start, start)
-        log_coarse, coarse = self.image(self.u)
-        # Each image over its own quotient. A component may outgrow the right vector no more than it did before.
-        before = np.maximum(coarse * math.exp(log_coarse - self.log_radius(self.u)), self.right)
-        rival = float((start * math.exp(log_start - log_fine) / before).max()) - 1
-        unexplained = max(abs(log_fine - self.log_radius(self.u)) - defects.sum(), 0.0)
-        return log_fine, np.nan_to_num(defects, nan=1.0).clip(max=1) + unexplained / len(defects), max(rival, 0.0)
+        """log ρ on the halved mesh, each cell's share of the change, and what that change may hide of a rival.
+
+        The left solution weighs the cases at each edge, so a cell's share is the change in their growth across it.
+        """
+        coarse, fine = self.lap(self.u), self._lap_of(Laps(self.system.forwards, mesh.split(self.edges, 2)), self.u)
+        if coarse.lefts is not self.lefts:
+            coarse = self._lap_of(self.forwards, self.u)
+        defects = np.abs(np.diff(np.subtract(fine.log_weights, coarse.log_weights)))
+        unexplained = max(abs(self.quotient(fine) - self.quotient(coarse)) - defects.sum(), 0.0)
+        # Each end over its own quotient. A component may outgrow the right vector no more than it did before.
+        before, after = (lap.end * math.exp(lap.log_growth - self.quotient(lap)) for lap in (coarse, fine))
+        rival = float((after / np.maximum(before, self.right)).max()) - 1
+        return self.quotient(fine), defects.clip(max=1) + unexplained / len(defects), max(rival, 0.0)
 
     def inherited(self) -> float:
         if self.system.rough is None:
             return 0.0
-        rough = self.quotient(*Laps(self.system.rough, self.edges).lap(self.u, self.right, _UNDERFLOW))
-        return 2 * abs(rough - self.log_radius(self.u))
+        return 2 * abs(
+            self.quotient(self._lap_of(Laps(self.system.rough, self.edges), self.u)) - self.log_radius(self.u)
+        )
 
 
 def _refined(edges: Array, defects: Array, allowed: float) -> Array:
@@ -223,61 +267,55 @@ def _refined(edges: Array, defects: Array, allowed: float) -> Array:
     return mesh.split(edges, pieces if (pieces > 1).any() else 2)
 
 
-def _converge(search: _Search, slope: float | None, allowed_for: Callable[[float, float], float]) -> Solution:
-    """With a guess at the `slope`, u moves to the root. `allowed_for(log ρ, slope)` is the error of log ρ to meet."""
-    root = Root(at=search.u, residual=0.0, slope=slope or -1.0)
-    doubt, least_aim = 1.0, _FIRST_AIM
-    search.warm_up()
+def _converge(search: _Search, rtol: float) -> Solution:
+    """`rtol` is for u if that moves, and else for log ρ or 1, whichever is larger."""
+    search.roughly()
+    least_aim = _FIRST_AIM
     for _ in range(_MOST_ROUNDS):
         floor = _ROUNDING * len(search.edges)
-        allowed = max(allowed_for(0.0 if slope else search.log_radius(search.u), root.slope), 8 * floor)
+        scale = -search.slope if search.slope else max(1.0, abs(search.log_radius(search.u)))
+        allowed = max(0.9 * rtol * scale, 8 * floor, 8 * _NOISE)
         aim = max(allowed / 4, least_aim)
-        if slope:
-            root = decreasing_root(search.log_radius, root.at, root.slope, max(aim / 2, doubt / 30) / -root.slope)
-            search.u = root.at
         predicted = search.log_radius(search.u)
-        if doubt > _ROUGH_VECTOR:
-            search.improve_right(_ROUGH_VECTOR)
+        units = search.improve_right(aim)
+        if abs(search.log_radius(search.u) - predicted) > _ROUGH_VECTOR**2:
+            # The quotient was that far off only if the left vector was too, as when another place has taken the lead.
             search.improve_left()
-            # The next quotient is about as much better as this one has just moved.
-            doubt = min(abs(search.log_radius(search.u) - predicted), 1.0) ** 2
-            continue
-        residual = search.improve_right(aim)
-        off = abs(search.log_radius(search.u)) if slope else 0.0
-        if off > aim:
-            doubt = off**2
+        vector_at = search.u
+        search.find_root(aim / 2)
+        # A rival that ARPACK has put down may lead at another u, so then every component must show that it does not.
+        moved = abs(search.u - vector_at) * scale
+        residual = min(search.residual(search.right), search.residual(units) + moved)
+        if residual > max(aim, 2 * floor) and moved:
             continue
         log_fine, defects, rival = search.halved()
         if defects.sum() + rival > allowed / 2 or defects.max() > _LARGEST_DEFECT:
             search.use(_refined(search.edges, defects, allowed / 2))
-            doubt = min(float(defects.sum()), 1.0)
         elif aim <= allowed / 4:
-            error = float(defects.sum()) + rival + residual + off + floor + search.inherited()
-            # One Newton step carries the root to the halved mesh.
-            value, error = (search.u - log_fine / root.slope, error / -root.slope) if slope else (log_fine, error)
-            return Solution(value, error, search.u, root.slope, search.edges, search.right, search.left)
+            value, error = log_fine, float(defects.sum()) + rival + residual + floor + search.inherited()
+            if search.slope:
+                # One Newton step carries the root to the halved mesh. Its slope is trusted to a factor of two.
+                value, error = search.u - log_fine / search.slope, (error + abs(log_fine) / 2) / -search.slope
+            return Solution(value, error, search.u, search.slope or 0.0, search.edges, search.right, search.left)
         least_aim = 0.0
     raise NoAnswerError("the dominant multiplier of this large system did not converge")
 
 
-def _solve(system: System, u: float, slope: float | None, allowed_for: Callable[[float, float], float]) -> Solution:
-    search = _Search(system, u)
+def _solve(system: System, u: float, slope: float | None, rtol: float) -> Solution:
+    edges = system.edges
     for _ in range(_MOST_FAILURES):
-        try:
-            return _converge(search, slope, allowed_for)
-        except NoAnswerError:
-            # Steps that are stable for the rates of leaving may not be in a season of very fast growth.
-            edges = mesh.split(search.edges, 4)
-            search = _Search(system, u)
-            search.use(edges)
-    return _converge(search, slope, allowed_for)
+        # Steps that are stable for the rates of leaving may not be in a season of very fast growth.
+        with suppress(NoAnswerError):
+            return _converge(_Search(system, edges, u, slope), rtol)
+        edges = mesh.split(edges, 4)
+    return _converge(_Search(system, edges, u, slope), rtol)
 
 
 def log_multiplier(system: System, u: float, rtol: float) -> Solution:
     """log ρ at `u`, to `rtol` of itself or of 1, whichever is larger, as far as rounding allows."""
-    return _solve(system, u, None, lambda log_radius, _: 0.9 * rtol * max(1.0, abs(log_radius)))
+    return _solve(system, u, None, rtol)
 
 
 def unit_multiplier(system: System, start: float, slope: float, tolerance: float) -> Solution:
     """The u at which ρ = 1, to `tolerance` as far as rounding allows. `start` and `slope` are guesses."""
-    return _solve(system, start, slope, lambda _, measured: 0.9 * tolerance * -measured)
+    return _solve(system, start, slope, tolerance)

@@ -30,7 +30,7 @@ PLOT_RTOL = 1e-5
 
 _STIFF = 2000
 """With more explicit steps than this in a period, the written-out model is as a rule faster. Empirical."""
-_GENERATIONS = 8
+_GENERATIONS = 24
 """Of the averaged model, for a first guess. Each costs a twentieth of a lap. Empirical."""
 _LONGEST_CHAIN = 100
 """Infections that go on for this many generations are taken to go round a cycle."""
