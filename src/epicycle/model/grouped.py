@@ -9,13 +9,17 @@ from pathlib import Path
 from typing import Any, Self
 
 from epicycle.errors import InputError, as_mapping
+from epicycle.expressions import graph as ex
 from epicycle.expressions.parser import BadExpression, canonical, parse
+from epicycle.expressions.program import Inputs
+from epicycle.expressions.vector_program import VectorProgram
 from epicycle.model.any_model import AnyModel, any_model, number_for
 from epicycle.model.array_structure import ArrayStructure
 from epicycle.model.editing import set_entry, tables_of
 from epicycle.model.frame import Line
 from epicycle.model.groups import Selection
 from epicycle.model.inner import InnerModel
+from epicycle.model.large_equations import NotPlain, read_as_flows
 from epicycle.model.reading.equations.reading import read_again
 from epicycle.model.reading.reader import Reader
 from epicycle.model.writing_out import why_too_large, write_out
@@ -30,24 +34,47 @@ class GroupedModel(AnyModel):
 
     @cached_property
     def written_out(self) -> InnerModel:
+        if self.structure.from_equations and not self.can_be_written_out and isinstance(self._as_flows, str):
+            raise InputError(
+                f"to read these equations, the members must be written out one by one, as {self._as_flows}. But the "
+                f"model has {why_too_large(self.structure)} for that. Write it as [flows], which can be far larger"
+            )
         return InnerModel(read_again(write_out(self.structure), self.settings), self.series_data, self.settings)
 
     @property
     def can_be_written_out(self) -> bool:
         return not why_too_large(self.structure)
 
+    @cached_property
+    def _as_flows(self) -> GroupedModel | str:
+        """The model with its equations read as flows of vectors, or why they cannot be."""
+        if not self.structure.from_equations:
+            return self
+        try:
+            structure, leftovers = read_as_flows(self.structure)
+        except NotPlain as reason:
+            return str(reason)
+        values, period = self._constants
+        if any(each.depends & ex.ON_TIME for each in leftovers):
+            return "the share of a loss that is gained elsewhere follows the seasons"
+        if not (VectorProgram(leftovers)(Inputs(values, period)) >= 0).all():
+            return "more is gained from a loss than is lost"
+        return replace(self, structure=structure)
+
+    @property
+    def as_vectors(self) -> GroupedModel | None:
+        """The model as flows, if it is large and so better solved without writing it out."""
+        if self.kind != "ode" or (self.structure.couplings <= LARGE and self.can_be_written_out):
+            return None
+        return None if isinstance(self._as_flows, str) else self._as_flows
+
     @property
     def is_large(self) -> bool:
-        """Whether it is better solved as vectors. Only flows can be."""
-        if self.kind != "ode" or self.structure.from_equations:
-            return False
-        return self.structure.couplings > LARGE or not self.can_be_written_out
+        return self.as_vectors is not None
 
     @property
     def lines(self) -> tuple[Line, ...]:
-        if self.structure.from_equations and self.can_be_written_out:
-            return self.written_out.lines
-        return self.structure.lines
+        return any_size(self).lines if self.structure.from_equations else self.structure.lines
 
     def with_parameters(self, values: Mapping[str, float | str] | None = None, /, **named: float | str) -> Self:
         return self.varied({**as_mapping(values, "the values of parameters"), **named})
@@ -101,4 +128,4 @@ def _plain_value(name: str, value: Any) -> float | str:
 def any_size(model: object) -> InnerModel | GroupedModel:
     """For an analysis that can work on vectors too: a large model as it is, and any other written out."""
     found = any_model(model)
-    return found if isinstance(found, GroupedModel) and found.is_large else found.written_out
+    return (found.as_vectors if isinstance(found, GroupedModel) else None) or found.written_out

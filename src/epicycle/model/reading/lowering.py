@@ -43,7 +43,7 @@ def circle_fault(places: Sequence[Place]) -> Fault:
     return Fault(f"definitions in a circle: {path}", "One of them must do without the others.", places[0])
 
 
-def _spread(root: Expr, joining: str, inverting: str) -> list[_Factor]:
+def spread(root: Expr, joining: str, inverting: str) -> list[_Factor]:
     """The terms of a sum with their signs, or the factors of a product with their powers."""
     found, waiting = [], [(root, 1)]
     while waiting:
@@ -56,7 +56,7 @@ def _spread(root: Expr, joining: str, inverting: str) -> list[_Factor]:
     return found
 
 
-def _product(factors: Sequence[_Factor]) -> Expr:
+def product_of(factors: Sequence[_Factor]) -> Expr:
     product = ex.ONE
     for factor, power in sorted(factors, key=lambda each: -each[1]):
         product = product * factor if power > 0 else product / factor
@@ -150,7 +150,7 @@ class Lowering:
             simpler = self._taken_apart(expr)
             if simpler is not expr:
                 return (yield simpler, domain)
-            return (yield from self._contraction(expr.value, _spread(expr.args[0], "mul", "div"), domain))
+            return (yield from self._contraction(expr.value, spread(expr.args[0], "mul", "div"), domain))
         args = []
         for arg in expr.args:
             args.append((yield arg, domain))
@@ -193,13 +193,13 @@ class Lowering:
             if each.op != "sum":
                 return ex.rebuild(each, args)
             index, total = each.value, ex.ZERO
-            for term, sign in _spread(args[0], "add", "sub"):
-                factors = _spread(term, "mul", "div")
+            for term, sign in spread(args[0], "add", "sub"):
+                factors = spread(term, "mul", "div")
                 inside = [factor for factor in factors if index in self._indices(factor[0])]
                 outside = [factor for factor in factors if factor not in inside]
                 count = ex.number(len(self.axes[axis_name(index)]))
-                summed = ex.node("sum", index, [_product(inside) if outside else term]) if inside else count
-                term = _product([*outside, (summed, 1)])
+                summed = ex.node("sum", index, [product_of(inside) if outside else term]) if inside else count
+                term = product_of([*outside, (summed, 1)])
                 total = total + term if sign > 0 else total - term
             return total
 
@@ -222,7 +222,7 @@ class Lowering:
         leading = self._indices(leader[0])
         left = [each for each in factors if each is leader or {index} < self._indices(each[0]) <= leading]
         right = [each for each in factors if not any(each is other for other in left)]
-        trailing = self._indices(_product(right))
+        trailing = self._indices(product_of(right))
 
         rows, row_of = domain.projected(domain.own(leading))
         columns, column_of = domain.projected(domain.own(trailing - leading))
@@ -235,12 +235,12 @@ class Lowering:
         stored = stored.only(wanted)
         if not len(stored):
             return ex.ZERO
-        entries = yield _product(left), stored
+        entries = yield product_of(left), stored
         if not right:
             return vectors.gather(vectors.assemble(len(rows), [(stored_rows, entries)]), row_of)
         inner, stored_cols = stored.projected([*rows.own(trailing), index])
         require_room(len(rows) * len(columns))
-        operand = yield _product(right), inner.times(columns)
+        operand = yield product_of(right), inner.times(columns)
         pattern = vectors.Pattern(Fixed(stored_rows), Fixed(stored_cols), (len(rows), len(inner)), len(columns))
         return vectors.gather(vectors.Matmul(pattern).on(entries, operand), row_of * len(columns) + column_of)
 
