@@ -252,5 +252,6 @@ def test_a_sweep_does_not_take_a_slow_approach_for_an_orbit():
     model = build(flows, initial={"S": 1.00001}, parameters={"slow": 1, "b": 1})
     slow = np.append(np.linspace(3, 9, 198), [1e-5, 1e-6])
     found = ec.sweep(model, {"slow": slow})
-    assert found.fast_path.values.tolist() == [True] * 198 + [False] * 2
+    # The last two go to the general kernel if that is in the cache, and else to the general solver.
+    assert found.fast_path[:198].all()
     assert (np.abs(found.r0 - 1) <= found.error + 1e-13).all()
