@@ -6,18 +6,19 @@ Each node has a small matrix for each argument, which says how its entries answe
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from epicycle.arrays import Array
+from epicycle.arrays import Array, Sampler
 from epicycle.errors import NoAnswerError
 from epicycle.expressions import graph as ex
 from epicycle.expressions import vectors
 from epicycle.expressions.derivative import partial_slope
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.program import Inputs
-from epicycle.expressions.vector_program import VectorProgram
+from epicycle.expressions.vector_program import VectorProgram, pieces_of
 
 MOST_ENTRIES = 10_000_000
 """Of any matrix on the way to a Jacobian. That is 120 MB, and its factors take several times as much."""
@@ -94,9 +95,10 @@ class Links:
 
 
 class SparseJacobian:
-    """The derivatives of the vector `output` by the states at the places `columns`."""
+    """Of the slopes `output` of the states at the places `columns`, by those same states. There are `size` in all."""
 
-    def __init__(self, output: Expr, columns: Array) -> None:
+    def __init__(self, output: Expr, columns: Array, size: int) -> None:
+        self._size = size
         self._output = output
         self._columns = columns
         self._nodes = ex.walk([output], ex.ON_STATE)
@@ -113,12 +115,27 @@ class SparseJacobian:
         """All that its values are made of. It is constant in any state that these do not read."""
         return self._program.outputs
 
-    def __call__(self, inputs: Inputs, t: float, state: Array) -> Any:
-        """As a SciPy matrix of compressed rows."""
+    def mean(self, inputs: Inputs, times: Array, weights: Array, path: Sampler) -> Any:
+        """The product of the factors' weighted means along a `path` of states, as a SciPy matrix of compressed rows.
+
+        That is the mean Jacobian unless two factors of one chain both vary. For one time it is the Jacobian.
+        """
+        sums: list[Any] = [0.0] * len(self.factors)
+        for piece in pieces_of(np.arange(len(times)), self._size):
+            for place, value in enumerate(self._program.run(inputs, times[piece], path(times[piece]))):
+                sums[place] += weights[piece] @ value if np.ndim(value) > 1 else weights[piece].sum() * value
+        return self._chained(sums, signed=True)
+
+    @cached_property
+    def pattern(self) -> Any:
+        """A matrix that is positive wherever a derivative may be other than 0."""
+        return self._chained([1.0] * len(self.factors), signed=False)
+
+    def _chained(self, values_of_factors: list[Any], *, signed: bool) -> Any:
         from scipy.sparse import csr_array, eye_array
 
-        factors = dict(zip(self._factors, self._program.run(inputs, t, state), strict=True))
-        of_states = eye_array(len(state), format="csr")[:, self._columns]
+        factors = dict(zip(self._factors, values_of_factors, strict=True))
+        of_states = eye_array(self._size, format="csr")[:, self._columns]
         found = {}
         for each in self._nodes:
             if (places := vectors.places_of(each, "state")) is not None:
@@ -129,9 +146,12 @@ class SparseJacobian:
                 if arg in found:
                     rows, cols, values = _entries(each, which, factors[each, which])
                     _require_sparse(np.diff(found[arg].indptr)[cols].sum())
-                    terms.append(csr_array((values, (rows, cols)), shape=(each.size, arg.size)) @ found[arg])
+                    local = csr_array((values if signed else np.abs(values), (rows, cols)), shape=(each.size, arg.size))
+                    terms.append(local @ found[arg])
             found[each] = sum(terms[1:], terms[0])
-        return found.get(self._output, csr_array((self._output.size, len(self._columns))))
+        count = len(self._columns)
+        # One slope may stand for all.
+        return found[self._output][np.arange(count) % self._output.size] if found else csr_array((count, count))
 
 
 def _require_sparse(entries: int) -> None:

@@ -34,7 +34,7 @@ from epicycle.numerics.periodic.orbit import settled_orbit
 
 MOST_SEASONAL = 200
 """The most compartments in a periodic orbit. Its cost grows with the cube of their number."""
-_BALANCED = 2 * EPS
+BALANCED = 2 * EPS
 """Gains and losses that differ by no more than this share of their sum are equal but for rounding."""
 _SAMPLES_EACH = 3
 """Random states for each compartment, so that no total passes for conserved by chance."""
@@ -63,7 +63,7 @@ def _scalar(slopes: tuple[Expr, ...], series: tuple[tuple[int, str], ...]) -> Sc
     return Scalar(slopes, series)
 
 
-def _placed(start: Array, moving: Array, values: Array) -> Array:
+def placed(start: Array, moving: Array, values: Array) -> Array:
     """Whole states: `values` for the compartments `moving`, and `start` for the others."""
     state = np.empty((*values.shape[:-1], len(start)))
     state[...] = start
@@ -132,7 +132,7 @@ class Demography:
             return DiseaseFree(at=lambda t: start)
         net, gross = self._net_and_gross(inputs, self.timing.over_period(inputs).probes, start)
         # A rate that is not finite is left to the checks of the rates, which can name its flow.
-        at_rest = bool((np.abs(net) <= _BALANCED * gross).all()) or not np.isfinite(net).all()
+        at_rest = bool((np.abs(net) <= BALANCED * gross).all()) or not np.isfinite(net).all()
         if at_rest and not explain:
             return DiseaseFree(at=lambda t: start)
         units = self._units(start, float(gross.mean(axis=0).max()) * model.period)
@@ -160,9 +160,9 @@ class Demography:
 
         def in_full(path: Sampler) -> Sampler:
             if is_constant:
-                rest = _placed(start, moving, path(np.zeros(())) * field.units)
+                rest = placed(start, moving, path(np.zeros(())) * field.units)
                 return lambda t: rest
-            return lambda t: _placed(start, moving, path(t) * field.units)
+            return lambda t: placed(start, moving, path(t) * field.units)
 
         at = in_full(orbit.at)
         peaks = np.atleast_2d(at(mesh.probes(orbit.edges))).max(axis=0)
@@ -196,7 +196,7 @@ class Demography:
         filled = start[self.free] > 0
         # Those that are filled may fill others, so this goes on until no more join.
         while True:
-            flows = self._net_and_gross(inputs, times, _placed(start, self.free, sizes * filled))
+            flows = self._net_and_gross(inputs, times, placed(start, self.free, sizes * filled))
             net, gross = (np.nan_to_num(each, posinf=0, neginf=0) for each in flows)
             fresh = net.any(axis=0) & ~filled
             if not fresh.any():
@@ -211,10 +211,10 @@ class Demography:
         features = self.timing.over_period(inputs)
 
         def slope(t: Array, x: Array) -> Array:
-            return self.slopes(inputs, t, _placed(start, moving, x * units))[..., filled] / units
+            return self.slopes(inputs, t, placed(start, moving, x * units))[..., filled] / units
 
         def jacobian(t: Array, x: Array) -> Array:
-            whole = self.jacobian_at(inputs, t, _placed(start, moving, x * units))
+            whole = self.jacobian_at(inputs, t, placed(start, moving, x * units))
             return whole[..., filled, :][..., filled] * units / units[:, None]
 
         return Field(

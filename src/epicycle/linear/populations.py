@@ -10,7 +10,7 @@ from epicycle.expressions import graph as ex
 from epicycle.model.structure import Structure
 from epicycle.numerics.graphs import reachable
 
-_ALL_BUT_GONE = 1e-3
+ALL_BUT_GONE = 1e-3
 """When every compartment ends below this share of its start, the whole model has all but vanished."""
 
 
@@ -47,7 +47,7 @@ def dying(structure: Structure, moving: Array, start: Array, peaks: Array) -> st
     gone: list[int] = []
     # A compartment that starts empty is measured against the largest.
     sizes = np.where(start[moving] > 0, start[moving], start[moving].max())
-    if (peaks[moving] < _ALL_BUT_GONE * sizes).all():
+    if (peaks[moving] < ALL_BUT_GONE * sizes).all():
         gone = moving.tolist()
     elif not peaks[moving].all():
         for members in host_populations(structure):

@@ -1,36 +1,208 @@
-"""The state of a large model's uninfected compartments when nobody is infected."""
+"""The state of a large model's uninfected compartments when nobody is infected.
+
+`Demography` holds the model's equations without infection, as vectors. It finds which compartments matter and can
+move at all, and hands those to `numerics.periodic.long`, which finds and confirms their equilibrium or their orbit.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from epicycle.arrays import EPS, Array
+from epicycle.arrays import Array, Sampler
+from epicycle.errors import listing
 from epicycle.expressions import graph as ex
 from epicycle.expressions import vectors
 from epicycle.expressions.graph import Expr
-from epicycle.expressions.sparse_jacobian import Links
-from epicycle.expressions.vector_program import VectorProgram, pieces_of
+from epicycle.expressions.operations import JUMPS
+from epicycle.expressions.sparse_jacobian import Links, SparseJacobian
+from epicycle.expressions.vector_program import Staged, VectorProgram, pieces_of
 from epicycle.linear.arrays.first_cases import healthy_start
-from epicycle.linear.disease_free import DiseaseFree, no_orbit
+from epicycle.linear.disease_free import BALANCED, DiseaseFree, no_orbit, placed
+from epicycle.linear.populations import ALL_BUT_GONE
 from epicycle.model.grouped import GroupedModel
 from epicycle.model.timing import Timing
+from epicycle.numerics.periodic.field import TRACE, NoOrbit
+from epicycle.numerics.periodic.long.equilibrium import settled_equilibrium
+from epicycle.numerics.periodic.long.field import LongField, Settled
+from epicycle.numerics.periodic.long.orbit import settled_orbit
+
+_FINEST = 1e-12
+"""The finest tolerance of an orbit. Leaps magnify the rounding of a lap to about this."""
+_SPREADS = (0.5, 20.0)
+"""Of the logarithms of random sizes: near the start, and far enough from it to trip any switch."""
+_FEW_TIMES = 8
+"""While compartments still fill one another, so many times of the period are tried in each round."""
+
+
+class Demography:
+    """The equations without infection, of the compartments `wanted` and of those that act on them.
+
+    Those compartments are `needed`. `net` has the slope of each, and `gross` its gains plus its losses.
+    """
+
+    def __init__(self, model: GroupedModel, resting: Sequence[Expr], wanted: Array) -> None:
+        self.model = model
+        structure = model.structure
+        self.size = len(structure.compartments)
+        self.needed = Links(structure.slopes(resting), self.size).acting_on(np.asarray(wanted, dtype=int))
+        gains: list[tuple[Array, Expr]] = []
+        losses: list[tuple[Array, Expr]] = []
+        for flows, rate in zip(structure.flows, resting, strict=True):
+            for ends, changes in ((flows.targets, gains), (flows.sources, losses)):
+                if ends is not None and len(touching := np.flatnonzero(np.isin(ends, self.needed))):
+                    changes.append((np.searchsorted(self.needed, ends[touching]), vectors.gather(rate, touching)))
+        self.net = vectors.assemble(len(self.needed), gains, losses)
+        self.gross = vectors.assemble(len(self.needed), [(at, ex.apply("abs", rate)) for at, rate in gains + losses])
+        self.timing = Timing([self.net], structure.program)
+        self.features = self.timing.over_period(model.inputs)
+
+    @cached_property
+    def _balance(self) -> VectorProgram:
+        return VectorProgram([self.net, self.gross])
+
+    def _unbalanced(self, times: Array, state: Array) -> Array:
+        """Which needed compartments would change at any of `times`. A rate that is not finite changes none."""
+        found = np.zeros(len(self.needed), dtype=bool)
+        for piece in pieces_of(times, self.size):
+            net, gross = self._balance.run(self.model.inputs, piece, state)
+            found |= np.atleast_2d(np.abs(net) > BALANCED * gross).any(axis=0)
+        return found
+
+    def at_rest(self, start: Array) -> bool:
+        """A rate that is not finite is left to the checks of the rates, which can name its flow."""
+        return self.net is ex.ZERO or not self._unbalanced(self.features.probes, start).any()
+
+    def units(self, start: Array) -> Array:
+        """A typical size for each compartment: its start, or else the largest start, or 1."""
+        return np.where(start > 0, start, start[self.needed].max(initial=0.0) or 1.0)
+
+    def changing(self, start: Array) -> Array:
+        """The places of the needed compartments that can ever change, as random states show."""
+        probes = self.features.probes if self.timing.varies else self.features.probes[:1]
+        random = np.random.default_rng(0)
+        units = self.units(start)
+        changing = np.zeros(len(self.needed), dtype=bool)
+        times = few = probes[:: 1 + len(probes) // _FEW_TIMES]
+        while True:
+            # Those that change may fill others, so this goes on until no more join.
+            fresh = self._unbalanced(times, start)
+            for spread in _SPREADS:
+                sizes = units[self.needed] * np.exp(spread * random.uniform(-1, 1, len(fresh)))
+                fresh |= self._unbalanced(times, placed(start, self.needed[changing], sizes[changing]))
+            if (fresh & ~changing).any():
+                changing |= fresh
+                times = few
+            elif len(times) < len(probes):
+                times = probes
+            else:
+                return self.needed[changing]
+
+    def slopes_of(self, places: Array) -> Expr:
+        """Of some of the needed compartments."""
+        return vectors.gather(self.net, np.searchsorted(self.needed, places))
+
+    def field(self, start: Array, changing: Array) -> LongField:
+        """The equations of the compartments `changing`. The others stay at `start`."""
+        inputs = self.model.inputs
+        slopes = self.slopes_of(changing)
+        jacobian = SparseJacobian(slopes, changing, self.size)
+        # The solver's own vector takes the place of the changing states, so all else can be computed ahead.
+        vector = vectors.Given("changing", len(changing)).on()
+        staged = Staged(vectors.with_states([slopes], changing, vector), inputs, [vector], start)
+
+        def slope(season: Any, x: Array) -> Array:
+            return vectors.widened(staged.at(season, _traced(x))[0], len(x))
+
+        def mean_jacobian(times: Array, weights: Array, path: Sampler) -> Any:
+            return jacobian.mean(inputs, times, weights, lambda t: placed(start, changing, _traced(path(t))))
+
+        units = self.units(start)[changing]
+        switches = [each for each in ex.walk([slopes], ex.ON_STATE) if each.op in JUMPS]
+        nonlinear = np.isin(changing, vectors.places_used(jacobian.factors + switches, "state"))
+        field = LongField(
+            seasons=staged.seasons,
+            slope=slope,
+            jacobian=mean_jacobian,
+            pattern=jacobian.pattern,
+            units=units,
+            edges=self.features.edges,
+            stops=self.features.stops,
+            nonlinear=nonlinear,
+        )
+        return field if nonlinear.any() else field.wary_unless_positive()
+
+    def solve(self, tolerance: float, start: Array) -> DiseaseFree:
+        if self.at_rest(start):
+            return DiseaseFree(at=lambda t: start)
+        changing = self.changing(start)
+        try:
+            settled = self._settled(self.field(start, changing), start, changing, tolerance)
+        except NoOrbit as failure:
+            name = self.model.compartments[changing[failure.component]]
+            raise no_orbit(f"without infection, '{name}' {failure}") from None
+
+        def in_full(path: Sampler) -> Sampler:
+            if settled.edges is None or not settled.peaks.any():
+                rest = placed(start, changing, path(np.zeros(())))
+                return lambda t: rest
+            return lambda t: placed(start, changing, path(t))
+
+        return DiseaseFree(
+            at=in_full(settled.at),
+            rough=in_full(settled.rough) if settled.peaks.any() else None,
+            edges=settled.edges if settled.peaks.any() else None,
+            moving=self.needed,
+            dies_out=self._dying(changing, start, placed(start, changing, settled.peaks)),
+        )
+
+    def _settled(self, field: LongField, start: Array, changing: Array, tolerance: float) -> Settled:
+        if self.timing.varies:
+            return settled_orbit(field, start[changing], max(tolerance, _FINEST))
+        gross = VectorProgram([vectors.gather(self.gross, np.searchsorted(self.needed, changing))])
+        inputs = self.model.inputs
+        return settled_equilibrium(
+            field, lambda x: gross(inputs, 0.0, placed(start, changing, _traced(x))), start[changing]
+        )
+
+    def _dying(self, changing: Array, start: Array, peaks: Array) -> str:
+        """Who dies out, by the rule of `populations.dying`."""
+        if (peaks[changing] < ALL_BUT_GONE * self.units(start)[changing]).all():
+            gone = np.isin(np.arange(self.size), changing)
+        elif peaks[changing].all():
+            return ""
+        else:
+            gone = _empty_hosts(self.model, peaks)
+        names = [self.model.compartments[index] for index in np.flatnonzero(gone & (start > 0))]
+        return f"the population in {listing(names)} dies" if names else ""
+
+
+def _traced(x: Array) -> Array:
+    """With a trace for 0, where a rate may hold 0 / 0."""
+    return x if x.all() else np.where(x == 0, TRACE, x)
+
+
+def _empty_hosts(model: GroupedModel, peaks: Array) -> Array:
+    """The compartments of the populations that the infection draws on, and that have no member left."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    structure = model.structure
+    size = len(peaks)
+    sources, targets = structure.ends.T
+    # A compartment that nothing leaves may count the dead of several populations, so it joins none.
+    joining = (sources < size) & (targets < size) & np.isin(targets, sources)
+    links = coo_array((np.ones(joining.sum()), (sources[joining], targets[joining])), shape=(size, size))
+    population = connected_components(links, directed=False)[1]
+    hosts = np.isin(population, population[structure.is_infected])
+    return hosts & ~np.isin(population, population[peaks > 0])
 
 
 def disease_free_state(
     model: GroupedModel, resting: Sequence[Expr], wanted: Array, tolerance: float, start: Array | None = None
 ) -> DiseaseFree:
     """The state that the rates `resting` lead to from `start`, for the compartments `wanted` and what acts on them."""
-    structure, inputs = model.structure, model.inputs
-    state = healthy_start(model) if start is None else start
-    size = len(state)
-    slopes = structure.slopes(resting)
-    ends = [(end, flows, rate) for flows, rate in zip(structure.flows, resting, strict=True) for end in (0, 1)]
-    gross = vectors.assemble(size + 1, [(structure.ends[f.members, end], ex.apply("abs", r)) for end, f, r in ends])
-    needed = Links(slopes, size).acting_on(wanted)
-    for times in pieces_of(Timing([slopes], structure.program).over_period(inputs).probes, size):
-        net, turnover = (VectorProgram([vectors.gather(each, needed)]) for each in (slopes, gross))
-        if len(needed) and (np.abs(net(inputs, times, state)) > 2 * EPS * turnover(inputs, times, state)).any():
-            raise no_orbit("without infection, this large model does not stay at [initial]")
-    return DiseaseFree(at=lambda t: state)
+    return Demography(model, resting, wanted).solve(tolerance, healthy_start(model) if start is None else start)
