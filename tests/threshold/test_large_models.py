@@ -111,6 +111,7 @@ def test_plain_equations_are_read_on_vectors_as_they_are_by_member(monkeypatch, 
     truth = ec.r0(model, rtol=1e-10)
     monkeypatch.setattr(grouped, "why_too_large", lambda structure: "too many members")
     assert_honest(ec.r0(model, rtol=1e-5), truth.value, slack=1e-10, rtol=1e-5)
+    assert all(rate.endswith("for 3 members") for rate in model.flows.values())
 
 
 @pytest.mark.parametrize(

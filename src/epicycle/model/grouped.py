@@ -24,7 +24,7 @@ from epicycle.model.reading.equations.reading import read_again
 from epicycle.model.reading.reader import Reader
 from epicycle.model.writing_out import why_too_large, write_out
 
-LARGE = 4000
+LARGE = 2000
 """With more entries of F and V than this, vectors are faster than members written out. Empirical."""
 
 

@@ -160,7 +160,7 @@ def _with_flows(arrays: ArrayStructure, rates: dict[tuple[int | None, int | None
         families[name] = Family(name, family.axes, owner.members - family.members[0], members)
         route = " -> ".join(arrays.compartments[end.members[0]] if end else "" for end in (source, target)).strip()
         [text] = as_text(arrays, entries_of([(rate, [0])])[0])
-        shown = f"{text}, and so on for {len(members):,} members"
+        shown = text if len(members) == 1 else f"{text}, and so on for {len(members):,} members"
         lines.append(Line(name, route, shown, new=bool(sets[-1].new.any()), infected=bool(np.any(sick))))
     groups = replace(arrays.groups, flows=families)
     return replace(arrays, flows=tuple(sets), lines=tuple(lines), groups=groups, equations=())

@@ -197,7 +197,9 @@ def parts_of(
 def _member_by_member(name: str, part: Part) -> list[Part]:
     """A recurrence such as N[age] = 0.9 * N[age-1] is a circle as a whole, and none for each member."""
     uses_itself = any(each.op == "member" and each.value[0] == name for each in ex.walk([part.body], ex.ON_NAME))
-    if not uses_itself or len(part.places) > _LONGEST_RECURRENCE:
+    # In any other table the name is the compartment's size, and not the value that is being given.
+    gives_its_value = part.place[0] in ("parameters", "define", "initial")
+    if not (uses_itself and gives_its_value) or len(part.places) > _LONGEST_RECURRENCE:
         return [part]
     rows = np.arange(len(part.places))[:, None]
     return [Part(part.places[row], part.body, part.domain.only(row), part.place) for row in rows]

@@ -22,7 +22,7 @@ from epicycle.arrays import EPS, Array
 from epicycle.errors import NoAnswerError, option_name
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic.operator_steps import ORDER, Action, Laps
-from epicycle.numerics.roots import Root, decreasing_root
+from epicycle.numerics.roots import decreasing_root
 
 MOST_CELLS = 20_000
 _MOST_STORED = 60_000_000
