@@ -10,6 +10,7 @@ A parameter that moves the disease-free orbit acts through a second adjoint, tha
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -29,14 +30,18 @@ from epicycle.numerics.periodic import floquet, radau
 from epicycle.numerics.periodic.modes import dominant_mode
 from epicycle.numerics.periodic.pencil import Pencil
 from epicycle.numerics.periodic.steps import Steps
-
-_STEP = 1e-6
-"""For central differences of the formulas of parameters: near the cube root of the rounding error."""
+from epicycle.threshold.scalings import STEP, Scaling, scalings_of
 
 _LEAK = 1e-9
 _LEAK_FLOOR = 1e-13
 """A variable breaks a conservation law if it moves the conserved sum by the first share of all that it moves,
 plus the second of what any variable moves. Less is rounding. Empirical."""
+
+
+def hidden_from_derivatives(outputs: Sequence[Expr]) -> list[Expr]:
+    """A derivative does not see a jump move, nor the leap of I^p at p = 1. These are the nodes that do either."""
+    jumps = [node for node in ex.walk(outputs, ex.ON_TIME | ex.ON_STATE) if node.op in JUMPS]
+    return jumps + [node for node in ex.walk(outputs) if node.op == "pow" and node.args[0] is ex.ZERO]
 
 
 class _Jacobian:
@@ -60,10 +65,7 @@ class _Jacobian:
         self.cols = np.array(cols, dtype=int)
         self.program = Program(slopes)
         self.width = len(variables)
-        # A derivative does not see a jump move, nor the leap of I^p at p = 1.
-        jumps = [node for node in ex.walk(outputs, ex.ON_TIME | ex.ON_STATE) if node.op in JUMPS]
-        powers_of_zero = [node for node in ex.walk(outputs) if node.op == "pow" and node.args[0] is ex.ZERO]
-        self.blind = [place[node] for node in ex.walk(jumps + powers_of_zero) if node in place]
+        self.blind = [place[node] for node in ex.walk(hidden_from_derivatives(outputs)) if node in place]
 
     def weighted(self, weights: Array, inputs: Inputs, t: Array, state: Array) -> Array:
         """Σ weights × derivative over the expressions, with the axes (variable, ...)."""
@@ -87,42 +89,51 @@ def _jacobians(plan: Plan) -> tuple[_Jacobian, _Jacobian]:
 
 @dataclass(frozen=True, eq=False)
 class Elasticities:
-    """`density` has the axes (parameter, time). `totals` also hold what acts through the initial state.
+    """`densities` spread a scaling's effect over `times`, by its place. `totals` also hold what acts through the start.
 
-    Parameters that the adjoint cannot serve have a total of NaN.
+    Scalings that the adjoint cannot serve have a total of NaN.
     """
 
     times: Array
-    density: Array
+    densities: Mapping[int, Array]
     totals: Array
 
 
 @dataclass(frozen=True, eq=False)
 class _Responses:
-    """The derivatives by the log of each parameter (the first axis) of all that is defined from it."""
+    """The derivatives by the log of each scaling (the first axis) of all that is defined from it."""
 
     parameters: Array
     start: Array
     period: Array
 
 
-def _responses(model: InnerModel) -> _Responses:
-    """By central differences, in one batch: each parameter raised in turn, and then each lowered."""
+def _scaled_constants(model: InnerModel, scalings: Sequence[Scaling], factor: float) -> Array:
+    """The parameters and then the period, with a column for each scaling. Single parameters go in one batch."""
     structure = model.structure
-    count = len(model.parameters)
-    factors = 1 + _STEP * np.concatenate([np.eye(count), -np.eye(count)])
-    changed, period = structure.constants(model.settings, factors.T)
-    inputs = Inputs(changed, period, model.series_data)
+    factors = np.ones((len(structure.parameters), len(scalings)))
+    for column, scaling in enumerate(scalings):
+        factors[scaling.members, column] = factor
+    parameters, period = structure.constants(model.settings, factors)
+    table = np.array([np.broadcast_to(values, len(scalings)) for values in (*parameters, period)])
+    for column, scaling in enumerate(scalings):
+        if len(scaling.members) > 1:
+            table[:-1, column], table[-1, column] = structure.constants(scaling.settings(model, factor))
+    return table
+
+
+def _responses(model: InnerModel, scalings: Sequence[Scaling]) -> _Responses:
+    """By central differences, in one batch: each scaling raised in turn, and then each lowered."""
+    structure = model.structure
+    count = len(scalings)
+    changed = np.hstack([_scaled_constants(model, scalings, 1 + step) for step in (STEP, -STEP)])
+    inputs = Inputs(list(changed[:-1]), changed[-1], model.series_data)
     start = healthy_start(structure, inputs, structure.initial_program(inputs, np.zeros(2 * count)))
 
     def slopes(table: Array) -> Array:
-        return (table[:count] - table[count:]) / (2 * _STEP)
+        return (table[:count] - table[count:]) / (2 * STEP)
 
-    return _Responses(
-        parameters=slopes(np.array([np.broadcast_to(values, 2 * count) for values in changed]).T),
-        start=slopes(start),
-        period=slopes(np.broadcast_to(period, 2 * count)),
-    )
+    return _Responses(parameters=slopes(changed[:-1].T), start=slopes(start), period=slopes(changed[-1]))
 
 
 def _orbit_adjoint(steps: Steps, jacobian: Array, source: Array) -> Array:
@@ -153,7 +164,14 @@ class Adjoint:
     """The elasticities of the number `value`, which the compartments `members` of `pencil` decide."""
 
     def __init__(
-        self, model: InnerModel, plan: Plan, state: DiseaseFree, pencil: Pencil, members: Array, value: float
+        self,
+        model: InnerModel,
+        plan: Plan,
+        state: DiseaseFree,
+        pencil: Pencil,
+        members: Array,
+        value: float,
+        scalings: Sequence[Scaling] | None = None,
     ) -> None:
         self.model = model
         self.plan = plan
@@ -164,7 +182,7 @@ class Adjoint:
         self.block = whole.block(members)
         self.entries = whole.entries_within(members)
         self.of_effects, self.of_slopes = _jacobians(plan)
-        self.responses = _responses(model)
+        self.responses = _responses(model, scalings or scalings_of(model))
         # Among the variables of a `_Jacobian`, the compartments come after this many parameters.
         self.first_state = len(model.parameters)
 
@@ -199,7 +217,7 @@ class Adjoint:
         through_start = self.responses.start @ by_variable[self.first_state :]
         totals = (density + through_start) @ mode.weights.ravel()
         totals[self._unserved(blind)] = np.nan
-        return Elasticities(times=times.ravel(), density=density, totals=totals)
+        return Elasticities(times=times.ravel(), densities=dict(enumerate(density)), totals=totals)
 
     def _by_effect(self, by_entry: Array) -> Array:
         """Weights of entries summed into weights of effects. A flow's effect is in one entry for each of its ends."""
@@ -243,7 +261,7 @@ class Adjoint:
         return largest_effects(conserved) > _LEAK * scale + _LEAK_FLOOR * scale.max(initial=0.0)
 
     def _unserved(self, blind: Array) -> Array:
-        """Which parameters move the period, or one of the `blind` variables."""
+        """Which scalings move the period, or one of the `blind` variables."""
         moved = np.hstack([self.responses.parameters, self.responses.start]) != 0
         if self.state.moving is not None:
             on_orbit = self.first_state + self.state.moving

@@ -1,14 +1,15 @@
 """What matters, and when: the elasticity of R0, or of a type number, to every parameter.
 
-For equations, one solution of the adjoint gives all of them (`adjoint`). A parameter that the adjoint cannot serve,
-and every parameter of a matrix model or a kernel, is changed a little and the number computed again.
+For equations, one solution of the adjoint gives all of them (`adjoint`, or `array_adjoint` for a large model).
+A parameter that the adjoint cannot serve, and every parameter of a matrix model or a kernel, is changed a little and
+the number computed again. A table is changed as a whole (`scalings`).
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,16 +18,21 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.errors import EpicycleError, InputError, NoAnswerError, by_interface
 from epicycle.linear.plan import plan_of
-from epicycle.model.inner import InnerModel, inner
+from epicycle.model.any_model import AnyModel
+from epicycle.model.grouped import any_size
+from epicycle.model.inner import InnerModel
 from epicycle.model.model import Model
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic import floquet
 from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.adjoint import Adjoint, Elasticities
+from epicycle.threshold.array_adjoint import ArrayAdjoint, Tie
+from epicycle.threshold.methods.arnoldi import OperatorMode
 from epicycle.threshold.methods.estimate import Estimate
 from epicycle.threshold.methods.modes import FloquetMode
 from epicycle.threshold.numbers import Types, number_of
-from epicycle.threshold.problem import DEFAULT_RTOL, orbit_tolerance, problem_of, type_indices
+from epicycle.threshold.problem import DEFAULT_RTOL, orbit_tolerance, problem_of, type_indices, type_names
+from epicycle.threshold.scalings import Scaling, scalings_of
 
 _TOLERANCE = 1e-6
 """The absolute error aimed at in an elasticity, which is printed to six decimals."""
@@ -50,6 +56,9 @@ _DIFFERENCE_NOISE = 1e-11
 _NOISE_GAIN = 40
 """The extrapolated slope weighs its four values by 32, 12, 1 and 21 over three steps: 22 in all. This has a margin."""
 
+_MOST_DIFFERENCED = 50
+"""Entries of tables, each of which costs seven more numbers."""
+
 _KINK_ERRORS = 10
 _KINK_SHARE = 1e-4
 """Two one-sided slopes show a kink if they differ by this many of their errors, plus this share. Empirical."""
@@ -72,7 +81,7 @@ class Sensitivity(Result):
     times: Array
     by_time: dict[str, Array]
     reasons: dict[str, str]
-    _model: InnerModel = field(repr=False)
+    _model: AnyModel = field(repr=False)
 
     @property
     def peak_times(self) -> dict[str, float]:
@@ -105,16 +114,19 @@ class Sensitivity(Result):
 def _adjoint_errors(coarse: Elasticities, fine: Elasticities) -> Array:
     """The errors of the totals on the finer mesh: from the mesh, and from the number at which they are taken."""
     # A parameter that acts at all has an error, even if its effects cancel over the period.
-    acts = np.abs(fine.density).any(axis=1)
+    acts = fine.totals != 0
+    acts[[place for place, density in fine.densities.items() if density.any()]] = True
     return _MESH_SAFETY * np.abs(fine.totals - coarse.totals) + DEFAULT_RTOL * (np.abs(fine.totals) + acts)
 
 
-def _by_adjoint(model: InnerModel, mode: FloquetMode, value: float) -> tuple[Elasticities, Array]:
+def _by_adjoint(
+    model: InnerModel, mode: FloquetMode, value: float, scalings: Sequence[Scaling]
+) -> tuple[Elasticities, Array]:
     """The elasticities and their errors. The mesh that gave `value` is halved until they meet the tolerance."""
     plan = plan_of(model.structure)
     # The adjoint must know how a state at rest could move, which R0 had no need to find.
     state = plan.demography.solve(model, orbit_tolerance(DEFAULT_RTOL), explain=True)
-    adjoint = Adjoint(model, plan, state, mode.pencil, mode.members, value)
+    adjoint = Adjoint(model, plan, state, mode.pencil, mode.members, value, scalings)
     solution = mode.solution
     steps = solution.fine
     # An edge is shared by two cells, so halving falls a little short of doubling the edges.
@@ -128,6 +140,34 @@ def _by_adjoint(model: InnerModel, mode: FloquetMode, value: float) -> tuple[Ela
                 return fine, errors + adjoint.inherited(steps, solution.units, fine)
             steps = floquet.grid(steps.grid.pencil, mesh.split(steps.grid.edges, 2)).at(solution.value)
             coarse = fine
+
+
+def _by_array_adjoint(mode: OperatorMode, scalings: Sequence[Scaling]) -> tuple[Elasticities, Array]:
+    """The same for a large model."""
+    adjoint = ArrayAdjoint(mode, scalings)
+    with np.errstate(all="ignore"):
+        coarse, _ = adjoint.on(0)
+        for level in range(1, _MOST_HALVINGS + 1):
+            fine, left_out = adjoint.on(level)
+            errors = _adjoint_errors(coarse, fine)
+            if not (errors > _TOLERANCE).any():
+                break
+            coarse = fine
+    return fine, errors + left_out
+
+
+def _adjoint_of(model: AnyModel, found: Estimate, scalings: Sequence[Scaling]) -> tuple[Elasticities, Array] | None:
+    """The elasticities and their errors, or None where there is no adjoint and all is left to differences."""
+    if isinstance(found.mode, FloquetMode):
+        return _by_adjoint(model.written_out, found.mode, found.value, scalings)
+    if isinstance(found.mode, OperatorMode):
+        try:
+            return _by_array_adjoint(found.mode, scalings)
+        except Tie:
+            _require_derivative(replace(found, tied=True))
+        except NoAnswerError:
+            return None
+    return None
 
 
 def _one_sided(log_number: Callable[[float], float], centre: float, step: float) -> tuple[float, float]:
@@ -160,13 +200,13 @@ def _slope_at_zero(log_number: Callable[[float], float]) -> tuple[float, float]:
     return float(up + down) / 2, float(max(up_error, down_error, abs(up - down)))
 
 
-def _differenced(model: InnerModel, name: str, indices: list[int] | None) -> tuple[float, float]:
-    """The elasticity to the parameter `name`, and its error, by finite differences."""
-    if model.parameters[name] == 0:
+def _differenced(model: AnyModel, scaling: Scaling, indices: list[int] | None) -> tuple[float, float]:
+    """The elasticity by one scaling, and its error, by finite differences."""
+    if not scaling.values(model).any():
         return 0.0, 0.0
 
     def log_number(shift: float) -> float:
-        changed = model.varied({name: model.parameters[name] * math.exp(shift)})
+        changed = replace(model, settings=scaling.settings(model, math.exp(shift))).checked()
         problem = problem_of(changed, _DIFFERENCE_RTOL, quiet=True)
         value = number_of(changed, problem, indices, rtol=_DIFFERENCE_RTOL).value
         return math.log(value) if value else math.nan
@@ -187,7 +227,7 @@ def _require_derivative(found: Estimate) -> None:
 
 
 @keeps_warnings
-def sensitivity(model: Model, types: Types | None = None) -> Sensitivity:
+def sensitivity(model: Model, types: Types | None = None, *, by_member: bool = False) -> Sensitivity:
     """d log R0 / d log p for every parameter p, or the same for the type number of `types`.
 
     Parameters defined from p follow it, and so does the disease-free orbit. Models of flows use the
@@ -196,6 +236,7 @@ def sensitivity(model: Model, types: Types | None = None) -> Sensitivity:
     Args:
         `model`: a model with parameters.
         `types`: infected compartments, as for `type_number`, or None for R0.
+        `by_member`: adds each entry of every table. Under its bare name, a table has the elasticity of scaling it all.
 
     Returns:
         A Sensitivity, with `elasticities` and `errors` by parameter, and `by_time` for when each matters.
@@ -203,43 +244,48 @@ def sensitivity(model: Model, types: Types | None = None) -> Sensitivity:
     >>> round(ec.sensitivity(ec.load("sir-seasonal")).elasticities["ratio"], 4)
     1.0
     """
-    model = inner(model)
-    if not model.parameters:
+    subject = any_size(model)
+    if not subject.structure.parameter_names:
         raise InputError("the model has no [parameters], so there is nothing to vary")
-    problem = problem_of(model, DEFAULT_RTOL)
-    indices = None if types is None else type_indices(problem, types)
-    found = number_of(model, problem, indices)
+    problem = problem_of(subject, DEFAULT_RTOL)
+    indices = None if types is None else type_indices(problem, types, subject)
+    found = number_of(subject, problem, indices)
     _require_derivative(found)
 
-    names = list(model.parameters)
-    elasticities: dict[str, float | None] = dict.fromkeys(names)
-    errors: dict[str, float | None] = dict.fromkeys(names)
+    scalings = scalings_of(subject, by_member=by_member)
+    elasticities: dict[str, float | None] = dict.fromkeys(each.name for each in scalings)
+    errors = dict(elasticities)
     times = np.zeros(0)
     by_time = {}
-    if isinstance(found.mode, FloquetMode):
-        adjoint, adjoint_errors = _by_adjoint(model, found.mode, found.value)
+    if (answer := _adjoint_of(subject, found, scalings)) is not None:
+        adjoint, adjoint_errors = answer
         times = adjoint.times
-        for name, total, error, density in zip(names, adjoint.totals, adjoint_errors, adjoint.density, strict=True):
-            if math.isfinite(total):
-                elasticities[name] = float(total)
-                errors[name] = float(error)
-                if density.any():
-                    by_time[name] = density
+        for place in np.flatnonzero(np.isfinite(adjoint.totals + adjoint_errors)).tolist():
+            name = scalings[place].name
+            elasticities[name], errors[name] = float(adjoint.totals[place]), float(adjoint_errors[place])
+            if place in adjoint.densities and adjoint.densities[place].any():
+                by_time[name] = adjoint.densities[place]
+
+    left = [each for each in scalings if elasticities[each.name] is None]
+    entries_left = sum(each.is_entry and each.values(subject).any() for each in left)
     reasons = {}
-    for name in names:
-        if elasticities[name] is None:
-            try:
-                elasticities[name], errors[name] = _differenced(model, name, indices)
-            except NoAnswerError as refusal:
-                reasons[f"elasticities.{name}"] = str(refusal)
-    chosen = None if indices is None else tuple(problem.names[index] for index in indices)
+    for scaling in left:
+        try:
+            if scaling.is_entry and entries_left > _MOST_DIFFERENCED and scaling.values(subject).any():
+                raise NoAnswerError(
+                    f"{entries_left:,} entries would each need the number computed again, over the limit of "
+                    f"{_MOST_DIFFERENCED}. Each table as a whole has its value"
+                )
+            elasticities[scaling.name], errors[scaling.name] = _differenced(subject, scaling, indices)
+        except NoAnswerError as refusal:
+            reasons[f"elasticities.{scaling.name}"] = str(refusal)
     return Sensitivity(
         value=found.value,
-        types=chosen,
+        types=None if types is None else type_names(problem, types, subject),
         elasticities=elasticities,
         errors=errors,
         times=times,
         by_time=by_time,
         reasons=reasons,
-        _model=model,
+        _model=subject,
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict, deque
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -76,24 +77,27 @@ def _mean_rates(structure: ArrayStructure, inputs: Inputs, state: Array) -> Arra
     return rates
 
 
-def given_back(structure: ArrayStructure, inputs: Inputs, initial: Array) -> Array:
-    """The state `initial` with the infected given back."""
-    state = np.where(structure.is_infected, 0.0, initial)
-    seeded = np.flatnonzero(structure.is_infected & (initial != 0))
-    if not len(seeded):
-        return state
-    routes = _routes(structure)
+def returns(structure: ArrayStructure, inputs: Inputs, initial: Array) -> Iterator[tuple[int, Array, Array]]:
+    """Each compartment that has first cases and homes, with the places of those homes and the share of each."""
     traced = initial + TRACE * initial.max()
     rates = None
-    for index in seeded.tolist():
+    for index in np.flatnonzero(structure.is_infected & (initial != 0)).tolist():
+        routes = _routes(structure)
         homes = routes.homes(index)
         if len(homes.places) == 1:
-            state[homes.places] += initial[index]
+            yield index, homes.places, np.ones(1)
         elif len(homes.places):
             rates = _mean_rates(structure, inputs, traced) if rates is None else rates
             forces = np.array([rates[flows].sum() for flows in homes.flows]) / traced[homes.places]
-            shares = shares_of(forces, initial[homes.places], routes.refilled[homes.places], homes.steps)
-            state[homes.places] += initial[index] * shares
+            sizes, refilled = initial[homes.places], routes.refilled[homes.places]
+            yield index, homes.places, shares_of(forces, sizes, refilled, homes.steps)
+
+
+def given_back(structure: ArrayStructure, inputs: Inputs, initial: Array) -> Array:
+    """The state `initial` with the infected given back."""
+    state = np.where(structure.is_infected, 0.0, initial)
+    for index, homes, shares in returns(structure, inputs, initial):
+        state[homes] += initial[index] * shares
     return state
 
 

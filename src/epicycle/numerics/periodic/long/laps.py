@@ -83,6 +83,8 @@ class Track:
         self.edges = edges
         self.peaks = peaks
         """Those of the latest lap."""
+        self.floor: Array | float = TINY
+        """Below this size, errors are absolute whatever the peaks."""
         self._seasons: dict[tuple[float, float], Any] = {}
         method = _method()
         # The stages of a step, then its end, then three more for the polynomial.
@@ -108,7 +110,7 @@ class Track:
             populations = self.field.populations
             depth = populations.largest(np.abs(x) / (self.peaks + TINY))[populations.labels]
             floor = np.where(self.closed, floor * depth, floor)
-        return np.abs(x) + floor + TINY
+        return np.abs(x) + floor + self.floor
 
     def _seasons_in(self, left: float, right: float) -> Any:
         seasons = self._seasons.get((left, right))
