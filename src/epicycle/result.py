@@ -33,6 +33,9 @@ def strict(value: Any) -> Any:
     """`value` in the types of strict JSON: an undefined or infinite number becomes None."""
     if isinstance(value, Mapping):
         return {str(key): strict(item) for key, item in value.items()}
+    if getattr(value, "ndim", 0) == 1 and value.dtype.kind in "iuf" and (abs(value) < math.inf).all():
+        # The run of a large model has millions of numbers, too many to look at one by one.
+        return value.tolist()
     if hasattr(value, "tolist"):
         return strict(value.tolist())
     if isinstance(value, list | tuple):
