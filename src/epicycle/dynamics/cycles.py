@@ -44,6 +44,8 @@ _STILL_COUNTING = 1e-7
 """A compartment that gains more than this share over a cycle has grown by more than the solver's error. Empirical."""
 _ROUND_AN_EXTREME = 200
 """So many times within a day of each peak and trough place it to about a hundredth of a day."""
+_FEWEST_ROUND_AN_EXTREME, _MOST_CLOSER_VALUES = 11, 5_000_000
+"""With many members there are fewer times, down to the first number, so that their values stay within the second."""
 _LEAST_MULTIPLIER = 1e-5
 """The error of a multiplier found by differences. A smaller one gives no Lyapunov exponent."""
 _LEAST_CHAOS = 0.005
@@ -145,13 +147,13 @@ def _fine_trace(system: System, layout: Layout, state: Array, periods: int) -> _
         [*layout.compartments.named(rough.path.states).values(), *layout.flows.named(rough.rates).values()]
     )
     rows_by_period = np.split(np.arange(len(times)), np.searchsorted(times, period * np.arange(1, periods)))
-    closer = []
-    for rows in rows_by_period:
-        extremes = rows[np.union1d(curves[rows].argmax(axis=0), curves[rows].argmin(axis=0))]
-        before = times[(extremes - 1).clip(min=0)]
-        after = times[(extremes + 1).clip(max=len(times) - 1)]
-        closer.append(np.linspace(before, after, _ROUND_AN_EXTREME).ravel())
-    return _trace_at(system, state, mesh.merge(times, np.concatenate(closer)), periods)
+    by_period = [rows[np.union1d(curves[rows].argmax(axis=0), curves[rows].argmin(axis=0))] for rows in rows_by_period]
+    extremes = np.concatenate(by_period)
+    before = times[(extremes - 1).clip(min=0)]
+    after = times[(extremes + 1).clip(max=len(times) - 1)]
+    room = _MOST_CLOSER_VALUES // (len(extremes) * (len(state) + len(system.flows)))
+    closer = np.linspace(before, after, min(max(room, _FEWEST_ROUND_AN_EXTREME), _ROUND_AN_EXTREME))
+    return _trace_at(system, state, mesh.merge(times, closer.ravel()), periods)
 
 
 def _compartment_figures(
