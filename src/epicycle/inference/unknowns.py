@@ -150,7 +150,7 @@ def _common_value(model: InnerModel | GroupedModel, named: _Named) -> float:
     raise InputError(
         f"the {named.size:,} members of '{named.name}' differ, from {min(values):g} to {max(values):g}, so they have "
         f"no one value to estimate. Name members, as in {listing(names[each] for each in named.members[:2])}; or make "
-        f"them equal with {setting(named.name)}; or multiply them by a new parameter in the model, and estimate that"
+        f"them equal by {setting(named.name)}; or multiply them by a new parameter in the model, and estimate that"
     )
 
 

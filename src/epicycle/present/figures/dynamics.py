@@ -86,7 +86,7 @@ def _heat_map(ax: Axes, x: Array, spread: Spread, unit: str) -> None:
         values = values.clip(min=max(top * _HEAT_DEPTH, values[values > 0].min()))
         norm = LogNorm(values.min(), top)
     rows = np.arange(len(values))
-    cells = ax.pcolormesh(x, rows, values, shading="nearest", norm=norm, cmap="viridis", rasterized=True)
+    cells = ax.pcolormesh(x, rows, values, shading="nearest", norm=norm, cmap="YlGnBu", rasterized=True)
     labelled = rows[:: math.ceil(len(rows) / _MOST_LABELS)]
     ax.set_yticks(labelled, [style.wrapped(spread.curves[row].name, 24) for row in labelled], fontsize=8)
     ax.set(ylim=(len(rows) - 0.5, -0.5), ylabel=spread.axis)
