@@ -29,7 +29,7 @@ from epicycle.numerics.stepping.ivp import SolverFailure
 from epicycle.numerics.stepping.long_vectors import Field, Step, Stepper, TooStiff
 from epicycle.numerics.stepping.schedule import Schedule
 
-_LOOSER = 100
+_LOOSER = 30
 """At this multiple of a run's tolerance, the error at the ends of steps is about that of LSODA. Empirical."""
 _STEPS_IN_A_PERIOD, _STEPS_BEFORE_LSODA = 30_000, 6_000
 """A model that needs more explicit steps is too stiff. The second is for one that can be written out. Empirical."""
