@@ -81,7 +81,8 @@ class Links:
         if slopes in first:
             users.append(np.arange(size))
             used.append(first[slopes] + np.arange(size) % slopes.size)
-        edges = np.concatenate(users), np.concatenate(used)
+        # The graph searches of SciPy 1.14 take only 32-bit indices.
+        edges = np.concatenate(users).astype(np.int32), np.concatenate(used).astype(np.int32)
         self._uses = csr_array((np.ones(len(edges[0])), edges), shape=(count, count))
 
     def acting_on(self, states: Array) -> Array:
