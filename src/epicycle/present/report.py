@@ -23,6 +23,7 @@ from epicycle.errors import EpicycleError, NoAnswerError, collected_warnings, wa
 from epicycle.files import PathLike, check_writable, whole_file
 from epicycle.model.any_model import AnyModel, any_model
 from epicycle.model.as_written import AsWritten
+from epicycle.model.grouped import GroupedModel
 from epicycle.model.model import Model
 from epicycle.numerics.threads import Progress, check_progress, silent
 from epicycle.present import diagram, plots, typeset
@@ -38,6 +39,8 @@ _MOST_EQUATIONS = 80
 """More would fill the page. The model's whole text is at its end in any case."""
 _DOTS_PER_INCH = 110
 """Sharp at the width of the page, while a report stays small enough to send by mail."""
+_DIGITS, _DIGITS_IF_LARGE = 8, 6
+"""The tolerance of R0. On a large model, each further digit costs much time."""
 _PERIODS_SHOWN = 3
 """The length of a run, for a model with no susceptibles to use up: enough to see the season repeat."""
 
@@ -149,7 +152,8 @@ def report(model: Model, path: PathLike, *, progress: Progress = silent) -> Repo
     check_progress(progress)
     check_writable(path)
     # A section and the headline share R0, and each must catch its failure.
-    threshold = cache(lambda: ec.r0(model))
+    digits = _DIGITS_IF_LARGE if isinstance(model, GroupedModel) and model.is_large else _DIGITS
+    threshold = cache(lambda: ec.r0(model, rtol=10.0**-digits))
     sections = []
     with collected_warnings() as caught:
         writers = _writers(model, threshold)
@@ -170,7 +174,13 @@ def report(model: Model, path: PathLike, *, progress: Progress = silent) -> Repo
         loader=jinja2.PackageLoader("epicycle.present", "."), autoescape=True, undefined=jinja2.StrictUndefined
     )
     page = environment.get_template("report.html").render(
-        model=model, headline=headline, notes=notes, sections=sections, text=ec.dumps(model), version=ec.__version__
+        model=model,
+        digits=digits,
+        headline=headline,
+        notes=notes,
+        sections=sections,
+        text=ec.dumps(model),
+        version=ec.__version__,
     )
     with whole_file(path) as scratch:
         scratch.write_text(page, "utf-8")
