@@ -167,7 +167,8 @@ def test_grouped_equations_are_saved_as_flows(towns):
         initial={"S[age, town]": 1},
     )
     result = ec.check(model)
-    assert "dS[1, " in str(result)
+    assert f"+ b[1] * I[2, {towns[1]}] 0.3 * I[2, {towns[1]}]" in plain(result)
+    assert str(result).count("Written out") == 1
     assert "[equations]" not in result.as_flows()
     assert ec.r0(ec.loads(result.as_flows())).value == pytest.approx(2 * (0.3 + 0.5))
 
@@ -209,3 +210,8 @@ def test_formula_declines_three_groups_that_mix_and_serves_strains():
     result = ec.formula(strains)
     assert result.averaged == "max(b[A_1], b[B], b[C])"
     assert r"{b}_{\text{A\_1}}" in result.latex
+
+
+def test_equations_too_large_to_read_as_flows_still_print():
+    model = build(None, groups={"farm": 2001}, equations={"I[farm]": "2 * I[farm] - I[farm]"})
+    assert "I[farm] 2 * I[farm] - I[farm]" in plain(model)

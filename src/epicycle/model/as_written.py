@@ -134,7 +134,7 @@ class AsWritten:
     @cached_property
     def flows(self) -> list[WrittenFlow]:
         """Equations, kernels and matrices have none."""
-        return list(self._flows()) if self.model.kind == "ode" else []
+        return list(self._flows()) if self._tables.get("flows") else []
 
     def _flows(self) -> Iterator[WrittenFlow]:
         for line in self.model.structure.lines:

@@ -6,9 +6,10 @@ A definition that hides a sum over compartments, as a force of infection does, i
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from itertools import groupby, islice
+from itertools import groupby, islice, product
 
 import numpy as np
 
@@ -35,9 +36,10 @@ _Bound = Mapping[str, int]
 class Terms:
     """The first terms of a sum that are not 0, by name and with values. `others` are not shown."""
 
-    index: str
-    shown: list[tuple[str, str]]
+    name: str
+    shown: tuple[tuple[str, str], ...]
     others: int
+    others_are_zero: bool
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,7 @@ class _Writer:
 
     def _filled(self, root: Expr, bound: _Bound, depth: int | None = None) -> Expr:
         """With labels for indices. Given the `depth` of definitions so far, tables get their values too."""
-        filled = {each: ex.node("name", f"sum({each.value}, …)") for each in _outer_sums(root)}
+        filled = {each: ex.node("name", _in_short(each)) for each in _outer_sums(root)}
         for each in ex.walk([root], stop=set(filled)):
             is_leaf = each.op in ("name", "member")
             filled[each] = (
@@ -114,13 +116,19 @@ class _Writer:
 
     def _terms(self, total: Expr, bound: _Bound) -> tuple[Terms, _Bound]:
         """The terms of a sum, and the places of the indices in the first."""
-        index, body = total.value, total.args[0]
-        count = len(self.written.axes[axis_name(index)])
-        each_term = ({**bound, index: place} for place in range(min(count, _MOST_TRIED)))
-        valued = ((own, self._filled(body, own, 0)) for own in each_term)
+        indices, body = _opened(total)
+        lengths = [len(self.written.axes[axis_name(index)]) for index in indices]
+        count = math.prod(lengths)
+        every = ({**bound, **dict(zip(indices, places, strict=True))} for places in product(*map(range, lengths)))
+        valued = ((own, self._filled(body, own, 0)) for own in islice(every, _MOST_TRIED))
         first = list(islice(((own, term) for own, term in valued if term is not ex.ZERO), _MOST_TERMS))
-        shown = [(self._text(self._filled(body, own)), self._text(term)) for own, term in first]
-        return Terms(index, shown, count - len(shown)), first[0][0] if first else {**bound, index: 0}
+        terms = Terms(
+            name=_in_short(total),
+            shown=tuple((self._text(self._filled(body, own)), self._text(term)) for own, term in first),
+            others=count - len(first),
+            others_are_zero=len(first) < _MOST_TERMS and count <= _MOST_TRIED,
+        )
+        return terms, first[0][0] if first else {**bound, **dict.fromkeys(indices, 0)}
 
     def _leads_to_a_sum(self, name: str, depth: int = 0) -> bool:
         """Whether a definition has a sum and follows the compartments. A sum of constants is just a value."""
@@ -140,7 +148,7 @@ class _Writer:
             for total in _outer_sums(part)[: _MOST_STEPS - len(sums)]:
                 terms, first = self._terms(total, own)
                 sums.append(terms)
-                parts.append((total.args[0], first))
+                parts.append((_opened(total)[1], first))
         yield Step(name, self._text(self._filled(root, bound)), sums)
         for part, own in parts:
             for each in ex.walk([part], stop=set(_outer_sums(part))):
@@ -150,6 +158,19 @@ class _Writer:
                 seen.add(named.name)
                 if (found := self._definition(named, own)) is not None:
                     yield from self.steps(self.name_of(named, own), *found, seen)
+
+
+def _opened(total: Expr) -> tuple[list[str], Expr]:
+    """The indices and the term of sum(i, j, term), which is parsed as one sum within another."""
+    indices = []
+    while total.op == "sum":
+        indices.append(total.value)
+        total = total.args[0]
+    return indices, total
+
+
+def _in_short(total: Expr) -> str:
+    return f"sum({', '.join(_opened(total)[0])}, …)"
 
 
 def _outer_sums(root: Expr) -> list[Expr]:
@@ -174,7 +195,9 @@ def _first_members(written: AsWritten, writer: _Writer) -> Iterator[tuple[str, E
             bound = dict(zip(indices, first[len(loop) :, 0].tolist(), strict=True))
             yield member_names(flow.name, family.axes, first)[0], flow.rate, bound
     equations = written.entries("equations")
-    for entry in equations:
+    carriers = {name.partition("[")[0] for name in written.model.infected}
+    # An infection is in two equations, and is better seen as a gain.
+    for entry in sorted(equations, key=lambda each: each.key.name not in carriers):
         # Where other lines override some members, the first member may not be this line's.
         if entry.body is not None and sum(other.key.name == entry.key.name for other in equations) == 1:
             bound = dict.fromkeys(entry.key.indices, 0)
@@ -187,5 +210,11 @@ def expanded_rates(written: AsWritten) -> list[list[Step]]:
         return []
     writer = _Writer(written)
     seen: set[str] = set()
-    rates = (list(islice(writer.steps(*each, seen), _MOST_STEPS)) for each in _first_members(written, writer))
-    return list(islice((steps for steps in rates if any(step.sums for step in steps)), _MOST_RATES))
+    told: set[Terms] = set()
+    rates = []
+    for name, rate, bound in _first_members(written, writer):
+        steps = list(islice(writer.steps(name, rate, bound, seen), _MOST_STEPS))
+        if sums := {terms for step in steps for terms in step.sums} - told:
+            told |= sums
+            rates.append(steps)
+    return rates[:_MOST_RATES]

@@ -7,11 +7,11 @@ from pathlib import PurePath
 
 import numpy as np
 
-from epicycle.errors import listing
+from epicycle.errors import InputError, listing
 from epicycle.model.any_model import AnyModel
 from epicycle.model.as_written import AsWritten, TableValues
 from epicycle.model.calendar import Calendar
-from epicycle.model.expansion import expanded_rates
+from epicycle.model.expansion import Terms, expanded_rates
 from epicycle.model.frame import Line
 from epicycle.model.groups import Family
 from epicycle.model.reading.table_files import Stored
@@ -39,7 +39,13 @@ def _role(line: Line) -> str:
 
 
 def flow_table(model: AnyModel) -> Table:
-    rows = [[line.name, line.route, _role(line), line.rate[:_LONGEST_RATE]] for line in model.lines]
+    try:
+        lines = model.lines
+    except InputError:
+        # Equations that are too large to be read as flows. An analysis will say so, and they can still be printed.
+        equations = model.families.tables["equations"]
+        return Table(["Equation of", "Rate"], [[key, str(side)[:_LONGEST_RATE]] for key, side in equations.items()])
+    rows = [[line.name, line.route, _role(line), line.rate[:_LONGEST_RATE]] for line in lines]
     return Table(["Flow", "Route", "Counts as", "Rate"], rows)
 
 
@@ -118,6 +124,15 @@ def table_readings(model: AnyModel) -> list[Block]:
     return [Table(["Table", "File", "Read as"], rows)]
 
 
+def _terms_table(terms: Terms) -> Table:
+    rows = [[f"{'+' if row else ' '} {named}", valued] for row, (named, valued) in enumerate(terms.shown)]
+    if terms.others:
+        rows.append([f"+ {terms.others:,} more{', all 0' if terms.others_are_zero else ''}", ""])
+    if all(named == valued for named, valued in terms.shown):
+        return Table([f"{terms.name} is"], [row[:1] for row in rows])
+    return Table([f"{terms.name} is", "With the tables' values"], rows)
+
+
 def rates_written_out(model: AnyModel) -> list[Block]:
     """One member of each flow that has a sum, term by term."""
     blocks: list[Block] = []
@@ -125,11 +140,7 @@ def rates_written_out(model: AnyModel) -> list[Block]:
         blocks.append("Written out for one member:")
         for step in steps:
             blocks.append(Table([""], [[f"{step.name} = {step.formula}"]]))
-            for terms in step.sums:
-                rows = [[f"{'+' if row else ' '} {named}", valued] for row, (named, valued) in enumerate(terms.shown)]
-                if terms.others:
-                    rows.append([f"+ {terms.others:,} more, counting any that are 0", ""])
-                blocks.append(Table([f"sum({terms.index}, …) is", "With the tables' values"], rows))
+            blocks += map(_terms_table, step.sums)
     return blocks
 
 
