@@ -126,7 +126,7 @@ def test_many_members_are_a_few_rows_and_a_heat_map():
     )
     season = ec.infection_season(model)
     assert re.findall(r"I\[(\w+)\]", str(season)) == ["farm", "12", "11", "10", "9"]
-    total, members, _ = plots.draw(season).axes
+    total, members = plots.draw(season).axes
     curves = [season.values[f"I[{farm}]"] for farm in range(1, 13)]
     assert total.lines[0].get_ydata() == pytest.approx(np.sum(curves, axis=0))
     assert np.array_equal(members.collections[0].get_array(), curves)
@@ -215,3 +215,11 @@ def test_formula_declines_three_groups_that_mix_and_serves_strains():
 def test_equations_too_large_to_read_as_flows_still_print():
     model = build(None, groups={"farm": 2001}, equations={"I[farm]": "2 * I[farm] - I[farm]"})
     assert "I[farm] 2 * I[farm] - I[farm]" in plain(model)
+
+
+def test_the_entries_of_a_table_share_its_elasticity(cli):
+    Path("m.toml").write_text(ec.dumps(by_age()), "utf-8")
+    assert "C[0-4, 20+]" not in cli("sensitivity", "m.toml").out
+    text = cli("sensitivity", "m.toml", "--by-member").out
+    assert "C[age, age'] +1.000000" in plain(text)
+    assert sum(map(float, re.findall(r"C\[\d.*\] +(\S+)", text))) == pytest.approx(1, abs=1e-5)

@@ -95,13 +95,14 @@ def formula(model: ModelName, settings: Settings = None, series: SeriesFiles = N
 def sensitivity(
     model: ModelName,
     types: Annotated[str | None, option("--type", "A,B", "Use the type number of this set in place of R0.")] = None,
+    by_member: Annotated[bool, option("--by-member", None, "Also give each entry of every table.")] = False,
     settings: Settings = None,
     series: SeriesFiles = None,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
     """What matters, and when?"""
-    show(ec.sensitivity(open_model(model, settings, series), types), as_json, plot)
+    show(ec.sensitivity(open_model(model, settings, series), types, by_member=by_member), as_json, plot)
 
 
 @app.command()

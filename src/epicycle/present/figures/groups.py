@@ -32,6 +32,8 @@ _MOST_CELLS = 300
 """With more on a side, a cell would be under one pixel, so each entry that is not 0 is drawn as a dot."""
 _WIDE_RANGE = 300
 """Values of which the largest is this many times the median get a log scale. Empirical."""
+_FAINTEST = 1e-7
+"""A log scale ends at this share of the largest value."""
 _FLAT = 1e-3
 """A heat map spends its colours on the range of its values, unless that is under this share and may be noise."""
 _MATRIX_HEIGHT = 3.9
@@ -58,13 +60,15 @@ def _scale(values: Array, spread: Array) -> Normalize:
     """The colours for `values`: on a log scale if `spread` is wide."""
     positive = spread[spread > 0]
     if values.min() >= 0 and len(positive) and positive.max() > _WIDE_RANGE * np.median(positive):
-        return LogNorm(positive.min(), values.max())
+        return LogNorm(max(positive.min(), _FAINTEST * values.max()), values.max())
     return Normalize(min(values.min(), 0), values.max() if values.max() > 0 else None)
 
 
 def _colour_bar(ax: Axes, drawn: ScalarMappable, label: str = "") -> None:
+    # As part of its panel, it shares the margin with the legends of the others.
+    strip = ax.inset_axes((1.03, 0, 0.035, 1))
     # The usual labels of a log scale are mathematics, which these plots do not typeset.
-    bar = ax.figure.colorbar(drawn, ax=ax, label=label, format=FuncFormatter(lambda value, _: figure(value, 3)))
+    bar = ax.figure.colorbar(drawn, cax=strip, label=label, format=FuncFormatter(lambda value, _: figure(value, 3)))
     bar.ax.yaxis.set_minor_formatter(NullFormatter())
     bar.ax.tick_params(labelsize=8)
 

@@ -11,10 +11,11 @@ from epicycle.present import style
 from epicycle.present.figures.groups import MOST_PANELS, member_panels
 from epicycle.present.members import by_family, heading
 from epicycle.present.plots import Drawing, Panel, drawing
-from epicycle.present.words.levers import quantity, searched
+from epicycle.present.words.levers import quantity, wholes_and_entries
 from epicycle.present.words.model import when
 from epicycle.threshold.control import Campaign, CriticalValue
 from epicycle.threshold.eigenfunctions import InfectionSeason, ReproductiveValue
+from epicycle.threshold.search import is_table
 from epicycle.threshold.sensitivity import Sensitivity
 
 _MOST_BARS = 12
@@ -28,12 +29,16 @@ _NEAR_THRESHOLD = 1.3
 @drawing.register
 def _(result: Sensitivity) -> Drawing:
     calendar = result._model.calendar
-    strongest = dict(islice(result._ranked.items(), _MOST_BARS))
+    strongest, entries = (dict(islice(each.items(), _MOST_BARS)) for each in wholes_and_entries(result))
     timed = [name for name in strongest if name in result.by_time][:_MOST_CURVES]
 
     def bars(ax: Axes) -> None:
         style.signed_bars(ax, strongest)
         ax.set(title="What matters", xlabel=f"Elasticity of {quantity(result)}")
+
+    def entry_bars(ax: Axes) -> None:
+        style.signed_bars(ax, entries)
+        ax.set(title="The entries that matter most", xlabel=f"Elasticity of {quantity(result)}")
 
     def by_time(ax: Axes) -> None:
         for name in timed:
@@ -43,18 +48,21 @@ def _(result: Sensitivity) -> Drawing:
         style.year_axis(ax, calendar)
         style.legend(ax)
 
-    return result._model.name, [bars, by_time] if timed else [bars]
+    panels: list[Panel] = [bars, by_time] if timed else [bars]
+    return result._model.name, [*panels, entry_bars] if entries else panels
 
 
 @drawing.register
 def _(result: CriticalValue) -> Drawing:
+    label = f"Factor on {result.parameter}" if is_table(result._model, result.parameter) else result.parameter
+
     def curve(ax: Axes) -> None:
         ax.plot(*result._nearby_curve)
         ax.plot(result.current, result.current_r0, "s", color="black", label="now")
         if result.crossings:
             ax.plot(result.crossings, np.ones(len(result.crossings)), "o", color=style.RED, label="R0 = 1")
         style.threshold_line(ax)
-        ax.set(xlabel=searched(result), ylabel="R0", ylim=(0, min(ax.get_ylim()[1], 3 * max(result.current_r0, 1))))
+        ax.set(xlabel=label, ylabel="R0", ylim=(0, min(ax.get_ylim()[1], 3 * max(result.current_r0, 1))))
         style.legend(ax)
 
     return result._model.name, [curve]

@@ -23,7 +23,7 @@ from epicycle.threshold.sensitivity import Sensitivity
 _FLAT = 1e-6
 """A curve that varies by less than this share is constant within its error, and has no peak."""
 
-_MOST_ENTRIES = 20
+_MOST_ENTRIES = 12
 """Of the entries of tables, only so many of the strongest elasticities are printed."""
 
 
@@ -35,55 +35,72 @@ def quantity(result: Sensitivity) -> str:
     return "R0" if result.types is None else f"the type number of {named_set(result.types)}"
 
 
-@words.register
-def _(result: Sensitivity) -> Summary:
-    calendar = result._model.calendar
-    matter = result._ranked
-    weaker = set(islice((name for name in matter if "[" in name), _MOST_ENTRIES, None))
+def wholes_and_entries(result: Sensitivity) -> tuple[dict[str, float], dict[str, float]]:
+    """The clear elasticities, the strongest first: those of parameters and whole tables, and those of entries."""
+    ranked = result._ranked
+    entries = {name: value for name, value in ranked.items() if "[" in name}
+    return {name: value for name, value in ranked.items() if name not in entries}, entries
+
+
+def _elasticity_table(result: Sensitivity, what: str, shown: dict[str, float]) -> Table:
+    calendar, tables = result._model.calendar, result._model.families.parameters
     rows = [
         [
-            name,
+            heading(tables[name]) if name in tables else name,
             f"{value:+.6f}",
             f"{result.errors[name]:.0e}",
             _peak(calendar, result.times, np.abs(result.by_time[name])) if name in result.by_time else "",
         ]
-        for name, value in matter.items()
-        if name not in weaker
+        for name, value in shown.items()
     ]
-    idle = [name for name, value in result.elasticities.items() if value is not None and name not in matter]
-    values = result._model.parameters
-    zero = [name for name in idle if values.get(name) == 0]
-    idle = [name for name in idle if values.get(name) != 0]
-    most = FEW if result._model.groups else 30
+    return Table([what, "Elasticity", "Error", "Matters most on"], rows)
+
+
+def _without_effect(result: Sensitivity) -> list[str]:
+    """Notes on the parameters and tables that have no elasticity to show. Single entries would be too many."""
+    model = result._model
+    values = np.asarray(model.inputs.parameters)
+    known = [name for name, value in result.elasticities.items() if value is not None and "[" not in name]
+    idle = [name for name in known if name not in result._ranked]
+    zero = [name for name in idle if not values[model.structure.members("parameters", name)].any()]
+    idle = [name for name in idle if name not in zero]
     lacking: dict[str, list[str]] = defaultdict(list)
     for key, reason in result.reasons.items():
         lacking[reason].append(key.partition(".")[2])
+    return [
+        f"A small relative change has no effect in: {listing(idle)}." if idle else "",
+        f"These are 0, so a percentage does not move them: {listing(zero)}." if zero else "",
+        *(sentence(f"no value for {listing(names, FEW)}: {reason}") for reason, names in lacking.items()),
+    ]
+
+
+@words.register
+def _(result: Sensitivity) -> Summary:
+    wholes, entries = wholes_and_entries(result)
+    meaning = (
+        f"A rise of 1% in a parameter changes {quantity(result)}, "
+        f"now {figure(result.value)}, by its elasticity in percent."
+    )
+    if result._model.families.indexed("parameters"):
+        meaning += " For a name with an index, all its members rise together."
     return Summary(
         result._model.name,
         [
-            f"A rise of 1% in a parameter changes {quantity(result)}, "
-            f"now {figure(result.value)}, by its elasticity in percent.",
-            Table(["Parameter", "Elasticity", "Error", "Matters most on"], rows),
-            f"{len(weaker):,} more entries of tables matter less." if weaker else "",
-            f"A small relative change has no effect in: {listing(idle, most)}." if idle else "",
-            f"These are 0, so a percentage does not move them: {listing(zero, most)}." if zero else "",
-            *(
-                sentence(f"no value for {listing(names, most)}: {reason}")
-                for reason, names in islice(lacking.items(), most)
-            ),
+            meaning,
+            _elasticity_table(result, "Parameter", wholes),
+            _elasticity_table(result, "Entry", dict(islice(entries.items(), _MOST_ENTRIES))),
+            f"{len(entries) - _MOST_ENTRIES:,} more entries matter less." if len(entries) > _MOST_ENTRIES else "",
+            *_without_effect(result),
         ],
     )
 
 
-def searched(result: CriticalValue) -> str:
-    """What the values are of: a table is varied by a factor on all of it."""
-    return f"factor on {result.parameter}" if is_table(result._model, result.parameter) else result.parameter
-
-
 @words.register
 def _(result: CriticalValue) -> Summary:
-    name = searched(result)
-    now = f"R0 is {figure(result.current_r0)} at {name} = {figure(result.current)}."
+    # A table is varied by a factor on all of it.
+    name, by_factor = result.parameter, is_table(result._model, result.parameter)
+    at_present = f"with {name} as it is" if by_factor else f"at {name} = {figure(result.current)}"
+    now = f"R0 is {figure(result.current_r0)} {at_present}."
     if result.critical_value is None:
         return Summary(result._model.name, [f"{now} {sentence(result.reasons['critical_value'])}"])
     ratio = f", which is {figure(result.critical_value / result.current, 4)} times as much" if result.current else ""
@@ -93,7 +110,8 @@ def _(result: CriticalValue) -> Summary:
         if len(result.crossings) > 1
         else f"No other crossing was found {span}."
     )
-    found = f"It is 1 at {name} = {with_error(result.critical_value, result.error or 0.0)}{ratio}."
+    value = with_error(result.critical_value, result.error or 0.0)
+    found = f"It is 1 with {name} multiplied by {value}." if by_factor else f"It is 1 at {name} = {value}{ratio}."
     return Summary(result._model.name, [f"{now} {found}", others])
 
 
