@@ -46,7 +46,7 @@ def test_a_steady_flow_gives_each_row_its_own_length(period, row):
     model = build(["-> I : 3", "I -> : I"], head=f"period = {period!r}", initial={"I": 3})
     edges = np.arange(481) * row * period
     rows = Observations(edges[:-1], edges[1:], np.ones(480), 0.0, model.calendar)
-    assert Predictor(model, rows, 0, None)(model) == pytest.approx(3 * row * period, rel=1e-7)
+    assert Predictor(model, rows, [0], None)(model) == pytest.approx(3 * row * period, rel=1e-7)
 
 
 def test_a_date_without_a_year_comes_a_whole_year_after_itself():
