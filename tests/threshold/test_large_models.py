@@ -42,6 +42,12 @@ def test_the_leader_at_the_root_need_not_lead_in_growth(vectors):
     assert (found.growth_rate, found.averaged) == pytest.approx((50, 1.55))
 
 
+@pytest.mark.parametrize("lead", [1e-5, 1e-4, 1e-3])
+def test_a_slow_rival_just_ahead_is_within_a_loose_error(vectors, lead):
+    model = towns(["-> I[town] : beta[town] * I[town]", RECOVERY], b=(60, 0.75 * (1 + lead), 20), g=[40, 0.5, 20])
+    assert_honest(ec.r0(model, rtol=1e-3), 1.5 * (1 + lead), rtol=1e-3)
+
+
 @pytest.mark.parametrize("coupling", [1e-9, 1e-3])
 def test_weakly_coupled_towns_with_opposite_seasons(vectors, coupling):
     model = towns([f"-> I[town] : beta[town] * {MIXING}", RECOVERY], coupling=coupling, b=(90, 90, 89), g=60)

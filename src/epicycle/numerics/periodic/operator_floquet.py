@@ -39,6 +39,14 @@ _FIRST_AIM = 1e-5
 _NEARLY_LINEAR = 0.1
 _NOISE = 1e-11
 """Between these two sizes of log ρ, one secant step both finds the root and measures the slope. Empirical."""
+_STUCK = 1e-8
+"""A residual above this that ARPACK cannot lower is not from rounding."""
+_SAFETY = 2
+"""Errors that are right only to first order are doubled to make a bound."""
+_PROBE = 1e-4
+"""The change in u over which slopes are measured."""
+_MOST_LEVERAGE = 1000.0
+"""A component that answers to u this much less than the leader does is no rival, but a mere store of cases."""
 _LONGEST_MOVE = 0.5
 """Of u, in a step that no lap has checked."""
 _PLAIN_LAPS = 4
@@ -139,6 +147,7 @@ class _Search:
         self.u = u
         self.slope = slope
         self.right = self.left = np.ones(system.size)
+        self._own_slopes: Array | None = None
         self.use(edges)
 
     def use(self, edges: Array) -> None:
@@ -198,10 +207,26 @@ class _Search:
             root = decreasing_root(self.log_radius, self.u, self.slope, tolerance / -self.slope)
             self.u, self.slope = root.at, root.slope
 
+    def _measure_slopes(self) -> None:
+        """That of log ρ, and of each component. A rival with longer generations has its root further away."""
+        here = self.lap(self.u)
+        there = self._lap_of(self.forwards, self.u + _PROBE)
+        self.slope = min((self.quotient(there) - self.quotient(here)) / _PROBE, -_NOISE)
+        self._own_slopes = (np.log(np.abs(there.end / here.end)) + there.log_growth - here.log_growth) / _PROBE
+
+    @property
+    def leverage(self) -> Array | float:
+        """How many times further u must move than the slope says, to undo some growth in each component."""
+        if self._own_slopes is None or self.slope is None:
+            return 1.0
+        return 1 / np.clip(self._own_slopes / self.slope, 1 / _MOST_LEVERAGE, 1)
+
     def roughly(self) -> None:
         """Bring both vectors and u near their places: by plain laps for as long as those are cheaper than ARPACK."""
         self.right = _as_units(self.lap(self.u).end)
         self.find_root(_NEARLY_LINEAR)
+        if self.slope is not None:
+            self._measure_slopes()
         for _ in range(_PLAIN_LAPS):
             lap, change = self.lap(self.u), self.left_lap()
             self.right = _as_units(lap.end)
@@ -224,12 +249,13 @@ class _Search:
         lap = self.lap(self.u)
         misfit = lap.end * math.exp(lap.log_growth - self.quotient(lap)) - self.right
         weighed = float(self.left @ np.abs(misfit)) / float(self.left @ self.right)
-        return 2 * weighed + max(float((misfit / units).max()), 0.0) / float((self.right / units).max())
+        rival = max(float((self.leverage * misfit / units).max()), 0.0) / float((self.right / units).max())
+        return _SAFETY * (weighed + rival)
 
     def improve_right(self, tolerance: float) -> Array:
         """Bring the residual within `tolerance`, unless rounding forbids. Gives the units that it is measured in."""
         units = self.right
-        for tightening in (1, 30, 1000):
+        for tightening in (1, 30, 1000, 100_000):
             if self.residual(units) <= tolerance:
                 break
             units, log_scale = _as_units(self.lap(self.u).end), self.log_radius(self.u)
@@ -248,13 +274,13 @@ class _Search:
         unexplained = max(abs(self.quotient(fine) - self.quotient(coarse)) - defects.sum(), 0.0)
         # Each end over its own quotient. A component may outgrow the right vector no more than it did before.
         before, after = (lap.end * math.exp(lap.log_growth - self.quotient(lap)) for lap in (coarse, fine))
-        rival = float((after / np.maximum(before, self.right)).max()) - 1
+        rival = float((self.leverage * (after / np.maximum(before, self.right) - 1)).max())
         return self.quotient(fine), defects.clip(max=1) + unexplained / len(defects), max(rival, 0.0)
 
     def inherited(self) -> float:
         if self.system.rough is None:
             return 0.0
-        return 2 * abs(
+        return _SAFETY * abs(
             self.quotient(self._lap_of(Laps(self.system.rough, self.edges), self.u)) - self.log_radius(self.u)
         )
 
@@ -286,7 +312,11 @@ def _converge(search: _Search, rtol: float) -> Solution:
         # A rival that ARPACK has put down may lead at another u, so then every component must show that it does not.
         moved = abs(search.u - vector_at) * scale
         residual = min(search.residual(search.right), search.residual(units) + moved)
-        if residual > max(aim, 2 * floor) and moved:
+        if residual > max(aim, 2 * floor) and moved > aim / 4:
+            continue
+        if residual > max(2 * aim, _STUCK):
+            # Long steps can give the multiplier's vector a negative component, and then no positive one fits.
+            search.use(mesh.split(search.edges, 2))
             continue
         log_fine, defects, rival = search.halved()
         if defects.sum() + rival > allowed / 2 or defects.max() > _LARGEST_DEFECT:
