@@ -125,7 +125,7 @@ def test_a_negative_rate_is_named():
 
 def test_hours_of_work_are_refused_with_advice():
     with pytest.raises(ec.InputError, match=r'hours.*Try method="leap", runs=\d+'):
-        runs_of(ages(10**9, cases=10**7), 1000)
+        runs_of(ages(10**9, cases=10**7), 1000, threads=2)
 
 
 def test_only_plain_counts_are_rounded():

@@ -19,7 +19,7 @@ from epicycle.compiled.slots import Slots
 from epicycle.dynamics import individuals
 from epicycle.dynamics.ensembles import CELLS, NOWHERE, Runs, cells_within, require_bounds
 from epicycle.dynamics.vector_system import system_of
-from epicycle.errors import InputError, option_name, warn
+from epicycle.errors import InputError, NoAnswerError, option_name, warn
 from epicycle.expressions import graph as ex
 from epicycle.expressions.vector_program import VectorProgram
 from epicycle.model.any_model import AnyModel
@@ -27,12 +27,10 @@ from epicycle.model.array_structure import FlowSet
 from epicycle.model.grouped import GroupedModel
 from epicycle.model.inner import InnerModel
 from epicycle.numerics.stepping import many_jumps
-from epicycle.numerics.threads import Progress
+from epicycle.numerics.threads import Progress, thread_count
 
 MOST_SECONDS = 3600
-"""Of one core, for all the runs, by the estimate below."""
-_SECONDS_PER_EVENT = 4e-8
-"""For one flow. It grows about as the cube root of their number, as the tables outgrow the caches. Empirical."""
+"""For all the runs on the threads that they have, by the estimate of `many_jumps.event_seconds`."""
 _LEAPS_PER_LONGEST = 2
 """The limits on change make the leaps shorter than the limit on losses alone would, by about this. Empirical."""
 
@@ -107,23 +105,23 @@ def _work(rough: _RoughRun, times: Array, period: float, leap_cost: float) -> di
     }
 
 
-def _refuse_hours(work: dict[str, float], flow_count: int, runs: int, method: str) -> None:
-    seconds = {name: events * _SECONDS_PER_EVENT * flow_count ** (1 / 3) for name, events in work.items()}
-    if runs * seconds[method] <= MOST_SECONDS:
+def _refuse_hours(work: dict[str, float], event_seconds: float, runs: int, method: str, threads: int) -> None:
+    seconds = {name: events * event_seconds for name, events in work.items()}
+    total = math.ceil(runs / threads) * seconds[method]
+    if total <= MOST_SECONDS:
         return
     advice = [f"an earlier {option_name('end')}", "fewer groups"]
-    if (affordable := math.floor(MOST_SECONDS / seconds[method])) >= 1:
-        advice.insert(0, option_name("runs", affordable))
+    if (in_turn := math.floor(MOST_SECONDS / seconds[method])) >= 1:
+        advice.insert(0, option_name("runs", in_turn * threads))
     if method == "exact" and seconds["leap"] < seconds["exact"] / 2:
         advice.insert(0, option_name("method", "leap"))
     raise InputError(
-        f"this would take about {runs * seconds[method] / 3600:.2g} hours of one core, over the limit of "
-        f"{MOST_SECONDS / 3600:.2g}: one run is the work of about {work[method]:.1g} events. "
-        f"Try {', '.join(advice[:-1])} or {advice[-1]}"
+        f"this would take about {total / 3600:.2g} hours, over the limit of {MOST_SECONDS / 3600:.2g}: one run is "
+        f"the work of about {work[method]:.1g} events. Try {', '.join(advice[:-1])} or {advice[-1]}"
     )
 
 
-class GroupRuns(Runs):
+class _GroupRuns(Runs):
     """`sets` are the flows in individuals, and `flows` the same for compiled code."""
 
     def __init__(
@@ -154,9 +152,10 @@ class GroupRuns(Runs):
     def run(self, index: int, random: np.random.Generator) -> None:
         work, cells = many_jumps.work_for(self.values.copy(), self.flows), self.cells
         cost = many_jumps.leap_cost(self.tables, self.flows)
+        budget = MOST_SECONDS / many_jumps.event_seconds(self.tables, self.flows)
         status, cell, t = many_jumps.PAUSED, 0, cells.edges[0]
         while status == many_jumps.PAUSED and not self.cancelled.is_set():
-            status, flow, cell, t, _ = self.cross_cells(
+            status, flow, cell, t, steps = self.cross_cells(
                 self.tables,
                 self.flows,
                 work,
@@ -171,20 +170,30 @@ class GroupRuns(Runs):
                 self.states[index],
                 self.counts[index],
             )
+            budget -= steps
+            # The rough run does not see far into a stiff model, nor what only chance brings about.
+            if status == many_jumps.PAUSED and budget < 0:
+                advice = f"an earlier {option_name('end')}" if self.leaping else option_name("method", "leap")
+                when = self.model.calendar.describe(t)
+                raise NoAnswerError(f"by {when}, run {index} has had too many events to follow. Try {advice}")
         if status == many_jumps.BAD_RATE:
             raise self.bad_rate(f"the rate of flow '{self.model.structure.flow_names[self.owners[flow]]}'", t, index)
         if status == many_jumps.BLOWN_UP:
             raise self.blown_up(work.values[: len(self.first)])
 
-    def run_all(self, threads: int | None, progress: Progress) -> tuple[Array, Array]:
-        states, counts = super().run_all(threads, progress)
-        return states, counts[..., :-1]
 
-
-def prepared(
-    model: InnerModel | GroupedModel, scales: Array, first: Array, times: Array, runs: int, seed: int, method: str
-) -> GroupRuns:
-    """Runs from the counts `first`, checked and compiled."""
+def run_groups(
+    model: InnerModel | GroupedModel,
+    scales: Array,
+    first: Array,
+    times: Array,
+    runs: int,
+    seed: int,
+    method: str,
+    threads: int | None,
+    progress: Progress,
+) -> tuple[Array, Array]:
+    """What `run_ensemble` returns, for runs from the counts `first`."""
     require_bounds(model.structure.rates)
     system_of(model).check_rates(first / scales, times[0], times[-1])
     sets, columns = individuals.sets_in_counts(model, scales)
@@ -194,9 +203,12 @@ def prepared(
     slots = Slots([each.rate for each in sets], origins, len(first), model.inputs)
 
     rough = _rough_run(model, sets, first, times[0], times[-1])
-    _refuse_hours(_work(rough, times, model.period, many_jumps.leap_cost(slots.tables, flows)), len(ends), runs, method)
+    work = _work(rough, times, model.period, many_jumps.leap_cost(slots.tables, flows))
+    _refuse_hours(work, many_jumps.event_seconds(slots.tables, flows), runs, method, thread_count(threads))
     early = np.array(list(rough.early.values())) / scales
     if groups := individuals.seeming_shares(model, np.array(list(rough.early)), early):
         warn(individuals.shares_note(model, groups, "These runs take a value of 1 for one individual"))
     individuals.warn_of_unlike_scales(model, scales, range(len(scales)))
-    return GroupRuns(model, sets, flows, slots, first, times, runs=runs, seed=seed, leaping=method == "leap")
+    ensemble = _GroupRuns(model, sets, flows, slots, first, times, runs=runs, seed=seed, leaping=method == "leap")
+    states, counts = ensemble.run_all(threads, progress)
+    return states, counts[..., :-1]

@@ -106,7 +106,7 @@ def run_ensemble(
     scales = individuals.scales_of(model)
     first = _first_counts(model, scales, times[0])
     if model.groups:
-        return group_runs.prepared(model, scales, first, times, runs, seed, method).run_all(threads, progress)
+        return group_runs.run_groups(model, scales, first, times, runs, seed, method, threads, progress)
     model = model.written_out
     System(model).check_rates(first / scales, times[0], times[-1])
     _warn_of_shares(model, first / scales, times[0], times[-1])

@@ -29,7 +29,7 @@ DONE, BAD_RATE, BLOWN_UP, PAUSED = 0, 1, 2, 3
 """How a call ends. After a pause, the next call goes on from the same cell and time."""
 _NO_FLOW = -1
 
-_LEEWAY = 0.02
+_LEEWAY = 0.01
 """The half-width of the boxes of compartments and sums. Wider ones last longer, but decide fewer events. Empirical."""
 _ROUNDING = 1e-9
 """A rate may be negative by this share of its upper bound, as a difference of equal terms may."""
@@ -49,8 +49,12 @@ _TOTAL_CHANGE, _LEAST_TOTAL_CHANGE = 0.03, 0.3
 _MEMBER_CHANGE, _LEAST_MEMBER_CHANGE = 0.1, 0.5
 """The same for the mean of each compartment. Their noise sets no limit, or the leaps would be tiny. Empirical."""
 _FEWEST_IN_A_LEAP = 30.0
-_FLOWS_PER_EVENT, _TERMS_PER_EVENT = 4, 60
-"""A leap costs as much as that many events, and one more for so many flows, and for so many terms. Empirical."""
+"""Fewer events are drawn one by one, which is exact and costs no more. Empirical."""
+_SECONDS_PER_LEVEL, _SECONDS_PER_ROOT = 1e-8, 3e-9
+"""An event costs the first for each level of the tree, and the second times the root of the terms in all sums, which
+is about how many of them read one compartment. These and the next are empirical, and good to a factor of three."""
+_SECONDS_PER_FLOW, _SECONDS_PER_TERM = 5e-8, 3e-9
+"""What a leap costs for each flow, and for each term in the sums."""
 _BETWEEN_LEAPS = 10
 """Single events go on for the cost of so many leaps, before another try at one. Empirical."""
 _TINY = 1e-300
@@ -85,9 +89,15 @@ def flows_of(ends: Array, columns: Array, families: Array) -> Flows:
     )
 
 
+def event_seconds(tables: Tables, flows: Flows) -> float:
+    """About how long a single event takes. No clock is read, so a seed gives the same run on any day."""
+    return _SECONDS_PER_LEVEL * (1 + math.log2(len(flows.ends))) + _SECONDS_PER_ROOT * math.sqrt(len(tables.terms))
+
+
 def leap_cost(tables: Tables, flows: Flows) -> float:
     """In single events."""
-    return _FEWEST_IN_A_LEAP + len(flows.ends) / _FLOWS_PER_EVENT + len(tables.terms) / _TERMS_PER_EVENT
+    seconds = _SECONDS_PER_FLOW * len(flows.ends) + _SECONDS_PER_TERM * len(tables.terms)
+    return _FEWEST_IN_A_LEAP + seconds / event_seconds(tables, flows)
 
 
 class Work(NamedTuple):
