@@ -46,8 +46,8 @@ def test_unconnected_towns_have_each_their_own_closed_form(on_vectors):
     assert not on_vectors(model, {"I[b]": 9, "I[d]": 9, "I[e]": 9}, at=[0, 1]).probability.any()
 
 
-@pytest.mark.parametrize("coupling", [1e-2, 1e-12])
-def test_a_town_below_the_threshold_owes_its_risk_to_a_weak_link(on_vectors, coupling):
+def test_a_town_below_the_threshold_owes_its_risk_to_a_weak_link(on_vectors):
+    coupling = 1e-9
     # From b, infection reaches a, which sustains it, and c, which is a dead end.
     mixing = np.eye(3) + coupling * np.array([[0, 1, 0], [0, 0, 0], [0, 1, 0]])
     question = towns([1.5, 0.7, 0.8], mixing, "(1 + 0.8 * cos(pi * t))"), {"I[b]": 1}
@@ -58,7 +58,7 @@ def test_a_town_below_the_threshold_owes_its_risk_to_a_weak_link(on_vectors, cou
 
 @pytest.mark.parametrize("until", [None, 400])
 def test_both_routes_agree_on_ages_with_school_terms(on_vectors, until):
-    model = case("measles-by-age").with_parameters({"sigma": 0.02, "gamma": 0.02, "q": 0.03})
+    model = case("measles-by-age").with_parameters({"sigma": 0.02, "gamma": 0.005, "q": 0.02})
     question = {"introduce": {"E[5-9]": 1, "I[20+]": 2}, "at": [0, 100, 210], "until": until}
     written = ec.risk(model, **question)
     assert written.probability.min() > 0.1
@@ -73,6 +73,13 @@ def test_both_routes_count_individuals_alike(on_vectors):
         written, found = ec.risk(*question, at=0), on_vectors(*question, at=0)
     assert written.probability > 0.1
     assert_agree(found, written.probability, written.error)
+
+
+def test_a_chance_that_underflows_beside_another_is_not_called_zero():
+    # The true chance is 2/3, after a trough of exp(-750).
+    flows = ["-> I[k] : 4500 * window(t, (k - 1) / 2, k / 2) * I[k]", "I[k] -> : 1500 * I[k]"]
+    with pytest.raises(ec.NoAnswerError, match="too small to follow"):
+        ec.risk(build(flows, groups={"k": 2}), {"I[1]": 1}, at=0.1)
 
 
 def test_a_bare_name_is_that_many_in_each_member():

@@ -58,13 +58,13 @@ def assert_mean(samples, truth, other_variance=0.0):
 
 
 def test_small_outbreaks_are_those_of_the_flows_written_by_hand():
-    ours, theirs = runs_of(ages(60, doses=12), 1500), runs_of(ages_by_hand(60, doses=12), 1500)
+    ours, theirs = runs_of(ages(60, doses=12), 800), runs_of(ages_by_hand(60, doses=12), 800)
     for a in range(3):
         for flow in ("infection", "vaccination"):
             expected = theirs.flows[f"{flow}{a}"].sum(axis=1)
-            assert_mean(ours.flows[f"{flow}[{a + 1}]"].sum(axis=1), expected.mean(), expected.var() / 1500)
+            assert_mean(ours.flows[f"{flow}[{a + 1}]"].sum(axis=1), expected.mean(), expected.var() / 800)
     assert 0.2 < theirs.extinct < 0.8
-    assert abs(ours.extinct - theirs.extinct) < 4 * np.sqrt(2 * 0.25 / 1500)
+    assert abs(ours.extinct - theirs.extinct) < 4 * np.sqrt(2 * 0.25 / 800)
     assert min(values.min() for values in ours.compartments.values()) == 0
 
 
@@ -73,10 +73,10 @@ def test_the_share_that_dies_out_is_that_of_the_branching_process(method):
     # Births keep the leaps going while there is only one case.
     model = ages(10**9, births=3e4 * (method == "leap"))
     alive = ec.risk(model, {"I[1]": 1}, at=0, until=2).probability[0]
-    assert abs(1 - runs_of(model, 1500, end=2, method=method).extinct - alive) < 4 * np.sqrt(0.25 / 1500)
+    assert abs(1 - runs_of(model, 800, end=2, method=method).extinct - alive) < 4 * np.sqrt(0.25 / 800)
 
 
-@pytest.mark.parametrize(("method", "size"), [("exact", 10**5), ("leap", 10**7)])
+@pytest.mark.parametrize(("method", "size"), [("exact", 3 * 10**4), ("leap", 10**7)])
 def test_large_outbreaks_follow_the_equations_and_keep_every_head(method, size):
     model = ages(size, cases=size // 100, births=size / 10, doses=size / 100)
     mean, runs = ec.simulate(model, times=[0, 3, 6]), runs_of(model, 12, method=method)

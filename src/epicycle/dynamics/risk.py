@@ -161,6 +161,7 @@ class _Backward:
         equation, births = _equation(found.plan, series_shapes(model.series_data), tuple(scales.tolist()))
         self._right_side = equation.bound(model.inputs)
         self._births = births
+        self._growing: list[Array] = []
         self._pencil = found.linear.pencil
         self._stops = found.plan.timing.over_period(model.inputs).stops
         self._infected = np.array(model.structure.infected)
@@ -194,8 +195,19 @@ class _Backward:
                 continue
             growth = floquet.log_multiplier(pencil.block(members), _GROWTH_RTOL)
             if growth.value > growth.error:
+                self._growing.append(members)
                 alive[related(pencil.rows[live], pencil.cols[live], members, upstream=True)] = True
         return alive
+
+    def require_none_lost(self, point: Point, seeded: Array) -> None:
+        """The chances are scaled up together, so those of one place can underflow while another's are large."""
+        pencil, live = self._pencil, self._pencil.means != 0
+        reached = related(pencil.rows[live], pencil.cols[live], np.flatnonzero(seeded), upstream=False)
+        if any(members[0] in reached and not point.values[members].any() for members in self._growing):
+            raise NoAnswerError(
+                "in its off season, the chance of survival in one part of the model is too small to follow "
+                "beside that in another. Ask about each part in a model of its own"
+            )
 
     def _round(self, point: Point, alive: Array, times: Array, rtol: float) -> _Round:
         chances, end = self._run(point, self._pencil.period, 0.0, times, rtol)
@@ -383,6 +395,7 @@ def _by_entries(model: InnerModel, counts: Array, times: Array, end: float | Non
 
     coarse, point = backward.chances(Point(1.0 * alive), times, end, _COARSE)
     fine, point = backward.chances(point, times, end, _FINE)
+    backward.require_none_lost(point, counts > 0)
     probability = _any_survives(fine, counts)
     relative = 2 * _distance(_any_survives(coarse, counts), probability) + _LEAST_ERROR
     if found.state.rough is not None:
