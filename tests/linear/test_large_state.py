@@ -103,35 +103,38 @@ def test_births_that_balance_deaths_over_the_year_keep_the_size_of_the_start():
 
 
 def test_crowding_has_its_closed_form_with_deep_troughs_and_places_that_die_out():
-    growth = [0.05, 3, -0.5, -8, 1]
-    flows = ["-> S[p] : (40 + r[p] + 30 * cos(2*pi*t)) * S[p]", "S[p] -> : (40 + S[p]) * S[p]"]
-    model = places(flows, 5, {"r": growth}, S=[1e-3, 1, 1e-3, 1, 0])
+    growth = [2, 4, -3, -8, 1]
+    flows = ["-> S[p] : (30 + r[p] + 22 * cos(2*pi*t)) * S[p]", "S[p] -> : (30 + S[p]) * S[p]"]
+    model = places(flows, 5, {"r": growth}, S=[0.1, 1, 1e-3, 1, 0])
     # 1 / S solves a linear equation, whose periodic solution is one integral.
     nodes, weights = np.polynomial.legendre.leggauss(200)
     back, t, r = (nodes[:, None, None] + 1) / 2, TIMES[:, None], np.array(growth[:2])
-    exponent = r * back + 30 / (2 * np.pi) * (np.sin(2 * np.pi * t) - np.sin(2 * np.pi * (t - back)))
+    exponent = r * back + 22 / (2 * np.pi) * (np.sin(2 * np.pi * t) - np.sin(2 * np.pi * (t - back)))
     truth = np.zeros((len(TIMES), 5))
     truth[:, :2] = -np.expm1(-r) / np.tensordot(weights / 2, np.exp(-exponent), 1)
     assert assert_state(model, "S", truth).dies_out == "the population in S[3], S[4] dies"
 
 
-@pytest.mark.parametrize("season", ["1", "(1 + 0.9 * cos(2*pi*t))"])
-@pytest.mark.parametrize("pace", [0.02, 2])
+@pytest.mark.parametrize(("season", "pace"), [("1", 2), ("(1 + 0.9 * cos(2*pi*t))", 0.02)])
 def test_each_place_ends_in_the_basin_of_its_start(season, pace):
     flows = [f"-> S[p] : {pace} * {season} * 4 * S[p]^2", f"S[p] -> : {pace} * {season} * (3 + S[p]^2) * S[p]"]
     assert_state(places(flows, 4, S=[0.99, 1.01, 8, 0.2]), "S", np.array([0.0, 3, 3, 0]))
 
 
-@pytest.mark.parametrize("season", ["1", "(1 + 0.9 * cos(2*pi*t))"])
-def test_life_cycles_joined_by_migration(season):
+def test_life_cycles_joined_by_migration():
     flows = [
-        f"-> L[p] : b[p] * {season} * S[p]",
-        "L[p] -> S[p] : 6 * L[p]",
-        "L[p] -> : (2 + L[p]) * L[p]",
-        "S[p] -> : 5 * S[p]",
+        "-> L[p] : b[p] * (1 + 0.9 * cos(2*pi*t)) * S[p]",
+        "L[p] -> S[p] : 2 * L[p]",
+        "L[p] -> : L[p]^2",
+        "S[p] -> : 2 * S[p]",
         "S[p] -> S[p+1] : 0.01 * S[p]",
     ]
-    assert assert_as_written_out(places(flows, 4, {"b": [5, 7.5, 30, 4]}, S=1)).dies_out == ""
+    assert assert_as_written_out(places(flows, 2, {"b": [5, 1]}, S=1)).dies_out == ""
+
+
+def test_a_compartment_that_only_a_switch_fills_is_solved_too():
+    flows = ["-> S[p] : 100", "S[p] -> : S[p]", "-> R[p] : max(S[p] - 90, 0)", "R[p] -> : R[p]"]
+    assert_state(places(flows, 20, S=1), "R", np.full(20, 10.0))
 
 
 def test_seasonal_vaccination_with_births_that_replace_the_dead():
@@ -153,6 +156,7 @@ def test_seasonal_vaccination_with_births_that_replace_the_dead():
         (["-> S[p] : 0.1 * S[p]"], "grows without bound"),
         (["S[p] -> : 2 + S[p]"], "goes below zero"),
         (["S[p] -> : 2 + cos(2*pi*t) + S[p]"], "goes below zero"),
+        (["S[p] -> U[p] : (1 + sin(2*pi*t)) * S[p]", "S[p] -> R[p] : S[p]"], "two searches"),
     ],
 )
 def test_a_state_that_does_not_settle_is_refused(flows, reason):

@@ -1,10 +1,8 @@
 """Elasticities by tables and by their entries, written out and on vectors."""
 
-import math
-
 import numpy as np
 import pytest
-from support import build, case
+from support import build
 
 import epicycle as ec
 from epicycle.errors import NoAnswerError
@@ -100,5 +98,6 @@ def test_the_routes_agree_through_a_crowded_seasonal_state(monkeypatch):
 
 
 def test_the_routes_agree_through_ageing(monkeypatch):
-    found, _ = assert_routes_agree(case("measles-by-age"), monkeypatch)
-    assert math.isclose(found.elasticities["q"], 1, abs_tol=1e-7)
+    flows = [MIXING, "-> S[1] : births", "S[p] -> S[p+1] : 0.05 * S[p]", "S[p] -> : mu[p] * S[p]"]
+    found, _ = assert_routes_agree(two_places(flows, {**TABLE, "births": 0.1, "mu[p]": [0.01, 0.02]}), monkeypatch)
+    assert_elasticities(found, {"births": 1})

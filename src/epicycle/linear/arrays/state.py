@@ -64,17 +64,16 @@ class Demography:
     def _balance(self) -> VectorProgram:
         return VectorProgram([self.net, self.gross])
 
-    def _unbalanced(self, times: Array, state: Array) -> Array:
+    def _unbalanced(self, times: Array, states: Sampler) -> Array:
         """Which needed compartments would change at any of `times`. A rate that is not finite changes none."""
         found = np.zeros(len(self.needed), dtype=bool)
         for piece in pieces_of(times, self.size):
-            net, gross = self._balance.run(self.model.inputs, piece, state)
+            net, gross = self._balance.run(self.model.inputs, piece, states(piece))
             found |= np.atleast_2d(np.abs(net) > BALANCED * gross).any(axis=0)
         return found
 
-    def at_rest(self, start: Array) -> bool:
-        """A rate that is not finite is left to the checks of the rates, which can name its flow."""
-        return self.net is ex.ZERO or not self._unbalanced(self.features.probes, start).any()
+    def _unbalanced_at(self, start: Array) -> Array:
+        return self._unbalanced(self.features.probes[: None if self.timing.varies else 1], lambda t: start)
 
     def units(self, start: Array) -> Array:
         """A typical size for each compartment: its start, or else the largest start, or 1."""
@@ -82,24 +81,26 @@ class Demography:
 
     def changing(self, start: Array) -> Array:
         """The places of the needed compartments that can ever change, as random states show."""
-        probes = self.features.probes if self.timing.varies else self.features.probes[:1]
-        random = np.random.default_rng(0)
-        units = self.units(start)
-        changing = np.zeros(len(self.needed), dtype=bool)
+        changing = self._unbalanced_at(start)
+        if not changing.any():
+            return self.needed[changing]
+        random, units = np.random.default_rng(0), self.units(start)
+
+        def random_states(times: Array) -> Array:
+            places = self.needed[changing]
+            logs = random.choice(_SPREADS, (len(times), 1)) * random.uniform(-1, 1, (len(times), len(places)))
+            return placed(start, places, units[places] * np.exp(logs))
+
+        probes = self.features.probes
         times = few = probes[:: 1 + len(probes) // _FEW_TIMES]
-        while True:
-            # Those that change may fill others, so this goes on until no more join.
-            fresh = self._unbalanced(times, start)
-            for spread in _SPREADS:
-                sizes = units[self.needed] * np.exp(spread * random.uniform(-1, 1, len(fresh)))
-                fresh |= self._unbalanced(times, placed(start, self.needed[changing], sizes[changing]))
-            if (fresh & ~changing).any():
-                changing |= fresh
-                times = few
-            elif len(times) < len(probes):
-                times = probes
-            else:
-                return self.needed[changing]
+        # Those that change may fill others, so this goes on until no more join.
+        while not changing.all():
+            fresh = self._unbalanced(times, random_states) & ~changing
+            if not fresh.any() and times is probes:
+                break
+            changing |= fresh
+            times = few if fresh.any() else probes
+        return self.needed[changing]
 
     def slopes_of(self, places: Array) -> Expr:
         """Of some of the needed compartments."""
@@ -136,9 +137,9 @@ class Demography:
         return field if nonlinear.any() else field.wary_unless_positive()
 
     def solve(self, tolerance: float, start: Array) -> DiseaseFree:
-        if self.at_rest(start):
+        # A rate that is not finite is left to the checks of the rates, which can name its flow.
+        if self.net is ex.ZERO or not len(changing := self.changing(start)):
             return DiseaseFree(at=lambda t: start)
-        changing = self.changing(start)
         try:
             settled = self._settled(self.field(start, changing), start, changing, tolerance)
         except NoOrbit as failure:

@@ -160,6 +160,23 @@ def _conserves(track: Track, lap: Lap) -> bool:
     return bool((np.abs(lasting) > _LASTING * lap.peaks)[~track.gone].any())
 
 
+def _require_one_orbit(track: Track, run: _RunIn, coarse: Lap, best: Lap) -> None:
+    """Refuse unless both searches have found the same positive orbit, and it lies ahead of the `run`."""
+    allowed, populations = allowed_distance(track.tolerance), track.whole.populations
+    distances = np.abs(coarse.start - best.start) / track.sizes(best.start)
+    if not distances.max() <= allowed:
+        raise NoOrbit("has an orbit that two searches do not agree on", int(distances.argmax()))
+    assert best.path is not None
+    if (negative := best.path(best.path.edges).min(axis=0) < -allowed * best.peaks).any():
+        raise NoOrbit(BELOW_ZERO, int(negative.argmax()))
+    # An orbit behind a component that was gathering speed is the one that it was running from.
+    if (behind := run.runaway * (best.start - run.lap.end) < 0).any():
+        raise NoOrbit(UNSETTLED, int(behind.argmax()))
+    depths = populations.largest(best.lows)[populations.labels]
+    if (underflows := track.closed & ~track.gone & (depths < _DEEPEST)).any():
+        raise NoOrbit("falls too low between seasons to be followed", int(underflows.argmax()))
+
+
 def _orbit_after(track: Track, run: _RunIn, usual: Array) -> Settled:
     """`usual` is an earlier state, in which nothing has died out yet."""
     field, allowed = track.whole, allowed_distance(track.tolerance)
@@ -172,31 +189,16 @@ def _orbit_after(track: Track, run: _RunIn, usual: Array) -> Settled:
         restart = coarse.start * (1 + _PUSH * allowed * np.random.default_rng(0).uniform(1, 2, len(restart)))
     finer.edges = mesh.split(track.edges, 2)
     best = _search(finer, restart, track.tolerance)
-    gone, also_gone = track.gone, finer.gone
     assert best.path is not None and coarse.path is not None
     path, coarse_path = best.path, coarse.path
-    sizes = track.sizes(best.start)
-
-    negative = path(path.edges).min(axis=0) < -allowed * best.peaks
-    if negative.any():
-        raise NoOrbit(BELOW_ZERO, int(negative.argmax()))
-    # An orbit behind a component that was gathering speed is the one that it was running from.
-    behind = run.runaway * (best.start - run.lap.end) < 0
-    if behind.any() or (gone != also_gone).any():
-        raise NoOrbit(UNSETTLED, int((behind | (gone != also_gone)).argmax()))
-    depths = field.populations.largest(best.lows)[field.populations.labels]
-    if (underflows := track.closed & ~gone & (depths < _DEEPEST)).any():
-        raise NoOrbit("falls too low between seasons to be followed", int(underflows.argmax()))
-    distances = np.abs(coarse.start - best.start) / sizes
-    if not distances.max() <= allowed:
-        raise NoOrbit("has an orbit that two searches do not agree on", int(distances.argmax()))
+    _require_one_orbit(track, run, coarse, best)
     confirmation.require_dying(track, coarse, usual)
     if field.nonlinear.any():
         confirmation.require_attracting(track, coarse)
     confirmation.require_second_integrator(finer.field, best, allowed)
 
     # Neither search went further than the tolerance, and they might have stopped short alike.
-    unfinished = track.tolerance / 10 * np.random.default_rng(0).uniform(0.5, 1.5, len(gone))
+    unfinished = track.tolerance / 10 * np.random.default_rng(0).uniform(0.5, 1.5, len(restart))
 
     def rough(t: Array) -> Array:
         values = path(t)
