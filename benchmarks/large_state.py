@@ -83,6 +83,7 @@ def main():
         print(f"ageing, {name}: {ours:.2f} s, {theirs / ours:.1f} times as fast as the script, {apart:.0e} apart")
     for path in sys.argv[1:]:
         model = ec.load(path)
+        ec.r0(model)
         _, one = timed(ec.r0, model)
         found, ours = timed(ec.sensitivity, model, by_member=True)
         differences = 2 * one * sum("[" not in name for name in found.elasticities)

@@ -101,3 +101,10 @@ def test_the_routes_agree_through_ageing(monkeypatch):
     flows = [MIXING, "-> S[1] : births", "S[p] -> S[p+1] : 0.05 * S[p]", "S[p] -> : mu[p] * S[p]"]
     found, _ = assert_routes_agree(two_places(flows, {**TABLE, "births": 0.1, "mu[p]": [0.01, 0.02]}), monkeypatch)
     assert_elasticities(found, {"births": 1})
+
+
+def test_births_that_must_match_deaths_have_no_elasticity(route):
+    flows = ["S[p] -> I[p] : S[p] * sum(p', I[p'])", "-> S[p] : births * S[p]", "S[p] -> : 0.02 * S[p]"]
+    found = ec.sensitivity(two_places(flows, {"births": 0.02, "N[p]": [1, 2]}, {"S[p]": "N[p]"}))
+    assert found.elasticities["births"] is None
+    assert_elasticities(found, {"N": 1})
