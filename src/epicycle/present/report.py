@@ -19,7 +19,7 @@ import jinja2
 from markupsafe import Markup
 
 import epicycle as ec
-from epicycle.errors import EpicycleError, NoAnswerError, collected_warnings, warn, wrong_type
+from epicycle.errors import EpicycleError, NoAnswerError, collected_warnings, wrong_type
 from epicycle.files import PathLike, check_writable, whole_file
 from epicycle.model.any_model import AnyModel, any_model
 from epicycle.model.as_written import AsWritten
@@ -33,7 +33,6 @@ from epicycle.present.summaries import sentence, summarise, words
 from epicycle.present.words.model import outline, rates_written_out, table_readings
 from epicycle.present.words.threshold import averaging, verdict
 from epicycle.result import Result, Topic, keeps_warnings
-from epicycle.threshold.mixing import mixing_doubts
 
 _MOST_EQUATIONS = 80
 """More would fill the page. The model's whole text is at its end in any case."""
@@ -111,8 +110,6 @@ def _writers(model: AnyModel, threshold: Callable[[], Any]) -> dict[str, Callabl
         for line in typeset.equations(model)[:_MOST_EQUATIONS]:
             section.parts.append(Markup(f'<div class="equation">{line}</div>'))
         section.add_words([typeset.conventions(model), *rates_written_out(model)])
-        for doubt in mixing_doubts(model):
-            warn(doubt)
         # The diagram stands first but is made last, so that the equations stay if it is refused.
         section.parts.insert(0, _picture(diagram.flow_diagram(model)))
 

@@ -13,7 +13,6 @@ from epicycle.model.model import Model
 from epicycle.numerics import mesh
 from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.methods import choice
-from epicycle.threshold.mixing import mixing_doubts
 from epicycle.threshold.problem import DEFAULT_RTOL, Posed, pose
 
 
@@ -104,6 +103,6 @@ def check(model: Model) -> Check:
         transitions=tuple(line.name for line in touching if not line.new),
         parameters=dict(model.parameters),
         disease_free=disease_free_ranges(posed),
-        warnings=tuple(posed.notes() + posed.doubts() + mixing_doubts(model)),
+        warnings=tuple(posed.notes() + posed.doubts()),
         _model=model,
     )

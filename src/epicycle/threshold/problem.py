@@ -22,6 +22,7 @@ from epicycle.model.model import Model
 from epicycle.model.periodicity import fast_cycles
 from epicycle.threshold.doubts import doubts_about, first_cases_of_vectors
 from epicycle.threshold.methods.estimate import Estimate
+from epicycle.threshold.mixing import mixing_doubts
 
 Subject = Model | LinearSystem | AgeSystem
 
@@ -58,10 +59,11 @@ class Posed:
     def doubts(self, known: Estimate | None = None) -> list[str]:
         """The warnings that another choice would give another R0. `known` is this R0, if the caller has it."""
         if self.vectors is not None:
-            return first_cases_of_vectors(self.vectors, known)
+            return first_cases_of_vectors(self.vectors, known) + mixing_doubts(self.vectors.linear.model)
         if self.linearised is None:
             return []
-        return doubts_about(inner(self.subject), self.linearised, known)
+        model = inner(self.subject)
+        return doubts_about(model, self.linearised, known) + mixing_doubts(model)
 
 
 def pose(subject: Subject, rtol: float, method: str = "auto") -> Posed:
