@@ -75,11 +75,11 @@ def test_both_routes_count_individuals_alike(on_vectors):
     assert_agree(found, written.probability, written.error)
 
 
-def test_a_chance_that_underflows_beside_another_is_not_called_zero():
-    # The true chance is 2/3, after a trough of exp(-750).
+@pytest.mark.parametrize(("introduce", "until"), [({"I[1]": 1}, None), ({"I[1]": 1}, 1.2), ({"I": 1}, 1.2)])
+def test_a_chance_that_would_underflow_beside_another_is_not_called_zero(introduce, until):
+    # The first place's chance is 2/3, after a trough of exp(-750). The second's is then next to nothing.
     flows = ["-> I[k] : 4500 * window(t, (k - 1) / 2, k / 2) * I[k]", "I[k] -> : 1500 * I[k]"]
-    with pytest.raises(ec.NoAnswerError, match="too small to follow"):
-        ec.risk(build(flows, groups={"k": 2}), {"I[1]": 1}, at=0.1)
+    assert_agree(ec.risk(build(flows, groups={"k": 2}), introduce, at=0.1, until=until), 2 / 3)
 
 
 def test_a_bare_name_is_that_many_in_each_member():

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from epicycle.compiled.source import VARYING, _bound_lines, function_source, statements
+from epicycle.compiled.source import VARYING, bound_lines, function_source, statements
 from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
 
@@ -60,7 +60,7 @@ def _bounds(root: Expr, arguments: Sequence[Expr]) -> tuple[str, ...]:
             ends[each] = f"a{k}_lo", f"a{k}_hi"
     for each in ex.walk([root], stop=ends):
         name = f"b{len(ends)}"
-        lines += _bound_lines(each.op, name, [ends[arg] for arg in each.args])
+        lines += bound_lines(each.op, name, [ends[arg] for arg in each.args])
         ends[each] = f"{name}_lo", f"{name}_hi"
     low, high = ends[root]
     return (*lines, f"v[2 * slot] = {low}", f"v[2 * slot + 1] = {high}")

@@ -122,7 +122,7 @@ _TURNING = {"abs": 0, "cosh": 0, "pow": 0, "where": 0, "div": 1}
 """Operations that are monotone only on either side of 0, and in which argument."""
 
 
-def _bound_lines(operation: str, name: str, ends: Sequence[_Ends]) -> list[str]:
+def bound_lines(operation: str, name: str, ends: Sequence[_Ends]) -> list[str]:
     """Assign name_lo and name_hi, given the bounds of the arguments."""
     code = OPERATIONS[operation].code
 
@@ -171,7 +171,7 @@ def bounds_source(outputs: Sequence[Expr]) -> tuple[str, list[Expr]]:
     lines = []
     for each in ex.walk(outputs, stop=ends):
         name = f"b{len(ends)}"
-        lines += _bound_lines(each.op, name, [ends[arg] for arg in each.args])
+        lines += bound_lines(each.op, name, [ends[arg] for arg in each.args])
         ends[each] = f"{name}_lo", f"{name}_hi"
     for k, each in enumerate(outputs):
         low, high = ends[each]

@@ -199,11 +199,16 @@ class _Backward:
                 alive[related(pencil.rows[live], pencil.cols[live], members, upstream=True)] = True
         return alive
 
+    def reached(self, seeded: Array) -> Array:
+        """The compartments that a line from the `seeded` ones can enter."""
+        pencil, live = self._pencil, self._pencil.means != 0
+        found = related(pencil.rows[live], pencil.cols[live], np.flatnonzero(seeded), upstream=False)
+        return np.isin(np.arange(pencil.size), found)
+
     def require_none_lost(self, point: Point, seeded: Array) -> None:
         """The chances are scaled up together, so those of one place can underflow while another's are large."""
-        pencil, live = self._pencil, self._pencil.means != 0
-        reached = related(pencil.rows[live], pencil.cols[live], np.flatnonzero(seeded), upstream=False)
-        if any(members[0] in reached and not point.values[members].any() for members in self._growing):
+        reached = self.reached(seeded)
+        if any(reached[members[0]] and not point.values[members].any() for members in self._growing):
             raise NoAnswerError(
                 "in its off season, the chance of survival in one part of the model is too small to follow "
                 "beside that in another. Ask about each part in a model of its own"
@@ -393,15 +398,23 @@ def _by_entries(model: InnerModel, counts: Array, times: Array, end: float | Non
     individuals.warn_of_unlike_scales(model, scales, model.structure.infected)
     _warn_of_shares(model, found, counts > 0, alive)
 
-    coarse, point = backward.chances(Point(1.0 * alive), times, end, _COARSE)
-    fine, point = backward.chances(point, times, end, _FINE)
-    backward.require_none_lost(point, counts > 0)
-    probability = _any_survives(fine, counts)
-    relative = 2 * _distance(_any_survives(coarse, counts), probability) + _LEAST_ERROR
-    if found.state.rough is not None:
-        rough, _ = _Backward(model, found, scales, found.state.rough).chances(point, times, end, _FINE)
-        relative += _distance(_any_survives(rough, counts), probability)
-    return _accepted(probability, relative)
+    on_rough = None if found.state.rough is None else _Backward(model, found, scales, found.state.rough)
+
+    def chances_from(seeded: Array) -> Array:
+        """At the fine tolerance, the coarse one and on the rough orbit. Only what the `seeded` reach is followed."""
+        coarse, point = backward.chances(Point(1.0 * (alive & backward.reached(seeded))), times, end, _COARSE)
+        fine, point = backward.chances(point, times, end, _FINE)
+        if seeded.sum() == 1:
+            backward.require_none_lost(point, seeded)
+        return np.array([fine, coarse, fine if on_rough is None else on_rough.chances(point, times, end, _FINE)[0]])
+
+    chances = chances_from(counts > 0)
+    if np.count_nonzero(counts) > 1:
+        # The chances are scaled up together, so one place's can underflow beside another's. It is then taken alone.
+        for lost in np.flatnonzero((counts > 0) & alive & (chances[0] == 0).any(axis=0)):
+            chances[..., lost] = chances_from(np.arange(len(counts)) == lost)[..., lost]
+    probability, coarse, rough = (_any_survives(each, counts) for each in chances)
+    return _accepted(probability, 2 * _distance(coarse, probability) + _distance(rough, probability) + _LEAST_ERROR)
 
 
 def _warn_of_shares_among(model: GroupedModel, found: LinearisedArrays, alive: Array) -> None:
