@@ -65,6 +65,35 @@ def test_a_smooth_pulse_is_seen_or_the_problem_is_left():
     assert abs(found.value[0] - 1 - np.sqrt(np.pi)) <= found.error[0]
 
 
+def test_a_pulse_from_a_divisor_or_from_the_orbit_is_seen_or_the_problem_is_left():
+    model = one_stage("1 + 1 / w / (1 + ((mod(t, 1) - 0.4321) / w)^8)", parameters={"w": 0.1})
+    found = solved(model, w=np.array([0.03, 1e-5]))
+    assert found.fast.tolist() == [True, False]
+    assert abs(found.value[0] - 1 - np.pi / 4 / np.sin(np.pi / 8)) <= found.error[0]
+    flows = [f"-> S : 50 * k * {WAVE}", "S -> : 50 * S", "S -> I : (1 + exp(-((S - 1.3) / w)^2) / w) * I", "I -> : I"]
+    model = build(flows, initial={"S": 1}, parameters={"k": 1, "w": 0.5})
+    assert solved(model, k=np.array([1, 1.03]), w=np.array([0.5, 1e-4])).fast.tolist() == [True, False]
+    assert not solved(model.with_parameters(w=1e-4), k=np.array([1, 1.03])).fast.any()
+
+
+def test_a_spell_too_brief_to_measure_is_left_though_it_starts_at_a_shared_jump():
+    model = one_stage("1 + (mod(t, 1) > 0.3) * (mod(t, 1) < 0.3 + w) / w", parameters={"w": 0.1})
+    assert solved(model, w=np.array([1e-5, 1e-12])).fast.tolist() == [True, False]
+
+
+def test_a_brief_spell_that_the_disease_free_state_times():
+    flows = ["-> S : k", "S -> : S", "S -> I : (1 + max(1e-4 - abs(mod(t, 1) - S), 0) * 1e8) * I", "I -> : I"]
+    model = build(flows, initial={"S": 0.3}, parameters={"k": 0.3})
+    assert_exact(solved(model, k=np.array([0.31, 0.33])), 2.0)
+
+
+def test_square_roots_that_fall_to_zero_anywhere_in_the_period():
+    """The mean of √max(w − x, 0), for x from 0 to 1, is ⅔ w^1.5."""
+    model = one_stage("1 + sqrt(max(w - mod(t - a, 1), 0))", parameters={"a": 0, "w": 0.5})
+    start, length = np.append(RANDOM[0], [0.5, 0.5]), np.append(RANDOM[1], [0.499, 0.501])
+    assert_exact(solved(model, a=start, w=length), 1 + length**1.5 * 2 / 3)
+
+
 def test_stages_from_months_to_a_second():
     flows = [f"-> E : 30 * {WAVE} * I", "E -> I : onset * E", "I -> : 20 * I"]
     model, onset = build(flows, ["E", "I"], parameters={"onset": 1}), np.geomspace(3, 3e7, 8)

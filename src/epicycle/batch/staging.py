@@ -82,6 +82,13 @@ def _is_steep(node: Expr) -> bool:
     return exponent.op != "number" or abs(exponent.value) > _STEEPEST_POWER
 
 
+def _divisor(node: Expr) -> Expr:
+    """What a node divides by, which is 1 for most."""
+    if node.op == "pow" and node.args[1].op == "number" and node.args[1].value < 0:
+        return node.args[0]
+    return node.args[1] if node.op == "div" else ex.ONE
+
+
 def _varying_among(problems: Problems, roots: Sequence[Expr]) -> list[int]:
     return [index for index in ex.leaves(roots, "parameter") if np.ndim(problems.inputs.parameters[index])]
 
@@ -178,24 +185,47 @@ class Stage:
         watched = []
         direct = above(self.roots, [ex.TIME], but_series=True)
         for each in ex.walk(self.roots):
-            if each in self.timed and each in self.own and each not in orbital:
-                if each.op in _WAVES:
-                    watched.append(each.args[0])
-                elif gates and each.op == "gate" and each.args[1].op == "gate":
-                    # A rate that is open between two limits: twice the place between them.
-                    watched.append(2 * each.args[0] / (each.args[0] + each.args[1].args[0]))
-                elif _is_steep(each) and each in direct:
-                    # About the log of the power where its base is 1 or more, and tame where the base passes 0.
-                    watched.append(each.args[1] * ex.apply("log", 1 + each.args[0] * each.args[0]))
+            # The shared mesh is made for what all problems share, but without knowing the disease-free state.
+            on_state = each.depends & ex.ON_STATE
+            if each not in self.timed or each in orbital or not (each in self.own or on_state):
+                continue
+            if each.op in _WAVES:
+                watched.append(each.args[0])
+            elif each.op == "gate" and each.args[1].op == "gate" and (gates or on_state):
+                # A rate that is open between two limits: twice the place between them.
+                watched.append(2 * each.args[0] / (each.args[0] + each.args[1].args[0]))
+            elif _is_steep(each) and each in direct:
+                # About the log of the power where its base is 1 or more, and tame where the base passes 0.
+                watched.append(each.args[1] * ex.apply("log", 1 + each.args[0] * each.args[0]))
+            elif (divisor := _divisor(each)) in direct and divisor in self.own:
+                # A divisor that dips towards 0 makes a pulse, as in 1 / (1 + (t / w)^8).
+                watched.append(ex.apply("log", ex.apply("abs", divisor)))
         return watched
 
     @cached_property
     def own_switches(self) -> list[Expr]:
-        """Expressions that change just where a jump or a kink falls that is not the same for all problems."""
-        both = self.timed & self.own
-        bends = [each for each in ex.walk(self.roots) if each in both and each.op in JUMPS | KINKS]
-        switches = dict.fromkeys(branch(each) for each in bends)
-        return [each for each in switches if each.depends & ex.ON_TIME and not each.depends & ex.ON_STATE]
+        """Expressions that change just where a jump or a kink falls that is not on the shared mesh.
+
+        They may depend on a disease-free state that stands still, but not on one that follows the seasons.
+        """
+        bends = [each for each in ex.walk(self.roots) if each in self.timed and each.op in JUMPS | KINKS]
+        unshared = [each for each in bends if each in self.own or each.depends & ex.ON_STATE]
+        switches = [each for each in dict.fromkeys(map(branch, unshared)) if each.depends & ex.ON_TIME]
+        moving = above(switches, [each for each in self.timed if each.op == "state"])
+        return [each for each in switches if each not in moving]
+
+    @property
+    def needs_own_mesh(self) -> bool:
+        """Whether the disease-free state times a kink or a pulse of infection, which only the general kernel sees."""
+        orbital = above(self.roots, self.orbit)
+        pulses = any(each.op in _WAVES and each in orbital for each in ex.walk(self.plan.effects.outputs))
+        return pulses or any(each.depends & ex.ON_STATE for each in self.own_switches)
+
+    @cached_property
+    def radicands(self) -> list[Expr]:
+        """What stands under a square root, differs between problems, and is known before the disease-free state."""
+        inside = [each.args[0] for each in ex.walk(self.roots) if each.op == "sqrt" and each in self.own]
+        return [each for each in inside if each.depends & ex.ON_TIME and not each.depends & ex.ON_STATE]
 
     @cached_property
     def _parts(self) -> _Parts:

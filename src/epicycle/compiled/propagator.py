@@ -63,10 +63,10 @@ def _put(rows: Array, row: int, pack: Pack) -> None:
 @_inner
 def _take_bases(table: Array, pack: int, node: int, now: Array) -> bool:
     """Copy the bases at one node into `now`. Returns whether any has changed."""
-    nodes, count = table.shape[1], table.shape[2] // WIDTH
+    count, packs, nodes = len(table), table.shape[1], table.shape[2] // WIDTH
     changed = False
     for base in range(count):
-        value = _get(table, (pack * nodes + node) * count + base)
+        value = _get(table, (base * packs + pack) * nodes + node)
         changed |= not same(value, _get(now, base))
         _put(now, base, value)
     return changed
@@ -194,7 +194,7 @@ def propagate(
     """Take `vectors` through the period, for the packs of problems that begin at `firsts`.
 
     Before that of the problems, the axes are (term) for `coefficients`, (step) for `widths` and (vector, component)
-    for `vectors`. Those of `table` are (pack, node, base × lane), so that it is read in order.
+    for `vectors`. Those of `table` are (base, pack, node × lane), so that each base is read in order.
 
     Steps are implicit if the pattern has pivots. Unless `logs` is empty, each vector is kept near 1, and the log of its
     scale is added to its row there. One such vector may also be shifted: `shifts` gives the first shift and gets the
@@ -202,7 +202,7 @@ def propagate(
     with the axes (component, node). Each row of `work` must have room for the longest of the arrays below.
     """
     count, size, problems = vectors.shape
-    entries, nodes, implicit = len(pattern.columns), table.shape[1], len(pattern.pivots) > 0
+    entries, nodes, implicit = len(pattern.columns), 3 * len(widths), len(pattern.pivots) > 0
     own, now, matrices, factors, y, scratch = work[0], work[1], work[2], work[3], work[4], work[5]
     places = np.empty(3, np.int64)
     for first in firsts:
@@ -249,7 +249,30 @@ def propagate(
         write(least_pivots, first, lowest)
 
 
+def pack_base(values: Array, widths: Array, packed: Array, summary: Array) -> None:
+    """Copy one base, with the axes (node, problem), to its place in a table for `propagate`.
+
+    The rows of `summary` get its least value, its greatest, and its mean by Simpson's rule, or NaN unless it is finite.
+    NumPy would go through memory once for each of these, which takes as long as the steps of a small model.
+    """
+    nodes, problems = values.shape
+    for first in range(0, problems, WIDTH):
+        low, minus_high, total, period = filled(np.inf), filled(np.inf), filled(0.0), filled(0.0)
+        for node in range(nodes):
+            value = read(values, node * problems + first)
+            write(packed, first * nodes + node * WIDTH, value)
+            weight = read(widths, node // 3 * problems + first) * (4.0 if node % 3 == 1 else 1.0)
+            low, minus_high = least(value, low), least(0.0 - value, minus_high)
+            total += weight * value
+            period += weight
+        zero_or_nan = 0.0 * total
+        write(summary, first, zero_or_nan + low)
+        write(summary, problems + first, zero_or_nan - minus_high)
+        write(summary, 2 * problems + first, zero_or_nan + total / period)
+
+
 _INDICES, _FLOATS = numba.int64[::1], numba.float64[::1]
 _MATRIX, _STACK = numba.float64[:, ::1], numba.float64[:, :, ::1]
 _PATTERN = numba.types.NamedUniTuple(_INDICES, len(Pattern._fields), Pattern)
 SIGNATURE = numba.void(_PATTERN, _MATRIX, _STACK, _MATRIX, _INDICES, _STACK, *[_FLOATS] * 3, _STACK, _MATRIX)
+PACKING_SIGNATURE = numba.void(*[_MATRIX] * 4)

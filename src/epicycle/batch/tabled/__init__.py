@@ -10,5 +10,5 @@ the rest for many problems at once, which are on the last axis of every array:
     search    finds R0 on it
     halving   halves the mesh until three roots agree
 
-`systems` is the way to the kernel.
+`tables` and `systems` are the way to the kernel.
 """

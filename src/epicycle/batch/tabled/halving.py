@@ -12,21 +12,23 @@ import numpy as np
 
 from epicycle.arrays import EPS, Array
 from epicycle.batch.problems import Answers
-from epicycle.batch.staging import Stage, above
+from epicycle.batch.staging import Stage
 from epicycle.batch.tabled import meshes
 from epicycle.batch.tabled.orbits import OrbitFinder
 from epicycle.batch.tabled.search import Equations, Roots, search
 from epicycle.batch.tabled.seasons import Sample, Seasons, constants
-from epicycle.batch.tabled.systems import System, packed
+from epicycle.batch.tabled.systems import System
+from epicycle.batch.tabled.tables import Table
 from epicycle.batch.tabled.terms import Terms
 from epicycle.compiled.packs import WIDTH
+from epicycle.expressions import graph as ex
 from epicycle.linear.rate_checks import ROUNDING
 from epicycle.numerics.periodic.pencil import Pencil
 from epicycle.threshold.methods.averaged import averages_in_bulk
 
 _MOST_STEPS = 70_000
 """A problem that needs a finer mesh is better served by the general solver. Empirical."""
-_NODES_AT_ONCE = 80_000
+_NODES_AT_ONCE = 200_000
 """Of all the problems in a slice: enough to repay NumPy's calls, and few enough to stay in cache. Empirical."""
 _MOST_VALUES = 30_000_000
 """In the table of one slice, which is then 240 MB."""
@@ -112,16 +114,26 @@ class Halving:
         self.terms = Terms(stage.plan.effects.outputs + stage.guards, stage.timed)
         self.coefficients = constants(stage, self.terms.coefficients)
         self.finder = OrbitFinder(stage) if stage.orbit else None
-        watched = stage.watched(above(stage.roots, stage.orbit), gates=False)
+        watched = stage.watched(set(), gates=False)
         self.seasons = Seasons(stage, self.terms.bases + watched + (self.finder.terms.bases if self.finder else []))
         self._bases, self._watched = self.seasons.program(self.terms.bases), self.seasons.program(watched)
         self.parts = [_Part(stage, pencil, members, self.terms) for members in pencil.cycles()]
 
         count = len(stage.problems)
-        self.own_edges = meshes.own_edges(stage.own_switches, self.seasons.inputs, count, stage.breaks)
+        self.own_edges = self._own_edges()
         self.hopeless = np.isnan(self.own_edges.sum(axis=0) + stage.states.sum(axis=-1))
         self.failures = np.zeros(count, dtype=int)
         self.answers = Answers.blank(count)
+
+    def _own_edges(self) -> Array:
+        """A compartment of the disease-free state that stands still counts as one more parameter."""
+        stage, inputs = self.stage, self.seasons.inputs
+        used = ex.leaves(stage.own_switches, "state")
+        stand_ins = {ex.state(index): ex.parameter(len(inputs.parameters) + place) for place, index in enumerate(used)}
+        inputs = inputs._replace(parameters=[*inputs.parameters, *(stage.states[..., index] for index in used)])
+        switches = ex.substitute(stage.own_switches, stand_ins)
+        edges = meshes.own_edges(switches, inputs, len(stage.problems), stage.breaks)
+        return meshes.graded(edges, stage.radicands, inputs, stage.edges)
 
     def solve(self) -> Answers:
         pieces, cells = 1, len(self.stage.edges) + len(self.own_edges)
@@ -143,7 +155,7 @@ class Halving:
     def _on_mesh(self, rows: Array, pieces: int) -> None:
         edges = meshes.joined(self.stage.edges, self.own_edges[:, rows])
         sample = self.seasons.sample(rows, *meshes.steps_and_nodes(edges, pieces))
-        sound = self._sees_pulses(rows, sample)
+        sound = np.ones(len(rows), dtype=bool)
         distance = self.stage.distances[rows]
         if self.finder is not None:
             orbits = self.finder.find(self.seasons, sample, self.rtol * _ORBIT_SHARE)
@@ -151,6 +163,7 @@ class Halving:
             self.failures[rows] += np.isnan(distance)
             self.hopeless[rows] |= np.isinf(distance)
             sound &= np.isfinite(distance)
+        sound &= self._sees_pulses(rows, sample, sound)
         coefficients, table = self.coefficients[:, rows], sample.table(self._bases)
         low, high, sizes = self.terms.bounds(coefficients, table)
         valid = self._are_rates(coefficients, table, low, sizes)
@@ -158,25 +171,24 @@ class Halving:
         sound &= valid
 
         plan = self.stage.plan
-        means, cancelled = self._means(coefficients, table, sample.widths)
+        means, cancelled = self._means(coefficients, table)
         means = np.where(sound, means[plan.picks] * plan.signs[:, None], np.nan)
-        table = packed(table)
         for part in self.parts:
             fastest = (part.leaving @ high[plan.picks[part.within]]).max(axis=0)
             reach = fastest * sample.widths.max(axis=0) / _STABLE
             self._search(part, rows, sample, coefficients, table, means, reach)
         self._certify(rows, means, distance + cancelled)
 
-    def _sees_pulses(self, rows: Array, sample: Sample) -> Array:
+    def _sees_pulses(self, rows: Array, sample: Sample, sound: Array) -> Array:
         """Whether no pulse can hide between the nodes. A problem is given up if no mesh will be that fine."""
         steps, count = sample.widths.shape
-        watched = sample.table(self._watched).reshape(-1, steps, 3, count)
+        watched = sample.values(self._watched).reshape(-1, steps, 3, count)
         # NaN comes from a branch that is not taken, or else it shows in the rates too.
         change = np.fmax.reduce(np.abs(np.diff(watched, axis=2)), axis=(0, 1, 2), initial=0.0)
-        self.hopeless[rows] |= 4 * change * steps > _MOST_STEPS
+        self.hopeless[rows] |= sound & (4 * change * steps > _MOST_STEPS)
         return change <= 1
 
-    def _are_rates(self, coefficients: Array, table: Array, low: Array, sizes: Array) -> Array:
+    def _are_rates(self, coefficients: Array, table: Table, low: Array, sizes: Array) -> Array:
         """Whether the effects and the guards are finite, and at no node below 0 by more than rounding."""
         valid = np.isfinite(sizes.sum(axis=0))
         floor = -ROUNDING * sizes
@@ -184,17 +196,15 @@ class Halving:
             valid &= self.terms.at_nodes(output, coefficients, table).min(axis=0) >= floor[output]
         return valid
 
-    def _means(self, coefficients: Array, table: Array, widths: Array) -> tuple[Array, Array]:
+    def _means(self, coefficients: Array, table: Table) -> tuple[Array, Array]:
         """The mean of each effect, by Simpson's rule, and the largest relative error from terms that cancel."""
-        weights = (widths[:, None] * np.array([[1.0], [4.0], [1.0]])).reshape(table.shape[1:])
-        bases = np.einsum("bnk,nk->bk", table, weights) / weights.sum(axis=0)
         effects = len(self.stage.plan.effects.outputs)
-        means = self.terms.values(coefficients, bases)[:effects].clip(0)
-        gross = self.terms.values(np.abs(coefficients), np.abs(bases))[:effects]
+        means = self.terms.values(coefficients, table.means)[:effects].clip(0)
+        gross = self.terms.values(np.abs(coefficients), np.abs(table.means))[:effects]
         return means, np.where(means > 0, 8 * EPS * gross / means, 0.0).max(axis=0)
 
     def _search(
-        self, part: _Part, rows: Array, sample: Sample, coefficients: Array, table: Array, means: Array, reach: Array
+        self, part: _Part, rows: Array, sample: Sample, coefficients: Array, table: Table, means: Array, reach: Array
     ) -> None:
         """`reach` is how many times too long the steps are to be explicit."""
         system, roots = part.system, part.roots.some(rows)

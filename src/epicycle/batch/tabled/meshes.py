@@ -32,6 +32,10 @@ _INSET = 2 * mesh.THINNEST
 """How far inside its step a node keeps, as a share of the period: further than a jump can be from its edge."""
 _BRIEFEST = 1e-7
 """The length of a shorter spell, as a share of the period, has too few right digits."""
+_GRADES = np.array([1 / 2, 1 / 8, 1 / 32, 1 / 128])
+"""The distances of further edges from the zero of a square root, as shares of the widest cell. Empirical."""
+_VANISHED = 1e-6
+"""What falls to this share of its value on the way to an edge is 0 there."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,8 +164,31 @@ def own_edges(switches: Sequence[Expr], inputs: Inputs, count: int, cells: Array
         found.append(_changes(switch, inputs, owners, cells[cell], cells[cell + 1], len(cells) + _MOST_SUSPECTS))
     owners, times = (np.concatenate(each) for each in zip(*found, strict=True))
     edges = _by_problem(owners, times, count, period)
-    gaps = np.diff(edges, axis=0, prepend=0.0, append=period) / period
+    # A spell may as well begin or end at a jump that all problems share.
+    gaps = np.diff(joined(cells, edges), axis=0) / period
     return np.where(((gaps > _SAME) & (gaps < _BRIEFEST)).any(axis=0), np.nan, edges)
+
+
+def graded(own: Array, radicands: Sequence[Expr], inputs: Inputs, shared: Array) -> Array:
+    """`own` with more edges, ever closer to those at which one of `radicands` falls to 0.
+
+    A square root is vertical there, as a Brière curve is at its upper limit. The error of the step beside it falls
+    only with the power 1.5 of its width, so without short steps there the whole mesh would be halved many times more.
+    """
+    period = float(shared[-1])
+    distances = _GRADES * np.diff(shared).max()
+    rank, owners = (own < period).nonzero()
+    if not len(owners) or not radicands:
+        return own
+    times = own[rank, owners]
+    found = []
+    program, inputs = Program(radicands), of_problems(inputs, owners)
+    for side in (-1, 1):
+        beside = (times + side * np.array([[_INSET * period], [distances[-1]]])) % period
+        steep = np.any([np.abs(near) < _VANISHED * far for near, far in program.run(inputs, beside)], axis=0)
+        found += [(owners[steep], (times[steep] + side * distance) % period) for distance in distances]
+    owners, times = (np.concatenate(each) for each in zip(*found, strict=True))
+    return np.sort(np.vstack([own, _by_problem(owners, times, own.shape[1], period)]), axis=0)
 
 
 def joined(shared: Array, own: Array) -> Array:

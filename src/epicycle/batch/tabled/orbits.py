@@ -17,7 +17,7 @@ from epicycle.arrays import EPS, Array
 from epicycle.batch.staging import Stage, above
 from epicycle.batch.tabled.meshes import of_problems
 from epicycle.batch.tabled.seasons import Sample, Seasons, bulk_inputs, constants
-from epicycle.batch.tabled.systems import System, packed
+from epicycle.batch.tabled.systems import System
 from epicycle.batch.tabled.terms import Terms
 from epicycle.expressions import graph as ex
 from epicycle.numerics.periodic.conservation import conserved, plain_totals
@@ -183,9 +183,9 @@ class OrbitFinder:
         # If no compartment holds another back, the fastest growth is no oscillation (Perron and Frobenius).
         if not (couples.any() and (self.terms.bounds(lap.coefficients, lap.table)[0][couples] < 0).any()):
             return hides
-        for node in np.linspace(0, lap.table.shape[1] - 1, _GROWTH_SAMPLES).astype(int):
+        for node in np.linspace(0, lap.path.shape[1] - 1, _GROWTH_SAMPLES).astype(int):
             jacobians = np.zeros((len(hides), self.size, self.size + 1))
-            jacobians[:, self.rows, self.cols] = self.terms.values(lap.coefficients, lap.table[:, node]).T
+            jacobians[:, self.rows, self.cols] = self.terms.values(lap.coefficients, lap.table.at_node(node)).T
             z = np.linalg.eigvals(np.nan_to_num(jacobians[..., :-1])) * lap.sample.widths[node // 3, :, None]
             hides |= ((z.real > 0) & (np.abs(z) > 1)).any(axis=1)
         return hides
@@ -205,19 +205,17 @@ class _Lap:
 
     def linearise(self) -> None:
         self.table = self.sample.with_orbit(self.finder.free, self.path).table(self._bases)
-        self._packed = packed(self.table)
 
     @property
     def operations(self) -> Array:
         """How many roundings add up in a lap: one for each step, and one for each time scale of the fastest rate."""
-        # Every tenth node is enough for an order of size.
-        sizes = self.finder.terms.bounds(self.coefficients, self.table[:, ::10])[2]
+        sizes = self.finder.terms.bounds(self.coefficients, self.table)[2]
         fastest = sizes[self.finder.rows == self.finder.cols].max(axis=0, initial=0.0)
         return len(self.sample.widths) + fastest * self.sample.widths.sum(axis=0)
 
     def _ends(self, vectors: Array, wanted: Array, path: Array | None = None) -> Array:
         system = self.finder.system
-        arguments = self.coefficients[system.term_of], self._packed, self.sample.widths, vectors, wanted
+        arguments = self.coefficients[system.term_of], self.table, self.sample.widths, vectors, wanted
         return system.propagate(*arguments, implicit=True, rescale=False, path=path).vectors
 
     def period_map(self, wanted: Array) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.batch.tabled.systems import System
+from epicycle.batch.tabled.tables import Table
 
 # The tuning is that of the search in `compiled.lanes`, and all empirical.
 _MOST_SWEEPS = 40
@@ -77,7 +78,7 @@ class Equations:
     system: System
     coefficients: Array
     scaled: Array
-    table: Array
+    table: Table
     widths: Array
     stiff: Array
 
@@ -146,7 +147,7 @@ def search(equations: Equations, roots: Roots, wanted: Array, *, rtol: float, fl
         doubt = width + np.abs(growth) * _SLOPE_DOUBT
         below_lowest = busy & (root <= lowest) & (growth + width < 0)
         found = busy & ~below_lowest & measured & (doubt <= -slope * allowed)
-        roots.spread = np.select([below_lowest, found], [0.0, doubt / -slope], roots.spread)
+        roots.spread = np.where(found, doubt / -slope, np.where(below_lowest, 0.0, roots.spread))
         busy &= ~below_lowest & ~found & np.isfinite(growth)
 
         share = np.where(np.abs(growth) > -_NEAR * slope, _WIDTH_FAR, _WIDTH_NEAR)

@@ -15,6 +15,7 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.batch.staging import Stage, above, largest
 from epicycle.batch.tabled.meshes import OwnSeries, of_problems
+from epicycle.batch.tabled.tables import Table
 from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.program import Inputs, Program
@@ -47,10 +48,13 @@ class Sample:
         moving = dict(zip(compartments.tolist(), path, strict=True))
         return replace(self, state=_State(self.state.fixed, moving))
 
-    def table(self, program: Program) -> Array:
+    def values(self, program: Program) -> Array:
         """With the axes (output, node, problem)."""
         steps, count = self.widths.shape
         return _stacked(program.run(self.inputs, np.nan, self.state), (3 * steps, count))
+
+    def table(self, program: Program) -> Table:
+        return Table(program.run(self.inputs, np.nan, self.state), self.widths)
 
 
 def _stacked(values: list[Any], shape: tuple[int, ...]) -> Array:
@@ -89,7 +93,7 @@ class Seasons:
         self._stand_ins = {each: ex.parameter(first + index) for index, each in enumerate(seasons)}
 
     def program(self, outputs: Sequence[Expr]) -> Program:
-        """For `Sample.table`."""
+        """For `Sample.values` and `Sample.table`."""
         known = dict(self._stand_ins)
         for each in ex.walk(outputs, stop=self._stand_ins):
             known[each] = ex.rebuild(each, [known[arg] for arg in each.args])

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from epicycle.arrays import Array
+from epicycle.batch.tabled.tables import Table, aligned
 from epicycle.batch.tabled.terms import Terms
 from epicycle.compiled import cache, propagator
 from epicycle.compiled.packs import WIDTH
@@ -15,7 +16,6 @@ from epicycle.compiled.propagator import Pattern
 
 _NONE = np.zeros(0, dtype=np.int64)
 _WORK_ROWS = 6
-_CACHE_LINE = 64
 
 
 class Ends(NamedTuple):
@@ -28,20 +28,6 @@ class Ends(NamedTuple):
 
 def _starts(sorted_rows: Array, count: int) -> Array:
     return np.searchsorted(sorted_rows, np.arange(count + 1)).astype(np.int64)
-
-
-def packed(table: Array) -> Array:
-    """A table with the axes (base, node, problem), in the order in which the kernel reads it."""
-    bases, nodes, _ = table.shape
-    by_pack = table.reshape(bases, nodes, -1, WIDTH).transpose(2, 1, 0, 3)
-    return np.ascontiguousarray(by_pack).reshape(-1, nodes, bases * WIDTH)
-
-
-def _work(length: int) -> Array:
-    """Rows that start on lines of the processor's cache, so that no pack straddles more lines than it must."""
-    spare = np.empty(_WORK_ROWS * length * WIDTH + _CACHE_LINE)
-    first = -spare.ctypes.data % _CACHE_LINE // spare.itemsize
-    return spare[first : first + _WORK_ROWS * length * WIDTH].reshape(_WORK_ROWS, -1)
 
 
 class System:
@@ -94,10 +80,14 @@ class System:
         eliminating = 27 * (np.tril(self._filled).sum(axis=0) @ np.triu(self._filled).sum(axis=1)) / 2
         return float(1 + eliminating / (4 * len(self._rows) + 3 * len(self.term_of)))
 
+    @cached_property
+    def _kernel(self) -> Any:
+        return cache.kernel(propagator.propagate, propagator.SIGNATURE)
+
     def propagate(
         self,
         coefficients: Array,
-        table: Array,
+        table: Table,
         widths: Array,
         vectors: Array,
         wanted: Array,
@@ -109,19 +99,18 @@ class System:
     ) -> Ends:
         """Take `vectors` through the period, for the problems of the mask `wanted` at least.
 
-        The arrays are as in `propagator.propagate`, with `table` `packed`.
-        The number of problems must be a multiple of WIDTH.
+        The arrays are as in `propagator.propagate`. The number of problems must be a multiple of WIDTH.
         """
         pattern = self.implicit if implicit else self.explicit
         count, size, problems = vectors.shape
         vectors = np.array(vectors, order="C")
         logs, pivots = np.zeros((count, problems)), np.ones(problems)
         shifts = shifts.copy() if implicit and count == 1 and shifts is not None else np.zeros(problems)
-        longest = max(len(coefficients), table.shape[2] // WIDTH, 3 * len(pattern.columns), len(pattern.factor_columns))
-        cache.kernel(propagator.propagate, propagator.SIGNATURE)(
+        longest = max(len(coefficients), len(table.packed), 3 * len(pattern.columns), len(pattern.factor_columns))
+        self._kernel(
             pattern,
             np.ascontiguousarray(coefficients),
-            table,
+            table.packed,
             np.ascontiguousarray(widths),
             WIDTH * np.flatnonzero(wanted.reshape(-1, WIDTH).any(axis=1)).astype(np.int64),
             vectors,
@@ -129,6 +118,6 @@ class System:
             shifts,
             pivots,
             np.zeros((0, 0, 0)) if path is None else path,
-            _work(max(longest, max(count, 3) * size)),
+            aligned(_WORK_ROWS, WIDTH * max(longest, max(count, 3) * size)),
         )
         return Ends(vectors=np.where(pivots > 0, vectors, np.nan), logs=logs, shifts=shifts)

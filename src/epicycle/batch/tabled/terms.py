@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from epicycle.arrays import Array
+from epicycle.batch.tabled.tables import Table
 from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.program import Program
@@ -76,13 +77,13 @@ class Terms:
         """The outputs, for one value of each base and problem."""
         return self.sums @ (coefficients * bases[self.base_of])
 
-    def bounds(self, coefficients: Array, table: Array) -> tuple[Array, Array, Array]:
+    def bounds(self, coefficients: Array, table: Table) -> tuple[Array, Array, Array]:
         """Over the nodes of a table of the bases: bounds below and above each output, and the size of its terms."""
-        ends = [coefficients * end[self.base_of] for end in (table.min(axis=1), table.max(axis=1))]
+        ends = [coefficients * end[self.base_of] for end in (table.low, table.high)]
         low, high = np.minimum(*ends), np.maximum(*ends)
         return self.sums @ low, self.sums @ high, self.sums @ np.maximum(high, -low)
 
-    def at_nodes(self, output: int, coefficients: Array, table: Array) -> Array:
+    def at_nodes(self, output: int, coefficients: Array, table: Table) -> Array:
         """One output, with the axes (node, problem)."""
         terms = range(*self.sums.indptr[output : output + 2])
-        return np.sum([coefficients[term] * table[self.base_of[term]] for term in terms], axis=0)
+        return np.sum([coefficients[term] * table.of_base(self.base_of[term]) for term in terms], axis=0)
