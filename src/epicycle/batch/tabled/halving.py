@@ -154,7 +154,7 @@ class Halving:
 
     def _on_mesh(self, rows: Array, pieces: int) -> None:
         edges = meshes.joined(self.stage.edges, self.own_edges[:, rows])
-        sample = self.seasons.sample(rows, *meshes.steps_and_nodes(edges, pieces))
+        sample = self.seasons.sample(rows, meshes.steps_of(edges, pieces))
         sound = np.ones(len(rows), dtype=bool)
         distance = self.stage.distances[rows]
         if self.finder is not None:

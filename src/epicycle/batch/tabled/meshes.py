@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,7 +32,7 @@ _INSET = 2 * mesh.THINNEST
 """How far inside its step a node keeps, as a share of the period: further than a jump can be from its edge."""
 _BRIEFEST = 1e-7
 """The length of a shorter spell, as a share of the period, has too few right digits."""
-_GRADES = np.array([1 / 2, 1 / 8, 1 / 32, 1 / 128])
+_GRADES = np.array([1 / 4, 1 / 16, 1 / 64])
 """The distances of further edges from the zero of a square root, as shares of the widest cell. Empirical."""
 _VANISHED = 1e-6
 """What falls to this share of its value on the way to an edge is 0 there."""
@@ -199,8 +199,15 @@ def joined(shared: Array, own: Array) -> Array:
     return np.sort(np.vstack([np.repeat(shared[:, None], own.shape[1], axis=1), own]), axis=0)
 
 
-def steps_and_nodes(edges: Array, pieces: int) -> tuple[Array, Array]:
-    """With each cell cut in `pieces`: the widths of the steps, and the times of the start, middle and end of each."""
+class Steps(NamedTuple):
+    widths: Array
+    times: Array
+    nodes: Array
+    """The row of `times` for the start, the middle and the end of each step. Within a cell, an end is the next start."""
+
+
+def steps_of(edges: Array, pieces: int) -> Steps:
+    """With each cell cut in `pieces`."""
     period = edges[-1, 0]
     cells = np.diff(edges, axis=0)
     # A cell within rounding of a jump has no side to be on. It gets no width, and looks at the middle of the widest.
@@ -208,9 +215,14 @@ def steps_and_nodes(edges: Array, pieces: int) -> tuple[Array, Array]:
     widest = cells.argmax(axis=0), np.arange(cells.shape[1])
     left = np.where(is_empty, edges[widest] + cells[widest] / 2, edges[:-1])
     cells = np.where(is_empty, 0.0, cells)
-    shares = (np.arange(pieces)[:, None] + np.array([0.0, 0.5, 1.0])).ravel() / pieces
+    shares = np.linspace(0, 1, 2 * pieces + 1)
     times = left[:, None] + cells[:, None] * shares[:, None]
     inset = np.minimum(_INSET * period, cells / pieces / 4)
     times[:, 0] += inset
     times[:, -1] -= inset
-    return np.repeat(cells / pieces, pieces, axis=0), times.reshape(-1, edges.shape[1])
+    starts = len(shares) * np.arange(len(cells))[:, None] + 2 * np.arange(pieces)
+    return Steps(
+        widths=np.repeat(cells / pieces, pieces, axis=0),
+        times=times.reshape(-1, edges.shape[1]),
+        nodes=(starts[..., None] + np.arange(3)).ravel(),
+    )

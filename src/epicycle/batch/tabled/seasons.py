@@ -14,7 +14,7 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.batch.staging import Stage, above, largest
-from epicycle.batch.tabled.meshes import OwnSeries, of_problems
+from epicycle.batch.tabled.meshes import OwnSeries, Steps, of_problems
 from epicycle.batch.tabled.tables import Table
 from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
@@ -99,9 +99,9 @@ class Seasons:
             known[each] = ex.rebuild(each, [known[arg] for arg in each.args])
         return Program([known[output] for output in outputs])
 
-    def sample(self, rows: Array, widths: Array, times: Array) -> Sample:
-        """For the problems `rows`. If they share a mesh, `widths` and `times` may have one column for all."""
-        stage = self.stage
+    def sample(self, rows: Array, steps: Steps) -> Sample:
+        """For the problems `rows`. If they share a mesh, `steps` may have one column for all."""
+        stage, times = self.stage, steps.times
         inputs = of_problems(self.inputs, rows)
         state = _State(stage.states[rows] if stage.own_state else stage.states, {})
         if stage.base.edges is not None and not stage.own_state:
@@ -109,9 +109,10 @@ class Seasons:
             seasons = self._program.run(inputs, times, shared_orbit)
         else:
             seasons = self._program.run(inputs, times, state)
+        seasons = [each[steps.nodes] if np.ndim(each) == 2 else each for each in seasons]
         return Sample(
             inputs=inputs._replace(parameters=[*inputs.parameters, *seasons]),
             state=state,
             rows=rows,
-            widths=widths * np.ones(len(rows)),
+            widths=steps.widths * np.ones(len(rows)),
         )

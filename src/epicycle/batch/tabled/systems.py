@@ -53,6 +53,8 @@ class System:
             factor_columns=_NONE,
             pivots=_NONE,
         )
+        # The guards' bases come last, and no entry needs them.
+        self._bases_read = int(self.explicit.bases.max(initial=0)) + 1
 
     @cached_property
     def _filled(self) -> Array:
@@ -110,7 +112,7 @@ class System:
         self._kernel(
             pattern,
             np.ascontiguousarray(coefficients),
-            table.packed,
+            table.packed[: self._bases_read],
             np.ascontiguousarray(widths),
             WIDTH * np.flatnonzero(wanted.reshape(-1, WIDTH).any(axis=1)).astype(np.int64),
             vectors,
