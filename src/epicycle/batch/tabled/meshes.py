@@ -203,7 +203,7 @@ class Steps(NamedTuple):
     widths: Array
     times: Array
     nodes: Array
-    """The row of `times` for the start, the middle and the end of each step. Within a cell, an end is the next start."""
+    """The row of `times` for the start, the middle and the end of each step. Steps in one cell share their ends."""
 
 
 def steps_of(edges: Array, pieces: int) -> Steps:

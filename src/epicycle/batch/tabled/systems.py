@@ -69,7 +69,11 @@ class System:
     @cached_property
     def implicit(self) -> Pattern:
         """Each entry becomes a block of 3 by 3, for the three nodes of a step."""
-        rows, cols = np.kron(self._filled, np.ones((3, 3), dtype=bool)).nonzero()
+        filled = np.kron(self._filled, np.ones((3, 3), dtype=bool))
+        # The nodes of a constant, which only the unshifted equations of an orbit have, do not bear on one another.
+        constant = np.repeat(np.diff(self.explicit.row_starts) == 0, 3)
+        filled[constant] = np.eye(3 * self.size, dtype=bool)[constant]
+        rows, cols = filled.nonzero()
         return self.explicit._replace(
             factor_starts=_starts(rows, 3 * self.size),
             factor_columns=cols.astype(np.int64),
