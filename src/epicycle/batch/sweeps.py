@@ -25,6 +25,7 @@ from epicycle.batch.solving import solve, solve_compiled
 from epicycle.batch.varying import accepting, by_member, type_sets
 from epicycle.errors import EpicycleError, InputError, NoAnswerError, warn, wrong_type
 from epicycle.expressions.parser import canonical
+from epicycle.model.grouped import GroupedModel
 from epicycle.model.model import Model
 from epicycle.model.saving import dumps
 from epicycle.numerics.threads import Progress, silent
@@ -37,7 +38,8 @@ MOST_PROBLEMS = 20_000_000
 CHUNK = 16384
 """The most points in a part for the kernels: enough that setting it up costs little. Empirical."""
 _SLOW_CHUNK = 16
-"""Points for the general solver go in small parts, so that progress shows and an interruption loses little."""
+"""Points for the general solver go in small parts, so that progress shows and an interruption loses little.
+Those of a large model take seconds each, and go singly."""
 
 
 def _axes(values: Any) -> dict[str, Array]:
@@ -159,7 +161,8 @@ class Sweep:
         else:
             answers[0].why_slow.append(costs.why_not_compiled(self.model, self.rtol))
         left = np.flatnonzero(~np.all([whole.fast for whole in answers], axis=0))
-        parts = [left[start : start + _SLOW_CHUNK] for start in range(0, len(left), _SLOW_CHUNK)]
+        size = 1 if isinstance(self.model, GroupedModel) and self.model.is_large else _SLOW_CHUNK
+        parts = [left[start : start + size] for start in range(0, len(left), size)]
         found = journal.answers(run, partial(_one_by_one, types), parts, self._problems)
         for rows, pieces in zip(parts, found, strict=True):
             for whole, piece in zip(answers, pieces, strict=True):
