@@ -7,9 +7,10 @@ from support import build, one_stage
 
 import epicycle as ec
 from epicycle.batch import costs
-from epicycle.batch.fast import by_general_kernel
+from epicycle.batch.fast import by_general_kernel, by_own_kernel
 from epicycle.batch.journal import journal_of
 from epicycle.batch.problems import Problems
+from epicycle.batch.staging import Unsuited
 from epicycle.compiled import cache
 from epicycle.model.inner import inner
 
@@ -85,6 +86,17 @@ def test_a_brief_spell_that_the_disease_free_state_times():
     flows = ["-> S : k", "S -> : S", "S -> I : (1 + max(1e-4 - abs(mod(t, 1) - S), 0) * 1e8) * I", "I -> : I"]
     model = build(flows, initial={"S": 0.3}, parameters={"k": 0.3})
     assert_exact(solved(model, k=np.array([0.31, 0.33])), 2.0)
+    with pytest.raises(Unsuited, match="spike"):
+        by_own_kernel(Problems(inner(model), {"k": np.array([0.31, 0.33])}, {}), None, among=2)
+
+
+def test_a_narrow_tent_on_a_series_gets_a_mesh_of_its_own():
+    head = 'time_unit = "year"\nseries.heat.interpolation = "linear"'
+    model, tops = one_stage("1 + 1000 * max(0.02 - abs(heat - 20), 0)", head=head), np.array([30.1, 32.9])
+    series = {"heat": np.column_stack([[10, 10], tops])}
+    assert_exact(solved(model, series=series), 1 + 0.4 / (tops - 10))
+    with pytest.raises(Unsuited, match="spike"):
+        by_own_kernel(Problems(inner(model), {}, series), None, among=2)
 
 
 def test_square_roots_that_fall_to_zero_anywhere_in_the_period():

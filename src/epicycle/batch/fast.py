@@ -84,7 +84,7 @@ def by_own_kernel(problems: Problems, types: list[int] | None, *, among: int) ->
     with np.errstate(all="ignore"):
         stage = Stage(problems, found.state, first.inputs)
         if stage.needs_own_mesh:
-            raise Unsuited("the disease-free state times a kink or a pulse")
+            raise Unsuited("a rate could have a spike between the nodes of a shared mesh")
         refinements = [Refinement(stage, pencil, members) for members in pencil.cycles()]
         if not costs.own_kernel_pays(problems.model, among, lambda: all(each.is_cached() for each in refinements)):
             raise Unsuited("they are too few to repay compiling")

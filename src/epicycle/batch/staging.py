@@ -216,10 +216,17 @@ class Stage:
 
     @property
     def needs_own_mesh(self) -> bool:
-        """Whether the disease-free state times a kink or a pulse of infection, which only the general kernel sees."""
+        """Whether a spike could hide between the nodes of the model's own kernel, which the general one would see.
+
+        It could if the disease-free state times a kink or a pulse of infection, or in a tent such as max(w − |x|, 0).
+        """
         orbital = above(self.roots, self.orbit)
         pulses = any(each.op in _WAVES and each in orbital for each in ex.walk(self.plan.effects.outputs))
-        return pulses or any(each.depends & ex.ON_STATE for each in self.own_switches)
+        tents = any(
+            each.op in ("abs", "min", "max") and self.timed.issuperset(each.args) and each in self.own
+            for each in ex.walk(self.own_switches)
+        )
+        return pulses or tents or any(each.depends & ex.ON_STATE for each in self.own_switches)
 
     @cached_property
     def radicands(self) -> list[Expr]:
