@@ -13,8 +13,11 @@ from epicycle.errors import InputError
 from epicycle.expressions import graph as ex
 from epicycle.expressions import vectors
 from epicycle.expressions.graph import Expr
+from epicycle.expressions.program import Inputs
 from epicycle.model.array_structure import ArrayStructure, Assignment, FlowSet
+from epicycle.model.movement import with_moves_paired
 from epicycle.model.reading.equations import reading
+from epicycle.model.reading.lowering import spread
 from epicycle.model.structure import Flow, Structure
 
 MOST_COMPARTMENTS = 2000
@@ -177,10 +180,30 @@ def write_out(arrays: ArrayStructure) -> Structure:
     )
     if not arrays.equations:
         return structure
-    sides = _by_member(arrays.equations, written)
+    sides = _by_member(arrays.equations, written) | _sides_with_movement(arrays)
     return reading.read(
         structure, [sides[k] for k in range(len(sides))], _by_member(arrays.new_infections, written), {}
     )
+
+
+def _sides_with_movement(arrays: ArrayStructure) -> dict[int, Expr]:
+    """The equations of the families whose members exchange hosts, in the form that the reader can pair."""
+    sides: dict[int, Expr] = {}
+    if not arrays.groups.axes:
+        return sides
+    # A rate that the file switches off, to be set later, must be read as it will be when it is on.
+    values = arrays.constants({})[0]
+    plain = [family for family in arrays.groups.parameters.values() if not family.axes]
+    switched_on = {family.name: 1.0 for family in plain if values[family.members[0]] == 0}
+    inputs = Inputs(*arrays.constants(switched_on), series=arrays.series)
+    for family in arrays.groups.indexed("compartments").values():
+        members, terms = set(family.members.tolist()), []
+        for part in (each for each in arrays.equations if each.members[0] in members):
+            signed = [term if sign > 0 else -term for term, sign in spread(part.value, "add", "sub")]
+            written = entries_of([(term, range(len(part.members))) for term in signed])
+            terms += [dict(zip(part.members.tolist(), each, strict=True)) for each in written]
+        sides |= with_moves_paired(terms, members, inputs) or {}
+    return sides
 
 
 def _entry_name(arrays: ArrayStructure, entries: FlowSet, entry: int) -> str:
