@@ -8,6 +8,8 @@ from hypothesis import HealthCheck, settings
 
 from epicycle.cli import main
 
+# The workers already fill the cores, and idle threads of BLAS would spin on them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["EPICYCLE_CACHE"] = str(Path(__file__).parent.parent / ".pytest_cache" / "compiled")
 os.environ["EPICYCLE_DEBUG"] = "1"

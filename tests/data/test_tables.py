@@ -276,7 +276,8 @@ def test_model_files_and_flags_take_reading_options():
         ec.loads(text)
     with pytest.raises(InputError, match="'time' must be"):
         ec.loads(text + "time = 3")
-    year = series_from_flag("t.csv:heat;where=city=B;date-order=dmy;unit=degF")
+    table = series_from_flag("t.csv:heat;where=city=B;date-order=dmy;unit=degF")
+    year = ec.series(table.source, **table.options)
     assert (year.values.tolist(), year.unit) == ([50] * 12, "degF")
 
 

@@ -188,3 +188,17 @@ def test_tables_and_series_from_python_are_matched_by_label():
     assert ec.r0(model).value == pytest.approx(radius(MATRIX))
     hotter = model.with_series(heat={"65+": [1, 1], "0-4": [3], "5-9": [1]}).with_series({"heat[5-9]": [2]})
     assert ec.r0(ec.loads(ec.dumps(hotter))).value == pytest.approx(radius(MATRIX, [3, 4, 4]))
+
+
+def test_a_member_overrides_its_name_in_either_order():
+    model = ec.loads(text())
+    for each in (model, model.written_out):
+        assert ec.r0(each.with_parameters({"g[5-9]": 7, "g": 3})).value == pytest.approx(radius(MATRIX, [3, 7, 3]))
+
+
+@pytest.mark.parametrize(
+    "values", [[4, 2, 1], np.array([4.0, 2, 1]), "[4, 2, 1]", pd.Series([1, 4, 2], ["65+", "0-4", "5-9"])], ids=type
+)
+def test_a_table_is_set_whole(values):
+    model = ec.loads(text()).with_parameters(g=values, C=np.transpose(MATRIX))
+    assert ec.r0(ec.loads(ec.dumps(model))).value == pytest.approx(radius(np.transpose(MATRIX), [4, 2, 1]))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from epicycle.errors import InputError
 from epicycle.expressions.parser import canonical
 from epicycle.model.any_model import AnyModel
 from epicycle.model.groups import Groups, Role, Selection, member_names
@@ -28,7 +29,7 @@ def _covers(outer: Selection, inner: Selection) -> bool:
     return True
 
 
-def set_entry(table: dict[str, Any], groups: Groups, selection: Selection, value: float | str) -> None:
+def set_entry(table: dict[str, Any], groups: Groups, selection: Selection, value: Any) -> None:
     """Make `value` that of the selected members, whatever entries the table has for them."""
     family = selection.family
     role: Role = "parameters" if family.name in groups.parameters else "compartments"
@@ -44,6 +45,8 @@ def set_entry(table: dict[str, Any], groups: Groups, selection: Selection, value
         general = f"{family.name}[{', '.join(family.indices)}]"
         table[general if family.axes and selection.text == family.name else selection.text] = value
         return
+    if isinstance(value, list | dict):
+        raise InputError(f"other entries of '{family.name}' cross {selection.text}. Set its members one by one")
     # Another entry might win over the selection where they meet, but never over a single member.
     coordinates = Domain.full(indices_in(selection.picks), groups.axes).coordinates(selection.picks)
     table.update(dict.fromkeys(member_names(family.name, family.axes, coordinates), value))

@@ -139,6 +139,15 @@ class Frame(ABC):
         selection = self.groups.select(role, text)
         return [] if selection is None else selection.members
 
+    def widest_first(self, values: Mapping[str, Any]) -> list[tuple[str, Any]]:
+        """Values to set, in an order in which that of a member overrides that of its name, as in a file."""
+
+        def breadth(text: str) -> int:
+            selection = self.groups.select("parameters", text) or self.groups.select("compartments", text)
+            return 1 if selection is None else selection.size
+
+        return sorted(values.items(), key=lambda item: -breadth(item[0])) if self.groups.axes else list(values.items())
+
     def short_names(self, role: Role) -> list[str]:
         """The name of each family, and of all that is in none. A list of them stays short whatever the groups."""
         families = self.groups.indexed(role).values()

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import os
+import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
+
+import numpy as np
 
 from epicycle.errors import InputError, as_mapping
 from epicycle.expressions import graph as ex
@@ -81,10 +85,12 @@ class GroupedModel(AnyModel):
 
     def varied(self, values: Mapping[str, float | str]) -> Self:
         model = self
-        for given, text_or_number in values.items():
+        for given, text_or_number in self.structure.widest_first(values):
             table, selection = model._selected(given)
-            value = _plain_value(given, text_or_number)
-            if table == "parameters" and not isinstance(value, str) and len(selection.rows) == selection.size:
+            value = _as_table(text_or_number) if selection.size > 1 else None
+            if value is None:
+                value = _plain_value(given, text_or_number)
+            if table == "parameters" and isinstance(value, float) and len(selection.rows) == selection.size:
                 model = replace(model, settings={**model.settings, **dict.fromkeys(selection.names, value)})
             else:
                 model = model._read_with(table, selection, value)
@@ -101,8 +107,8 @@ class GroupedModel(AnyModel):
             raise InputError(f"'{name}' is under [define], so it cannot be set. Move it to [parameters]")
         raise self.structure.unknown("parameters", "parameter", given)
 
-    def _read_with(self, table: str, selection: Selection, value: float | str) -> Self:
-        """A formula, a start, or an entry that a table lacks changes the vectors, so the file is read again."""
+    def _read_with(self, table: str, selection: Selection, value: Any) -> Self:
+        """A formula, a table, a start, or an entry that is absent changes the vectors, so the file is read again."""
         tables = tables_of(self)
         set_entry(tables.setdefault(table, {}), self.families, selection, value)
         reader = Reader(self.structure.source, tables, Path())
@@ -112,6 +118,22 @@ class GroupedModel(AnyModel):
         except InputError as error:
             raise InputError(f"with {selection.text} set to '{value!s:.80}': {error}") from None
         return replace(self, structure=structure, settings={})
+
+
+def _as_table(value: Any) -> Any:
+    """The entry of a model file for values by member, or None if `value` is one number or expression."""
+    if hasattr(value, "to_numpy") or isinstance(value, os.PathLike):
+        return {"file": os.fspath(value) if isinstance(value, os.PathLike) else value}
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, str) and value.lstrip().startswith(("[", "{")):
+        try:
+            return tomllib.loads(f"table = {value}")["table"]
+        except (ValueError, RecursionError):
+            raise InputError(f"'{value:.80}' is no table. Write [0.1, 0.2], or {{ file = \"c.csv\" }}") from None
+    if isinstance(value, list | tuple | np.ndarray) and np.ndim(np.array(value, dtype=object)):
+        return np.array(value, dtype=object).tolist()
+    return None
 
 
 def _plain_value(name: str, value: Any) -> float | str:

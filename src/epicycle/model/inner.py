@@ -38,7 +38,7 @@ class InnerModel(AnyModel):
 
     def varied(self, values: Mapping[str, float | str]) -> Self:
         structure, settings = self.structure, dict(self.settings)
-        for given, value in values.items():
+        for given, value in self.structure.widest_first(values):
             for name in settable(structure, given):
                 structure = _with_parameter(structure, name)
                 formula = _formula(structure, name, value)

@@ -75,7 +75,8 @@ class Model(Readable, ABC):
 
         Each is a number or an expression of other parameters, and those defined from it follow. The name
         of a compartment sets its initial value. Equations are read as with these values in the file.
-        With groups, "mu[0-4]" is one member and a bare name is all of them.
+        With groups, "mu[0-4]" is one member and a bare name is all of them, which may also be given
+        a whole table, as in `from_dict`.
 
         >>> ec.load("sir-seasonal").with_parameters(ratio=2).parameters["ratio"]
         2.0
