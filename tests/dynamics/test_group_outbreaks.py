@@ -52,6 +52,30 @@ def test_the_hosts_of_a_final_size_may_be_one_member():
         ec.final_size(by_age(), host="R")
 
 
+def test_a_final_size_counts_second_infections_that_lead_on():
+    flows = {
+        "first": "S -> I[strain] : 2 * S * (I[strain] + sum(strain', J[strain', strain]))",
+        "recovery": "I[strain] -> R[strain] : I[strain]",
+        "second": "R[strain] -> J[strain, strain'] : "
+        "(strain != strain') * 2 * R[strain] * (I[strain'] + J[strain, strain'])",
+        "end": "J[strain, strain'] -> Z : J[strain, strain']",
+    }
+    tables = {"period": 50, "infected": ["I", "J"], "groups": {"strain": ["A", "B"]}}
+    tables["initial"] = {"S": 1, "I[strain]": 0.01}
+    with pytest.warns(ec.EpicycleWarning, match=r"more than once, as by flow 'second\[A, B\]'"):
+        found = ec.final_size(ec.from_dict({**tables, "flows": flows}))
+    # Every infection lasts 1 on average, so the force of both strains adds up to twice their number.
+    assert found.final_size == pytest.approx(-np.log(found.final_state["S"]) / 2, abs=found.error)
+    assert found.final_size == pytest.approx(found.final_state["R"] + 2 * found.final_state["Z"])
+    with pytest.raises(ec.NoAnswerError, match=r"by flow 'first\[A\]' come back"):
+        ec.final_size(ec.from_dict({**tables, "flows": {**flows, "waning": "Z -> S : Z"}}))
+
+
+def test_a_reinfection_that_is_switched_off_leaves_the_final_size():
+    found = ec.final_size(by_age(flows={"again": "R[age] -> I[age] : (q[age] - 1) * R[age] * I[age]"}))
+    assert found.final_size == pytest.approx(1 + infections(CONTACTS).sum(), rel=1e-8)
+
+
 def test_a_cycle_has_the_peak_of_the_total_and_not_the_total_of_the_peaks():
     flows = {"cases": "-> I[a, b] : 2 + cos(2*pi*t + (a - 1) * pi/2)", "recovery": "I[a, b] -> : 5 * I[a, b]"}
     tables = {"period": 1, "infected": ["I"], "groups": {"a": 2, "b": 2}, "flows": flows}

@@ -20,7 +20,7 @@ from epicycle.dynamics.layout import Layout, layout_of
 from epicycle.dynamics.simulation import simulate
 from epicycle.dynamics.system import AnySystem, System
 from epicycle.dynamics.vector_system import system_of
-from epicycle.errors import EpicycleError, InputError, NoAnswerError
+from epicycle.errors import EpicycleError, InputError, NoAnswerError, warn
 from epicycle.linear.arrays.linearise import linearise_arrays
 from epicycle.linear.arrays.operators import Operators
 from epicycle.linear.first_cases import healthy_start
@@ -200,7 +200,9 @@ class _Epidemic:
 def _run(system: AnySystem, hosts: Hosts, state: Array, start: float) -> _Epidemic:
     """Period by period, until the susceptibles are used up or no further wave is possible."""
     structure, period = system.model.structure, system.model.period
-    infections, susceptible = set(hosts.infections), hosts.susceptible
+    infections, at_risk = set(hosts.infections), hosts.at_risk
+    # No host is infected twice from one compartment.
+    most_infections_each = len(hosts.susceptible) if hosts.reinfection() else 1
     counted = [index for index, flow in enumerate(system.flows) if flow in infections]
     counts = np.zeros(len(system.flows))
     infected = [index for index in structure.infected if index in hosts.members]
@@ -219,7 +221,7 @@ def _run(system: AnySystem, hosts: Hosts, state: Array, start: float) -> _Epidem
         negligible = _LEFT_OUT * size
         recent = max(each for each, _ in gains[-2:])
         cases = state[infected].sum()
-        left_out = float(state[susceptible].sum())
+        left_out = most_infections_each * float(state[at_risk].sum())
         if left_out <= negligible and cases <= negligible:
             break
         # Few cases prove nothing. The susceptibles that are left must also be too few for another wave.
@@ -288,6 +290,7 @@ def final_size(
     """Run the `model` from [initial] at `start` until no further wave is possible.
 
     The final size is the first cases plus the integral of the hosts' infections over all time.
+    A host who is infected twice, as by two strains, counts twice, and a warning says so.
     `host` names the susceptible compartment, where the model has several closed populations.
     With S susceptible and the hosts' type number T above 1, the size is at least S (1 - 1/T).
     The result has the `final_size`, its `error`, that `lower_bound` and the `final_state`.
@@ -312,6 +315,11 @@ def final_size(
     if not state[system.infected].any():
         raise InputError(
             f"nobody is infected at the start. Give the first cases in [initial], or with {setting(model.infected[0])}"
+        )
+    if again := hosts.reinfection():
+        warn(
+            f"hosts can be infected more than once, as by flow '{again.name}'. The final size and its share "
+            "count each infection, so they count such a host more than once"
         )
     epidemic = _run(system, hosts, state, time)
     size = epidemic.size

@@ -2,7 +2,7 @@
 
 An infection is a flow from an uninfected compartment, which is then a susceptible one, to an infected
 compartment. A population is all that flows join to some susceptibles. It is closed, and has a final
-size, if nobody is born into it and nobody who was infected can be infected again. The members of one family,
+size, if nobody is born into it and nobody can be infected twice by the same flow. The members of one family,
 such as S[age], make one population even if no flow joins them.
 """
 
@@ -14,13 +14,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.dynamics.arguments import as_names
 from epicycle.dynamics.system import AnySystem
 from epicycle.errors import InputError, NoAnswerError, listing, option_name, unknown
 from epicycle.expressions.vector_program import pieces_of
 from epicycle.model.frame import Frame
 from epicycle.model.structure import Flow
-from epicycle.numerics.graphs import reachable
+from epicycle.numerics.graphs import reachable, related, strong_components
 
 _THIN = 1e-4
 """Flows are tried with each compartment at about this share of the largest, far from any carrying capacity."""
@@ -38,17 +39,43 @@ class Hosts:
     def susceptible(self) -> list[int]:
         return _sources(self.infections)
 
+    @property
+    def _active_infections(self) -> list[Flow]:
+        active = set(self.flows)
+        return [flow for flow in self.infections if flow in active]
+
+    @property
+    def _links(self) -> tuple[Array, Array]:
+        """The targets and the sources of the flows between members."""
+        ends = [(flow.target, flow.source) for flow in self.flows if None not in (flow.target, flow.source)]
+        targets, sources = np.array(ends, dtype=int).reshape(-1, 2).T
+        return targets, sources
+
+    @property
+    def at_risk(self) -> Array:
+        """The susceptible compartments, and those that lead to one."""
+        return related(*self._links, np.array(self.susceptible), upstream=True)
+
+    def reinfection(self) -> Flow | None:
+        """A flow that infects hosts who were infected before, if there is one."""
+        after_infection = set(
+            related(*self._links, np.array([flow.target for flow in self.infections]), upstream=False).tolist()
+        )
+        return next((flow for flow in self._active_infections if flow.source in after_infection), None)
+
     def why_not_closed(self) -> str | None:
         """How the susceptibles come back, if they do."""
-        onward: dict[int | None, list[int | None]] = defaultdict(list)
         for flow in self.flows:
             if flow.source is None:
                 return f"flow '{flow.name}' brings new hosts"
-            onward[flow.source].append(flow.target)
-        after_infection = reachable([flow.target for flow in self.infections], onward)
-        for flow in self.infections:
-            if flow.source in after_infection:
-                return f"hosts who were infected come back to flow '{flow.name}'"
+        if self.reinfection() is None:
+            return None
+        # A second infection that leads on, as by another strain, still ends. Only one on a loop need not.
+        loops = strong_components(max(self.members) + 1, *self._links)
+        loop_of: dict[int | None, int] = {member: index for index, loop in enumerate(loops) for member in loop.tolist()}
+        for flow in self._active_infections:
+            if loop_of[flow.source] == loop_of[flow.target]:
+                return f"hosts who were infected by flow '{flow.name}' come back to it"
         return None
 
 
