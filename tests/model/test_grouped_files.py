@@ -202,3 +202,15 @@ def test_a_member_overrides_its_name_in_either_order():
 def test_a_table_is_set_whole(values):
     model = ec.loads(text()).with_parameters(g=values, C=np.transpose(MATRIX))
     assert ec.r0(ec.loads(ec.dumps(model))).value == pytest.approx(radius(np.transpose(MATRIX), [4, 2, 1]))
+
+
+@pytest.mark.parametrize(
+    ("heading", "labels", "advice"),
+    [("code", AGES["age"], 'its own, say by = "code"$'), ("station", "ABC", 'Choose one, .* by = "COLUMN"')],
+)
+def test_a_long_table_of_series_without_by_is_told_of_it(tmp_path, heading, labels, advice):
+    rows = [f"2021-{month:02}-01,{label},{month}" for month in range(1, 13) for label in labels]
+    (tmp_path / "w.csv").write_text("\n".join([f"date,{heading},warmth", *rows]))
+    (tmp_path / "m.toml").write_text(text() + '\n[series."T[age]"]\nfile = "w.csv"\ncolumn = "warmth"')
+    with pytest.raises(ec.InputError, match=advice):
+        ec.load(tmp_path / "m.toml")

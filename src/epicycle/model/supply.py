@@ -11,7 +11,7 @@ import numpy as np
 
 from epicycle.data.axes import Axis
 from epicycle.data.units import check_plausible, convert, same_unit
-from epicycle.errors import InputError, warn
+from epicycle.errors import InputError, by_interface, listing, warn
 from epicycle.expressions.series import MOST_VALUES, Series
 from epicycle.model.calendar import YEAR, Calendar
 from epicycle.model.frame import Frame
@@ -21,6 +21,7 @@ from epicycle.model.reading.table_files import in_order_of
 
 if TYPE_CHECKING:
     from epicycle.data.tables.records import Records
+    from epicycle.data.tables.selection import SeveralSeries
 
 _DEPTHS = ("mm", "0.1 mm", "cm", "m", "inch")
 _SAME_LENGTH = 0.015
@@ -58,13 +59,34 @@ def with_data(
 def _read(data: SeriesFile, axes: Sequence[Axis]) -> list[Any]:
     from epicycle.data.tables.indexed import read_series_by_member
     from epicycle.data.tables.mean_year import series
+    from epicycle.data.tables.selection import SeveralSeries
 
     options = data.options
     if axes and ("by" in options or options.get("column") is None):
         return list(read_series_by_member(data.source, axes, **options))
     if "by" in options:
         raise InputError("'by' needs a series with an index, as in [series.\"temperature[town]\"]")
-    return [series(data.source, **options)] * math.prod(map(len, axes))
+    try:
+        return [series(data.source, **options)] * math.prod(map(len, axes))
+    except SeveralSeries as several:
+        if not axes:
+            raise
+        raise InputError(_asking_for_by(several, axes)) from None
+
+
+def _asking_for_by(several: SeveralSeries, axes: Sequence[Axis]) -> str:
+    """One who followed the usual advice, to choose one series, would give every town the weather of the first."""
+    from epicycle.data.groups.matching import Matcher
+
+    own = next((axis for axis in axes if Matcher(axis).share(several.labels)), None)
+    if own is None:
+        names = listing(axis.name for axis in axes)
+        return f'{several}. For a series for each {names}, name the column of labels with by = "COLUMN"'
+    if len(axes) > 1:
+        columns = ", ".join(f'"{several.column if axis is own else "COLUMN"}"' for axis in axes)
+        return f"{several.finding}. To give each member its own, name a column for each index: by = [{columns}]"
+    flag = by_interface(python="", command=f" in the model's file, or add ';by={several.column}' to --series")
+    return f'{several.finding}. To give each {own.name} its own, say by = "{several.column}"{flag}'
 
 
 def _by_member(selection: Selection, data: Any) -> list[Any]:

@@ -108,13 +108,22 @@ def _series_labels(table: Table, column: int) -> tuple[Array, list[str]]:
     return codes, labels
 
 
+class SeveralSeries(InputError):
+    """A table holds a series for each of the `labels` in a `column`. `finding` says so, without advice."""
+
+    finding: str
+    column: str
+    labels: Sequence[str]
+
+
 def _mixture(table: Table, column: int, codes: Array, labels: Sequence[str]) -> InputError:
     name = table.names[column] or f"#{column + 1}"
-    return table.fault(
-        np.argmax(codes != codes[0]),
-        f"the table holds several series, told apart by '{name}': {listing(labels, 12)}. "
-        f"Choose one, as in {_where(name, labels[0])}",
+    finding = table.fault(
+        np.argmax(codes != codes[0]), f"the table holds several series, told apart by '{name}': {listing(labels, 12)}"
     )
+    error = SeveralSeries(f"{finding}. Choose one, as in {_where(name, labels[0])}")
+    error.finding, error.column, error.labels = str(finding), name, labels
+    return error
 
 
 def refuse_mixture(table: Table, columns: Sequence[int]) -> None:
