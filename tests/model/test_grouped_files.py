@@ -214,3 +214,24 @@ def test_a_long_table_of_series_without_by_is_told_of_it(tmp_path, heading, labe
     (tmp_path / "m.toml").write_text(text() + '\n[series."T[age]"]\nfile = "w.csv"\ncolumn = "warmth"')
     with pytest.raises(ec.InputError, match=advice):
         ec.load(tmp_path / "m.toml")
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"parameters": {"g[Washington, DC]": 1}},
+        {"parameters": {"x": "C[Coast, Washington,DC]"}},
+        {"parameters": {"x": "C[Washington, DC]"}},
+        {"flows": FLOWS | {"f": "I[Washington, DC] -> : 1"}},
+        {"initial": {"I[Washington, DC]": 1}},
+    ],
+)
+def test_a_label_with_a_comma_is_told_to_take_quotes(changes):
+    written = text(groups={"age": ["Coast", "Washington, DC", "Hill"]}, **changes)
+    with pytest.raises(ec.InputError, match=r'in quotes: .*"Washington, DC"\]') as caught:
+        ec.loads(written)
+    assert "\n\n" not in str(caught.value)
+    model = ec.loads(text(groups={"age": ["Coast", "Washington, DC", "Hill"]}))
+    with pytest.raises(ec.InputError, match=r"g\['Washington, DC'\]"):
+        model.with_parameters({"g[Washington, DC]": 7})
+    assert model.with_parameters({"g['Washington, DC']": 7}).parameters['g["Washington, DC"]'] == 7

@@ -11,6 +11,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import combinations
 from typing import Any, Literal
 
 import numpy as np
@@ -32,6 +33,8 @@ from epicycle.expressions.parser import (
 Role = Literal["compartments", "parameters", "series", "flows"]
 
 _INDEX = re.compile(rf"({NAME}[{PRIMES}]*)\s*(?:([-+])\s*([0-9]{{1,9}}))?")
+_MOST_PIECES = 12
+"""A label that commas have split is sought among so many subscripts, which bounds the work."""
 
 
 @dataclass(frozen=True)
@@ -86,10 +89,29 @@ def pick_of(name: str, subscript: Subscript, axis: Axis, axes: Mapping[str, Axis
     raise BadExpression(f"unknown label or index '{label}' for {axis.name}", subscript.span, hint)
 
 
+def refuse_split_label(name: str, subscripts: Sequence[Subscript], axes: Mapping[str, Axis]) -> None:
+    """Raise BadExpression if some subscripts mean nothing apart, and are one label with the commas between them."""
+    texts = [each.text for each in subscripts]
+
+    def is_label(text: str) -> bool:
+        return any(axis.place_of(text) is not None for axis in axes.values())
+
+    for first, last in combinations(range(len(texts[:_MOST_PIECES])), 2):
+        pieces = texts[first : last + 1]
+        label = next(filter(is_label, (", ".join(pieces), ",".join(pieces))), None)
+        if label is not None and not all(is_label(piece) or as_index(piece, axes) for piece in pieces):
+            double, single = (", ".join([*texts[:first], mark + label + mark, *texts[last + 1 :]]) for mark in "\"'")
+            hint = f"Put it in quotes: {name}[{double}]" + ("." if "'" in label else f" or {name}[{single}].")
+            span = (subscripts[first].span[0], subscripts[last].span[1])
+            raise BadExpression(f"a comma splits the label '{label}'", span, hint)
+
+
 def picks_of(
     name: str, subscripts: Sequence[Subscript], span: tuple[int, int], own: Sequence[Axis], axes: Mapping[str, Axis]
 ) -> tuple[Pick, ...]:
     """What the subscripts pick of a name that has the axes `own`. Raises BadExpression."""
+    if own:
+        refuse_split_label(name, subscripts, axes)
     if len(subscripts) == len(own):
         return tuple(pick_of(name, each, axis, axes) for each, axis in zip(subscripts, own, strict=True))
     if not own:

@@ -12,7 +12,16 @@ from epicycle.errors import listing, suggestion
 from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.parser import BadExpression, Subscript, Sum, Use, is_name, parse
-from epicycle.model.groups import Pick, as_index, axis_name, indices_over, picks_of, split_name, unquoted
+from epicycle.model.groups import (
+    Pick,
+    as_index,
+    axis_name,
+    indices_over,
+    picks_of,
+    refuse_split_label,
+    split_name,
+    unquoted,
+)
 from epicycle.model.reading.faults import SHARED, Document, label_of
 from epicycle.model.reading.source import Place
 
@@ -92,7 +101,7 @@ class Names:
         for each in mentions:
             by_name[each.name].append(each)
         for name, own in by_name.items():
-            if not self.claim(name, own[0].place, role):
+            if not self.claim(name, own[0].place, role) or not all(map(self._has_whole_labels, own)):
                 continue
             count = max(len(each.subscripts) for each in own)
             fullest = [each for each in own if len(each.subscripts) == count]
@@ -101,6 +110,15 @@ class Names:
                 self.document.complain(f"'{name}' has too many members to count", own[0].place, "Merge some groups.")
             elif all(axes):
                 self.shapes[name] = tuple(axis for axis in axes if axis)
+
+    def _has_whole_labels(self, mention: Mention) -> bool:
+        """The pieces of a label with a comma would otherwise be counted as axes."""
+        try:
+            refuse_split_label(mention.name, mention.subscripts, self.axes)
+        except BadExpression as bad:
+            self.object_to(bad, mention.place, mention.value)
+            return False
+        return True
 
     def _axis_at(self, mentions: Sequence[Mention], position: int) -> Axis | None:
         """That of an index at this position or, if there are only labels, the one axis that has the first."""
