@@ -235,3 +235,20 @@ def test_a_label_with_a_comma_is_told_to_take_quotes(changes):
     with pytest.raises(ec.InputError, match=r"g\['Washington, DC'\]"):
         model.with_parameters({"g[Washington, DC]": 7})
     assert model.with_parameters({"g['Washington, DC']": 7}).parameters['g["Washington, DC"]'] == 7
+
+
+@pytest.mark.parametrize(
+    "entries",
+    [
+        {"h": [1, 2, 3]},
+        {"h": {"file": "h.csv"}},
+        {"h": "2 * g[age]"},
+        {"h[age": 1},
+        {"h[0-4]": 1, "h[5-8]": 1, "h[65+]": 1},
+    ],
+)
+def test_a_name_whose_entry_is_at_fault_raises_no_more(entries):
+    with pytest.raises(ec.InputError) as caught:
+        ec.loads(text(FLOWS | {"death": "I[age] -> : h[age] * I[age]"}, parameters=entries))
+    assert "\n\n" not in str(caught.value)
+    assert "death" not in str(caught.value)

@@ -110,6 +110,16 @@ def _listed(names: Names, value: Any, place: Place, indices: Sequence[str]) -> l
 
 def read_entry(names: Names, key: Mention, folder: Path) -> Entry | None:
     """None if the key is at fault."""
+    faults_before = len(names.document.problems)
+    entry = _entry(names, key, folder)
+    # With a sound key that has indices, the axes of the name are known whatever its value.
+    is_in_doubt = entry is None or not entry.picks
+    if is_in_doubt and len(names.document.problems) > faults_before and key.place[0] in ("parameters", "define"):
+        names.at_fault.add(key.name)
+    return entry
+
+
+def _entry(names: Names, key: Mention, folder: Path) -> Entry | None:
     picks = names.picks(key, key=True)
     if picks is None:
         return None

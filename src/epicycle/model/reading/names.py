@@ -57,6 +57,8 @@ class Names:
         self.builtins: dict[str, Expr] = {"t": ex.TIME, "period": ex.PERIOD, "pi": ex.PI}
         self.roles = {"t": "time", "period": "the period", "pi": "the number π"}
         self.shapes: dict[str, tuple[Axis, ...]] = {}
+        self.at_fault: set[str] = set()
+        """Names whose own entry is refused. What they were meant to be is not known, so their uses are passed over."""
         for name in axes:
             self.claim(name, ("groups", name), "a group")
 
@@ -92,8 +94,13 @@ class Names:
         return Mention(name, subscripts, place, value, (first, len(text.rstrip())))
 
     def keys(self, table: str) -> list[Mention]:
-        mentions = (self.mention(key, (table, key)) for key in self.document.table(table))
-        return [each for each in mentions if each is not None]
+        found = []
+        for key in self.document.table(table):
+            if (mention := self.mention(key, (table, key))) is None:
+                self.at_fault.add(key.partition("[")[0].strip())
+            else:
+                found.append(mention)
+        return found
 
     def declare(self, mentions: Iterable[Mention], role: str) -> None:
         """The names of `mentions` get `role`, and the axes that their subscripts show."""
@@ -104,6 +111,11 @@ class Names:
             if not self.claim(name, own[0].place, role) or not all(map(self._has_whole_labels, own)):
                 continue
             count = max(len(each.subscripts) for each in own)
+            if not count and role in (PARAMETER, DEFINITION):
+                # A list needs an index. It is refused when it is read, which may be after its first use.
+                table, key = own[0].place[:2]
+                if isinstance(self.document.table(table)[key], list | dict):
+                    self.at_fault.add(name)
             fullest = [each for each in own if len(each.subscripts) == count]
             axes = [self._axis_at(fullest, position) for position in range(count)]
             if math.prod(len(axis) for axis in axes if axis) > _LARGEST_PRODUCT:
@@ -227,6 +239,8 @@ class Names:
         elif name in self.builtins:
             picks_of(name, use.subscripts, use.span, (), self.axes)
             return self.builtins[name]
+        elif name in self.at_fault:
+            return None
         elif name in self.shapes:
             picks = picks_of(name, use.subscripts, use.span, self.shapes[name], self.axes)
             meaning, needed = member(name, picks), indices_in(picks)

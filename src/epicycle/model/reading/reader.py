@@ -122,7 +122,7 @@ class Reader:
             return Domain.full(entry.indices, names.axes)
 
         try:
-            if whole:
+            if whole and name not in names.at_fault:
                 require_all(name, names.shapes[name], entries)
             return parts_of(name, names, entries, needed)
         except Fault as fault:
