@@ -252,3 +252,16 @@ def test_a_name_whose_entry_is_at_fault_raises_no_more(entries):
         ec.loads(text(FLOWS | {"death": "I[age] -> : h[age] * I[age]"}, parameters=entries))
     assert "\n\n" not in str(caught.value)
     assert "death" not in str(caught.value)
+
+
+def test_an_empty_group_is_shown_guards_that_work():
+    def r0(share):
+        flows = FLOWS | {"infection": f"-> I[age] : N[age] * sum(age', C[age, age'] * {share})"}
+        return ec.r0(ec.loads(text(flows, parameters={"N[age]": [0, 10, 20]}))).value
+
+    guards = ["where(N[age'] > 0, I[age'] / N[age'], 0)", "max(N[age'], 1)"]
+    with pytest.raises(ec.InputError, match="nobody in it divides by 0") as caught:
+        r0("I[age'] / N[age']")
+    assert all(guard in str(caught.value) for guard in guards)
+    expected = radius(np.array(MATRIX)[1:, 1:], (2, 4))
+    assert [r0(guards[0]), r0(f"I[age'] / {guards[1]}")] == pytest.approx([expected] * 2)

@@ -42,12 +42,23 @@ def rate_fault(model: AnyModel, flow: Flow, what: str, t: float, hint: str) -> M
     return ModelError(model.structure.source.fault(message, flow.place, hint))
 
 
+def _empty_group_hint(model: AnyModel, flow: Flow) -> str:
+    family = model.families.flows.get(flow.name.partition("[")[0])
+    index = (family.axes[0].name if family and family.axes else next(iter(model.groups))) + "'"
+    return (
+        f" A group with nobody in it divides by 0: guard the share, as in where(N[{index}] > 0, "
+        f"I[{index}] / N[{index}], 0), or divide by max(N[{index}], 1) if N counts individuals."
+    )
+
+
 def check_values(model: AnyModel, flows: list[Flow], times: Array, values: Array, floor: Array | float) -> None:
     """Refuse the first of `flows` whose values, with the axes (time, flow), are not a rate's."""
     if not np.isfinite(values).all():
         when, column = np.argwhere(~np.isfinite(values))[0]
         what = "undefined (NaN)" if np.isnan(values[when, column]) else "infinite"
         hint = "Look for a division by zero, or the root or logarithm of a negative number."
+        if model.groups:
+            hint += _empty_group_hint(model, flows[column])
         if flows[column].rate.depends & ex.ON_STATE:
             hint += (
                 " A rate must also have a finite slope with nobody infected, and [initial] must give the population."
