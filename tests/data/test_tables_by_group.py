@@ -65,6 +65,11 @@ def dense(source, axes, **options):
         ("0,1,2 / 1.5,2,3 / 4,5.5,6 / 7,8,9.5", "by place"),
         ('"","V1","V2","V3" / "1",1.5,2,3 / "2",4,5.5,6 / "3",7,8,9.5', "by place"),
         ("X1,X2,X3 / 1.5,2,3 / 4,5.5,6 / 7,8,9.5", "by place"),
+        (",0,5,15 / 5,4,5.5,6 / 0,1.5,2,3 / 15,7,8,9.5", "as lower age limits"),
+        ("X0,X5,X15 / 1.5,2,3 / 4,5.5,6 / 7,8,9.5", "as lower age limits"),
+        ("0,5,15 / 1.5,2,3 / 4,5.5,6 / 7,8,9.5", "as lower age limits"),
+        (",,Contact,, / ,,0-4,5-14,15+ / Participant,0-4,1.5,2,3 / ,5-14,4,5.5,6 / ,15+,7,8,9.5", "by label"),
+        (",,0-4,5-14,15+ / ,0-4,1.5,2,3 / Participant,5-14,4,5.5,6 / ,15+,7,8,9.5", "by label"),
         (",15+,0-4,5-14 / 5-14,6,4,5.5 / 15+,9.5,7,8 / 0-4,3,1.5,2", "by label"),
         ("Contacts, all, 2020 / age,0-4,5-14,15+ / 0-4,1.5,2,3 / 5-14,4,5.5,6 / 15+,7,8,9.5", "by label"),
         ('"","[0,5)","[5,15)","15+" / "1",1.5,2,3 / "2",4,5.5,6 / "3",7,8,9.5', "'[0,5)' is '0-4'"),
@@ -171,7 +176,10 @@ def test_workbooks_and_archives():
 @pytest.mark.parametrize(
     ("text", "axes", "message"),
     [
-        ("1,2 / 3,4", [AGE, AGE], "2 rows and 2 columns of values, but .* needs 3 and 3"),
+        ("1,2 / 3,4", [AGE, AGE], "2 rows and 2 columns of values, but .age, age'. needs 3 and 3"),
+        ("age,n / 0,1 / 5,2 / 20,3", [AGE], "is not a label"),
+        ("age,n / 0,1 / 5,2", [AGE], "is not a label"),
+        ("age,n / 0,1 / 5,2 / 15,3 / 65,4", [AGE], "is not a label"),
         ("1,2,3,4 / 5,6,7,8 / 9,8,7,6 / 5,4,3,2", [AGE, AGE], "4 rows and 4 columns"),
         ("1,2,3 / 4,,6 / 7,8,9", [AGE, AGE], "row 2: the value for age '5-14', age '5-14' is blank"),
         (",5,3 / 4,5,6 / 7,8,9", [AGE, AGE], "row 1: the value for age '0-4', age '0-4' is blank"),
@@ -321,3 +329,9 @@ def test_published_tables_agree_with_pandas():
     assert (entries.values == expected[entries.places]).all()
     age, home = Axis("age", read_labels(shared_data("contacts/uk-population.csv"))), shared_data("contacts/uk-home.csv")
     assert (dense(home, [age, age]) == np.loadtxt(home, delimiter=",")).all()
+
+
+def test_lower_age_limits_in_a_long_table():
+    entries = read_entries(saved("lower.age.limit,population / 15,800 / 0,50 / 5,150"), [AGE])
+    assert entries.values.tolist() == [50, 150, 800]
+    assert "as lower age limits, '15' is '15+'" in entries.reading

@@ -58,6 +58,15 @@ def band(label: str, shared_ends: bool) -> Band | None:
     return None
 
 
+def lower_limits(labels: Sequence[str]) -> list[int] | None:
+    """The first age of each label, if all are bands and each begins where another ends."""
+    shared_ends = share_their_ends(labels)
+    bands = [found for label in labels if (found := band(label, shared_ends))]
+    if len(bands) < max(len(labels), 2) or any(one[1] != following[0] for one, following in pairwise(sorted(bands))):
+        return None
+    return [int(first) for first, _ in bands]
+
+
 def last_half_open(labels: Sequence[str]) -> tuple[str, float] | None:
     """The oldest band and its first age, if it is written as contactdata writes 75+: [75,80) or 75_80."""
     shared_ends = share_their_ends(labels)

@@ -70,6 +70,10 @@ class Matcher:
         return _places_by_key(age_bands.band(label, shared_ends) for label in self.axis.labels)
 
     @cached_property
+    def _lower_limits(self) -> dict[Hashable, int]:
+        return _places_by_key(map(str, age_bands.lower_limits(self.axis.labels) or ()))
+
+    @cached_property
     def _codes(self) -> dict[Hashable, int]:
         return _places_by_key(map(_as_code, self.axis.labels))
 
@@ -88,6 +92,9 @@ class Matcher:
         yield "as codes", self._codes, _as_code
         shared_ends = age_bands.share_their_ends(texts)
         yield "as age bands", self._bands, lambda text: age_bands.band(text, shared_ends)
+        # Only all of them together: with one limit more or less, the bands would be others.
+        if self._lower_limits and set(map(_as_code, texts)) - {None} == self._lower_limits.keys():
+            yield "as lower age limits", self._lower_limits, _as_code
         yield "whatever the case", self._cases, lambda text: spelling(text).casefold()
         yield "as R spells names", self._r_names, str
 

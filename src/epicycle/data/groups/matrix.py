@@ -45,7 +45,9 @@ def _has_header(grid: Grid, matchers: Sequence[Matcher]) -> bool:
     if grid.headed or _are_words(others or first):
         return True
     has_spare_row = len(grid.rows) == len(matchers[0].axis) + 1
-    return (has_spare_row or _is_corner(corner, matchers)) and _name_a_side(others or first, matchers)
+    # Lower age limits are labels only all together, so the whole row is tried too.
+    names_the_columns = _name_a_side(others or first, matchers) or _are_labels(first, matchers)
+    return (has_spare_row or _is_corner(corner, matchers)) and names_the_columns
 
 
 def _has_row_labels(grid: Grid, headed: bool, matchers: Sequence[Matcher]) -> bool:
@@ -167,9 +169,10 @@ def _matched(
     else:
         how = f"its {has} matched by label, and its {lacks} by place"
     if (rows is None and shape[0] != len(first)) or (columns is None and shape[1] != len(second)):
+        prime = "'" if first == second else ""
         raise InputError(
             f"{grid.origin} has {shape[0]:,} rows and {shape[1]:,} columns of values, but [{first.name}, "
-            f"{second.name}] needs {len(first):,} and {len(second):,}"
+            f"{second.name}{prime}] needs {len(first):,} and {len(second):,}"
         )
     kind = "bare" if rows is None and columns is None else "labelled"
     notes.insert(

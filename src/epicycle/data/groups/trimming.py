@@ -46,7 +46,19 @@ def trimmed(grid: Grid, wanted: Sequence[str], matchers: Sequence[Matcher]) -> G
     cells = grid.cells[:, (grid.cells != "").any(axis=0)]
     if isinstance(cells[0, 0], str) and not has_label([cells[0, 0]], matchers):
         cells[0, 0] = cells[0, 0].removeprefix("#").strip() or cells[0, 0]
-    return _with_corner(replace(grid, cells=cells, headed=header is not None), matchers)
+    grid = replace(grid, cells=cells, headed=header is not None)
+    if not wanted and _has_side_title(grid, matchers):
+        grid = replace(grid, cells=cells[:, 1:])
+    return _with_corner(grid, matchers)
+
+
+def _has_side_title(grid: Grid, matchers: Sequence[Matcher]) -> bool:
+    """Whether a labelled matrix has one title, such as "Age of participant", to the left of its rows' labels."""
+    if len(matchers) != 2 or grid.cells.shape[1] < 3 or not has_label(grid.row(0)[2:], matchers):
+        return False
+    titles = list(set(grid.column(0)) - {""})
+    is_title = len(titles) == 1 and not has_number(titles) and not has_label(titles, matchers)
+    return is_title and has_label(grid.column(1)[1:], matchers)
 
 
 def _holds_units(texts: Sequence[str], matchers: Sequence[Matcher]) -> bool:
