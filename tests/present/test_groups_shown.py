@@ -53,6 +53,11 @@ def plain(text):
         (USUAL.replace("N[age']", "N[age]"), RECIPROCAL, "by N[age], the size of the group that they infect"),
         (USUAL.replace("N[age']", "alive[age]"), MADE_UP, "usually found with alive[age']"),
         ("q * S[age] / N[age] * sum(age', C[age, age'] * I[age'])", RECIPROCAL, "by N[age]"),
+        (USUAL.replace("I[age']", "I[age]"), RECIPROCAL, "Give 'I' the index age'"),
+        ("S[age] * sum(age', C[age, age'] * share[age])", MADE_UP, "infects only itself"),
+        ("S[age] * I[age] * sum(age', C[age, age'] / N[age'])", MADE_UP, None),
+        # Commuters meet at work.
+        ("S[age] * sum(age', C[age, age'] * sum(age'', C[age'', age'] * I[age'']) / N[age'])", MADE_UP, None),
         # The contacts of the infected, of which a share meet a susceptible; and the usual coupling of patches.
         ("q * S[age] * sum(age', C[age', age] * I[age'] / N[age])", RECIPROCAL, None),
         (USUAL.replace("N[age']", "N[age]"), RECIPROCAL.T, None),
@@ -69,6 +74,16 @@ def test_only_strong_evidence_of_a_slip_is_warned_of(rate, contacts, warning):
     found = mixing_doubts(by_age(rate, contacts, define=define))
     assert len(found) == (warning is not None)
     assert all(warning in each for each in found)
+
+
+@pytest.mark.parametrize(("infected", "count"), [("I[p']", 0), ("I[p]", 1)])
+def test_leaving_a_patch_is_not_a_missing_prime(infected, count):
+    force = f"S[p] * sum(p', m[p, p'] * {infected})"
+    moves = "sum(p', m[p', p] * I[p']) - sum(p', m[p, p'] * I[p]) - I[p] * sum(p', m[p, p'])"
+    equations = {"S[p]": f"-{force}", "I[p]": f"{force} + {moves}"}
+    parameters = {"m[p, p']": MADE_UP.tolist()}
+    model = build(None, groups={"p": 3}, parameters=parameters, equations=equations, initial={"S[p]": 1})
+    assert len(mixing_doubts(model)) == count
 
 
 def test_vectors_may_be_divided_by_the_hosts_that_they_bite():

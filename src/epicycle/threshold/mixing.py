@@ -4,6 +4,8 @@ Both are sought only in the plain form Σ_j C[i, j] I[j] / N[k], where group i i
 the contacts that all of group i have with group j are those that all of j have with i. If a row of C is one person's
 contacts, that makes N[i] C[i, j] symmetric, and k must be j. If a column is, N[j] C[i, j] is, and k must be i.
 Any formula that is less plain, and any matrix that is reciprocal neither way, passes in silence.
+
+A third slip needs no numbers: I[i] for I[j] within the sum, so that no group infects another.
 """
 
 from __future__ import annotations
@@ -188,6 +190,24 @@ def _doubts(written: AsWritten, factors: list[_Factor], i: str, j: str, spelt: s
         yield wrong_size
 
 
+def _unprimed(written: AsWritten, factors: list[_Factor], i: str, j: str, *, is_new: bool) -> tuple[str, str] | None:
+    """The infected and the matrix of a sum over `j` that holds the infected of group `i`, and nobody of `j`.
+
+    Infected outside the sum are meant to be there. Unless the term `is_new`, only susceptibles in it show that it
+    is an infection, and not a movement such as Σ_j m[i, j] I[i].
+    """
+    carriers = {name.partition("[")[0] for name in written.model.infected}
+    above = [factor for factor in factors if not factor.divides]
+    people = [named for factor in above for named in factor.names if written.depends(named.name) & ex.ON_STATE]
+    if any(j in named.indices for named in people) or not (is_new or any(each.name not in carriers for each in people)):
+        return None
+    inside = [named for factor in above if j in factor.sums and factor.is_plain for named in factor.having(i)]
+    infected = [named.name for named in inside if named.name in carriers]
+    # Two matrices are people of one place who meet in another.
+    matrices = [named.name for named in inside if j in named.indices]
+    return (infected[0], matrices[0]) if infected and len(matrices) == 1 else None
+
+
 def mixing_doubts(model: AnyModel) -> list[str]:
     """The warnings about the sums over groups in a model's new infections."""
     if not model.groups or model.kind != "ode":
@@ -210,5 +230,13 @@ def mixing_doubts(model: AnyModel) -> list[str]:
                 same_axis = [i for i in (target.indices if target else ()) if axis_name(i) == axis_name(j)]
                 if len(same_axis) == 1:
                     [i] = same_axis
-                    found += _doubts(written, factors, i, j, spelt if spelt != i else f"{i}'", where)
+                    other = spelt if spelt != i else f"{i}'"
+                    found += _doubts(written, factors, i, j, other, where)
+                    if slip := _unprimed(written, factors, i, j, is_new=bool(written.flows)):
+                        infected, matrix = slip
+                        found.append(
+                            f"in {where}, the sum over {other} has '{matrix}' for the contacts with {other}, but "
+                            f"'{infected}' has the index {i}, so that each group infects only itself. "
+                            f"Give '{infected}' the index {other} or, if this is meant, take it out of the sum"
+                        )
     return list(dict.fromkeys(found))
