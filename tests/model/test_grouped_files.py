@@ -206,7 +206,11 @@ def test_a_table_is_set_whole(values):
 
 @pytest.mark.parametrize(
     ("heading", "labels", "advice"),
-    [("code", AGES["age"], 'its own, say by = "code"$'), ("station", "ABC", 'Choose one, .* by = "COLUMN"')],
+    [
+        ("code", AGES["age"], 'its own, say by = "code"$'),
+        ("station", "ABC", 'Choose one, .* by = "COLUMN"'),
+        ("herd", "123", 'is repeated .* by = "COLUMN"'),
+    ],
 )
 def test_a_long_table_of_series_without_by_is_told_of_it(tmp_path, heading, labels, advice):
     rows = [f"2021-{month:02}-01,{label},{month}" for month in range(1, 13) for label in labels]

@@ -182,11 +182,12 @@ def _refuse_repeats(table: Table, parts: Parts, place: int, times: Array) -> Non
     others = [column for column in range(len(table.names)) if column != place and column not in parts.values()]
     selection.refuse_repeats_by_place(table, others, repeats)
     where = by_interface(python="where={COLUMN: VALUE}", command="--where COLUMN=VALUE")
-    raise table.fault(
+    fault = table.fault(
         repeats[0] + 1,
         f"the time {table.quote(repeats[0], *parts.values())} is repeated from row {table.rows[repeats[0]]}. Remove "
         f"one, choose rows with {where}, or name all the columns of the time with {option_name('time', 'A,B')}",
     )
+    raise selection.SeveralSeries(str(fault))
 
 
 def _stated(table: Table, parts: Parts, starts: Array, ends: Array) -> tuple[Array, Array]:

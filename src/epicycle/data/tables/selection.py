@@ -109,11 +109,14 @@ def _series_labels(table: Table, column: int) -> tuple[Array, list[str]]:
 
 
 class SeveralSeries(InputError):
-    """A table holds a series for each of the `labels` in a `column`. `finding` says so, without advice."""
+    """A table holds a series for each of the `labels` in a `column`. `finding` says so, without advice.
 
-    finding: str
-    column: str
-    labels: Sequence[str]
+    There are no labels if the times repeat, and no column is known to tell the series apart.
+    """
+
+    finding: str = ""
+    column: str = ""
+    labels: Sequence[str] = ()
 
 
 def _mixture(table: Table, column: int, codes: Array, labels: Sequence[str]) -> InputError:
