@@ -8,6 +8,7 @@ from support import assert_honest, build, shared_data
 
 import epicycle as ec
 from epicycle.model import grouped
+from epicycle.threshold.methods import discretization, fourier
 from epicycle.threshold.treatment import START, with_campaign
 
 TOWNS = {"town": ["A", "B", "C"]}
@@ -138,6 +139,13 @@ def test_other_equations_need_their_members(vectors, equations, words):
 def test_a_stiff_model_is_written_out(monkeypatch):
     monkeypatch.setattr(grouped, "LARGE", 0)
     assert_honest(ec.r0(towns(["-> I[town] : beta[town] * I[town]", RECOVERY], g=[1e7, 20, 20])), 31 / 20)
+
+
+def test_a_second_method_that_is_over_its_limit_gives_no_advice_on_methods(monkeypatch):
+    monkeypatch.setattr(discretization, "_MOST_ENTRIES", 0)
+    monkeypatch.setattr(fourier, "_MOST_UNKNOWNS", 0)
+    with pytest.raises(ec.NoAnswerError, match=r"no second method could check it: in the fourier .* limit of 0$"):
+        ec.r0(towns(["-> I[town] : beta[town] * I[town]", RECOVERY], coupling=0.1), verify=True)
 
 
 def test_control_scales_a_table_whose_members_differ():

@@ -53,7 +53,8 @@ def verification(posed: Posed, first: Estimate, used: str, rtol: float) -> Verif
             try:
                 found[method] = choice.reproduction_number(problem, method, None, rtol)
             except EpicycleError as error:
-                reason = str(error)
+                # Only the cause. The advice after it is for someone who chose this method.
+                reason = f"in the {method} method, {str(error).partition('. ')[0]}"
             if method in found and found[method].error <= _GOOD_ENOUGH * rtol * found[method].value:
                 break
     found = {method: each for method, each in found.items() if math.isfinite(each.error)}
