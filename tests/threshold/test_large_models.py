@@ -141,6 +141,13 @@ def test_a_stiff_model_is_written_out(monkeypatch):
     assert_honest(ec.r0(towns(["-> I[town] : beta[town] * I[town]", RECOVERY], g=[1e7, 20, 20])), 31 / 20)
 
 
+@pytest.mark.parametrize(("farms", "is_large"), [(grouped.MANY_INFECTED, False), (grouped.MANY_INFECTED + 1, True)])
+def test_many_infected_compartments_are_large_however_sparse(farms, is_large):
+    model = build(["-> I[farm] : 2 * I[farm]", "I[farm] -> : I[farm]"], groups={"farm": farms})
+    assert model.structure.couplings < grouped.LARGE
+    assert model.is_large == is_large
+
+
 def test_a_second_method_that_is_over_its_limit_gives_no_advice_on_methods(monkeypatch):
     monkeypatch.setattr(discretization, "_MOST_ENTRIES", 0)
     monkeypatch.setattr(fourier, "_MOST_UNKNOWNS", 0)

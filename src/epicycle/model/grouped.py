@@ -30,6 +30,9 @@ from epicycle.model.writing_out import why_too_large, write_out
 
 LARGE = 2000
 """With more entries of F and V than this, vectors are faster than members written out. Empirical."""
+MANY_INFECTED = 250
+"""So they are with more infected compartments than this, however sparse F and V are. Empirical: one analysis breaks
+even at about 100, but up to here a sweep gains far more from the compiled kernels, which need the members."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,7 +71,8 @@ class GroupedModel(AnyModel):
     @property
     def as_vectors(self) -> GroupedModel | None:
         """The model as flows, if it is large and so better solved without writing it out."""
-        if self.kind != "ode" or (self.structure.couplings <= LARGE and self.can_be_written_out):
+        is_small = len(self.structure.infected) <= MANY_INFECTED and self.structure.couplings <= LARGE
+        if self.kind != "ode" or (is_small and self.can_be_written_out):
             return None
         return None if isinstance(self._as_flows, str) else self._as_flows
 
