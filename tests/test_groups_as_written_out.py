@@ -12,7 +12,11 @@ from epicycle.model import grouped
 CASES = [("by member", 0), ("by member", 1), ("by member", 3), ("by member", 4), ("on vectors", 5), ("on vectors", 9)]
 
 
-@pytest.fixture(params=CASES, ids=lambda case: f"{case[0]}-{case[1]}")
+def label(case):
+    return f"{case[0]}-{case[1]}"
+
+
+@pytest.fixture(params=CASES, ids=label)
 def models(request, monkeypatch):
     route, seed = request.param
     if route == "on vectors":
@@ -42,6 +46,8 @@ def test_risk(models):
     assert (np.abs(ours.probability - theirs.probability) <= ours.error + theirs.error).all()
 
 
+# The elasticities through an orbit on vectors take ten seconds for these models, and have smaller tests of their own.
+@pytest.mark.parametrize("models", CASES[:-1], ids=label, indirect=True)
 def test_sensitivity(models):
     pair, model, by_hand = models
     ours, theirs = ec.sensitivity(model).elasticities, ec.sensitivity(by_hand).elasticities

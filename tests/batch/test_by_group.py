@@ -58,7 +58,7 @@ def test_a_large_model_is_solved_point_by_point_and_says_why(monkeypatch):
     found = ec.sweep(MODEL, {"b[0-4]": [2], "b": [1, 3]}, types="I[5-64]")
     assert found.r0.values.ravel() == pytest.approx([1, 2])
     assert found["type_number_I[5-64]"].values[0, 0] == pytest.approx(1)
-    assert "too large to write out" in found.slow_path
+    assert "too large for a compiled kernel" in found.slow_path
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,7 @@ def obstacle(model: AnyModel, rtol: float) -> str:
     if model.kind != "ode":
         return f"a {model.kind} model has no compiled kernel"
     if isinstance(model, GroupedModel) and model.is_large:
-        return "the model is too large to write out for a compiled kernel"
+        return "the model is too large for a compiled kernel"
     if rtol < _FINEST_RTOL:
         return f"the compiled kernels take no {option_name('rtol')} below {_FINEST_RTOL:g}"
     return ""

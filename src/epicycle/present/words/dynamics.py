@@ -169,11 +169,13 @@ def _(result: FinalSize) -> Summary:
             f"{figure(result.lower_bound)}. Constant rates would give {figure(result.constant_rate_size)}."
         )
     )
+    # With strains a host can be infected more than once.
+    share = f"{result.share:.1%} of the hosts" if result.share <= 1 else f"{result.share:.3g} infections for each host"
     return Summary(
         model.name,
         [
             f"The final size is {with_error(result.final_size, result.error)}, "
-            f"or {result.share:.1%} of the hosts. The last "
+            f"or {share}. The last "
             f"wave is over within {duration(result._last_wave - result.start, model.time_unit)}, "
             "and no other can follow.",
             contrast,
