@@ -121,9 +121,26 @@ def test_plain_equations_are_read_on_vectors_as_they_are_by_member(monkeypatch, 
     assert all(rate.endswith("for 3 members") for rate in model.flows.values())
 
 
+@pytest.mark.parametrize("loss", ["-q * b[town] * S[age, town] * X", "-S[age, town] * (b[town] * q * X + c)"])
+def test_a_loss_is_paired_though_its_factors_have_fewer_indices(vectors, loss):
+    equations = {
+        "S[age, town]": loss.replace("X", "I[age, town]"),
+        "I[age, town]": "S[age, town] * b[town] * I[age, town] * q - 20 * I[age, town]",
+    }
+    tables = {"parameters": {"q": 2, "c": 0, "b[town]": [30, 31, 29]}, "initial": {"S": 0.9999, "I": 0.0001}}
+    model = build(None, groups=TOWNS | {"age": 2}, equations=equations, **tables)
+    # The first cases go back to S only if the flow is known to start there.
+    assert_honest(ec.r0(model, rtol=1e-6), 62 / 20, rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("equations", "words"),
     [
+        (
+            {"S[town]": "-S[town] * (E[town] + I[town])", "I[town]": "E[town] * (S[town] - 1) - I[town]"}
+            | {"E[town]": "S[town] * max(I[town], 0) - 3 * E[town]"},
+            "is not written as",
+        ),
         ({"I[town]": f"{MIXING} - g[town] * I[town]", "E[town]": "-E[town]"}, "new infections or a move"),
         (
             {"E[town]": "I[town] * (1 - E[town]) - c * E[town]", "I[town]": "7 * c * E[town] - I[town]"},

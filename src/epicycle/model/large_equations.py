@@ -71,6 +71,11 @@ def _terms(side: Expr) -> Iterator[tuple[int, _Factors]]:
             if factor.op == "neg" or (factor.op == "number" and factor.value < 0):
                 sign = -sign
                 waiting += [(each, own * power) for each, own in spread(-factor, "mul", "div")]
+            elif factor.op == "gather" and factor.args[0].op in ("mul", "div", "neg"):
+                # Factors with fewer indices were multiplied first, and may hide a sign or stand in another order.
+                [product] = factor.args
+                opened = ex.rebuild(product, [factor.value.on(arg) for arg in product.args])
+                waiting += [(each, own * power) for each, own in spread(opened, "mul", "div")]
             elif factor is not ex.ONE:
                 factors[factor, power] += 1
         yield sign, factors
@@ -82,7 +87,7 @@ def _split(factors: _Factors) -> list[_Factors]:
         for bracket, power in factors:
             terms = list(_terms(bracket))
             is_sum = len(terms) > 1 and all(sign > 0 for sign, _ in terms)
-            if is_sum and power > 0 and not bracket.depends & ex.ON_STATE:
+            if is_sum and power > 0:
                 return [factors - Counter([(bracket, power)]) + term for _, term in terms]
     return [factors]
 
@@ -101,6 +106,25 @@ class _Reading:
         read = vectors.places_used([part.value for part in arrays.equations], "state")
         for part, factors in sorted(gains, key=lambda gain: not np.isin(gain[0].members, read).any()):
             self._add_gain(part, factors, counts=not np.isin(part.members, read).any())
+        for source, target, rate in self.flows:
+            if source is None and target is not None:
+                self._require_no_hidden_loss(target, rate)
+
+    def _require_no_hidden_loss(self, target: Assignment, rate: Expr) -> None:
+        """A gain from nowhere must not be what some hosts lose in other words, nor such a loss with its sign hidden."""
+        arrays, factors = self.arrays, {factor for factor, _ in spread(rate, "mul", "div")}
+        if not arrays.is_infected[vectors.places_used([rate], "state")].any():
+            return
+        if not arrays.is_infected[target.members].any():
+            if vectors.leaves("state", target.members) in factors and self._has_hosts(next(_terms(rate))[1]):
+                raise NotPlain(f"a term of '{target.place[1]}' could be a gain or a loss to infection")
+            return
+        for loss in self.losses:
+            hosts = loss.owner.members
+            by_cases = arrays.is_infected[vectors.places_used([each for each, _ in loss.factors], "state")].any()
+            is_unpaired = by_cases and not loss.shares and not arrays.is_infected[hosts].any()
+            if is_unpaired and np.isin(hosts, vectors.places_used([rate], "state")).any():
+                raise NotPlain(f"what '{loss.owner.place[1]}' loses is not written as '{target.place[1]}' gains it")
 
     def _add_loss(self, part: Assignment, factors: _Factors, gains: list[_Factors]) -> None:
         if (vectors.leaves("state", part.members), 1) not in factors:
