@@ -90,6 +90,11 @@ def test_imports_are_set_aside_term_by_term(vectors, force):
         (["-> I[town] : I[town]", RECOVERY], {"g[B]": 0}, r"never leave I\[B\]"),
         (["-> I[town] : I[town] * (1 + t / 100)", RECOVERY], {}, "does not repeat"),
         (["-> I[town] : V[town]", "-> V[town] : I[town]", RECOVERY], {}, r"'V\[A\]' passes infection on"),
+        (
+            ["-> I[town] : I[town]", "I[town] -> R[town] : I[town]", "R[town] -> I[town] : R[town]"],
+            {},
+            "passes infection",
+        ),
         (["-> I[town] : I[town]", RECOVERY], {"g[B]": 1e7}, "left so fast"),
     ],
 )

@@ -51,6 +51,27 @@ def _filled_by_cases(structure: ArrayStructure) -> Array:
     return reached & ~structure.is_infected
 
 
+def _infected_from(structure: ArrayStructure, sets: Sequence[FlowSet]) -> Array:
+    """The compartments in which the new infections of `sets` start."""
+    found = np.zeros(len(structure.compartments), dtype=bool)
+    for flows in sets:
+        if flows.sources is not None:
+            found[flows.sources[flows.new]] = True
+    return found
+
+
+def _suspects(structure: ArrayStructure, contagious: Sequence[FlowSet], importing: Sequence[FlowSet]) -> Array:
+    """The uninfected compartments that the infected fill, and that are not just their hosts."""
+    susceptible = _infected_from(structure, contagious)
+    sources, targets = structure.ends.T
+    recovered = susceptible & np.isin(np.arange(len(susceptible)), targets[np.isin(sources, structure.infected)])
+    # The recovered who can be infected again relapse, unless the import reaches the others too.
+    only_they_import = all(flows.sources is not None and recovered[flows.sources].all() for flows in importing)
+    if only_they_import and (susceptible & ~recovered).any():
+        susceptible &= ~recovered
+    return _filled_by_cases(structure) & ~susceptible
+
+
 def imports_of(structure: ArrayStructure) -> ArrayImports:
     infected = np.sort(structure.infected)
     # After this, no leaf holds both infected and uninfected members.
@@ -61,19 +82,18 @@ def imports_of(structure: ArrayStructure) -> ArrayImports:
     importing = [k for k, flows in enumerate(structure.flows) if flows.new.any() and rates[k] not in stops]
     if not importing:
         return ArrayImports(structure.rates, [], [], [])
-    susceptible = np.zeros(len(structure.compartments), dtype=bool)
-    for flows in structure.flows:
-        if flows.sources is not None:
-            susceptible[flows.sources[flows.new]] = True
-    totals = _totals([rates[k] for k in importing], structure.is_infected, susceptible)
-    suspects = _filled_by_cases(structure) & ~susceptible
-    without, imported, carriers = list(rates), [], []
+    totals = _totals([rates[k] for k in importing], structure.is_infected, _infected_from(structure, structure.flows))
+    without, imported = list(rates), []
     for k in importing:
-        flows = structure.flows[k]
-        new = vectors.numbers(flows.new)
+        new = vectors.numbers(structure.flows[k].new)
         without[k] = ex.apply("where", new, contagious_part(rates[k], cases, totals), rates[k])
         imported.append(new * vectors.with_states([rates[k]], infected, ex.ZERO)[0])
+    sets = [structure.flows[k] for k in importing]
+    contagious = [flows for flows, rate in zip(structure.flows, without, strict=True) if rate is not ex.ZERO]
+    suspects, carriers = _suspects(structure, contagious, sets), []
+    for k, flows in zip(importing, sets, strict=True):
+        # A suspect that is only counted in a total, as R is in N, does not transmit.
         per_head = vectors.with_states(ex.substitute([rates[k]], dict.fromkeys(totals, ex.ONE)), infected, ex.ZERO)
         read = vectors.places_used(per_head, "state")
         carriers += [(flows, int(compartment)) for compartment in read[suspects[read]][:1]]
-    return ArrayImports(without, [structure.flows[k] for k in importing], imported, carriers)
+    return ArrayImports(without, sets, imported, carriers)
