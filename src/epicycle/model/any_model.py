@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import MappingProxyType
@@ -14,6 +14,7 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import InputError, as_mapping, by_interface
+from epicycle.expressions.parser import BadExpression, Parsed, canonical, parse
 from epicycle.expressions.program import Inputs
 from epicycle.expressions.series import Series
 from epicycle.model.calendar import Calendar
@@ -202,3 +203,19 @@ def number_for(name: str, value: Any) -> float:
     except (TypeError, OverflowError):
         pass
     raise InputError(f"'{name}' must be set to one finite number or an expression, not {value!r:.60}")
+
+
+def formula_for(name: str, text: str, known: Collection[str] = ()) -> Parsed:
+    """The expression that `name` is set to. `known` names serve only to word the errors."""
+    try:
+        return parse(text, known)
+    except BadExpression as bad:
+        raise InputError(f"{bad.message} in the value '{text:.80}' for '{name}'. {bad.hint}") from None
+
+
+def cannot_be_set(structure: Frame, given: str, definitions: Iterable[str]) -> InputError:
+    """The error for a name that is neither a parameter nor a compartment. `definitions` may name members."""
+    name = canonical(given.partition("[")[0].strip())
+    if any(each.partition("[")[0] == name for each in definitions):
+        return InputError(f"'{name}' is under [define], so it cannot be set. Move it to [parameters]")
+    return structure.unknown("parameters", "parameter", canonical(given))

@@ -19,11 +19,8 @@ from epicycle.expressions import vectors
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.program import Inputs
 from epicycle.expressions.vector_program import VectorProgram
-from epicycle.model.frame import Frame
+from epicycle.model.frame import Frame, without_poles
 from epicycle.model.groups import Family, names_of
-
-_TINY = 1e-300
-"""Added to a denominator, it changes nothing but 0."""
 
 
 class Assignment(NamedTuple):
@@ -70,10 +67,15 @@ class ArrayStructure(Frame):
     equations: tuple[Assignment, ...]
     new_infections: tuple[Assignment, ...]
 
-    def _other_expressions(self) -> list[Expr]:
+    @property
+    def assignments(self) -> list[Assignment]:
+        """Those of all its tables."""
         tables = [self.parameters, self.initial, self.disease_free, self.individuals, self.equations]
         tables += [self.new_infections, *(parts for _, parts in self.definitions)]
-        return [each.value for table in tables for each in table]
+        return [each for table in tables for each in table]
+
+    def _other_expressions(self) -> list[Expr]:
+        return [each.value for each in self.assignments]
 
     @property
     def expressions(self) -> list[Expr]:
@@ -108,14 +110,7 @@ class ArrayStructure(Frame):
 
     @cached_property
     def guarded_rates(self) -> list[Expr]:
-        """The rates with 0 / 0 as 0, for shares such as I / N of a population that has died out."""
-
-        def without_poles(each: Expr, args: list[Expr]) -> Expr:
-            if each.op == "div" and args[1].depends & ex.ON_STATE:
-                return args[0] / (args[1] + _TINY)
-            return ex.rebuild(each, args)
-
-        return ex.fold(self.rates, without_poles)
+        return without_poles(self.rates)
 
     def slopes(self, rates: Sequence[Expr]) -> Expr:
         """The right-hand sides as one vector, for the given rates of the flows."""
@@ -159,7 +154,7 @@ class ArrayStructure(Frame):
 
     @cached_property
     def couplings(self) -> float:
-        """About how many entries F and V would have, if they were written out: never fewer."""
+        """About how many entries F and V would have, if they were written out."""
         most = len(self.infected)
 
         def cases_behind(each: Expr, below: list[Any]) -> Any:

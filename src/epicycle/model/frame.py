@@ -17,6 +17,20 @@ from epicycle.expressions.program import Inputs, Program
 from epicycle.model.groups import Family, Groups, Role
 from epicycle.model.reading.source import Source
 
+_TINY = 1e-300
+"""Added to a denominator, it changes nothing but 0."""
+
+
+def without_poles(rates: Sequence[Expr]) -> list[Expr]:
+    """The rates with 0 / 0 as 0, for shares such as I / N of a population that has died out."""
+
+    def visit(each: Expr, args: list[Expr]) -> Expr:
+        if each.op == "div" and args[1].depends & ex.ON_STATE:
+            return args[0] / (args[1] + _TINY)
+        return ex.rebuild(each, args)
+
+    return ex.fold(rates, visit)
+
 
 class Rated(Protocol):
     """A flow, or the flows of one line of the file. `place` is its table and key."""

@@ -14,10 +14,9 @@ import numpy as np
 
 from epicycle.errors import InputError, as_mapping
 from epicycle.expressions import graph as ex
-from epicycle.expressions.parser import BadExpression, canonical, parse
 from epicycle.expressions.program import Inputs
 from epicycle.expressions.vector_program import VectorProgram
-from epicycle.model.any_model import AnyModel, any_model, number_for
+from epicycle.model.any_model import AnyModel, any_model, cannot_be_set, formula_for, number_for
 from epicycle.model.array_structure import ArrayStructure
 from epicycle.model.editing import set_entry, tables_of
 from epicycle.model.frame import Line
@@ -106,10 +105,7 @@ class GroupedModel(AnyModel):
             return "parameters", selection
         if (selection := self.families.select("compartments", given)) is not None:
             return "initial", selection
-        name = canonical(given.partition("[")[0].strip())
-        if any(family.name == name for family, _ in self.structure.definitions):
-            raise InputError(f"'{name}' is under [define], so it cannot be set. Move it to [parameters]")
-        raise self.structure.unknown("parameters", "parameter", given)
+        raise cannot_be_set(self.structure, given, [family.name for family, _ in self.structure.definitions])
 
     def _read_with(self, table: str, selection: Selection, value: Any) -> Self:
         """A formula, a table, a start, or an entry that is absent changes the vectors, so the file is read again."""
@@ -144,10 +140,7 @@ def _plain_value(name: str, value: Any) -> float | str:
     """A number wherever it is one, as "1/7" is."""
     if not isinstance(value, str):
         return number_for(name, value)
-    try:
-        parsed = parse(value).expr
-    except BadExpression as bad:
-        raise InputError(f"{bad.message} in the value '{value:.80}' for '{name}'. {bad.hint}") from None
+    parsed = formula_for(name, value).expr
     return parsed.value if parsed.op == "number" else value
 
 

@@ -9,8 +9,8 @@ from typing import Self
 
 from epicycle.errors import InputError, as_mapping
 from epicycle.expressions import graph as ex
-from epicycle.expressions.parser import BadExpression, Use, canonical, parse
-from epicycle.model.any_model import AnyModel, any_model, number_for
+from epicycle.expressions.parser import Use
+from epicycle.model.any_model import AnyModel, any_model, cannot_be_set, formula_for, number_for
 from epicycle.model.frame import Line
 from epicycle.model.printing import lines_of
 from epicycle.model.reading.equations.reading import read_again
@@ -66,10 +66,7 @@ def settable(structure: Structure, given: str) -> list[str]:
     for role in ("parameters", "compartments"):
         if members := structure.members(role, given):
             return [structure.names(role)[member] for member in members]
-    name = canonical(given.partition("[")[0].strip())
-    if any(each.partition("[")[0] == name for each in structure.definitions):
-        raise InputError(f"'{name}' is under [define], so it cannot be set. Move it to [parameters]")
-    raise structure.unknown("parameters", "parameter", canonical(given))
+    raise cannot_be_set(structure, given, structure.definitions)
 
 
 def _with_parameter(structure: Structure, name: str) -> Structure:
@@ -97,10 +94,7 @@ def _meaning(structure: Structure, use: Use, value: str) -> ex.Expr:
 def _formula(structure: Structure, name: str, value: float | str) -> ex.Expr:
     if not isinstance(value, str):
         return ex.number(number_for(name, value))
-    try:
-        parsed = parse(value, structure.parameters)
-    except BadExpression as bad:
-        raise InputError(f"{bad.message} in the value '{value:.80}' for '{name}'. {bad.hint}") from None
+    parsed = formula_for(name, value, structure.parameters)
     if parsed.sums:
         raise InputError(f"the value for '{name}' has a sum over an index. Write that in the model's file")
     try:

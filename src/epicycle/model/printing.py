@@ -66,13 +66,6 @@ def as_text(structure: Frame, roots: list[Expr], *, whole: bool = False) -> list
     return [text for text, _ in fold(roots, visit)]
 
 
-def written_rates(structure: Structure) -> list[str]:
-    """Each flow's rate as the user wrote it or, for equations and for members of groups, as it was read."""
-    if structure.from_equations or structure.groups.axes or structure.groups.indexed("flows"):
-        return as_text(structure, structure.rates)
-    return [line.rate for line in structure.lines]
-
-
 def lines_of(structure: Structure) -> tuple[Line, ...]:
     """The flows for showing. Of those that equations give for many members, the first stands for all."""
     if not structure.from_equations:

@@ -13,10 +13,7 @@ from epicycle.arrays import Array
 from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.program import Inputs, Program
-from epicycle.model.frame import Frame
-
-_TINY = 1e-300
-"""Added to a denominator, it changes nothing but 0."""
+from epicycle.model.frame import Frame, without_poles
 
 _ROUNDING = 1e-13
 """A difference this small beside its terms is what rounding has left of 0."""
@@ -101,11 +98,6 @@ class Structure(Frame):
         What equations leave over of shares that add up to 1 may be -1e-17, and that is 0 too.
         """
 
-        def without_poles(each: Expr, args: list[Expr]) -> Expr:
-            if each.op == "div" and args[1].depends & ex.ON_STATE:
-                return args[0] / (args[1] + _TINY)
-            return ex.rebuild(each, args)
-
         def without_noise(rate: Expr) -> Expr:
             factors = (arg for each in ex.walk([rate], ex.ON_STATE) for arg in each.args)
             differences = [each for each in factors if each.op == "sub" and not each.depends & ex.ON_STATE]
@@ -113,7 +105,7 @@ class Structure(Frame):
             return ex.substitute([rate], {e: ex.apply("where", is_noise, 0, e) for e, is_noise in noise.items()})[0]
 
         rates = [without_noise(f.rate) if self.from_equations and f.target is None else f.rate for f in self.flows]
-        return ex.fold(rates, without_poles)
+        return without_poles(rates)
 
     @cached_property
     def stoichiometry(self) -> Array:

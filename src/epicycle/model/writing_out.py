@@ -23,7 +23,7 @@ from epicycle.model.structure import Flow, Structure
 MOST_COMPARTMENTS = 2000
 MOST_TERMS = 500_000
 MOST_COUPLINGS = 100_000
-"""What can be written out. At each of these limits, one R0 takes about a minute."""
+"""What can be written out. They bound the time and memory of handling each member on its own."""
 
 _Term = tuple[int, list[int | None]]
 """A sign, and for each argument the entry that is a factor of the term, or None."""
@@ -137,9 +137,7 @@ def write_out(arrays: ArrayStructure) -> Structure:
     """The same model with an expression for each member. Equations are then read as flows."""
     if reason := why_too_large(arrays):
         raise InputError(f"this needs the model's members written out one by one, and it has {reason} for that")
-    tables = [arrays.parameters, arrays.initial, arrays.disease_free, arrays.individuals, arrays.equations]
-    tables += [arrays.new_infections, *(parts for _, parts in arrays.definitions)]
-    sized = [(each.value, len(each.members)) for table in tables for each in table]
+    sized = [(each.value, len(each.members)) for each in arrays.assignments]
     sized += [(flows.rate, len(flows)) for flows in arrays.flows]
     written = dict(zip(sized, entries_of([(value, range(size)) for value, size in sized]), strict=True))
 
