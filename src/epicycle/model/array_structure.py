@@ -6,10 +6,10 @@ on which every method works. A large one is solved as it stands.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from epicycle.expressions.program import Inputs
 from epicycle.expressions.vector_program import VectorProgram
 from epicycle.model.frame import Frame, without_poles
 from epicycle.model.groups import Family, names_of
+from epicycle.model.pulse import Pulse
 
 
 class Assignment(NamedTuple):
@@ -45,6 +46,7 @@ class FlowSet:
     rate: Expr
     new: Array
     place: tuple[str, str]
+    pulse: Pulse | None = None
 
     def __len__(self) -> int:
         return len(self.members)
@@ -55,7 +57,8 @@ class ArrayStructure(Frame):
     """`parameters` and `initial` are in an order in which each uses only those before it.
 
     The period is among the `parameters`, as one member more than there are. The members of `definitions` count
-    within their own families, and are kept only to print their names. A model of `equations` has no flows yet.
+    within their own families, and are kept only to print their names. A model of `equations` has no flows yet
+    but its pulses.
     """
 
     flows: tuple[FlowSet, ...]
@@ -77,9 +80,22 @@ class ArrayStructure(Frame):
     def _other_expressions(self) -> list[Expr]:
         return [each.value for each in self.assignments]
 
-    @property
-    def expressions(self) -> list[Expr]:
-        return [*self.rates, *self._other_expressions()]
+    def _mapped(self, change: Callable[[Expr], Expr]) -> Self:
+        def table(entries: Sequence[Assignment]) -> tuple[Assignment, ...]:
+            return tuple(each._replace(value=change(each.value)) for each in entries)
+
+        return replace(
+            self,
+            period=change(self.period),
+            flows=tuple(replace(f, rate=change(f.rate), pulse=f.pulse and f.pulse.mapped(change)) for f in self.flows),
+            parameters=table(self.parameters),
+            initial=table(self.initial),
+            disease_free=table(self.disease_free),
+            individuals=table(self.individuals),
+            definitions=tuple((family, table(parts)) for family, parts in self.definitions),
+            equations=table(self.equations),
+            new_infections=table(self.new_infections),
+        )
 
     @cached_property
     def parameter_names(self) -> tuple[str, ...]:

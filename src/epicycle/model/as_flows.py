@@ -33,6 +33,8 @@ def as_flows(model: AnyModel) -> str:
         if any(_shares_a_label(axis, model.families) for axis in family.axes):
             flows[f"all_of_{family.name}"] = f"-> {family.name}[{', '.join(family.indices)}] : 0"
     for flow, rate in zip(structure.flows, as_text(structure, structure.rates, whole=True), strict=True):
+        if flow.pulse:
+            continue
         if flow.target in structure.infected and flow.source not in structure.infected and not flow.new:
             raise InputError(
                 f"this model cannot be written as flows: [new_infections] leaves out {flow.name} ({rate:.80}), "

@@ -133,11 +133,13 @@ class AsWritten:
 
     @cached_property
     def flows(self) -> list[WrittenFlow]:
-        """Equations, kernels and matrices have none."""
+        """Equations, kernels and matrices have none, and a pulse is none."""
         return list(self._flows()) if self._tables.get("flows") else []
 
     def _flows(self) -> Iterator[WrittenFlow]:
         for line in self.model.structure.lines:
+            if line.is_pulse:
+                continue
             loop = _FOR.search(line.rate)
             rate = parse(line.rate[: loop.start() if loop else None], as_written=True).expr
             turns = [{canonical(loop[1]): canonical(name)} for name in split_list(loop[2])] if loop else [{}]

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 from epicycle.arrays import Array
 from epicycle.errors import InputError, unknown
@@ -15,6 +15,7 @@ from epicycle.expressions.graph import Expr
 from epicycle.expressions.parser import canonical
 from epicycle.expressions.program import Inputs, Program
 from epicycle.model.groups import Family, Groups, Role
+from epicycle.model.pulse import Pulse
 from epicycle.model.reading.source import Source
 
 _TINY = 1e-300
@@ -44,12 +45,15 @@ class Rated(Protocol):
     @property
     def place(self) -> tuple[str, str]: ...
 
+    @property
+    def pulse(self) -> Pulse | None: ...
+
 
 @dataclass(frozen=True)
 class Line:
     """A flow as the user reads it, with its indices. `new` and `infected` hold if they do for any member.
 
-    `infected` says that it starts or ends in an infected compartment.
+    `infected` says that it starts or ends in an infected compartment. The `rate` of a pulse is its amount and times.
     """
 
     name: str
@@ -57,6 +61,7 @@ class Line:
     rate: str
     new: bool
     infected: bool
+    is_pulse: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -82,11 +87,15 @@ class Frame(ABC):
     def __reduce__(self) -> tuple[Any, ...]:
         # The nodes go first, in order, so that pickling a deep expression does not recurse.
         values = {each.name: getattr(self, each.name) for each in fields(self)}
-        return _unpickle, (ex.walk([self.period, *self.rates, *self._other_expressions()]), type(self), values)
+        return _unpickle, (ex.walk([self.period, *self.expressions]), type(self), values)
 
     @abstractmethod
     def _other_expressions(self) -> list[Expr]:
-        """All that it holds besides the period and the rates."""
+        """All that it holds besides the period, the rates and the pulses."""
+
+    @abstractmethod
+    def _mapped(self, change: Callable[[Expr], Expr]) -> Self:
+        """With `change` made to every expression that it holds."""
 
     @property
     @abstractmethod
@@ -122,10 +131,27 @@ class Frame(ABC):
     def rates(self) -> list[Expr]:
         return [flow.rate for flow in self.flows]
 
+    @property
+    def expressions(self) -> list[Expr]:
+        """All but the period."""
+        of_pulses = [each for flow in self.flows if flow.pulse for each in flow.pulse.expressions]
+        return [*self.rates, *of_pulses, *self._other_expressions()]
+
+    @cached_property
+    def has_pulses(self) -> bool:
+        return any(flow.pulse for flow in self.flows)
+
+    def substituted(self, replacements: Mapping[Expr, Expr]) -> Self:
+        """With some nodes replaced in all its expressions."""
+        roots = [self.period, *self.expressions]
+        return self._mapped(dict(zip(roots, ex.substitute(roots, replacements), strict=True)).__getitem__)
+
     def describe(self, flow: Rated) -> str:
         """A flow as messages name it."""
         if self.kind != "ode":
             return f"the {flow.place[0]} entry '{flow.name}'"
+        if flow.pulse:
+            return f"the amount of pulse '{flow.name}'"
         if self.from_equations:
             return f"the rate '{flow.name}' in the equation of '{flow.place[1]}'"
         return f"the rate of flow '{flow.name}'"

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any, Literal
@@ -236,6 +236,15 @@ class Groups:
     def indexed(self, role: Role) -> dict[str, Family]:
         """The families that have axes."""
         return {name: family for name, family in getattr(self, role).items() if family.axes}
+
+    def with_pulses_after(self, flows: Mapping[str, Family], pulses: Iterable[str], count: int) -> Groups:
+        """With the `count` `flows` that were read from equations, and then its families that are called `pulses`."""
+        families = dict(flows)
+        for name in dict.fromkeys(pulses):
+            size = len(self.flows[name].members)
+            families[name] = replace(self.flows[name], members=count + np.arange(size))
+            count += size
+        return replace(self, flows=families)
 
     def select(self, role: Role, text: str) -> Selection | None:
         """The members that a user means by `text`, outside expressions, or None if no family has that name.

@@ -186,8 +186,10 @@ def _with_flows(arrays: ArrayStructure, rates: dict[tuple[int | None, int | None
         [text] = as_text(arrays, entries_of([(rate, [0])])[0])
         shown = text if len(members) == 1 else f"{text}, and so on for {len(members):,} members"
         lines.append(Line(name, route, shown, new=bool(sets[-1].new.any()), infected=bool(np.any(sick))))
-    groups = replace(arrays.groups, flows=families)
-    return replace(arrays, flows=tuple(sets), lines=tuple(lines), groups=groups, equations=())
+    count = sum(map(len, sets))
+    groups = arrays.groups.with_pulses_after(families, [pulses.name for pulses in arrays.flows], count)
+    sets += [replace(pulses, members=count + pulses.members) for pulses in arrays.flows]
+    return replace(arrays, flows=tuple(sets), lines=(*lines, *arrays.lines), groups=groups, equations=())
 
 
 @lru_cache(maxsize=8)

@@ -72,10 +72,11 @@ def lines_of(structure: Structure) -> tuple[Line, ...]:
         return structure.lines
     alike: dict[str, list[Flow]] = defaultdict(list)
     for flow in structure.flows:
-        alike[flow.name.partition("[")[0]].append(flow)
+        if not flow.pulse:
+            alike[flow.name.partition("[")[0]].append(flow)
     rates = as_text(structure, [flows[0].rate for flows in alike.values()])
     infected = set(structure.infected)
-    return tuple(
+    read = tuple(
         Line(
             name=name,
             route=structure.route(flows[0]),
@@ -85,3 +86,5 @@ def lines_of(structure: Structure) -> tuple[Line, ...]:
         )
         for (name, flows), rate in zip(alike.items(), rates, strict=True)
     )
+    # The file's own lines are those of its pulses.
+    return read + structure.lines

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.program import Inputs, Program
 from epicycle.model.frame import Frame, without_poles
+from epicycle.model.pulse import Pulse
+from epicycle.model.wait import Wait
 
 _ROUNDING = 1e-13
 """A difference this small beside its terms is what rounding has left of 0."""
@@ -37,6 +39,7 @@ class Flow:
     new: bool
     place: tuple[str, str]
     unsure: bool = False
+    pulse: Pulse | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,13 +71,40 @@ class Structure(Frame):
     written: Written | None = None
     redefined: frozenset[str] = frozenset()
     """The parameters whose formulas are no longer those of the source."""
+    waits: tuple[Wait, ...] = ()
+    """The fixed stages. Their flows have the rates that the file gives, which are not what moves."""
 
     def _other_expressions(self) -> list[Expr]:
         tables = (self.parameters, self.initial, self.disease_free, self.definitions, self.individuals)
         roots = [body for table in tables for body in table.values()]
         if self.written is not None:
             roots += [*self.written.sides, *self.written.marked.values(), *self.written.tests]
-        return roots
+        return roots + [each for wait in self.waits for each in wait.expressions]
+
+    def _mapped(self, change: Callable[[Expr], Expr]) -> Self:
+        def table(entries: Mapping[Any, Expr]) -> dict[Any, Expr]:
+            return {key: change(body) for key, body in entries.items()}
+
+        parameters = table(self.parameters)
+        written = self.written and replace(
+            self.written,
+            sides=tuple(map(change, self.written.sides)),
+            marked=table(self.written.marked),
+            formulas=frozenset((name, parameters[name]) for name, _ in self.written.formulas),
+            tests={change(test): outcome for test, outcome in self.written.tests.items()},
+        )
+        return replace(
+            self,
+            period=change(self.period),
+            flows=tuple(replace(f, rate=change(f.rate), pulse=f.pulse and f.pulse.mapped(change)) for f in self.flows),
+            parameters=parameters,
+            initial=table(self.initial),
+            disease_free=table(self.disease_free),
+            definitions=table(self.definitions),
+            individuals=table(self.individuals),
+            written=written,
+            waits=tuple(wait.mapped(change) for wait in self.waits),
+        )
 
     @cached_property
     def parameter_names(self) -> tuple[str, ...]:

@@ -16,6 +16,7 @@ from epicycle.expressions.graph import Expr
 from epicycle.expressions.program import Inputs
 from epicycle.model.array_structure import ArrayStructure, Assignment, FlowSet
 from epicycle.model.movement import with_moves_paired
+from epicycle.model.pulse import Pulse
 from epicycle.model.reading.equations import reading
 from epicycle.model.reading.lowering import spread
 from epicycle.model.structure import Flow, Structure
@@ -132,6 +133,10 @@ def _end(places: Array | None, entry: int) -> int | None:
     return None if places is None else int(places[entry])
 
 
+def _pulse_of(flows: FlowSet, entry: int, written: dict[tuple[Expr, int], list[Expr]]) -> Pulse | None:
+    return flows.pulse and flows.pulse.mapped(lambda vector: written[vector, len(flows)][entry])
+
+
 @lru_cache(maxsize=32)
 def write_out(arrays: ArrayStructure) -> Structure:
     """The same model with an expression for each member. Equations are then read as flows."""
@@ -139,6 +144,7 @@ def write_out(arrays: ArrayStructure) -> Structure:
         raise InputError(f"this needs the model's members written out one by one, and it has {reason} for that")
     sized = [(each.value, len(each.members)) for each in arrays.assignments]
     sized += [(flows.rate, len(flows)) for flows in arrays.flows]
+    sized += [(each, len(flows)) for flows in arrays.flows if flows.pulse for each in flows.pulse.expressions]
     written = dict(zip(sized, entries_of([(value, range(size)) for value, size in sized]), strict=True))
 
     flows = [
@@ -149,6 +155,7 @@ def write_out(arrays: ArrayStructure) -> Structure:
             rate=written[each.rate, len(each)][entry],
             new=bool(each.new[entry]),
             place=each.place,
+            pulse=_pulse_of(each, entry, written),
         )
         for each in arrays.flows
         for entry, member in enumerate(each.members.tolist())

@@ -13,7 +13,7 @@ _MOST_PROBLEMS = 30
 SHARED = ("name", "kind", "time_unit", "period", "infected", "groups", "parameters", "series", "define", "initial")
 """The keys of every kind of model."""
 TABLES = {
-    "ode": ("flows", "equations", "new_infections", "disease_free", "individuals"),
+    "ode": ("flows", "equations", "pulses", "new_infections", "disease_free", "individuals"),
     "renewal": ("kernel",),
     "matrix": ("transmission", "transition"),
 }
@@ -21,6 +21,7 @@ TABLES = {
 
 _LABELS = {
     "flows": "flow",
+    "pulses": "pulse",
     "equations": "the equation of",
     "parameters": "parameter",
     "define": "the definition of",

@@ -264,7 +264,9 @@ class Reader:
             names.builtins["x"] = ex.AGE
         outlines = outlines_of(names, self.kind)
         keys = {table: names.keys(table) for table in ("equations", "parameters", "series", "define")}
-        mentions = compartments_in(outlines) + keys["equations"]
+        # A pulse declares no compartment of equations, as that would have no equation.
+        declaring = [each for each in outlines if not (each.when and keys["equations"])]
+        mentions = compartments_in(declaring) + keys["equations"]
         names.declare(mentions, COMPARTMENT)
         for table, role in (("parameters", PARAMETER), ("series", SERIES), ("define", DEFINITION)):
             names.declare(keys[table], role)
@@ -285,7 +287,8 @@ class Reader:
         shown = tuple((self.families[name], self._assignments(name, own)) for name, own in defined.items())
         flows = Flows(self.lowering, infected, len(compartment_names))
         for outline in outlines:
-            flows.add(outline)
+            if not outline.when or all(self._is_compartment(end, "pulses") for end in compartments_in([outline])):
+                flows.add(outline)
         count = sum(len(family.members) for family in parameters.values())
         period = self._period(unit, count)
         formulas = [each for name in parameters for each in self._assignments(name, parts[name])]

@@ -81,10 +81,11 @@ def read(structure: Structure, sides: Sequence[Expr], marked: NewInfections, set
     given = Written(tuple(sides), marked, _open_formulas(structure, settings), tests, doubtful=False)
     routing = _route(structure, given, holds)
     given = replace(given, doubtful=bool(routing.doubts) and not marked)
-    flows, groups = flows_of(routing.equations, routing.routes), structure.groups
-    if groups.axes:
-        groups = replace(groups, flows=flow_families(groups, flows))
-    return replace(structure, flows=flows, groups=groups, written=given)
+    flows = flows_of(routing.equations, routing.routes)
+    pulses = tuple(flow for flow in structure.flows if flow.pulse)
+    families = flow_families(structure.groups, flows) if structure.groups.axes else {}
+    groups = structure.groups.with_pulses_after(families, [flow.place[1] for flow in pulses], len(flows))
+    return replace(structure, flows=flows + pulses, groups=groups, written=given)
 
 
 def still_holds(structure: Structure, settings: Mapping[str, Any]) -> Array:
@@ -131,7 +132,7 @@ def new_infections(structure: Structure) -> NewInfections:
     """The table [new_infections] that says what the structure's flows do."""
     rates: dict[int, list[Expr]] = defaultdict(list)
     for flow in structure.flows:
-        if flow.new and flow.target is not None:
+        if flow.new and flow.target is not None and not flow.pulse:
             rates[flow.target].append(flow.rate)
     return {index: ex.total(terms) for index, terms in rates.items()}
 
