@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 
 from epicycle.arrays import Array
+from epicycle.errors import NoAnswerError
 from epicycle.expressions.vector_program import VectorProgram, pieces_of
 from epicycle.linear.arrays.operators import Operators
 from epicycle.linear.arrays.plan import ArrayPlan, array_plan_of
@@ -73,6 +74,8 @@ def _import_warnings(model: GroupedModel, plan: ArrayPlan, state: DiseaseFree) -
 def linearise_arrays(model: GroupedModel, tolerance: float = 1e-10, start: Array | None = None) -> LinearisedArrays:
     """`tolerance` is that of the disease-free orbit, which is the one reached from `start` or else from [initial]."""
     structure = model.structure
+    if structure.has_pulses:
+        raise NoAnswerError("this model is too large for its pulses to be followed. Merge some groups")
     plan = array_plan_of(structure)
     notes = fast_cycles(model)
     if plan.aside.flows:
