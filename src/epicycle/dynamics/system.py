@@ -22,6 +22,7 @@ from epicycle.linear.rate_checks import check_values
 from epicycle.model.grouped import GroupedModel
 from epicycle.model.inner import InnerModel
 from epicycle.model.periodicity import surely_periodic
+from epicycle.model.pulses import Pulses
 from epicycle.model.structure import Flow
 from epicycle.model.timing import Features, Timing
 from epicycle.numerics import mesh
@@ -63,6 +64,7 @@ class AnySystem(ABC):
         self.timing = timing
         self.infected = infected
         self.periodic = surely_periodic(model)
+        self.pulses = Pulses(model)
 
     @property
     @abstractmethod
@@ -100,7 +102,8 @@ class AnySystem(ABC):
             Lap(ends=ends, breaks=features.stops, resolving=features.edges, shift=shift)
             for ends, features, shift in self.periods(times[0], times[-1])
         ]
-        return Schedule(times=times, laps=tuple(laps))
+        instants = self.pulses.during(times[0], times[-1]) if self.pulses else []
+        return Schedule(times=times, laps=tuple(laps), instants=tuple(instants))
 
     def check_rates(self, state: Array, start: float, end: float) -> None:
         """Refuse a rate that is negative or undefined because of the season or a parameter."""

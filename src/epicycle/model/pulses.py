@@ -6,7 +6,6 @@ This serves both forms of a model. Pulses at one instant all use the state just 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -20,23 +19,15 @@ from epicycle.model.array_structure import FlowSet
 from epicycle.model.frame import Frame, without_poles
 from epicycle.model.pulse import Pulse
 from epicycle.model.structure import Flow
+from epicycle.numerics.stepping.schedule import SAME_INSTANT as SAME_INSTANT
+from epicycle.numerics.stepping.schedule import Instant as Instant
 
 MOST_INSTANTS = 1_000_000
 """In one run."""
-SAME_INSTANT = 1e-11
-"""Times that differ by less than this share of the period, or of themselves, are one. Meshes join closer ones."""
 _SLACK = 1e-9
 """An amount may pass its bounds by this share of the source: the solver's error in the state that it came from."""
 _ROUNDING = 1e-14
 """And by this share of the largest compartment, as a difference such as 1 - S - I may."""
-
-
-@dataclass(frozen=True, eq=False)
-class Instant:
-    """`acting` says how often each pulse acts at this `time`: 0 or 1, or more if two of its times meet."""
-
-    time: float
-    acting: Array
 
 
 class PulseTable:

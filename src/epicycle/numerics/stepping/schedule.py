@@ -3,6 +3,7 @@
 A rate may jump or have a kink, as at the start of a school term. A step across such a time would
 lose its order of accuracy, so every integrator ends a step there and starts afresh. Deterministic
 runs, stochastic runs and the backward equation of `risk` all take those stops from a `Schedule`.
+The state itself jumps at a pulse, so a run stops there too.
 """
 
 from __future__ import annotations
@@ -15,6 +16,17 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.numerics import mesh
+
+SAME_INSTANT = 1e-11
+"""Times that differ by less than this share of the period, or of themselves, are one. Meshes join closer ones."""
+
+
+@dataclass(frozen=True, eq=False)
+class Instant:
+    """`acting` says how often each pulse acts at this `time`: 0 or 1, or more if two of its times meet."""
+
+    time: float
+    acting: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +53,14 @@ class Lap:
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """A run from the first of the rising `times` to the last, in `laps`."""
+    """A run from the first of the rising `times` to the last, in `laps`.
+
+    Pulses act at `instants`, in order, which lie after the first time and not after the last.
+    """
 
     times: Array
     laps: tuple[Lap, ...]
+    instants: tuple[Instant, ...] = ()
 
     @classmethod
     def backwards(cls, start: float, end: float, period: float, breaks: Array) -> Schedule:
@@ -55,17 +71,30 @@ class Schedule:
         return cls(times=ends, laps=(Lap(ends=ends, breaks=mirrored, resolving=mirrored),))
 
     @cached_property
+    def pulse_times(self) -> Array:
+        """Where the run stops for each of the instants. These very floats are among its `stops`, `edges` and `cells`.
+
+        One that only rounding parts from one of the `times` is moved onto it, so that its row shows the state after.
+        """
+        exact = np.array([instant.time for instant in self.instants])
+        after = np.searchsorted(self.times, exact).clip(1, len(self.times) - 1)
+        left, right = self.times[after - 1], self.times[after]
+        nearest = np.where(exact - left < right - exact, left, right)
+        # Half the least gap between instants, so that no two are moved onto one time.
+        return np.where(np.abs(nearest - exact) <= SAME_INSTANT / 2 * mesh.reach(self.times), nearest, exact)
+
+    @cached_property
     def stops(self) -> Array:
         """The two ends of the run, and every time between them that no step may cross."""
         breaks = np.concatenate([lap.breaks + lap.shift for lap in self.laps])
-        return mesh.merge(self.times[[0, -1]], breaks)
+        return mesh.merge(np.union1d(self.times[[0, -1]], self.pulse_times), breaks)
 
     @cached_property
     def edges(self) -> Array:
         """The stops and the times together, for an integrator that can report only where a step ends."""
-        return mesh.merge(self.times, self.stops)
+        return mesh.merge(np.union1d(self.times, self.pulse_times), self.stops)
 
     def cells(self, widest: float) -> Array:
-        """The times, with enough edges between them that no rate changes much in a cell."""
+        """The times and the pulses' times, with enough edges between them that no rate changes much in a cell."""
         seasons = np.concatenate([lap.seasons for lap in self.laps])
-        return mesh.limit_width(mesh.merge(self.times, seasons), widest)
+        return mesh.limit_width(mesh.merge(np.union1d(self.times, self.pulse_times), seasons), widest)
