@@ -14,6 +14,7 @@ from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.parser import canonical
 from epicycle.expressions.program import Inputs, Program
+from epicycle.model.clock import Clock
 from epicycle.model.groups import Family, Groups, Role
 from epicycle.model.pulse import Pulse
 from epicycle.model.reading.source import Source
@@ -83,6 +84,7 @@ class Frame(ABC):
     flows: Sequence[Rated]
     groups: Groups = field(default_factory=Groups)
     lines: tuple[Line, ...] = ()
+    clocks: tuple[Clock, ...] = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The nodes go first, in order, so that pickling a deep expression does not recurse.
@@ -140,6 +142,10 @@ class Frame(ABC):
     @cached_property
     def has_pulses(self) -> bool:
         return any(flow.pulse for flow in self.flows)
+
+    @property
+    def has_fixed_stages(self) -> bool:
+        return any(clock.count is None for clock in self.clocks)
 
     def substituted(self, replacements: Mapping[Expr, Expr]) -> Self:
         """With some nodes replaced in all its expressions."""

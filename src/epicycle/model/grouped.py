@@ -71,7 +71,7 @@ class GroupedModel(AnyModel):
     def as_vectors(self) -> GroupedModel | None:
         """The model as flows, if it is large and so better solved without writing it out."""
         is_small = len(self.structure.infected) <= MANY_INFECTED and self.structure.couplings <= LARGE
-        if self.kind != "ode" or (is_small and self.can_be_written_out):
+        if self.kind != "ode" or self.structure.has_fixed_stages or (is_small and self.can_be_written_out):
             return None
         return None if isinstance(self._as_flows, str) else self._as_flows
 

@@ -13,6 +13,7 @@ from epicycle.errors import InputError
 from epicycle.expressions import graph as ex
 from epicycle.expressions import vectors
 from epicycle.expressions.graph import Expr
+from epicycle.expressions.per_head import per_head
 from epicycle.expressions.program import Inputs
 from epicycle.model.array_structure import ArrayStructure, Assignment, FlowSet
 from epicycle.model.movement import with_moves_paired
@@ -20,6 +21,7 @@ from epicycle.model.pulse import Pulse
 from epicycle.model.reading.equations import reading
 from epicycle.model.reading.lowering import spread
 from epicycle.model.structure import Flow, Structure
+from epicycle.model.wait import Wait
 
 MOST_COMPARTMENTS = 2000
 MOST_TERMS = 500_000
@@ -137,11 +139,30 @@ def _pulse_of(flows: FlowSet, entry: int, written: dict[tuple[Expr, int], list[E
     return flows.pulse and flows.pulse.mapped(lambda vector: written[vector, len(flows)][entry])
 
 
+def _waits(arrays: ArrayStructure, flows: Sequence[Flow]) -> tuple[Wait, ...]:
+    fixed = [clock for clock in arrays.clocks if clock.count is None]
+    ending = {place for clock in fixed for place in clock.flows.tolist()}
+    leaving: dict[int, dict[int, Expr]] = {source: {} for clock in fixed for source in clock.sources.tolist()}
+    for place, flow in enumerate(flows):
+        if flow.source in leaving:
+            moved = flow.pulse.amount if flow.pulse else flow.rate
+            leaving[flow.source][place] = per_head(moved, np.array([flow.source]))
+    return tuple(
+        Wait(
+            source=source,
+            ending={place: rate for place, rate in rates.items() if place in ending},
+            others={place: rate for place, rate in rates.items() if place not in ending},
+        )
+        for source, rates in sorted(leaving.items())
+    )
+
+
 @lru_cache(maxsize=32)
 def write_out(arrays: ArrayStructure) -> Structure:
     """The same model with an expression for each member. Equations are then read as flows."""
     if reason := why_too_large(arrays):
-        raise InputError(f"this needs the model's members written out one by one, and it has {reason} for that")
+        who = "a fixed stage" if arrays.has_fixed_stages else "this"
+        raise InputError(f"{who} needs the model's members written out one by one, and it has {reason} for that")
     sized = [(each.value, len(each.members)) for each in arrays.assignments]
     sized += [(flows.rate, len(flows)) for flows in arrays.flows]
     sized += [(each, len(flows)) for flows in arrays.flows if flows.pulse for each in flows.pulse.expressions]
@@ -174,6 +195,8 @@ def write_out(arrays: ArrayStructure) -> Structure:
         flows=tuple(flows),
         groups=arrays.groups,
         lines=arrays.lines,
+        clocks=arrays.clocks,
+        waits=_waits(arrays, flows),
         initial=_by_member(arrays.initial, written),
         disease_free=_by_member(arrays.disease_free, written),
         definitions={

@@ -13,7 +13,7 @@ _MOST_PROBLEMS = 30
 SHARED = ("name", "kind", "time_unit", "period", "infected", "groups", "parameters", "series", "define", "initial")
 """The keys of every kind of model."""
 TABLES = {
-    "ode": ("flows", "equations", "pulses", "new_infections", "disease_free", "individuals"),
+    "ode": ("flows", "equations", "pulses", "stages", "new_infections", "disease_free", "individuals"),
     "renewal": ("kernel",),
     "matrix": ("transmission", "transition"),
 }
