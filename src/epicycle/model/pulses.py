@@ -142,16 +142,23 @@ class Pulses:
         """The instants of the pulses that repeat, in (0, period]. One at 0 is the last, at the period's end."""
         return self.during(0.0, self.model.period, once=False)
 
-    def amounts(self, instant: Instant, state: Array) -> Array:
-        """What each pulse moves out of the `state` just before `instant`. An impossible amount is refused."""
+    def asked(self, instant: Instant, states: Array) -> Array:
+        """The amounts, which may be more than there is, but not negative. `states` may have further axes."""
         table = self.table
-        amounts = np.where(instant.acting, table.amounts(self.model.inputs, instant.time, state), 0.0) * instant.acting
-        slack = _SLACK * np.append(state, 0.0)[table.sources] + _ROUNDING * state.max(initial=0.0)
+        amounts = np.where(instant.acting, table.amounts(self.model.inputs, instant.time, states), 0.0) * instant.acting
+        if ((amounts >= 0) & (amounts < math.inf)).all():
+            return amounts
+        held = np.insert(states, states.shape[-1], 0.0, axis=-1)[..., table.sources]
+        slack = _SLACK * held + _ROUNDING * states.max(axis=-1, initial=0.0, keepdims=True)
         sound = (amounts >= -slack) & (amounts < math.inf)
         if not sound.all():
             first = int(sound.argmin())
-            raise self.bad_amount(first, instant.time, amounts[first])
-        amounts = amounts.clip(0)
+            raise self.bad_amount(first % len(self), instant.time, amounts.flat[first])
+        return amounts.clip(0)
+
+    def amounts(self, instant: Instant, state: Array) -> Array:
+        """What each pulse moves out of the `state` just before `instant`. An impossible amount is refused."""
+        table, amounts = self.table, self.asked(instant, state)
         taken = table.by_end(table.sources, amounts)
         overdrawn = taken > (1 + _SLACK) * state + _ROUNDING * state.max(initial=0.0)
         if overdrawn.any():
