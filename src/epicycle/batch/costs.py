@@ -68,6 +68,8 @@ def obstacle(model: AnyModel, rtol: float) -> str:
         return f"a {model.kind} model has no compiled kernel"
     if isinstance(model, GroupedModel) and model.is_large:
         return "the model is too large for a compiled kernel"
+    if model.structure.has_pulses:
+        return "the compiled kernels take no pulses"
     if rtol < _FINEST_RTOL:
         return f"the compiled kernels take no {option_name('rtol')} below {_FINEST_RTOL:g}"
     return ""

@@ -78,6 +78,8 @@ def by_own_kernel(problems: Problems, types: list[int] | None, *, among: int) ->
 
     The whole batch has `among` problems, and they must repay the compiling.
     """
+    if problems.model.structure.has_pulses:
+        raise Unsuited("the model has pulses")
     first, found, pencil = _form(problems, types)
     if _uncounted_cycles(pencil, found):
         raise Unsuited("the cases that are not counted can multiply")
