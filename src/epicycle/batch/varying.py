@@ -10,13 +10,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 from epicycle.errors import InputError, option_name, wrong_type
-from epicycle.expressions.parser import canonical
 from epicycle.model.any_model import any_model
 from epicycle.model.grouped import GroupedModel, any_size
-from epicycle.model.groups import split_list
 from epicycle.model.inner import InnerModel, settable
 from epicycle.threshold.numbers import Types
-from epicycle.threshold.problem import type_indices
+from epicycle.threshold.problem import type_indices, type_names
 
 BatchModel = InnerModel | GroupedModel
 Value = TypeVar("Value")
@@ -95,13 +93,9 @@ class _Receivers:
 
 
 def _type_set(model: BatchModel, types: Types) -> TypeSet:
-    names, members = [], []
-    for each in split_list(types) if isinstance(types, str) else types:
-        is_place = isinstance(each, int) and 0 <= each < len(model.infected)
-        name = model.infected[int(each)] if is_place else canonical(str(each).strip())
-        names.append(name)
-        members += [model.compartments[place] for place in model.structure.members("compartments", name)] or [name]
-    return TypeSet(names=list(dict.fromkeys(names)), indices=type_indices(_Receivers(model), members))
+    receivers = _Receivers(model)
+    types = types if isinstance(types, str) else list(types)
+    return TypeSet(names=list(type_names(receivers, types, model)), indices=type_indices(receivers, types, model))
 
 
 def type_sets(model: BatchModel, types: Sequence[Types]) -> list[TypeSet]:
