@@ -52,18 +52,18 @@ _TROUGH = 1e-2
 _TINY = 1e-300
 """Keeps an empty compartment from giving 0/0."""
 
-# The tuning of the search, all empirical.
-_MOST_SWEEPS = 40
+# The tuning of the search, all empirical. That of the general kernel shares it.
+MOST_SWEEPS = 40
 """A lane that needs more periods than this is left to a finer mesh, or to the general solver."""
-_NEAR = 0.003
+NEAR = 0.003
 """A distance in log λ over which a secant is as good as the tangent."""
-_WIDTH_FAR, _WIDTH_NEAR = 0.3, 0.05
+WIDTH_FAR, WIDTH_NEAR = 0.3, 0.05
 """λ moves only when the log of the multiplier is known to this share: far from the root, and near it."""
-_WIDTH_OF_ROUNDING = 1e-12
+WIDTH_OF_ROUNDING = 1e-12
 """Bounds on the multiplier that are this close cannot be improved."""
-_SLOPE_DOUBT = 1 / 4
+SLOPE_DOUBT = 1 / 4
 """The share of the last secant step that counts as its error."""
-_SHORTEST_MOVE, _LONGEST_MOVE = 1e-4, 1.0
+SHORTEST_MOVE, LONGEST_MOVE = 1e-4, 1.0
 """In log λ. A shorter move would measure the slope from noise, and a longer one could overflow."""
 
 
@@ -310,7 +310,7 @@ def _secant_step(low: float, high: float, work: Array, memory: Array, lane: int,
     last_root, last_growth, measured = memory[lane], memory[LANES + lane], memory[2 * LANES + lane] == 1.0
     growth = math.log(low * high) / 2
     width = (high / low - 1.0) / 2
-    doubt = width + abs(growth) * _SLOPE_DOUBT
+    doubt = width + abs(growth) * SLOPE_DOUBT
     if root <= lowest and high < 1.0:
         work[SPREAD * LANES + lane] = 0.0
         return False
@@ -318,16 +318,16 @@ def _secant_step(low: float, high: float, work: Array, memory: Array, lane: int,
         work[SPREAD * LANES + lane] = doubt / -slope
         work[ROOT * LANES + lane] = root - growth / slope
         return False
-    share = _WIDTH_FAR if abs(growth) > -_NEAR * slope else _WIDTH_NEAR
-    if width <= share * abs(growth) + _WIDTH_OF_ROUNDING:
+    share = WIDTH_FAR if abs(growth) > -NEAR * slope else WIDTH_NEAR
+    if width <= share * abs(growth) + WIDTH_OF_ROUNDING:
         moved = root - last_root
         # Growth falls as λ rises, so a secant that says otherwise is noise.
         if (growth - last_growth) * moved < 0.0:
             slope = (growth - last_growth) / moved
-            measured = abs(moved) < _NEAR
-        move = min(max(-growth / slope, -_LONGEST_MOVE), _LONGEST_MOVE)
-        if not (measured or abs(move) > _SHORTEST_MOVE):
-            move = _SHORTEST_MOVE
+            measured = abs(moved) < NEAR
+        move = min(max(-growth / slope, -LONGEST_MOVE), LONGEST_MOVE)
+        if not (measured or abs(move) > SHORTEST_MOVE):
+            move = SHORTEST_MOVE
         work[ROOT * LANES + lane] = max(root + move, lowest)
         work[SLOPE * LANES + lane] = slope
         memory[lane] = root
@@ -403,7 +403,7 @@ def solve_blocks(
         _tabulate_effects(constants, shared, seasons, widths, period, orbit, table, work)
 
         busy = _begin_search(work, memory, active, closed)
-        for _ in range(_MOST_SWEEPS):
+        for _ in range(MOST_SWEEPS):
             if not busy:
                 break
             for lane in range(LANES):

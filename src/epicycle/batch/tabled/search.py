@@ -15,20 +15,19 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.batch.tabled.systems import System
 from epicycle.batch.tabled.tables import Table
+from epicycle.compiled.lanes import (
+    LONGEST_MOVE,
+    MOST_SWEEPS,
+    NEAR,
+    SHORTEST_MOVE,
+    SLOPE_DOUBT,
+    WIDTH_FAR,
+    WIDTH_NEAR,
+    WIDTH_OF_ROUNDING,
+)
 
-# The tuning is that of the search in `compiled.lanes`, and all empirical.
-_MOST_SWEEPS = 40
-_NEAR = 0.003
-"""A distance in log λ over which a secant is as good as the tangent."""
-_WIDTH_FAR, _WIDTH_NEAR = 0.3, 0.05
-"""λ moves only when the log of the multiplier is known to this share: far from the root, and near it."""
-_WIDTH_OF_ROUNDING = 1e-12
-_SLOPE_DOUBT = 1 / 4
-"""The share of the last secant step that counts as its error."""
-_SHORTEST_MOVE, _LONGEST_MOVE = 1e-4, 1.0
-"""In log λ. A shorter move would measure the slope from noise, and a longer one could overflow."""
 _PATIENCE = 3
-"""Sweeps in a row that only tighten the bounds, after which the whole matrix is taken."""
+"""Sweeps in a row that only tighten the bounds, after which the whole matrix is taken. Empirical."""
 _LARGEST_WHOLE = 128
 """The most compartments for that. The general solver has a better method for more."""
 _SQUARINGS = 40
@@ -135,23 +134,23 @@ def search(equations: Equations, roots: Roots, wanted: Array, *, rtol: float, fl
     roots.spread[:] = np.inf
     last_root, last_growth = np.full((2, len(busy)), np.nan)
     waited = np.zeros(len(busy), dtype=int)
-    for _ in range(_MOST_SWEEPS):
+    for _ in range(MOST_SWEEPS):
         if not busy.any():
             break
         root, slope = roots.log_value, roots.slope
         growth, width = _by_power(equations, roots, busy & ~roots.whole)
         if (busy & roots.whole).any():
             growth = np.where(roots.whole, _by_matrix(equations, roots, busy & roots.whole), growth)
-            width[roots.whole] = _WIDTH_OF_ROUNDING
-        allowed = np.maximum(rtol, np.minimum(rtol * floor * np.exp(-root), _NEAR))
-        doubt = width + np.abs(growth) * _SLOPE_DOUBT
+            width[roots.whole] = WIDTH_OF_ROUNDING
+        allowed = np.maximum(rtol, np.minimum(rtol * floor * np.exp(-root), NEAR))
+        doubt = width + np.abs(growth) * SLOPE_DOUBT
         below_lowest = busy & (root <= lowest) & (growth + width < 0)
         found = busy & ~below_lowest & measured & (doubt <= -slope * allowed)
         roots.spread = np.where(found, doubt / -slope, np.where(below_lowest, 0.0, roots.spread))
         busy &= ~below_lowest & ~found & np.isfinite(growth)
 
-        share = np.where(np.abs(growth) > -_NEAR * slope, _WIDTH_FAR, _WIDTH_NEAR)
-        moving = busy & (width <= share * np.abs(growth) + _WIDTH_OF_ROUNDING)
+        share = np.where(np.abs(growth) > -NEAR * slope, WIDTH_FAR, WIDTH_NEAR)
+        moving = busy & (width <= share * np.abs(growth) + WIDTH_OF_ROUNDING)
         waited = np.where(moving, 0, waited + 1)
         if equations.system.size <= _LARGEST_WHOLE:
             # A matrix costs as many sweeps as it has columns, so a large one is put off for longer.
@@ -160,11 +159,11 @@ def search(equations: Equations, roots: Roots, wanted: Array, *, rtol: float, fl
         # Growth falls as λ rises, so a secant that says otherwise is noise.
         has_secant = moving & ((growth - last_growth) * moved < 0)
         roots.slope = np.where(has_secant, (growth - last_growth) / moved, slope)
-        measured = np.where(has_secant, np.abs(moved) < _NEAR, measured)
-        move = (-growth / roots.slope).clip(-_LONGEST_MOVE, _LONGEST_MOVE)
-        move = np.where(measured | found | (np.abs(move) > _SHORTEST_MOVE), move, _SHORTEST_MOVE)
+        measured = np.where(has_secant, np.abs(moved) < NEAR, measured)
+        move = (-growth / roots.slope).clip(-LONGEST_MOVE, LONGEST_MOVE)
+        move = np.where(measured | found | (np.abs(move) > SHORTEST_MOVE), move, SHORTEST_MOVE)
         # A slope that was measured elsewhere no longer holds after a long move.
-        measured &= ~moving | (np.abs(move) < _NEAR)
+        measured &= ~moving | (np.abs(move) < NEAR)
         roots.log_value = np.where(moving | found, np.maximum(root + move, lowest), root)
         last_root, last_growth = np.where(moving, root, last_root), np.where(moving, growth, last_growth)
     return busy
