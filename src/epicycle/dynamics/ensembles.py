@@ -1,7 +1,11 @@
-"""What stochastic runs have in common, with groups or without: their cells of time, their seeds and their threads."""
+"""What stochastic runs have in common, with groups or without: their cells of time, pulses, seeds and threads.
+
+Compiled code makes the events from one pulse to the next, and `pulse_draws` draws the pulses.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -10,14 +14,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.errors import InputError, NoAnswerError
+from epicycle.dynamics.pulse_draws import PulseDraws
+from epicycle.dynamics.vector_system import system_of
+from epicycle.errors import InputError, NoAnswerError, warn
 from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.intervals import Interval
 from epicycle.expressions.program import Program
 from epicycle.model.any_model import AnyModel
+from epicycle.model.grouped import any_size
 from epicycle.numerics import mesh
-from epicycle.numerics.stepping.schedule import Schedule
+from epicycle.numerics.stepping.follow import Point
+from epicycle.numerics.stepping.schedule import Instant, Schedule
 from epicycle.numerics.threads import Progress, in_threads
 
 CELLS = 256
@@ -46,6 +54,8 @@ class Cells:
     edges: Array
     table: Array
     rows: Array
+    instants: dict[int, Instant]
+    """Those of the pulses, by the number of the edge at which they act."""
 
 
 def cells_within(model: AnyModel, times: Array, inputs: Program, schedule: Callable[[Array], Schedule]) -> Cells:
@@ -53,28 +63,63 @@ def cells_within(model: AnyModel, times: Array, inputs: Program, schedule: Calla
     width = sum(each.size for each in inputs.outputs)
     if (len(times) + CELLS * (times[-1] - times[0]) / model.period) * width > _MOST_BOUNDS:
         raise InputError(f"the run is too long: its table of seasonal rates would pass the limit of {_MOST_BOUNDS:,}")
-    edges = schedule(times).cells(widest=model.period / CELLS)
+    planned = schedule(times)
+    edges = planned.cells(widest=model.period / CELLS)
     inside = mesh.points(edges, np.array([0.0, 1.0]))
     table = np.stack(inputs.enclose(model.inputs, Interval(inside[:, 0], inside[:, 1])), axis=-1)
     table = np.ascontiguousarray(table.reshape(len(inside), -1))
-    return Cells(edges=edges, table=table, rows=np.searchsorted(times, inside.mean(axis=1)))
+    instants = dict(zip(np.searchsorted(edges, planned.pulse_times).tolist(), planned.instants, strict=True))
+    return Cells(edges=edges, table=table, rows=np.searchsorted(times, inside.mean(axis=1)), instants=instants)
 
 
 class Runs(ABC):
     """Each run fills its own row of `states` and `counts`, so threads need no lock."""
 
-    def __init__(self, model: AnyModel, first: Array, times: Array, runs: int, seed: int, columns: int) -> None:
+    cells: Cells
+
+    def __init__(
+        self, model: AnyModel, scales: Array, first: Array, times: Array, runs: int, seed: int, columns: int
+    ) -> None:
         self.model = model
+        self.draws = PulseDraws(model, scales)
         self.first = first
         self.seed = seed
         self.cancelled = threading.Event()
         self.states = np.zeros((runs, len(times), len(first)))
         self.states[:, 0] = first
         self.counts = np.zeros((runs, len(times), columns))
+        self._short = np.zeros((runs, len(self.draws.pulses)), dtype=bool)
+        """Which pulses have found less than they asked for, in each run."""
 
     @abstractmethod
     def run(self, index: int, random: np.random.Generator) -> None:
         """Make one run, or return early once they are `cancelled`."""
+
+    def apply_pulses(self, edge: int, state: Array, index: int, random: np.random.Generator) -> None:
+        """Change the `state` of run `index` by the pulses at `edge`, if any. They count with the cell before it."""
+        if edge not in self.cells.instants:
+            return
+        if state.max() > _MOST_COUNTABLE:
+            raise self.blown_up(state)
+        drawn, row = self.draws.draw(self.cells.instants[edge], state, random), self.cells.rows[edge - 1]
+        if drawn.states.max() > _MOST_COUNTABLE:
+            raise self.blown_up(drawn.states)
+        state[:] = self.states[index, row] = drawn.states
+        self.counts[index, row, self.draws.pulses.table.flows] += drawn.counts
+        self._short[index] |= drawn.short
+
+    def _require_enough_in_the_mean(self) -> None:
+        """A pulse that overdraws the run of the equations too is at fault, and no bad luck. That run refuses it."""
+        system, first = system_of(any_size(self.model)), Point(self.first / self.draws.scales)
+        with contextlib.suppress(NoAnswerError):
+            system.advance(first, self.cells.edges[0], self.cells.edges[-1])
+
+    def _shortage_note(self) -> str:
+        names = self.draws.pulses.table.line_names(np.flatnonzero(self._short.any(axis=0)))
+        return (
+            f"in {self._short.any(axis=1).sum():,} of {len(self._short):,} runs, pulse {names} found fewer than it "
+            "asked for, and took all there were. If that is meant, write its amount as in min(doses, S)"
+        )
 
     def bad_rate(self, what: str, t: float, index: int) -> NoAnswerError:
         when = self.model.calendar.describe(t)
@@ -95,12 +140,18 @@ class Runs(ABC):
         runs = len(self.states)
         length = 1 + runs // _BATCHES
         batches = (range(begin, min(begin + length, runs)) for begin in range(0, runs, length))
+        was_short = False
         try:
             for done in in_threads(self._run_batch, batches, threads):
+                if not was_short and self._short[:done].any():
+                    was_short = True
+                    self._require_enough_in_the_mean()
                 progress(done, runs)
         finally:
             # After an error or Ctrl-C, this stops the runs that are under way.
             self.cancelled.set()
         if self.states.max() > _MOST_COUNTABLE:
             raise self.blown_up(self.states.max(axis=(0, 1)))
+        if was_short:
+            warn(self._shortage_note())
         return self.states.astype(np.int64), self.counts.astype(np.int64)

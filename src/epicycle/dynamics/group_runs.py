@@ -6,7 +6,9 @@ of the mean shows how much work they will be, so that what would take hours is r
 
 from __future__ import annotations
 
+import contextlib
 import math
+from bisect import bisect_right
 from dataclasses import dataclass
 from functools import partial
 
@@ -26,6 +28,7 @@ from epicycle.model.any_model import AnyModel
 from epicycle.model.array_structure import FlowSet
 from epicycle.model.grouped import GroupedModel
 from epicycle.model.inner import InnerModel
+from epicycle.model.pulses import Pulses
 from epicycle.numerics.stepping import many_jumps
 from epicycle.numerics.threads import Progress, thread_count
 
@@ -60,7 +63,9 @@ class _RoughRun:
     early: dict[float, Array]
 
 
-def _rough_run(model: AnyModel, sets: list[FlowSet], first: Array, start: float, end: float) -> _RoughRun:
+def _rough_run(
+    model: AnyModel, sets: list[FlowSet], scales: Array, first: Array, start: float, end: float
+) -> _RoughRun:
     program, size = VectorProgram([each.rate for each in sets]), len(first)
     sources, targets = _ends(sets, size).T
     lengths = [len(each) for each in sets]
@@ -75,20 +80,35 @@ def _rough_run(model: AnyModel, sets: list[FlowSet], first: Array, start: float,
         now = rates(t, state)
         return (np.bincount(targets, now, size + 1) - np.bincount(sources, now, size + 1))[:size]
 
-    longest = model.period / _ROUGH_STEPS_IN_A_PERIOD
+    pulses = Pulses(model)
+    # A stack, with the next on top.
+    instants = pulses.during(start, end)[::-1]
+
+    def to_next_pulse(t: float, state: Array) -> RK23:
+        stop, longest = instants[-1].time if instants else end, model.period / _ROUGH_STEPS_IN_A_PERIOD
+        return RK23(slope, t, state, stop, max_step=longest, rtol=_ROUGH_RTOL, atol=_ROUGH_ATOL)
+
     rows = []
     early: dict[float, Array] = {}
     with np.errstate(all="ignore"):
-        solver = RK23(slope, start, first, end, max_step=longest, rtol=_ROUGH_RTOL, atol=_ROUGH_ATOL)
+        solver = to_next_pulse(start, first)
         for _ in range(int(np.clip(_ROUGH_NODES / 4 / len(ex.walk(program.outputs)), *_ROUGH_STEPS))):
             now, state = rates(solver.t, solver.y), solver.y
             per_head = np.bincount(sources, now, size + 1)[:size] / np.maximum(state, 1.0)
             rows.append((solver.t, now.sum(), per_head.max()))
             if len(early) <= _LOOKS * (solver.t - start) / min(model.period, end - start) <= _LOOKS:
                 early[solver.t] = state.clip(0)
-            if solver.status != "running" or state.max() > 2**53:
+            if state.max() > 2**53:
                 break
-            solver.step()
+            if solver.status == "running":
+                solver.step()
+            elif solver.status == "finished" and instants:
+                instant = instants.pop()
+                with contextlib.suppress(InputError):
+                    state = scales * pulses.apply(instant, state.clip(0) / scales)[0]
+                solver = to_next_pulse(solver.t, state)
+            else:
+                break
     times, events, fastest = np.transpose(rows)
     return _RoughRun(times=times, events=events, fastest=fastest, early=early)
 
@@ -130,6 +150,7 @@ class _GroupRuns(Runs):
         sets: list[FlowSet],
         flows: many_jumps.Flows,
         slots: Slots,
+        scales: Array,
         first: Array,
         times: Array,
         *,
@@ -138,12 +159,13 @@ class _GroupRuns(Runs):
         leaping: bool,
     ) -> None:
         # The last column is for the events that count with no flow.
-        super().__init__(model, first, times, runs, seed, len(model.structure.flow_names) + 1)
+        super().__init__(model, scales, first, times, runs, seed, len(model.structure.flow_names) + 1)
         self.owners = np.concatenate([each.members for each in sets])
         self.flows = flows
         self.tables = slots.tables
         self.leaping = leaping
         self.cells = cells_within(model, times, VectorProgram(slots.seasons), system_of(model).schedule)
+        self.pauses = sorted({*self.cells.instants, len(self.cells.rows)})
         self.values = slots.values
         self.values[: len(first) + 1] = np.append(first, NOWHERE)
         compiled = many_jumps.compiled_run(slots.tables, flows, many_jumps.work_for(self.values, flows))
@@ -153,8 +175,9 @@ class _GroupRuns(Runs):
         work, cells = many_jumps.work_for(self.values.copy(), self.flows), self.cells
         cost = many_jumps.leap_cost(self.tables, self.flows)
         budget = MOST_SECONDS / many_jumps.event_seconds(self.tables, self.flows)
-        status, cell, t = many_jumps.PAUSED, 0, cells.edges[0]
-        while status == many_jumps.PAUSED and not self.cancelled.is_set():
+        state, cell, t = work.values[: len(self.first)], 0, cells.edges[0]
+        while cell < len(cells.rows) and not self.cancelled.is_set():
+            pause = self.pauses[bisect_right(self.pauses, cell)]
             status, flow, cell, t, steps = self.cross_cells(
                 self.tables,
                 self.flows,
@@ -162,7 +185,7 @@ class _GroupRuns(Runs):
                 random,
                 cells.edges,
                 cells.table,
-                cells.rows,
+                cells.rows[:pause],
                 self.leaping,
                 cost,
                 cell,
@@ -171,15 +194,18 @@ class _GroupRuns(Runs):
                 self.counts[index],
             )
             budget -= steps
+            if status == many_jumps.BAD_RATE:
+                name = self.model.structure.flow_names[self.owners[flow]]
+                raise self.bad_rate(f"the rate of flow '{name}'", t, index)
+            if status == many_jumps.BLOWN_UP:
+                raise self.blown_up(state)
+            if status == many_jumps.DONE:
+                self.apply_pulses(cell, state, index, random)
             # The rough run does not see far into a stiff model, nor what only chance brings about.
-            if status == many_jumps.PAUSED and budget < 0:
+            if budget < 0 and cell < len(cells.rows):
                 advice = f"an earlier {option_name('end')}" if self.leaping else option_name("method", "leap")
                 when = self.model.calendar.describe(t)
                 raise NoAnswerError(f"by {when}, run {index} has had too many events to follow. Try {advice}")
-        if status == many_jumps.BAD_RATE:
-            raise self.bad_rate(f"the rate of flow '{self.model.structure.flow_names[self.owners[flow]]}'", t, index)
-        if status == many_jumps.BLOWN_UP:
-            raise self.blown_up(work.values[: len(self.first)])
 
 
 def run_groups(
@@ -202,13 +228,15 @@ def run_groups(
     origins = np.split(ends[:, 0], np.cumsum([len(each) for each in sets])[:-1])
     slots = Slots([each.rate for each in sets], origins, len(first), model.inputs)
 
-    rough = _rough_run(model, sets, first, times[0], times[-1])
+    rough = _rough_run(model, sets, scales, first, times[0], times[-1])
     work = _work(rough, times, model.period, many_jumps.leap_cost(slots.tables, flows))
     _refuse_hours(work, many_jumps.event_seconds(slots.tables, flows), runs, method, thread_count(threads))
     early = np.array(list(rough.early.values())) / scales
     if groups := individuals.seeming_shares(model, np.array(list(rough.early)), early):
         warn(individuals.shares_note(model, groups, "These runs take a value of 1 for one individual"))
     individuals.warn_of_unlike_scales(model, scales, range(len(scales)))
-    ensemble = _GroupRuns(model, sets, flows, slots, first, times, runs=runs, seed=seed, leaping=method == "leap")
+    ensemble = _GroupRuns(
+        model, sets, flows, slots, scales, first, times, runs=runs, seed=seed, leaping=method == "leap"
+    )
     states, counts = ensemble.run_all(threads, progress)
     return states, counts[..., :-1]

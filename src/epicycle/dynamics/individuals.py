@@ -38,7 +38,8 @@ _FEWEST = 2.0
 """A population that stays below this is no count of individuals."""
 _USED_UP = 0.5
 """Nor is one in which a single case cuts the rate of infection to below this share."""
-_SAME_SCALE = 1e-12
+SAME_SCALE = 1e-12
+"""Scales that differ by less than this share differ only by rounding."""
 
 
 def joined(members: Iterable[int], pairs: Iterable[tuple[int, int]]) -> list[list[int]]:
@@ -70,6 +71,7 @@ def flow_sets(structure: Frame) -> list[FlowSet]:
             rate=flow.rate,
             new=np.array([flow.new]),
             place=flow.place,
+            pulse=flow.pulse,
         )
         for index, flow in enumerate(structure.flows)
     ]
@@ -156,7 +158,7 @@ def names_of(model: AnyModel, indices: Iterable[int]) -> str:
 
 
 def _unlike(first: float, second: float) -> bool:
-    return not math.isclose(first, second, rel_tol=_SAME_SCALE)
+    return not math.isclose(first, second, rel_tol=SAME_SCALE)
 
 
 def warn_of_unlike_scales(model: AnyModel, scales: Array, among: Collection[int]) -> None:
@@ -172,14 +174,15 @@ def warn_of_unlike_scales(model: AnyModel, scales: Array, among: Collection[int]
             told.add(line)
             ratio = scales[target] / scales[source]
             rest = "the rest are born one by one" if ratio > 1 else "the rest die"
+            what = f"{'pulse' if flows.pulse else 'flow'} '{flows.name}'"
             warn(
-                f"by [individuals], flow '{flows.name}' adds {ratio:.4g} individuals to {model.compartments[target]} "
+                f"by [individuals], {what} adds {ratio:.4g} individuals to {model.compartments[target]} "
                 f"for each that it takes from {model.compartments[source]}. As many as can be are moved, and {rest}"
             )
 
 
 def in_counts(model: InnerModel, scales: Array) -> tuple[InnerModel, list[int | None]]:
-    """The model with its flows rewritten for individuals. Its [initial] is still that of `model`.
+    """The model with its flows rewritten for individuals. Its [initial] and its pulses are still those of `model`.
 
     The model's own flows come first, then the births and deaths that go with flows between unlike
     scales. The list has, for each of those, the flow to whose arrivals it adds, or None for a death.
@@ -194,7 +197,7 @@ def in_counts(model: InnerModel, scales: Array) -> tuple[InnerModel, list[int | 
     for index, (flow, rate) in enumerate(zip(structure.flows, ex.substitute(structure.rates, values), strict=True)):
         ends = [float(scales[end]) for end in (flow.source, flow.target) if end is not None]
         flows.append(replace(flow, rate=rate * min(ends)))
-        if _unlike(ends[0], ends[-1]):
+        if _unlike(ends[0], ends[-1]) and not flow.pulse:
             rest = rate * abs(ends[-1] - ends[0])
             births = ends[-1] > ends[0]
             extras.append(replace(flow, rate=rest, source=None) if births else replace(flow, rate=rest, target=None))
@@ -206,7 +209,7 @@ def sets_in_counts(model: AnyModel, scales: Array) -> tuple[list[FlowSet], list[
     """What `in_counts` does, for flows as vectors. The arrays say which of its own flows each one is counted with.
 
     The `members` of the extra births and deaths are the flows that they go with. Those deaths count with none, and
-    have the number of flows instead.
+    have the number of flows instead. Pulses are left out, unless there is nothing else.
     """
     structure = model.structure
     assert isinstance(structure, Structure | ArrayStructure)
@@ -216,12 +219,15 @@ def sets_in_counts(model: AnyModel, scales: Array) -> tuple[list[FlowSet], list[
         for leaf in ex.walk(structure.rates, ex.ON_STATE)
         if (places := vectors.places_of(leaf, "state")) is not None
     }
-    counted, columns, nowhere = [], [], sum(map(len, sets))
+    counted: list[FlowSet] = []
+    columns, nowhere = [], sum(map(len, sets))
     for flows, rate in zip(sets, ex.substitute(structure.guarded_rates, values), strict=True):
+        if flows.pulse and counted:
+            continue
         ends = [scales[places] for places in (flows.sources, flows.targets) if places is not None]
         counted.append(replace(flows, rate=rate * vectors.numbers(np.minimum(ends[0], ends[-1]))))
         columns.append(flows.members)
-        gain = np.where(np.isclose(ends[0], ends[-1], rtol=_SAME_SCALE, atol=0), 0.0, ends[-1] - ends[0])
+        gain = np.where(np.isclose(ends[0], ends[-1], rtol=SAME_SCALE, atol=0), 0.0, ends[-1] - ends[0])
         for births, rows in ((True, np.flatnonzero(gain > 0)), (False, np.flatnonzero(gain < 0))):
             if not rows.size or flows.sources is None or flows.targets is None:
                 continue
@@ -270,7 +276,8 @@ def seeming_shares(model: AnyModel, times: Array, states: Array) -> list[list[in
     """The populations that [individuals] says nothing of, and that look like shares along the given `states`."""
     structure, initial, found = model.structure, model.initial_state(), []
     given, infected = _entries(model), set(structure.infected)
-    acting = {*vectors.places_used(structure.rates, "state").tolist(), *infected}
+    amounts = [flow.pulse.amount for flow in structure.flows if flow.pulse]
+    acting = {*vectors.places_used([*structure.rates, *amounts], "state").tolist(), *infected}
     sources = [flows.sources[flows.new] for flows in flow_sets(structure) if flows.sources is not None]
     at_risk = {source for each in sources for source in each.tolist()}
     for members in _small_populations(model, states, initial):

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import contextlib
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -112,7 +113,8 @@ def run_ensemble(
     _warn_of_shares(model, first / scales, times[0], times[-1])
     individuals.warn_of_unlike_scales(model, scales, range(len(scales)))
     counted, owners = individuals.in_counts(model, scales)
-    states, counts = _run_all(counted, first, times, runs, seed, method, threads, progress)
+    ensemble = _Ensemble(model, counted, scales, first, times, runs=runs, seed=seed, leaping=method == "leap")
+    states, counts = ensemble.run_all(threads, progress)
     own = len(model.structure.flows)
     for extra, owner in enumerate(owners, start=own):
         if owner is not None:
@@ -121,26 +123,42 @@ def run_ensemble(
 
 
 class _Ensemble(Runs):
-    """The runs of a model without groups, which is already in individuals."""
+    """The runs of a `model` without groups. `counted` has its flows in individuals."""
 
-    def __init__(self, model: InnerModel, first: Array, times: Array, runs: int, seed: int, method: str) -> None:
-        super().__init__(model, first, times, runs, seed, len(model.structure.flows))
-        system = System(model)
-        self.leaping = method == "leap"
+    def __init__(
+        self,
+        model: InnerModel,
+        counted: InnerModel,
+        scales: Array,
+        first: Array,
+        times: Array,
+        *,
+        runs: int,
+        seed: int,
+        leaping: bool,
+    ) -> None:
+        super().__init__(model, scales, first, times, runs, seed, len(counted.structure.flows))
+        system = System(counted)
+        self.structure = counted.structure
+        self.leaping = leaping
         self.cells = cells_of(system, times)
+        last = len(self.cells.rows)
+        self.pauses = sorted({*range(0, last, _CELLS_IN_A_CALL), *self.cells.instants, last})
         self.ends = system.code.ends
         self.inputs = system.code.rates.constants(model.inputs)
         self.rates = generated(system.code.rates.source)
-        self.bounds = generated(_bounds(model.structure)[0])
+        self.bounds = generated(_bounds(counted.structure)[0])
         self.cross_cells = jumps.compiled_run()
 
     def run(self, index: int, random: np.random.Generator) -> None:
         state = np.append(self.first, NOWHERE)
-        for begin in range(0, len(self.cells.rows), _CELLS_IN_A_CALL):
+        for begin, end in pairwise(self.pauses):
             if self.cancelled.is_set():
                 return
-            end = begin + _CELLS_IN_A_CALL
-            status, flow, t, _ = self.cross_cells(
+            # A pause for a pulse does not renew the budget.
+            if begin % _CELLS_IN_A_CALL == 0:
+                budget = MOST_EVENTS
+            status, flow, t, steps = self.cross_cells(
                 self.rates,
                 self.bounds,
                 self.inputs,
@@ -153,29 +171,17 @@ class _Ensemble(Runs):
                 state,
                 self.states[index],
                 self.counts[index],
-                MOST_EVENTS,
+                budget,
             )
+            budget -= steps
             if status == jumps.BAD_RATE:
-                raise self.bad_rate(self.model.structure.describe(self.model.structure.flows[flow]), t, index)
+                raise self.bad_rate(self.structure.describe(self.structure.flows[flow]), t, index)
             if status == jumps.TOO_MANY:
                 raise self._too_many_events(state[:-1], t)
+            self.apply_pulses(end, state[:-1], index, random)
 
     def _too_many_events(self, state: Array, t: float) -> NoAnswerError:
         largest = self.model.compartments[int(state.argmax())]
         when = self.model.calendar.describe(t)
         advice = "It blows up" if self.leaping else f"Try {option_name('method', 'leap')}"
         return NoAnswerError(f"by {when}, '{largest}' is too large to follow in {MOST_EVENTS:,} events. {advice}")
-
-
-def _run_all(
-    model: InnerModel,
-    first: Array,
-    times: Array,
-    runs: int,
-    seed: int,
-    method: str,
-    threads: int | None,
-    progress: Progress,
-) -> tuple[Array, Array]:
-    """The states and counts of all runs as integers, for a model that is already in individuals."""
-    return _Ensemble(model, first, times, runs, seed, method).run_all(threads, progress)
