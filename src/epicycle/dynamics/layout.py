@@ -1,6 +1,7 @@
 """How a result names its compartments and flows: each family's total under its bare name, and then its members.
 
-With `by`, the members are first summed over the other axes, so that I[0-4, Coast] goes into I[0-4].
+With `by`, the members are first summed over the other axes, so that I[0-4, Coast] goes into I[0-4]. Hidden stages are
+added to the compartment that they are of.
 """
 
 from __future__ import annotations
@@ -22,6 +23,7 @@ from epicycle.expressions.vectors import Fixed
 from epicycle.model.any_model import AnyModel
 from epicycle.model.array_structure import ArrayStructure
 from epicycle.model.groups import Family, Groups, Role, Selection
+from epicycle.model.hidden import Hidden
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -82,25 +84,27 @@ def _part(family: Family, names: Sequence[str], by: Sequence[Axis] | None) -> Pa
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """The compartments of a result, or its flows."""
+    """The compartments of a result, or its flows. The `parts` know nothing of any that are `hidden`."""
 
     parts: list[Part]
+    hidden: Hidden | None
 
     @classmethod
     def of(cls, model: AnyModel, role: Role, by: Sequence[Axis] | None) -> Columns:
-        names = model.structure.names(role)
+        names = model.structure.shown(role)
         parts = [_part(family, names, by) for family in model.families.indexed(role).values()]
         is_alone = np.ones(len(names), dtype=bool)
         for part in parts:
             is_alone[part.sources] = False
         parts += [_alone(names[place], np.array([place])) for place in np.flatnonzero(is_alone).tolist()]
-        return cls(sorted(parts, key=lambda part: part.sources.min()))
+        return cls(sorted(parts, key=lambda part: part.sources.min()), model.structure.hidden.get(role))
 
     def __len__(self) -> int:
         return sum(1 + len(part.names) for part in self.parts)
 
     def named(self, values: Array) -> dict[str, Array]:
         """The totals and the members, from `values` that have the model's own list on their last axis."""
+        values = values if self.hidden is None else self.hidden.folded(values)
         return {name: column for part in self.parts for name, column in part.columns(values).items()}
 
     def numbers(self, values: Array) -> dict[str, float]:
@@ -193,4 +197,4 @@ def observed_flows(model: AnyModel, observe: str) -> list[int]:
     flows = model.structure.members("flows", observe)
     if not flows:
         raise model.structure.unknown("flows", "flow", observe)
-    return flows
+    return model.structure.with_hidden("flows", flows)

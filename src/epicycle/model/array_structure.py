@@ -103,7 +103,8 @@ class ArrayStructure(Frame):
 
     @cached_property
     def flow_names(self) -> list[str]:
-        return list(names_of(self.groups.flows.values()))
+        names = names_of(self.groups.flows.values())
+        return [names[owner] for owner in self.hidden["flows"].owners.tolist()] if self.hidden else list(names)
 
     @property
     def from_equations(self) -> bool:

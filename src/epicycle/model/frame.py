@@ -8,6 +8,8 @@ from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, Protocol, Self
 
+import numpy as np
+
 from epicycle.arrays import Array
 from epicycle.errors import InputError, unknown
 from epicycle.expressions import graph as ex
@@ -16,6 +18,7 @@ from epicycle.expressions.parser import canonical
 from epicycle.expressions.program import Inputs, Program
 from epicycle.model.clock import Clock
 from epicycle.model.groups import Family, Groups, Role
+from epicycle.model.hidden import Hidden
 from epicycle.model.pulse import Pulse
 from epicycle.model.reading.source import Source
 
@@ -70,7 +73,9 @@ class Frame(ABC):
     """Compartments are known by their place in `compartments`, and parameters, series and flows likewise.
 
     Every expression is in terms of those, time and the period alone. It is hashed by identity, as a key for
-    what is cached. `lines` are the flows as the file has them, so equations have none.
+    what is cached. `lines` are the flows as the file has them, so equations have none. `notes` are the reader's
+    warnings. A model that is split into its stages (`splitting`) has `hidden` compartments and flows, whose names
+    are those of the file's own.
     """
 
     source: Source
@@ -85,6 +90,8 @@ class Frame(ABC):
     groups: Groups = field(default_factory=Groups)
     lines: tuple[Line, ...] = ()
     clocks: tuple[Clock, ...] = ()
+    hidden: Mapping[Role, Hidden] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The nodes go first, in order, so that pickling a deep expression does not recurse.
@@ -168,6 +175,23 @@ class Frame(ABC):
             return self.parameter_names
         return self.flow_names if role == "flows" else getattr(self, role)
 
+    def shown(self, role: Role) -> Sequence[str]:
+        """The names without those of hidden stages, which come last."""
+        names = self.names(role)
+        return names[: self.hidden[role].shown] if role in self.hidden else names
+
+    def owners(self, role: Role) -> Array:
+        """For each place, that of the shown one whose name it has: its own, unless it is hidden."""
+        return self.hidden[role].owners if role in self.hidden else np.arange(len(self.names(role)))
+
+    def with_hidden(self, role: Role, places: list[int]) -> list[int]:
+        """Some of the shown, and all that must be added to them for the amounts that their names stand for."""
+        return self.hidden[role].with_parts(places) if role in self.hidden else places
+
+    def folded(self, role: Role, values: Array) -> Array:
+        """The amounts of the shown, from `values` that have the hidden too on their last axis."""
+        return self.hidden[role].folded(values) if role in self.hidden else values
+
     @cached_property
     def _places(self) -> dict[Role, dict[str, int]]:
         return {}
@@ -176,9 +200,10 @@ class Frame(ABC):
         """The places of what a user means by `text`: one member, a bare name for all its members, or I[0-4, town].
 
         The list is empty if the model has no such name. A label or an index that does not fit is refused.
+        A compartment with hidden stages is its first, where arrivals start: see `with_hidden` for its whole amount.
         """
         if role not in self._places:
-            self._places[role] = {name: place for place, name in enumerate(self.names(role))}
+            self._places[role] = {name: place for place, name in enumerate(self.shown(role))}
         for name in (text, canonical(text.strip())):
             if name in self._places[role]:
                 return [self._places[role][name]]
@@ -198,7 +223,7 @@ class Frame(ABC):
         """The name of each family, and of all that is in none. A list of them stays short whatever the groups."""
         families = self.groups.indexed(role).values()
         owners: dict[int, Family] = {member: each for each in families for member in each.members.tolist()}
-        return list(dict.fromkeys(owners[k].name if k in owners else name for k, name in enumerate(self.names(role))))
+        return list(dict.fromkeys(owners[k].name if k in owners else name for k, name in enumerate(self.shown(role))))
 
     def unknown(self, role: Role, what: str, text: str) -> InputError:
         """The error for a name that `members` does not know."""

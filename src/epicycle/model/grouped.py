@@ -1,4 +1,8 @@
-"""A model with groups. Each analysis takes it written out, member by member, or as vectors if it is large."""
+"""A model with groups, or with whole numbers of stages. It is kept as its file has it, and so users see it.
+
+Each analysis takes it split into its hidden stages, and then written out, member by member, or as vectors if it
+is large.
+"""
 
 from __future__ import annotations
 
@@ -25,6 +29,7 @@ from epicycle.model.inner import InnerModel
 from epicycle.model.large_equations import NotPlain, read_as_flows
 from epicycle.model.reading.equations.reading import read_again
 from epicycle.model.reading.reader import Reader
+from epicycle.model.splitting import split
 from epicycle.model.writing_out import why_too_large, write_out
 
 LARGE = 2000
@@ -52,10 +57,16 @@ class GroupedModel(AnyModel):
         return not why_too_large(self.structure)
 
     @cached_property
+    def in_stages(self) -> Self:
+        """With the hidden stages in its vectors."""
+        structure = split(self.structure)
+        return self if structure is self.structure else replace(self, structure=structure)
+
+    @cached_property
     def _as_flows(self) -> GroupedModel | str:
-        """The model with its equations read as flows of vectors, or why they cannot be."""
+        """The model as flows of vectors, or why its equations cannot be read as such."""
         if not self.structure.from_equations:
-            return self
+            return self.in_stages
         try:
             structure, leftovers = read_as_flows(self.structure)
         except NotPlain as reason:
@@ -70,8 +81,9 @@ class GroupedModel(AnyModel):
     @property
     def as_vectors(self) -> GroupedModel | None:
         """The model as flows, if it is large and so better solved without writing it out."""
-        is_small = len(self.structure.infected) <= MANY_INFECTED and self.structure.couplings <= LARGE
-        if self.kind != "ode" or self.structure.has_fixed_stages or (is_small and self.can_be_written_out):
+        structure = self.in_stages.structure
+        is_small = len(structure.infected) <= MANY_INFECTED and structure.couplings <= LARGE
+        if self.kind != "ode" or structure.has_fixed_stages or (is_small and self.can_be_written_out):
             return None
         return None if isinstance(self._as_flows, str) else self._as_flows
 
@@ -117,7 +129,7 @@ class GroupedModel(AnyModel):
             reader.document.stop_if_faulty()
         except InputError as error:
             raise InputError(f"with {selection.text} set to '{value!s:.80}': {error}") from None
-        return replace(self, structure=structure, settings={})
+        return replace(self, structure=split(structure) if self.structure.hidden else structure, settings={})
 
 
 def _as_table(value: Any) -> Any:
@@ -142,6 +154,13 @@ def _plain_value(name: str, value: Any) -> float | str:
         return number_for(name, value)
     parsed = formula_for(name, value).expr
     return parsed.value if parsed.op == "number" else value
+
+
+def as_loaded(model: AnyModel) -> AnyModel:
+    """A model that an analysis hands back to its user, who must not see hidden stages."""
+    if not model.structure.hidden:
+        return model
+    return GroupedModel(Reader(model.structure.source, tables_of(model), Path()).read(), model.series_data)
 
 
 def any_size(model: object) -> InnerModel | GroupedModel:

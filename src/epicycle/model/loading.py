@@ -98,7 +98,8 @@ def _build(
     arrays = reader.read()
     keys, empty = declared_series(reader.names, arrays)
     reader.document.stop_if_faulty()
-    model: AnyModel = GroupedModel(arrays, empty) if arrays.groups.axes else InnerModel(write_out(arrays), empty)
+    has_members = arrays.groups.axes or any(clock.count for clock in arrays.clocks)
+    model: AnyModel = GroupedModel(arrays, empty) if has_members else InnerModel(write_out(arrays), empty)
     model.checked()
     replaced = {member for name in given for member in arrays.members("series", name)}
     for key in keys:

@@ -20,6 +20,7 @@ from epicycle.model.movement import with_moves_paired
 from epicycle.model.pulse import Pulse
 from epicycle.model.reading.equations import reading
 from epicycle.model.reading.lowering import spread
+from epicycle.model.splitting import split
 from epicycle.model.structure import Flow, Structure
 from epicycle.model.wait import Wait
 
@@ -113,10 +114,12 @@ def _term_count(arrays: ArrayStructure) -> int:
 @lru_cache(maxsize=32)
 def why_too_large(arrays: ArrayStructure) -> str:
     """Words that follow "it has", or "" for a model that can be written out."""
-    if not arrays.groups.axes:
+    arrays = split(arrays)
+    if not arrays.groups.axes and not arrays.hidden:
         return ""
     if len(arrays.compartments) > MOST_COMPARTMENTS:
-        return f"{len(arrays.compartments):,} compartments, over the limit of {MOST_COMPARTMENTS:,}"
+        what = "compartments and stages" if arrays.hidden else "compartments"
+        return f"{len(arrays.compartments):,} {what}, over the limit of {MOST_COMPARTMENTS:,}"
     if (count := _term_count(arrays)) > MOST_TERMS:
         return f"{count:,} terms, over the limit of {MOST_TERMS:,}"
     if arrays.couplings > MOST_COUPLINGS:
@@ -159,7 +162,8 @@ def _waits(arrays: ArrayStructure, flows: Sequence[Flow]) -> tuple[Wait, ...]:
 
 @lru_cache(maxsize=32)
 def write_out(arrays: ArrayStructure) -> Structure:
-    """The same model with an expression for each member. Equations are then read as flows."""
+    """The same model with an expression for each member and each hidden stage. Equations are then read as flows."""
+    arrays = split(arrays)
     if reason := why_too_large(arrays):
         who = "a fixed stage" if arrays.has_fixed_stages else "this"
         raise InputError(f"{who} needs the model's members written out one by one, and it has {reason} for that")
@@ -196,6 +200,8 @@ def write_out(arrays: ArrayStructure) -> Structure:
         groups=arrays.groups,
         lines=arrays.lines,
         clocks=arrays.clocks,
+        hidden=arrays.hidden,
+        notes=arrays.notes,
         waits=_waits(arrays, flows),
         initial=_by_member(arrays.initial, written),
         disease_free=_by_member(arrays.disease_free, written),

@@ -123,12 +123,14 @@ def _vector_arrows(arrays: ArrayStructure, boxes: Array) -> list[_Arrow]:
 def _arrows(model: AnyModel, boxes: Array) -> list[_Arrow]:
     """The arrows between boxes, where `boxes` has that of each compartment."""
     found = any_size(model).structure
+    owners = found.owners("compartments")
+    boxes = boxes[owners]
     arrows = _vector_arrows(found, boxes) if isinstance(found, ArrayStructure) else _member_arrows(found)
     between = []
     for arrow in arrows:
         source, target = (None if end is None else int(boxes[end]) for end in (arrow.source, arrow.target))
         # A box has a loop only for moves between its members, such as ageing.
-        if source != target or (arrow.source != arrow.target and arrow.line is not _INFECTS):
+        if source != target or (owners[arrow.source] != owners[arrow.target] and arrow.line is not _INFECTS):
             between.append(_Arrow(source, target, arrow.line))
     return list(dict.fromkeys(between))
 

@@ -60,13 +60,14 @@ def disease_free_ranges(posed: Posed) -> dict[str, dict[str, float]]:
     times = np.concatenate([times, mesh.probes(edges)])
     paths = np.array(np.broadcast_to(found.state.at(times), (len(times), len(model.compartments))))
     paths[:, list(given)] = Program(list(given.values()))(model.inputs, times)
+    paths = model.structure.folded("compartments", paths)
     return {
         model.compartments[index]: {
             "min": float(paths[:, index].min()),
             "max": float(paths[:, index].max()),
             "mean": float(weights @ paths[: len(weights), index] / model.period),
         }
-        for index in shown
+        for index in np.unique(model.structure.owners("compartments")[shown]).tolist()
     }
 
 

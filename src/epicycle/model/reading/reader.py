@@ -12,7 +12,6 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import Any
@@ -33,7 +32,7 @@ from epicycle.model.reading.flow_lines import Flows, compartments_in, outlines_o
 from epicycle.model.reading.lowering import Lowering, circle_fault
 from epicycle.model.reading.names import COMPARTMENT, DEFINITION, PARAMETER, SERIES, Mention, Names
 from epicycle.model.reading.source import Place, Source
-from epicycle.model.reading.stage_lines import read_clocks
+from epicycle.model.reading.stage_lines import with_stages
 from epicycle.model.reading.support import where_not_zero
 from epicycle.model.reading.table_files import read_axes
 
@@ -315,7 +314,7 @@ class Reader:
             new_infections=self._by_compartment("new_infections"),
         )
         self._check_roles(arrays)
-        return replace(arrays, clocks=read_clocks(self.document, arrays)) if self.kind == "ode" else arrays
+        return with_stages(self.document, arrays) if self.kind == "ode" else arrays
 
 
 def _names_in(entries: Iterable[Entry]) -> set[str]:

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import InputError, suggestion
+from epicycle.expressions.graph import ZERO
 from epicycle.expressions.parser import BadExpression, parse
 from epicycle.expressions.per_head import ANY, is_per_head
 from epicycle.model.array_structure import ArrayStructure
 from epicycle.model.clock import MOST_STAGES, Clock
 from epicycle.model.groups import split_list
+from epicycle.model.reading.domains import MOST_COMPARTMENTS, MOST_ENTRIES
 from epicycle.model.reading.faults import Document, Fault, label_of
 
 
@@ -126,7 +130,34 @@ def _check_rates(document: Document, arrays: ArrayStructure, clock: Clock) -> No
         document.complain(message, flows.place, hint)
 
 
-def read_clocks(document: Document, arrays: ArrayStructure) -> tuple[Clock, ...]:
+def _check_size(document: Document, arrays: ArrayStructure, clocks: list[Clock]) -> None:
+    compartments, flows = len(arrays.compartments), arrays.flow_count
+    for clock in clocks:
+        further = (clock.count or 1) - 1
+        compartments += further * len(clock.sources)
+        flows += further * int(np.isin(arrays.ends[:, 0], clock.sources).sum())
+        for count, what, most in ((compartments, "compartments", MOST_COMPARTMENTS), (flows, "flows", MOST_ENTRIES)):
+            if further and count > most:
+                message = f"with the stages of '{clock.key}' there are {count:,} {what}, over the limit of {most:,}"
+                document.complain(message, ("stages", clock.key), "Take fewer stages, or merge some groups.")
+                return
+
+
+def _check_given_state(document: Document, arrays: ArrayStructure, clock: Clock) -> None:
+    """[disease_free] does not say how far those who wait have come, so nothing may have to follow from that."""
+    given = [np.array([len(arrays.compartments)]), *(each.members for each in arrays.disease_free)]
+    sources, targets = arrays.ends[clock.flows].T
+    is_open = ~np.isin(targets, np.concatenate(given))
+    for members, value, place in arrays.disease_free:
+        rows = np.flatnonzero(is_open & np.isin(sources, members))
+        if len(rows) and value is not ZERO:
+            source, target = (arrays.compartments[ends[rows[0]]] for ends in (sources, targets))
+            message = f"'{source}' has stages, so its total does not say how many move on to '{target}'"
+            also = "" if arrays.is_infected[targets[rows[0]]] else f", or give {target} too"
+            document.complain(message, place, f"Remove this line, so that the state is computed{also}.")
+
+
+def _clocks(document: Document, arrays: ArrayStructure) -> tuple[Clock, ...]:
     """Those of one stage are left out, as they change nothing."""
     table = document.table("stages")
     if table and arrays.from_equations:
@@ -148,6 +179,33 @@ def read_clocks(document: Document, arrays: ArrayStructure) -> tuple[Clock, ...]
     _check_one_clock_each(document, arrays, clocks)
     for clock in clocks:
         _check_rates(document, arrays, clock)
-        if clock.count not in (None, 1):
-            document.complain("a whole number of stages cannot be solved yet", ("stages", clock.key), 'Use "fixed".')
-    return tuple(clock for clock in clocks if clock.count != 1)
+    clocks = [clock for clock in clocks if clock.count != 1]
+    _check_size(document, arrays, clocks)
+    for clock in clocks:
+        _check_given_state(document, arrays, clock)
+    return tuple(clocks)
+
+
+def _restarts(arrays: ArrayStructure, clocks: tuple[Clock, ...]) -> Iterator[str]:
+    """Warnings for the flows and pulses that move those who wait to another member of the same name."""
+    staged = np.concatenate([clock.sources for clock in clocks])
+    ending = np.concatenate([clock.flows for clock in clocks])
+    for flows in arrays.flows:
+        if flows.sources is None or flows.targets is None:
+            continue
+        source, target = (arrays.compartments[ends[0]].partition("[")[0] for ends in (flows.sources, flows.targets))
+        waiting = np.isin(flows.sources, staged) & np.isin(flows.targets, staged) & ~np.isin(flows.members, ending)
+        if source == target and waiting.any():
+            yield (
+                f"{label_of(flows.place)} moves those who wait in {source} to another of its members, where they "
+                "start their wait again. That makes it longer than its rate says, and matters if many move during "
+                "one wait. To let them keep their progress, write the stages as an axis of [groups]"
+            )
+
+
+def with_stages(document: Document, arrays: ArrayStructure) -> ArrayStructure:
+    """The structure with what its table [stages] says."""
+    clocks = _clocks(document, arrays)
+    if not clocks:
+        return arrays
+    return replace(arrays, clocks=clocks, notes=tuple(dict.fromkeys(_restarts(arrays, clocks))))
