@@ -37,7 +37,7 @@ def accepting(given: object, names: Sequence[str]) -> tuple[BatchModel, dict[str
         return subject, {name: [name] for name in order}
     starts = [each for name in names for each in members[name] if each not in subject.structure.parameters]
     if starts:
-        state = dict(zip(subject.compartments, subject.initial_state().tolist(), strict=True))
+        state = dict(zip(subject.structure.shown("compartments"), subject.initial_state().tolist(), strict=False))
         subject = subject.with_parameters({each: state[each] for each in starts})
     return subject, {name: members[name] for name in order}
 

@@ -343,7 +343,7 @@ def final_size(
         type_number=number,
         final_state=layout.compartments.numbers(epidemic.state),
         flows=layout.flows.numbers(epidemic.counts),
-        host=tuple(model.compartments[index] for index in hosts.susceptible),
+        host=tuple(dict.fromkeys(model.compartments[index] for index in hosts.susceptible)),
         start=time,
         end=epidemic.end,
         reasons=reasons,

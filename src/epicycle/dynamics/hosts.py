@@ -136,7 +136,7 @@ def _by_family(structure: Frame, susceptible: Sequence[int]) -> dict[str, list[i
 def _named(host: str | Sequence[str], susceptible: Sequence[int], structure: Frame) -> list[int]:
     chosen: set[int] = set()
     for name in as_names(host, "host"):
-        members = set(structure.members("compartments", name)).intersection(susceptible)
+        members = set(structure.with_hidden("compartments", structure.members("compartments", name))) & set(susceptible)
         if not members:
             raise unknown("susceptible compartment", name, _by_family(structure, susceptible))
         chosen |= members

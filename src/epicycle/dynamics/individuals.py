@@ -97,7 +97,7 @@ def family_numbers(model: AnyModel) -> Array:
     numbers = np.arange(len(model.compartments))
     for family in model.families.indexed("compartments").values():
         numbers[family.members] = family.members[0]
-    return np.unique(numbers, return_inverse=True)[1]
+    return np.unique(numbers[model.structure.owners("compartments")], return_inverse=True)[1]
 
 
 def _entries(model: AnyModel) -> dict[int, float]:
@@ -154,7 +154,7 @@ def scales_of(model: AnyModel) -> Array:
 
 
 def names_of(model: AnyModel, indices: Iterable[int]) -> str:
-    return listing((model.compartments[index] for index in indices), 8)
+    return listing(dict.fromkeys(model.compartments[index] for index in indices), 8)
 
 
 def _unlike(first: float, second: float) -> bool:
@@ -295,8 +295,7 @@ def seeming_shares(model: AnyModel, times: Array, states: Array) -> list[list[in
 
 def shares_note(model: AnyModel, groups: list[list[int]], consequence: str) -> str:
     """A warning that some populations look like shares, with the table that would say so."""
-    names = {index: name for name, each in model.families.compartments.items() for index in each.members.tolist()}
-    keys = [", ".join(dict.fromkeys(names.get(k, model.compartments[k]) for k in group)) for group in groups]
+    keys = [", ".join(dict.fromkeys(model.compartments[k].partition("[")[0] for k in group)) for group in groups]
     entries = " and ".join(f'"{key}" = 10000' for key in list(dict.fromkeys(keys))[:3])
     return (
         f"the values of {names_of(model, chain(*groups))} look like shares, and not counts of individuals. "

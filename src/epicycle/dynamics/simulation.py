@@ -306,7 +306,7 @@ def simulate(
             raise InputError(f"times takes the place of start, end and step, so leave out {' and '.join(clashing)}")
         grid, calendar = _given_times(model, times, width, otherwise)
     if model.kind != "matrix":
-        for note in fast_cycles(model):
+        for note in [*model.structure.notes, *fast_cycles(model)]:
             warn(note)
     warn_of_mean_year(model.structure.series, model.series_data, calendar)
     if not stochastic:

@@ -104,6 +104,8 @@ def run_ensemble(
     # Equations become flows only once they are written out.
     if not (isinstance(model, GroupedModel) and model.groups) or model.structure.from_equations:
         model = model.written_out
+    elif isinstance(model, GroupedModel):
+        model = model.in_stages
     scales = individuals.scales_of(model)
     first = _first_counts(model, scales, times[0])
     if model.groups:

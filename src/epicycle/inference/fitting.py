@@ -39,7 +39,7 @@ from epicycle.inference.search import Improved, Objective, Optimum, Quantity, in
 from epicycle.inference.unknowns import Unknowns, unknowns
 from epicycle.model.any_model import AnyModel
 from epicycle.model.calendar import Time
-from epicycle.model.grouped import GroupedModel, any_size
+from epicycle.model.grouped import GroupedModel, any_size, as_loaded
 from epicycle.model.inner import InnerModel
 from epicycle.model.model import Model
 from epicycle.model.periodicity import require_periodic
@@ -256,7 +256,7 @@ def _described(
         rows_used=len(means),
         reasons=reasons,
         taken=rows.taken,
-        _fitted=model,
+        _fitted=as_loaded(model),
         _data=rows,
         _means=means,
         _residuals=likelihood.residuals(means, best.spread),

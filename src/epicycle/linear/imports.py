@@ -130,7 +130,8 @@ def imports_of(structure: Structure) -> Imports:
     susceptible = {flow.source for flow in inward if flow.source is not None and kept_rates[flow] is not ex.ZERO}
     suspects = _suspects(structure, stops, susceptible)
     # The recovered who can be infected again relapse, unless the import reaches the others too.
-    recovered = susceptible & {flow.target for flow in structure.flows if flow.source in infected}
+    entered = [flow.target for flow in structure.flows if flow.source in infected and flow.target is not None]
+    recovered = susceptible.intersection(structure.with_hidden("compartments", entered))
     if susceptible - recovered and all(flow.source in recovered for flow in importing):
         suspects |= recovered
     nobody = dict.fromkeys(cases, ex.ZERO)

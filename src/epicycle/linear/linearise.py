@@ -77,7 +77,8 @@ def _why_zero(model: InnerModel, plan: Plan, pencil: Pencil, state: DiseaseFree)
         return [NO_NEW_INFECTIONS]
     if pencil.means[plan.new].all() or pencil.cycles():
         return []
-    unseeded = set(ex.leaves(plan.effects.outputs, "state")) - set(model.structure.initial)
+    used = model.structure.owners("compartments")[ex.leaves(plan.effects.outputs, "state")]
+    unseeded = set(used.tolist()) - set(model.structure.initial)
     empty = [model.compartments[i] for i in sorted(unseeded) if not state.at(mesh.probes(pencil.edges))[..., i].any()]
     return [f"R0 is 0, and so is {listing(empty)}, which [initial] does not give. Is that meant?"] if empty else []
 
@@ -127,7 +128,7 @@ def _of_matrices(model: InnerModel, plan: Plan) -> Linearised:
 
 def _of_flows(model: InnerModel, plan: Plan, tolerance: float, start: Array | None) -> Linearised:
     inputs = model.inputs
-    notes = fast_cycles(model)
+    notes = [*model.structure.notes, *fast_cycles(model)]
     # An import is set aside, so it need not repeat.
     require_periodic(replace(model, structure=plan.structure) if plan.aside.flows else model)
     features = plan.timing.over_period(inputs)

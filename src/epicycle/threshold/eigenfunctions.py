@@ -78,6 +78,8 @@ def _curves(result: type[_Result], subject: Subject, *, adjoint: bool) -> _Resul
     assert found.mode is not None
     edges = problem.curve_times()
     times, shares = edges[:-1], np.diff(edges) / problem.calendar.period
+    # Hidden stages come last, under their compartment's name. A case is taken at the start of its wait.
+    named = len(set(problem.names))
     previous = None
     error = np.inf
     values = np.zeros(0)
@@ -90,14 +92,14 @@ def _curves(result: type[_Result], subject: Subject, *, adjoint: bool) -> _Resul
             break
         values = np.zeros((len(problem.names), len(times)))
         values[members] = path.T
-        values /= (values @ shares).mean() if adjoint else (values @ shares).sum()
+        values /= (values[:named] @ shares).mean() if adjoint else (values @ shares).sum()
         error = np.inf if previous is None else 2 * float(np.abs(values - previous).max()) + 1e-8 * values.max()
         if error < _TOLERANCE * values.max():
             break
         previous = values
     if not math.isfinite(error):
         raise NoAnswerError("the eigenfunction spans more than floats can hold")
-    shown = range(len(problem.names)) if adjoint else problem.receivers
+    shown = range(named) if adjoint else problem.receivers
     name = getattr(subject, "name", "Linear system")
     curves = {problem.names[index]: values[index] for index in shown}
     families = subject.families if isinstance(subject, AnyModel) else Groups()

@@ -99,9 +99,12 @@ def _out_of_reach(model: AnyModel, exact: R0) -> str:
     """Why no formula is worth seeking, or ""."""
     if len(model.infected) > _MOST_COMPARTMENTS:
         return f"formulas are limited to {_MOST_COMPARTMENTS} infected compartments"
-    found = exact._posed.linearised
-    for members in found.linear.pencil.cycles() if found is not None else ():
-        counts = Counter(model.infected[member].partition("[")[0] for member in members)
+    if len(exact._problem.names) > _MOST_COMPARTMENTS:
+        return f"formulas are limited to {_MOST_COMPARTMENTS} infected compartments, and each stage counts as one"
+    if (found := exact._posed.linearised) is None:
+        return ""
+    for members in found.linear.pencil.cycles():
+        counts = Counter(name.partition("[")[0] for name in {found.linear.names[member] for member in members})
         [(name, count)] = counts.most_common(1)
         if count > _MOST_MEMBERS:
             return (

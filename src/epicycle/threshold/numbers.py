@@ -254,7 +254,7 @@ def _or_reason(compute: Callable[..., Any], *arguments: Any) -> Any:
 def _in_words(problem: Problem, indices: Sequence[int]) -> str:
     """Some compartments for a message: by their bare name where all its members are among them."""
     chosen = Counter(problem.names[index].partition("[")[0] for index in indices)
-    sizes = Counter(name.partition("[")[0] for name in problem.names) if indices else chosen
+    sizes = Counter(name.partition("[")[0] for name in set(problem.names)) if indices else chosen
     whole = {name for name, count in chosen.items() if count == sizes[name] > 1}
     stems = ((name.partition("[")[0], name) for name in map(problem.names.__getitem__, indices))
     names = list(dict.fromkeys(stem if stem in whole else name for stem, name in stems))

@@ -64,7 +64,7 @@ def _suspects(structure: ArrayStructure, contagious: Sequence[FlowSet], importin
     """The uninfected compartments that the infected fill, and that are not just their hosts."""
     susceptible = _infected_from(structure, contagious)
     sources, targets = structure.ends.T
-    recovered = susceptible & np.isin(np.arange(len(susceptible)), targets[np.isin(sources, structure.infected)])
+    recovered = susceptible & np.isin(structure.owners("compartments"), targets[np.isin(sources, structure.infected)])
     # The recovered who can be infected again relapse, unless the import reaches the others too.
     only_they_import = all(flows.sources is not None and recovered[flows.sources].all() for flows in importing)
     if only_they_import and (susceptible & ~recovered).any():

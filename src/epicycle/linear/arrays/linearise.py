@@ -38,6 +38,7 @@ class LinearisedArrays:
         given = model.structure.disease_free
         moving = [] if self.state.moving is None else [self.state.moving]
         shown = np.unique(np.concatenate([self.plan.wanted, *moving, *(each.members for each in given)]))
+        shown = np.unique(model.structure.owners("compartments")[shown])
         nodes, weights = mesh.quadrature(self.linear.edges)
         # The extremes are often at a jump, which is the edge of a cell.
         times = np.concatenate([nodes, mesh.probes(self.linear.edges)])
@@ -47,7 +48,7 @@ class LinearisedArrays:
             paths = np.array(np.broadcast_to(self.state.at(times[rows]), (len(rows), len(model.compartments))))
             for members, value, _ in given:
                 paths[:, members] = VectorProgram([value])(model.inputs, times[rows])
-            paths = paths[:, shown]
+            paths = model.structure.folded("compartments", paths)[:, shown]
             low, high = np.minimum(low, paths.min(axis=0)), np.maximum(high, paths.max(axis=0))
             mean += weights[rows] @ paths / model.period
         columns = zip(shown.tolist(), low.tolist(), high.tolist(), mean.tolist(), strict=True)
@@ -77,7 +78,7 @@ def linearise_arrays(model: GroupedModel, tolerance: float = 1e-10, start: Array
     if structure.has_pulses:
         raise NoAnswerError("this model is too large for its pulses to be followed. Merge some groups")
     plan = array_plan_of(structure)
-    notes = fast_cycles(model)
+    notes = [*model.structure.notes, *fast_cycles(model)]
     if plan.aside.flows:
         # An import is set aside, so it need not repeat.
         without = zip(structure.flows, plan.aside.without, strict=True)

@@ -54,7 +54,7 @@ class NoDecay(NoAnswerError):
     """Without the infections that are counted as new, cases in `names` do not die away."""
 
     def __init__(self, names: Iterable[str]) -> None:
-        self.names = listing(names, 8)
+        self.names = listing(dict.fromkeys(names), 8)
         super().__init__(
             f"the infected never leave {self.names}, or multiply there without new infections, so R0 is not "
             "finite. Add recovery or death. If it only counts cases, take it out of 'infected'"
