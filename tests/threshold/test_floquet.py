@@ -16,7 +16,8 @@ import epicycle as ec
 def test_reference_cases(name):
     expected, result = EXPECTED[name], ec.r0(case(name))
     assert_honest(result, expected["r0"], slack=6e-10)
-    assert result.averaged == pytest.approx(expected["r0_averaged"], rel=1e-5)
+    if "r0_averaged" in expected:
+        assert result.averaged == pytest.approx(expected["r0_averaged"], rel=1e-5)
     assert result.growth_rate == pytest.approx(expected["growth_rate"], rel=1e-5)
     for key, value in expected.get("type_numbers", {}).items():
         assert result.type_numbers[key] == pytest.approx(value, rel=2e-7)

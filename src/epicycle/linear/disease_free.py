@@ -7,7 +7,7 @@ and which totals they conserve, and hands the rest to `numerics.periodic.orbit`,
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -22,6 +22,7 @@ from epicycle.expressions.graph import Expr
 from epicycle.expressions.operations import JUMPS
 from epicycle.expressions.program import Inputs, Program
 from epicycle.linear.first_cases import healthy_start
+from epicycle.linear.healthy_pulses import HealthyPulses, PulsedPeriod, changes_by_pulses
 from epicycle.linear.populations import dying
 from epicycle.model.inner import InnerModel
 from epicycle.model.structure import Structure
@@ -46,7 +47,7 @@ class DiseaseFree:
 
     Those are the error of the mesh and the distance of the integrator that confirmed it.
     `moving` are the compartments that were solved for, and the columns of `moves` span their possible changes.
-    `edges` are the mesh of a periodic orbit.
+    `edges` are the mesh of a periodic orbit. At the time of a pulse, the state is the one after it.
     `dies_out` names any population that vanishes, to fit "without infection, {dies_out} out".
     """
 
@@ -56,6 +57,13 @@ class DiseaseFree:
     moving: Array | None = None
     moves: Array | None = None
     dies_out: str = ""
+
+    def before(self, times: Array, *, rough: bool = False) -> Array:
+        """The whole state just before each of `times`, with the axes (time, compartment)."""
+        if self.edges is not None:
+            times = mesh.just_before(mesh.merge(self.edges, times), times)
+        states = (self.rough if rough and self.rough else self.at)(times)
+        return np.broadcast_to(states, (len(times), states.shape[-1]))
 
 
 @lru_cache(maxsize=64)
@@ -74,15 +82,18 @@ def placed(start: Array, moving: Array, values: Array) -> Array:
 class Demography:
     """The equations without infection, of the compartments `wanted` and of those that act on them.
 
-    Those compartments are `needed`. The `free` ones among them have a slope that is not plainly 0.
+    Those compartments are `needed`. The `free` ones among them have a slope that is not plainly 0, or a
+    pulse. `rates` are those of the flows with nobody infected, and `amounts` those of the pulses.
     """
 
-    def __init__(self, structure: Structure, rates: list[Expr], wanted: Collection[int]) -> None:
+    def __init__(self, structure: Structure, rates: list[Expr], amounts: list[Expr], wanted: Collection[int]) -> None:
         self.structure = structure
         slopes = structure.slopes(rates)
-        uses = {index: ex.leaves([slope], "state") for index, slope in enumerate(slopes)}
+        changes = list(zip(slopes, changes_by_pulses(structure, amounts), strict=True))
+        uses = {index: ex.leaves(own, "state") for index, own in enumerate(changes)}
         self.needed = sorted(reachable(wanted, uses))
-        self.free = np.array([index for index in self.needed if slopes[index] is not ex.ZERO], dtype=int)
+        self.free = np.array([index for index in self.needed if set(changes[index]) != {ex.ZERO}], dtype=int)
+        self.pulses = HealthyPulses(structure, amounts, self.free)
         self.slopes = Program([slopes[index] for index in self.free])
         self.rates = Program(rates)
         self.timing = Timing(self.slopes.outputs)
@@ -106,8 +117,10 @@ class Demography:
     @cached_property
     def nonlinear(self) -> Array:
         """Which free compartments change a derivative, or trip a switch, which no derivative shows."""
-        switches = [each for each in ex.walk(self.slopes.outputs, ex.ON_STATE) if each.op in JUMPS]
-        return np.isin(self.free, ex.leaves(self.jacobian[2].outputs + switches, "state"))
+        outputs = self.slopes.outputs + self.pulses.amounts.outputs
+        switches = [each for each in ex.walk(outputs, ex.ON_STATE) if each.op in JUMPS]
+        derivatives = self.jacobian[2].outputs + self.pulses.jacobian[2].outputs
+        return np.isin(self.free, ex.leaves(derivatives + switches, "state"))
 
     def point_slope(self, inputs: Inputs, start: Array, moving: Array) -> Callable[[float, Array], Any]:
         """The slopes of the compartments `moving`, given one time and their sizes. The others stay at `start`."""
@@ -131,14 +144,23 @@ class Demography:
         if not len(self.free):
             return DiseaseFree(at=lambda t: start)
         net, gross = self._net_and_gross(inputs, self.timing.over_period(inputs).probes, start)
+        pulsed = self.pulses.in_a_period(model)
+        if pulsed:
+            every = np.arange(len(pulsed.times))
+            at_pulses = pulsed.net_and_gross(every, np.tile(start, (len(every), 1)))
+            if not np.isfinite(at_pulses).all():
+                pulsed.require_possible(every, np.tile(start, (len(every), 1)))
+            net, gross = _with_pulses((net, gross), at_pulses, model.period)
         # A rate that is not finite is left to the checks of the rates, which can name its flow.
         at_rest = bool((np.abs(net) <= BALANCED * gross).all()) or not np.isfinite(net).all()
         if at_rest and not explain:
             return DiseaseFree(at=lambda t: start)
         units = self._units(start, float(gross.mean(axis=0).max()) * model.period)
-        filled, laws = self._filled_and_laws(inputs, start, units)
+        filled, laws = self._filled_and_laws(inputs, start, units, pulsed)
         field = self._field(inputs, start, units, filled, laws)
         moving = self.free[filled]
+        if pulsed:
+            field = _with_impulses(field, pulsed, start, filled)
         # Back in the model's own units, and orthonormal again.
         moves = np.linalg.qr(free_moves(field.laws) * field.units[:, None]).Q
         if at_rest or not moves.size:
@@ -188,15 +210,21 @@ class Demography:
         for_the_empty = sizes.max() or turnover or 1.0
         return np.where(sizes > 0, sizes, for_the_empty)
 
-    def _filled_and_laws(self, inputs: Inputs, start: Array, units: Array) -> tuple[Array, Array]:
+    def _filled_and_laws(
+        self, inputs: Inputs, start: Array, units: Array, pulsed: PulsedPeriod | None
+    ) -> tuple[Array, Array]:
         """Which free compartments ever leave zero, and the totals that those conserve, as random states show."""
         probes = self.timing.over_period(inputs).probes
         times = np.resize(probes, max(len(probes), _SAMPLES_EACH * len(self.free)))
-        sizes = units * np.random.default_rng(0).uniform(0.5, 1.5, (len(times), len(self.free)))
+        instants = pulsed.repeated(_SAMPLES_EACH * len(self.free)) if pulsed else np.zeros(0, dtype=int)
+        sizes = units * np.random.default_rng(0).uniform(0.5, 1.5, (len(times) + len(instants), len(self.free)))
         filled = start[self.free] > 0
         # Those that are filled may fill others, so this goes on until no more join.
         while True:
-            flows = self._net_and_gross(inputs, times, placed(start, self.free, sizes * filled))
+            states = placed(start, self.free, sizes * filled)
+            flows = self._net_and_gross(inputs, times, states[: len(times)])
+            if pulsed:
+                flows = _with_pulses(flows, pulsed.net_and_gross(instants, states[len(times) :]), inputs.period)
             net, gross = (np.nan_to_num(each, posinf=0, neginf=0) for each in flows)
             fresh = net.any(axis=0) & ~filled
             if not fresh.any():
@@ -229,6 +257,20 @@ class Demography:
             nonlinear=self.nonlinear[filled],
             logarithmic=np.zeros(len(moving), dtype=bool),
         )
+
+
+def _with_pulses(of_flows: tuple[Array, Array], of_pulses: tuple[Array, Array], period: float) -> tuple[Array, Array]:
+    """Net and gross changes, with those of the pulses as further rows, and spread over the period to make rates."""
+    net, gross = (np.vstack([rates, amounts / period]) for rates, amounts in zip(of_flows, of_pulses, strict=True))
+    return net, gross
+
+
+def _with_impulses(field: Field, pulsed: PulsedPeriod, start: Array, filled: Array) -> Field:
+    moving = pulsed.healthy.free[filled]
+    edges = mesh.merge(field.edges, pulsed.times)
+    times = edges[mesh.nearest(edges, pulsed.times)]
+    impulses = pulsed.impulses(times, lambda x: placed(start, moving, x * field.units), filled, field.units)
+    return replace(field, edges=edges, stops=np.union1d(field.stops, times), autonomous=False, impulses=impulses)
 
 
 def no_orbit(reason: str) -> NoAnswerError:

@@ -110,7 +110,23 @@ def _carriers(
 
 
 def imports_of(structure: Structure) -> Imports:
-    """The model split into its imports and the rest. Only equations can have any."""
+    """The model split into its imports and the rest. Only equations can have any.
+
+    The amount of a pulse is split as a rate is. One that acts only once is left out of both parts.
+    """
+    if not structure.has_pulses:
+        return _imports_by_rates(structure)
+    rates = [ex.ZERO if flow.pulse and flow.pulse.once else flow.quantity for flow in structure.flows]
+    as_rates = tuple(replace(flow, rate=rate) for flow, rate in zip(structure.flows, rates, strict=True))
+    found = _imports_by_rates(replace(structure, flows=as_rates))
+    kept = tuple(
+        replace(flow, rate=ex.ZERO, pulse=replace(flow.pulse, amount=flow.rate)) if flow.pulse else flow
+        for flow in found.without.flows
+    )
+    return replace(found, without=replace(structure, flows=kept))
+
+
+def _imports_by_rates(structure: Structure) -> Imports:
     infected = set(structure.infected)
     cases = [ex.state(index) for index in structure.infected]
     inward = [flow for flow in structure.flows if flow.target in infected and flow.source not in infected]

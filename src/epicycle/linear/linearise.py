@@ -2,7 +2,7 @@
 
 `plan` has the entries of F and V as expressions. Here they get numbers: the disease-free state is found, the
 period is cut into cells on which every entry is smooth, `rate_checks` looks at the values, and each entry is
-averaged. An entry whose mean is 0 counts as absent.
+averaged. An entry whose mean is 0 counts as absent. `pulse_effects` does the same for the entries of pulses.
 """
 
 from __future__ import annotations
@@ -17,10 +17,13 @@ from epicycle.expressions import graph as ex
 from epicycle.expressions.vanishing import vanishing
 from epicycle.linear.disease_free import DiseaseFree, no_orbit
 from epicycle.linear.plan import Plan, plan_of
+from epicycle.linear.pulse_effects import with_jumps
+from epicycle.linear.pulse_plan import once_note
 from epicycle.linear.rate_checks import check_background, check_carriers, check_effects, check_poles
 from epicycle.linear.system import Linear, Stepped
 from epicycle.model.inner import InnerModel
 from epicycle.model.periodicity import fast_cycles, require_periodic
+from epicycle.model.pulses import Pulses
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic.pencil import Pencil
 
@@ -75,6 +78,9 @@ def _why_zero(model: InnerModel, plan: Plan, pencil: Pencil, state: DiseaseFree)
         return [dying_out_note(state)]
     if not plan.new.any():
         return [NO_NEW_INFECTIONS]
+    cycles = pencil.cycles() if pencil.jumps else []
+    if cycles and all(pencil.block(members).is_wiped_out for members in cycles):
+        return ["the pulses remove every case, so no line of infections goes on, and R0 is 0"]
     if pencil.means[plan.new].all() or pencil.cycles():
         return []
     used = model.structure.owners("compartments")[ex.leaves(plan.effects.outputs, "state")]
@@ -162,6 +168,10 @@ def _of_flows(model: InnerModel, plan: Plan, tolerance: float, start: Array | No
     masses = weighted.reshape(cells, len(nodes) // cells, -1).sum(axis=1)
     check_poles(model, plan, edges, masses)
     pencil = _pencil(model, plan, state, edges, masses)
+    if model.structure.has_pulses:
+        pulses = Pulses(model)
+        pencil = with_jumps(pencil, pulses, plan, state)
+        notes += pulses.notes() + once_note(pulses)
     notes += _why_zero(model, plan, pencil, state)
     return Linearised(linear=Linear(model.infected, pencil, model.calendar), plan=plan, state=state, warnings=notes)
 

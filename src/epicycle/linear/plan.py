@@ -18,6 +18,8 @@ from epicycle.expressions.operations import ARITHMETIC
 from epicycle.expressions.program import Program
 from epicycle.linear.disease_free import Demography
 from epicycle.linear.imports import imports_of
+from epicycle.linear.pulse_plan import PulsePlan, amounts_of
+from epicycle.model.pulses import pulse_table
 from epicycle.model.structure import Flow, Structure
 from epicycle.model.timing import Timing
 
@@ -28,6 +30,7 @@ class Plan:
     An *effect* is what one case in compartment `causes[e]` adds to the rate of `flows[e]`.
     Entry k of the matrix is signs[k] times effect picks[k]. All of it is for the model without
     its imports, which are in `aside`. `resting` are the rates with nobody infected.
+    The effects of pulses come last, and have their values in `pulses`.
     """
 
     def __init__(self, structure: Structure) -> None:
@@ -40,9 +43,11 @@ class Plan:
         effects: list[Expr] = []
         self.causes: list[int] = []
         entries = []
-        self.resting: list[Expr] = []
-        for flow, (rest, gradient) in zip(structure.flows, self._linear_parts(), strict=True):
-            self.resting.append(rest)
+        of_rates = self._linear_parts()
+        self.resting = [rest for rest, _ in of_rates]
+        pulses = [flow for flow in structure.flows if flow.pulse]
+        of_pulses = linear_parts(amounts_of(structure), [ex.state(index) for index in place]) if pulses else []
+        for flow, (_, gradient) in zip([*structure.flows, *pulses], of_rates + of_pulses, strict=True):
             ends = [(flow.target, 1.0)]
             if self.drains_sources:
                 ends.append((flow.source, -1.0))
@@ -62,6 +67,16 @@ class Plan:
         self.rows, self.cols, self.picks = table[:3].astype(int)
         self.signs = table[3]
         self.new = table[4] > 0
+        first = sum(not flow.pulse for flow in self.flows)
+        numbers = {flow: number for number, flow in enumerate(pulses)}
+        self.pulses = PulsePlan(
+            table=pulse_table(structure),
+            resting=[rest for rest, _ in of_pulses],
+            first=first,
+            owners=np.array([numbers[flow] for flow in self.flows[first:]], dtype=int),
+            effects=Program(effects[first:]),
+        )
+        effects[first:] = [ex.ZERO] * (len(effects) - first)
         self.effects = Program(effects)
         self.timing = Timing(effects + self.resting)
         # A function of the state, such as min(S, K), may have kinks at times that no symbol shows.
@@ -90,7 +105,8 @@ class Plan:
     @cached_property
     def demography(self) -> Demography:
         wanted = ex.leaves(self.effects.outputs + [self.resting[index] for index in self.imports], "state")
-        return Demography(self.structure, self.resting, wanted + ex.leaves(self.carriers[1].outputs, "state"))
+        wanted += ex.leaves(self.carriers[1].outputs + self.pulses.effects.outputs, "state")
+        return Demography(self.structure, self.resting, self.pulses.resting, wanted)
 
     @cached_property
     def carriers(self) -> tuple[list[tuple[Flow, int]], Program]:
@@ -108,7 +124,7 @@ class Plan:
             return []
         infected = set(self.structure.infected)
         pools = defaultdict(list)
-        for index, (flow, cause) in enumerate(zip(self.flows, self.causes, strict=True)):
+        for index, (flow, cause) in enumerate(zip(self.flows[: self.pulses.first], self.causes, strict=False)):
             if flow.source not in infected:
                 pools[cause, flow.target, flow.new].append(index)
             elif flow.source == cause and flow.target not in infected:

@@ -26,7 +26,7 @@ def host_populations(structure: Structure) -> list[list[int]]:
     for flow in structure.flows:
         if flow.source is None:
             continue
-        if flow.source not in infected and not infected.isdisjoint(ex.leaves([flow.rate], "state")):
+        if flow.source not in infected and not infected.isdisjoint(ex.leaves([flow.quantity], "state")):
             exposed.append(flow.source)
         # A compartment that nothing leaves may count the dead of several populations, so it joins none.
         if flow.target is not None and flow.target in sources:

@@ -41,6 +41,11 @@ class Flow:
     unsure: bool = False
     pulse: Pulse | None = None
 
+    @property
+    def quantity(self) -> Expr:
+        """Its rate or, if it is a pulse, its amount."""
+        return self.pulse.amount if self.pulse else self.rate
+
 
 @dataclass(frozen=True, eq=False)
 class Written:

@@ -114,6 +114,16 @@ def merge(edges: Array, extra: Array) -> Array:
     return np.insert(edges, after[apart], extra[apart])
 
 
+def nearest(edges: Array, times: Array) -> Array:
+    """The place of the edge that is nearest to each time."""
+    return np.searchsorted((edges[:-1] + edges[1:]) / 2, times)
+
+
+def just_before(edges: Array, times: Array) -> Array:
+    """A time in the cell that ends at each of `times`, and as late as rounding allows. Each must be an edge."""
+    return edges[nearest(edges, times)] - _INSET * reach(edges)
+
+
 def resolve(
     sample: Sampler,
     edges: Array,

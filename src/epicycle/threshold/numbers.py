@@ -45,6 +45,8 @@ _PLOT_RTOL = 1e-6
 _AVERAGE_ERROR = 1e-9
 """An averaged R0 this near to 1 is on neither side of it."""
 
+_EMPTIED = "a pulse empties an infected compartment, which no mean rate does"
+
 Types = str | Sequence[str | int]
 
 
@@ -168,10 +170,13 @@ class R0(_Number):
         return found
 
     @cached_property
+    def _averaged(self) -> float:
+        return choice.averaged_r0(self._problem)
+
+    @property
     def averaged(self) -> float | None:
-        """The R0 of the time-averaged rates."""
-        value = choice.averaged_r0(self._problem)
-        return value if math.isfinite(value) else None
+        """The R0 of the time-averaged rates. A pulse counts as the constant rate that does the same in a period."""
+        return self._averaged if math.isfinite(self._averaged) else None
 
     @cached_property
     def _linearised(self) -> _DiseaseFree:
@@ -208,7 +213,8 @@ class R0(_Number):
     def reasons(self) -> dict[str, str]:
         found = {"growth_rate": self._growth} | {f"type_numbers.{key}": each for key, each in self._types.items()}
         if self.averaged is None:
-            found["r0_averaged"] = "with averaged rates the infected would never leave"
+            emptied = math.isnan(self._averaged)
+            found["r0_averaged"] = _EMPTIED if emptied else "with averaged rates the infected would never leave"
         return {key: each for key, each in found.items() if isinstance(each, str)}
 
     @property

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epicycle.arrays import Array
+from epicycle.linear.disease_free import placed
 from epicycle.linear.first_cases import healthy_start
 from epicycle.linear.linearise import Linearised
 from epicycle.model.inner import InnerModel
@@ -64,6 +65,12 @@ class _Runs:
         self.stops = features.stops
         self.slope = demography.point_slope(model.inputs, start, moving)
         cells = mesh.limit_width(features.edges, model.period / _CELLS)
+        self.pulsed = demography.pulses.in_a_period(model)
+        self.whole = lambda x: placed(start, moving, x)
+        self.kept = np.isin(demography.free, moving)
+        if self.pulsed:
+            self.stops = mesh.merge(self.stops, self.pulsed.times)
+            cells = mesh.merge(cells, self.pulsed.times)
         self.times = np.append(mesh.quadrature(cells, 2)[0], model.period)
 
         def orbit_at(times: Array) -> Array:
@@ -80,7 +87,15 @@ class _Runs:
     def period_from(self, state: Array) -> Array:
         """The path through one period from `state`."""
         atol = np.where(self.alive & (state != 0), _UNDERFLOW, DEEPEST * self.peaks)
-        return through(self.slope, state, self.stops, self.times, _RTOL, atol)
+        path = through(self.slope, state, self.stops, self.times, _RTOL, atol, self._after_pulses)
+        path[-1] = self._after_pulses(self.times[-1], path[-1])
+        return path
+
+    def _after_pulses(self, stop: float, state: Array) -> Array:
+        if self.pulsed is None:
+            return state
+        which = np.flatnonzero(self.stops[mesh.nearest(self.stops, self.pulsed.times)] == stop)
+        return self.pulsed.after(which, self.whole(state[None]))[0, self.kept] if which.size else state
 
     def distance(self, path: Array) -> float:
         """The furthest that `path` strays from the orbit, relative to each compartment."""

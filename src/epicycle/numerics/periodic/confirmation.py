@@ -53,7 +53,7 @@ def second_orbit(field: Field, orbit: Solved, tolerance: float) -> Lap:
     else:
         lap = _run_of_departures(field, orbit, max(wanted, _NOISE), atol)
     # One step of Newton's method on the gap between the run's ends.
-    move = field.moves @ np.linalg.solve(orbit.drift, field.moves.T @ (lap.start - lap.end))
+    move = field.moves @ np.linalg.solve(orbit.drift, field.moves.T @ (lap.start - field.next_start(lap.end)))
     return Lap(lap.edges, lap.values + orbit.response @ move)
 
 
@@ -62,6 +62,10 @@ def _run_of_departures(field: Field, orbit: Lap, accuracy: float, atol: Array) -
     steady = (peaks(orbit.values - orbit.start) < _STEADY * orbit.start) & ~field.logarithmic
     origin = orbit.start * steady
     shifted = replace(field, point_slope=lambda t, x: field.point_slope(t, x + origin * field.units))
+    if impulses := field.impulses:
+        # A departure may well be negative, and the orbit itself is checked.
+        moved = replace(impulses, after=lambda which, x: impulses.after(which, x + origin) - origin)
+        shifted = replace(shifted, impulses=replace(moved, require_possible=lambda which, x: None))
     lap = run_lap(shifted, orbit.start - origin, orbit.edges, _FINEST_RTOL, np.where(steady, accuracy * origin, atol))
     return Lap(lap.edges, lap.values + origin)
 
@@ -107,12 +111,8 @@ def recovering(field: Field, lap: Solved, empty: Array) -> Array:
     It is enough that one mix of survivors shrinks in every component (Collatz and Wielandt). If the
     lap's own linearisation is right, the mix that a steady trickle of immigrants would build up is one.
     """
-    if field.autonomous:
-        gain = field.jacobian(np.zeros(1), lap.start[None])[0]
-    else:
-        gain = lap.response[-1, -1] - np.eye(len(empty))
     try:
-        mix = np.abs(np.linalg.solve(gain[np.ix_(empty, empty)], np.ones(empty.sum())))
+        mix = np.abs(np.linalg.solve(lap.gain[np.ix_(empty, empty)], np.ones(empty.sum())))
     except np.linalg.LinAlgError:
         mix = np.ones(empty.sum())
     seeded = lap.start.copy()
@@ -120,7 +120,7 @@ def recovering(field: Field, lap: Solved, empty: Array) -> Array:
     if field.autonomous:
         rise = np.asarray(field.point_slope(0.0, seeded * field.units)) / field.units * field.period
     else:
-        rise = run_lap(field, seeded, lap.edges[[0, -1]]).end - seeded
+        rise = field.next_start(run_lap(field, seeded, lap.edges[[0, -1]]).end) - seeded
     # Negated, so that a rise of NaN does not pass for dying out.
     return empty & ~(rise <= _ARRIVED * seeded)
 

@@ -12,6 +12,7 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.errors import NoAnswerError
 from epicycle.numerics.periodic.conservation import free_moves, independent
+from epicycle.numerics.periodic.impulses import Impulses
 
 TRACE = 1e-100
 """Stands for 0 where a rate may hold 0/0. Its square and cube are still floats."""
@@ -46,6 +47,7 @@ class Field:
     That integrator misses no jump or pulse if it restarts at the `stops`.
     The rows of `laws` are orthonormal, and each has a constant product with x.
     `nonlinear` marks the components in which f is not linear, and `logarithmic` those that stand for log x.
+    The times of any `impulses` are among both the edges and the stops.
     """
 
     slope: Callable[[Array, Array], Array]
@@ -58,6 +60,7 @@ class Field:
     autonomous: bool
     nonlinear: Array
     logarithmic: Array
+    impulses: Impulses | None = None
 
     @property
     def period(self) -> float:
@@ -71,6 +74,15 @@ class Field:
     def lawful(self, state: Array, like: Array) -> Array:
         """The nearest state to `state` that has the conserved totals of `like`."""
         return state + self.laws.T @ (self.laws @ (like - state))
+
+    def next_start(self, end: Array) -> Array:
+        """Where a period starts if the one before comes to `end`, which an impulse may follow."""
+        return self.impulses.at(self.period, end) if self.impulses else end
+
+    def require_possible(self, edges: Array, values: Array) -> None:
+        """Let an impulse tell of its own fault on a path with the axes (cell, node, component)."""
+        if self.impulses:
+            self.impulses.require_possible(self.impulses.every, values[self.impulses.cells(edges), -1])
 
     def scales(self, values: Array) -> Array:
         """What an error is measured against: each component's own size in each cell."""
@@ -110,6 +122,7 @@ class Field:
             point_slope=point_slope,
             units=np.ones(len(chosen)),
             logarithmic=chosen,
+            impulses=self.impulses and self.impulses.in_logarithms(chosen),
         )
 
     def only(self, kept: Array) -> Field:
@@ -131,13 +144,18 @@ class Field:
             laws=independent(self.laws[:, kept]),
             nonlinear=self.nonlinear[kept],
             logarithmic=self.logarithmic[kept],
+            impulses=self.impulses and self.impulses.only(kept, whole),
         )
 
     def unfed(self, candidates: Array, times: Array, values: Array) -> Array:
         """Those of the `candidates` that nothing would refill, along the path `values`, if they all were empty."""
         empty = candidates.copy()
         while empty.any():
-            inflow = np.abs(self.slope(times, np.where(empty, TRACE, values))).reshape(-1, len(empty)).max(axis=0)
+            emptied = np.where(empty, TRACE, values)
+            inflow = np.abs(self.slope(times, emptied)).reshape(-1, len(empty)).max(axis=0)
+            if self.impulses:
+                before = emptied[np.searchsorted(times[:, 0], self.impulses.times) - 1, -1]
+                inflow += np.abs(self.impulses.after(self.impulses.every, before)).max(axis=0)
             # What a trace feeds is of the trace's own size, far below its root. NaN counts as fed.
             fed = empty & ~(inflow < np.sqrt(TRACE))
             if not fed.any():

@@ -111,6 +111,7 @@ def balanced(pencil: Pencil, u: float) -> tuple[Pencil, Array]:
         sample=lambda t: pencil.sample(t) * ratios,
         rough=None if rough is None else lambda t: rough(t) * ratios,
         means=pencil.means * ratios,
+        jumps=pencil.jumps and pencil.jumps.rescaled(ratios),
     )
     return rescaled, units
 

@@ -47,7 +47,10 @@ _MOST_EDGES = mesh.MOST_CELLS / 4
 
 @dataclass(frozen=True, eq=False)
 class Lap:
-    """`values` has the axes (cell, node, component). An equilibrium has one cell."""
+    """`values` has the axes (cell, node, component). An equilibrium has one cell.
+
+    Its `end` comes before any impulse at the end of the period: see `Field.next_start`.
+    """
 
     edges: Array
     values: Array
@@ -91,11 +94,13 @@ class Lap:
 class Solved(Lap):
     """A lap, and what a small change of its start does.
 
-    `response` takes that change to the change at every node. `drift` takes it to the change of
-    end - start, in the coordinates of the field's moves. For an equilibrium that is the Jacobian × the period.
+    `response` takes that change to the change at every node. `gain` takes it to the change of the next start less
+    this one, and `drift` is that in the coordinates of the field's moves. For an equilibrium the gain is the
+    Jacobian × the period.
     """
 
     response: Array
+    gain: Array
     drift: Array
 
 
@@ -131,7 +136,12 @@ def _linearised(field: Field, lap: Lap) -> tuple[Array, Array, Array]:
     stages = radau.affine_stages(widths[..., None] * field.jacobian(times, inner), residuals)
     # Each cell must end where the next begins, and the last where the first does.
     across = stages[:, -1].copy()
-    across[..., -1] += values[:, -1] - np.roll(values[:, 0], -1, axis=0)
+    ends = values[:, -1].copy()
+    if impulses := field.impulses:
+        cells = impulses.cells(lap.edges)
+        across[cells] = impulses.derivative(impulses.every, ends[cells]) @ across[cells]
+        ends[cells] = impulses.after(impulses.every, ends[cells])
+    across[..., -1] += ends - np.roll(values[:, 0], -1, axis=0)
     to_edges = radau.compose(across)
     to_nodes = np.concatenate([to_edges[:-1, None, :-1], stages @ to_edges[:-1, None]], axis=1)
     return to_nodes[..., :-1], to_nodes[..., -1], to_edges[-1, :-1] - np.eye(size, size + 1)
@@ -163,7 +173,7 @@ def solve(field: Field, guess: Lap, periods: float, *, may_vanish: bool = True) 
             change = float((np.abs(update) / _scales(field, lap.values, may_vanish)).max())
             stalled = previous_change / _SHRINKING < change < _STALLED
             if change < enough or stalled:
-                return Solved(edges=lap.edges, values=lap.values, response=response, drift=drift)
+                return Solved(edges=lap.edges, values=lap.values, response=response, gain=gap[:, :-1], drift=drift)
             previous_change = change
     except np.linalg.LinAlgError:
         return None

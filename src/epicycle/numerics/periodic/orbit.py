@@ -155,6 +155,7 @@ def _survivors(field: Field, lap: Lap, start: Array, alive: Array) -> Lap:
 
 def _confirmed(field: Field, alive: Array, best: Solved, coarse: Lap, second: Lap, allowed: float) -> Orbit:
     """The one way to an orbit that is not empty. Its errors are its distances from `coarse` and from `second`."""
+    field.require_possible(best.edges, best.values)
     values = field.plain(best.values)
     negative = values.min(axis=(0, 1)) < -_NEGATIVE * peaks(values)
     if negative.any():
@@ -211,7 +212,7 @@ def _deep_troughs(field: Field, lap: Lap) -> Array:
     """The populations with no immigrants that fall very low between seasons, and yet hold their own over the year."""
     lowest = lap.values.min(axis=(0, 1))
     deep = (lowest > 0) & (lowest < _DEEP * peaks(lap.values))
-    lasting = lap.end > lap.start / 2
+    lasting = field.next_start(lap.end) > lap.start / 2
     # A conserved total is linear in x, and would not be in log x.
     in_a_total = field.laws.any(axis=0)
     return field.unfed(deep & lasting & ~in_a_total, lap.times, lap.values)
@@ -229,7 +230,7 @@ def _with_yearly_laws(field: Field, lap: Lap, start: Array) -> tuple[Field, Lap]
     _, exact = laps.polished(field, sketch, _NEUTRAL_TOLERANCE, periods=0, may_vanish=True)
     directions, sizes, _ = np.linalg.svd(exact.drift)
     totals = (field.moves @ directions).T
-    neutral = (sizes < _NEUTRAL) & (np.abs(totals @ (exact.end - exact.start)) < _NEUTRAL)
+    neutral = (sizes < _NEUTRAL) & (np.abs(totals @ (field.next_start(exact.end) - exact.start)) < _NEUTRAL)
     if not neutral.any():
         return field, exact
     # A total that the run has changed is not one of the linear kind that can be held fixed.

@@ -2,6 +2,7 @@
 
 With P = F and Q = -V, R0 is the exp(u) at which the dominant Floquet multiplier of y' = A y is 1.
 For a type number, P holds only the infections of those types, and the others join Q.
+Some entries may act by jumps, at which y becomes (I + exp(-u) P + Q) y.
 """
 
 from __future__ import annotations
@@ -13,7 +14,8 @@ import numpy as np
 
 from epicycle.arrays import Array, Sampler
 from epicycle.numerics import mesh
-from epicycle.numerics.graphs import strong_components
+from epicycle.numerics.graphs import closure, strong_components
+from epicycle.numerics.periodic.jumps import Jumps, staying
 
 _LARGEST_SCATTER = 4000
 """Up to this many elements, a product with a matrix of 0s and 1s places entries faster than counting. Empirical."""
@@ -26,6 +28,7 @@ class Pencil:
     P is non-negative, and so is Q off its diagonal. The entries are smooth between `edges`.
     `rough` samples them as they would be with the errors that they inherit, if they inherit any.
     `means` holds the mean of each over the period. One whose mean is 0 is taken as absent.
+    An entry that acts by `jumps` is 0 in the samples, and has its equivalent rate as its mean. Their times are edges.
     """
 
     size: int
@@ -36,6 +39,7 @@ class Pencil:
     edges: Array
     means: Array
     rough: Sampler | None = None
+    jumps: Jumps | None = None
 
     @property
     def period(self) -> float:
@@ -77,7 +81,50 @@ class Pencil:
             means=self.means[entries],
             sample=lambda t: whole(t)[..., entries],
             rough=None if rough is None else lambda t: rough(t)[..., entries],
+            jumps=self.jumps and self.jumps.select(entries),
         )
+
+    def with_its_errors(self) -> Pencil:
+        """The system whose entries are the `rough` ones."""
+        jumps = self.jumps and replace(self.jumps, values=self.jumps.rough)
+        return replace(self, sample=self.rough or self.sample, jumps=jumps)
+
+    def jump_entries(self, u: float, *, rough: bool = False) -> tuple[Array, Array, Array]:
+        """The rows and columns of the jump matrices, and their values with the axes (jump, entry)."""
+        assert self.jumps is not None
+        values = (self.jumps.rough if rough else self.jumps.values) * self.factors(u)
+        # What stays is found first, so that rounding in it cannot swamp the few who are born.
+        kept = ~self.scaled
+        diagonals = staying(self.size, self.rows[kept], self.cols[kept], values[:, kept])
+        others = self.jumps.entries & (self.scaled | (self.rows != self.cols))
+        own = np.arange(self.size)
+        rows, cols = np.append(self.rows[others], own), np.append(self.cols[others], own)
+        return rows, cols, np.hstack([values[:, others].clip(0), diagonals])
+
+    @cached_property
+    def own_growth(self) -> Array:
+        """The mean growth of each unknown at u = 0, if none fed another. It is -inf if a jump empties it."""
+        own = self.rows == self.cols
+        if self.jumps is None:
+            return np.bincount(self.rows[own], self.means[own], self.size)
+        steady = own & ~self.jumps.entries
+        with np.errstate(divide="ignore"):
+            by_jumps = np.log(staying(self.size, self.rows, self.cols, self.jumps.values)).sum(axis=0)
+        return np.bincount(self.rows[steady], self.means[steady], self.size) + by_jumps / self.period
+
+    @cached_property
+    def is_wiped_out(self) -> bool:
+        """Whether the jumps leave nothing of any solution after some periods, so that every multiplier is 0."""
+        if self.jumps is None or np.isfinite(self.own_growth).any():
+            return False
+        between = 1.0 * closure(self.matrices(1.0 * (self.means != 0), ~self.jumps.entries) > 0)
+        rows, cols, values = self.jump_entries(0.0)
+        links = between
+        for jump in values:
+            matrix = np.zeros((self.size, self.size))
+            np.add.at(matrix, (rows, cols), jump)
+            links = np.sign(between @ matrix @ links)
+        return not (links.T * closure(links > 0)).any()
 
     def components(self) -> tuple[Array, ...]:
         """The irreducible parts. The spectrum of the whole is the union of theirs."""

@@ -53,18 +53,34 @@ def _smooth_run(slope: Slope, state: Array, ends: Array, times: Array, inset: fl
     return integrate(inside, state, ends, np.append(times, right), rtol=rtol, atol=atol)
 
 
-def through(slope: Slope, start: Array, stops: Array, times: Array, rtol: float, atol: Array) -> Array:
-    """The solution of x' = slope(t, x) at the sorted `times`. No step crosses one of the `stops`."""
+def through(
+    slope: Slope, start: Array, stops: Array, times: Array, rtol: float, atol: Array, jump: Slope | None = None
+) -> Array:
+    """The solution of x' = slope(t, x) at the sorted `times`. No step crosses one of the `stops`.
+
+    From each inner stop it goes on with jump(t, x). A time that is a stop has the state before that.
+    """
     state = start
     parts = []
     times_by_stretch = np.split(times, np.searchsorted(times, stops[1:-1], side="right"))
     for index, within in enumerate(times_by_stretch):
         ends = stops[index : index + 2]
+        if jump is not None and index:
+            state = jump(float(ends[0]), state)
         inset = min(_JUMP_MARGIN * stops[-1], (ends[1] - ends[0]) / 4)
         path = _smooth_run(slope, state, ends, within, float(inset), rtol, atol)
         parts.append(path[:-1])
         state = path[-1]
     return np.concatenate(parts)
+
+
+def _jumped(field: Field, time: float, state: Array) -> Array:
+    """The state after any impulse at `time`. One that overdraws a component gets to say so before the run fails."""
+    assert field.impulses is not None
+    after = field.impulses.at(time, state)
+    if not (field.plain(after) >= 0).all():
+        field.impulses.require_possible(np.flatnonzero(field.impulses.times == time), state[None])
+    return after
 
 
 def run(field: Field, start: Array, edges: Array, times: Array, rtol: float, atol: Array | None = None) -> Array:
@@ -77,8 +93,9 @@ def run(field: Field, start: Array, edges: Array, times: Array, rtol: float, ato
         plain_atol = np.where(start != 0, _UNDERFLOW, _FIRST_ARRIVALS)
         atol = np.where(field.logarithmic, rtol, plain_atol)
     units = field.units
+    jump = (lambda t, x: _jumped(field, t, x / units) * units) if field.impulses else None
     try:
-        return through(field.point_slope, start * units, edges, times, rtol, atol * units) / units
+        return through(field.point_slope, start * units, edges, times, rtol, atol * units, jump) / units
     except SolverFailure as failure:
         state = field.plain(failure.state / units)
         if state.min() < -RUN_RTOL:
@@ -89,9 +106,13 @@ def run(field: Field, start: Array, edges: Array, times: Array, rtol: float, ato
 def run_lap(field: Field, start: Array, edges: Array, rtol: float = RUN_RTOL, atol: Array | None = None) -> Lap:
     """One period from `start`, read off at the nodes of `edges`."""
     times = edges[:-1, None] + np.diff(edges)[:, None] * NODES
-    # Rounding can put the end of one cell just after the start of the next, and the times must be sorted.
-    path = run(field, start, field.stops, np.maximum.accumulate(times.ravel()), rtol, atol)
-    return Lap(edges, path.reshape(*times.shape, -1))
+    # Rounding could put the end of one cell just after the start of the next, and so past an impulse.
+    times[:, -1] = edges[1:]
+    values = run(field, start, field.stops, np.maximum.accumulate(times.ravel()), rtol, atol).reshape(*times.shape, -1)
+    if field.impulses:
+        for cell in np.flatnonzero(np.isin(edges[:-1], field.impulses.times)):
+            values[cell, 0] = field.impulses.at(edges[cell], values[cell, 0])
+    return Lap(edges, values)
 
 
 def run_in(field: Field, start: Array, most_periods: int) -> Array:
@@ -101,10 +122,10 @@ def run_in(field: Field, start: Array, most_periods: int) -> Array:
     for _ in range(most_periods):
         lap = run_lap(field, state, field.edges)
         sizes = peaks(lap.values)
-        state = lap.end
+        state = _jumped(field, field.period, lap.end) if field.impulses else lap.end
         largest = np.maximum(largest, sizes)
-        steady = np.abs(lap.end - lap.start) <= _SLOW * np.abs(lap.start)
-        faded = (sizes < FADED * largest) & (lap.end <= lap.start)
+        steady = np.abs(state - lap.start) <= _SLOW * np.abs(lap.start)
+        faded = (sizes < FADED * largest) & (state <= lap.start)
         if (steady | faded).all():
             break
     return field.lawful(state, start)

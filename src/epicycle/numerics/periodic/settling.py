@@ -90,6 +90,7 @@ def _first_step(field: Field, start: Array) -> float:
 
 
 def _failure(field: Field, lap: Lap) -> NoOrbit:
+    field.require_possible(lap.edges, lap.values)
     values = field.plain(lap.values)
     sizes = peaks(values)
     lowest = values.min(axis=(0, 1))
@@ -133,7 +134,7 @@ def settled(field: Field, lap: Lap) -> Solved:
 
 def _run_on(field: Field, lap: Lap, periods: int) -> Lap:
     """The lap that comes some `periods` after `lap`."""
-    state = lap.end
+    state = field.next_start(lap.end)
     for _ in range(periods - 1):
-        state = run_lap(field, state, field.edges).end
+        state = field.next_start(run_lap(field, state, field.edges).end)
     return first_lap(field, field.lawful(state, lap.start))

@@ -49,8 +49,11 @@ def _factorised(matrix: Any) -> Any:
 class SparseGrid(Grid):
     """A grid that forms no dense matrix."""
 
-    def _steps(self, entries: Array, shifts: Array) -> Steps:
-        return SparseSteps(self, entries, shifts)
+    def _steps(self, entries: Array, shifts: Array, jumps: dict[int, Any]) -> Steps:
+        return SparseSteps(self, entries, shifts, jumps)
+
+    def _matrix(self, rows: Array, cols: Array, values: Array) -> Any:
+        return sparse.csr_array((values, (rows, cols)), shape=(self.pencil.size,) * 2)
 
     def _find_shifts(self, entries: Array) -> Array:
         """σ times the width, on a straight line from the first node of each cell to its last."""
@@ -83,8 +86,8 @@ class SparseGrid(Grid):
 class SparseSteps(Steps):
     """Steps as the factors of each cell's stage equations, Y_i - Σ_j a_ij h (A_j - σ_j I) Y_j = start."""
 
-    def __init__(self, grid: Grid, entries: Array, shifts: Array) -> None:
-        super().__init__(grid, entries, shifts)
+    def __init__(self, grid: Grid, entries: Array, shifts: Array, jumps: dict[int, Any]) -> None:
+        super().__init__(grid, entries, shifts, jumps)
         size = grid.pencil.size
         stages = np.arange(radau.STAGES)
         # Each block holds the pencil's entries and then a diagonal, for the shift and the identity.
@@ -111,13 +114,20 @@ class SparseSteps(Steps):
         padded = np.concatenate([np.zeros((radau.STAGES - 1) * len(end)), end])
         return self._factors[cell].solve(padded, trans="T").reshape(radau.STAGES, -1)
 
+    def _step(self, cell: int, start: Array) -> Array:
+        return self._solve(cell, self.jumps[cell] @ start if cell in self.jumps else start)[-1]
+
+    def _step_back(self, cell: int, end: Array) -> Array:
+        start = self._solve_transposed(cell, end).sum(axis=0)
+        return self.jumps[cell].T @ start if cell in self.jumps else start
+
     def _march(self, vector: Array, backwards: bool) -> tuple[float, Array]:
         """Carry a vector round one period: the logarithm of its growth, and its direction at each edge met."""
         path = [vector]
         log_growth = 0.0
         cells = range(len(self._factors))
         for cell in reversed(cells) if backwards else cells:
-            vector = self._solve_transposed(cell, vector).sum(axis=0) if backwards else self._solve(cell, vector)[-1]
+            vector = self._step_back(cell, vector) if backwards else self._step(cell, vector)
             peak = np.abs(vector).max()
             vector = vector / peak
             log_growth += float(np.log(peak))
@@ -169,7 +179,7 @@ class SparseSteps(Steps):
         return self._right, self._left
 
     def stages(self, starts: Array) -> Array:
-        return np.array([self._solve(cell, start) for cell, start in enumerate(starts)])
+        return np.array([self._solve(cell, start) for cell, start in enumerate(self.after_jumps(starts))])
 
     def adjoint_stages(self, ends: Array) -> Array:
         multipliers = np.array([self._solve_transposed(cell, end) for cell, end in enumerate(ends)])

@@ -2,6 +2,9 @@
 
 Radau steps damp fast decay, as they should, but they also damp fast growth. So the growth rate
 σ(t) of the frozen matrix is taken out first: the steps follow y exp(-∫σ), and ∫σ is added back.
+
+A jump belongs to the start of the cell that follows it, so a solution at an edge is the one just before any jump.
+That one has no zeros where a jump empties a compartment, which keeps it fit to measure the others by.
 """
 
 from __future__ import annotations
@@ -9,6 +12,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -44,6 +48,7 @@ class Grid:
         # The exp(-u) for which the shifts were found.
         self._shifted_at = np.nan
         self._shifts = np.zeros(0)
+        self._rough = rough
 
     def at(self, u: float) -> Steps:
         """The steps of A(t; u)."""
@@ -52,7 +57,24 @@ class Grid:
         if math.isnan(drift) or drift >= _SHIFT_SLACK:
             self._shifts = self._find_shifts(entries)
             self._shifted_at = math.exp(-u)
-        return self._steps(entries, self._shifts)
+        return self._steps(entries, self._shifts, self._jumps(u))
+
+    @cached_property
+    def jump_cells(self) -> Array:
+        """The cell that follows each jump. One at the end of the period is followed by the first."""
+        assert self.pencil.jumps is not None
+        return mesh.nearest(self.edges, self.pencil.jumps.times) % len(self.widths)
+
+    def _jumps(self, u: float) -> dict[int, Any]:
+        """The matrix of each jump, by its cell."""
+        if self.pencil.jumps is None:
+            return {}
+        rows, cols, values = self.pencil.jump_entries(u, rough=self._rough)
+        return {cell: self._matrix(rows, cols, own) for cell, own in zip(self.jump_cells.tolist(), values, strict=True)}
+
+    def _matrix(self, rows: Array, cols: Array, values: Array) -> Any:
+        size = self.pencil.size
+        return np.bincount(rows * size + cols, values, size**2).reshape(size, size)
 
     def halves(self, coarse: Grid) -> Grid:
         """This grid, on the halved mesh of `coarse`, taking over its shifts if they are level in each cell."""
@@ -61,8 +83,8 @@ class Grid:
             self._shifts = np.repeat(coarse._shifts / 2, 2, axis=0)
         return self
 
-    def _steps(self, entries: Array, shifts: Array) -> Steps:
-        return DenseSteps(self, entries, shifts)
+    def _steps(self, entries: Array, shifts: Array, jumps: dict[int, Any]) -> Steps:
+        return DenseSteps(self, entries, shifts, jumps)
 
     def _abscissae(self, entries: Array) -> Array:
         """The largest real part of an eigenvalue, for each frozen matrix."""
@@ -96,8 +118,9 @@ class Steps(ABC):
     log_radius: float
     """The logarithm of the dominant multiplier."""
 
-    def __init__(self, grid: Grid, entries: Array, shifts: Array) -> None:
+    def __init__(self, grid: Grid, entries: Array, shifts: Array, jumps: dict[int, Any]) -> None:
         self.grid = grid
+        self.jumps = jumps
         self.entries = entries
         self.shifts = shifts
         self.log_scales = shifts @ radau.WEIGHTS
@@ -114,6 +137,13 @@ class Steps(ABC):
     def adjoint_stages(self, ends: Array) -> Array:
         """Each cell's discrete adjoint from its own end, at the nodes."""
 
+    def after_jumps(self, starts: Array) -> Array:
+        """Each cell's start, once any jump there has acted."""
+        after = starts.copy() if self.jumps else starts
+        for cell, jump in self.jumps.items():
+            after[cell] = jump @ starts[cell]
+        return after
+
     def advance(self, starts: Array) -> Array:
         """Each cell's solution from its own start, at its end, which is the last Radau node."""
         return self.stages(starts)[:, -1]
@@ -122,14 +152,16 @@ class Steps(ABC):
 class DenseSteps(Steps):
     """Steps as whole matrices, from solving the stage equations for every unit vector."""
 
-    def __init__(self, grid: Grid, entries: Array, shifts: Array) -> None:
-        super().__init__(grid, entries, shifts)
+    def __init__(self, grid: Grid, entries: Array, shifts: Array, jumps: dict[int, Any]) -> None:
+        super().__init__(grid, entries, shifts, jumps)
         size = grid.pencil.size
         self.matrices = np.empty((len(entries), size, size))
         for part in radau.chunks(len(entries), size):
             self.matrices[part] = radau.solve_stages(self._slopes(part), np.eye(size))[:, -1]
         if grid.links is not None:
             self.matrices *= grid.links
+        for cell, jump in jumps.items():
+            self.matrices[cell] = self.matrices[cell] @ jump
         self._product = CyclicProduct(self.matrices)
         self.log_radius = self._product.log_radius + float(self.log_scales.sum())
 
@@ -147,6 +179,7 @@ class DenseSteps(Steps):
         return (self.matrices @ starts[..., None])[..., 0]
 
     def stages(self, starts: Array) -> Array:
+        starts = self.after_jumps(starts)
         parts = radau.chunks(len(starts), self.grid.pencil.size)
         solved = [radau.solve_stages(self._slopes(part), starts[part, None, :, None]) for part in parts]
         return np.concatenate(solved)[..., 0]

@@ -2,7 +2,7 @@
 
 Each kind of problem has one `Solver`, which answers every question and is the default for R0. A `Method` is a
 further way to R0, which users choose by name. Both are plain modules, and mypy checks them against the protocols.
-To add a method, write a module with the four members of `Method`, and give it a line in `_METHODS`. Every such
+To add a method, write a module with the five members of `Method`, and give it a line in `_METHODS`. Every such
 module is imported at the start, so it should import SciPy inside its functions.
 """
 
@@ -46,6 +46,9 @@ class Method(Protocol):
     KINDS: frozenset[str]
     """The kinds of problem that it applies to."""
 
+    TAKES_PULSES: bool
+    """Whether it can take jumps among the infected. Pulses of the uninfected only shape the rates."""
+
     ORDERS: range
     """The orders that users may fix."""
 
@@ -76,9 +79,15 @@ _METHODS: dict[str, Method] = {
 METHODS = tuple(dict.fromkeys([*(solver.METHOD for solver in _SOLVERS.values()), *_METHODS]))
 
 
+def _has_jumps(problem: Problem) -> bool:
+    return isinstance(problem, Linear) and problem.pencil.jumps is not None
+
+
 def applicable(problem: Problem) -> tuple[str, ...]:
     """The names of the methods that apply, the default first."""
     others = [name for name, method in _METHODS.items() if problem.kind in method.KINDS]
+    if _has_jumps(problem):
+        others = [name for name in others if _METHODS[name].TAKES_PULSES]
     return tuple(dict.fromkeys([_SOLVERS[problem.kind].METHOD, *others]))
 
 
@@ -97,6 +106,8 @@ def choose(problem: Problem, method: str, order: int | None) -> str:
     if method not in ("auto", *METHODS):
         raise unknown("method", method, ("auto", *METHODS))
     methods = applicable(problem)
+    if method in _METHODS and method not in methods and _has_jumps(problem):
+        raise InputError(f"the {method} method cannot take pulses among the infected. These can: {listing(methods)}")
     if method not in ("auto", *methods):
         raise InputError(f"the {method} method does not apply to a {problem.kind} model. These do: {listing(methods)}")
     if order is not None:

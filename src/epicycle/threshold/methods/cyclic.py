@@ -89,6 +89,8 @@ def _folded_chain(gains: Array, exit_rates: Array, period: float, count: int) ->
 
 def ring_of_block(block: Pencil) -> Ring | None:
     """The ring of an irreducible system of equations, if it is one."""
+    if block.jumps is not None:
+        return None
     is_exit = (block.rows == block.cols) & ~block.scaled
     targets, sources, is_new = (column[~is_exit].tolist() for column in (block.rows, block.cols, block.scaled))
     links = sorted(set(zip(targets, sources, is_new, strict=True)))

@@ -3,11 +3,11 @@
 On a cyclic model an order N gives the paper's eq. 13. Any other system of equations takes new
 infections and rates as constant on each cell, and carries the cases across it exactly. That is of
 order 2 with an expansion in even powers, so halving the cells and extrapolating converges fast.
+A jump is a cell of no width, in which the new infections are an amount and not a rate.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from epicycle.numerics.periodic.perron import Perron
 
 KINDS = frozenset({"ode", "matrix", "renewal"})
+TAKES_PULSES = True
 ORDERS = range(1, 4001)
 
 _MOST_ENTRIES = 600_000
@@ -120,10 +121,31 @@ def _on_cells(block: Pencil, edges: Array, gauge: Array | None = None) -> Perron
     # Only rounding can make an entry negative, and the eigenvalue's solver needs none to be.
     survival, once, twice = np.split(expm(generator)[:, :size].clip(0), [size, 2 * size], axis=-1)
     new = block.matrices(means, block.scaled)[:, receivers]
-    operator = _operator(
-        carry=survival, enter=once[..., receivers] * widths, emit=new @ once, direct=new @ twice * widths
-    )
-    return perron(operator, gauge)
+    parts = [survival, once[..., receivers] * widths, new @ once, new @ twice * widths]
+    if block.jumps is not None:
+        places = mesh.nearest(edges, block.jumps.times)
+        parts = [
+            np.insert(part, places, own, axis=0) for part, own in zip(parts, _at_jumps(block, receivers), strict=True)
+        ]
+    return perron(_operator(*parts), gauge)
+
+
+def _at_jumps(block: Pencil, receivers: Array) -> list[Array]:
+    """What `_operator` needs of each jump. Those whom it infects come after it, so they infect nobody in it."""
+    assert block.jumps is not None
+    values, identity = block.jumps.values, np.eye(block.size)
+    carry = (identity + block.matrices(values, ~block.scaled)).clip(0)
+    enter = np.broadcast_to(identity[:, receivers], (len(values), block.size, len(receivers)))
+    emit = block.matrices(values, block.scaled)[:, receivers]
+    return [carry, enter * block.period, emit / block.period, np.zeros((len(values), len(receivers), len(receivers)))]
+
+
+def _halved(block: Pencil, edges: Array, gauge: Array) -> Array:
+    """A `gauge` on `edges` for the same mesh with its cells halved. Those of jumps stay whole."""
+    pieces = np.full(len(edges) - 1, 2)
+    if block.jumps is not None:
+        pieces = np.insert(pieces, mesh.nearest(edges, block.jumps.times), 1)
+    return np.repeat(gauge.reshape(len(pieces), -1), pieces, axis=0).ravel()
 
 
 def _romberg_row(value: float, previous: list[float]) -> list[float]:
@@ -136,16 +158,18 @@ def _romberg_row(value: float, previous: list[float]) -> list[float]:
 
 def _extrapolated(block: Pencil, rtol: float) -> Estimate:
     """The block's number, with the cells halved until it meets `rtol` or a limit."""
+    if block.is_wiped_out:
+        return Estimate(0.0, 0.0)
     edges = mesh.limit_width(block.edges, block.period / _FIRST_CELLS)
     found = _on_cells(block, edges)
     inherited = 0.0
     if block.rough:
-        inherited = 2 * abs(_on_cells(replace(block, sample=block.rough), edges).value - found.value)
+        inherited = 2 * abs(_on_cells(block.with_its_errors(), edges).value - found.value)
     row = [found.value]
     change = np.inf
     error = np.inf
     while 2 * len(edges) * block.size**2 <= _MOST_ENTRIES and len(edges) < _MOST_CELLS:
-        gauge = np.repeat(found.gauge.reshape(len(edges) - 1, -1), 2, axis=0).ravel()
+        gauge = _halved(block, edges, found.gauge)
         edges = mesh.split(edges, 2)
         found = _on_cells(block, edges, gauge)
         previous = row
@@ -180,7 +204,8 @@ def _at_order(part: Part, count: int) -> float:
         return _paper_scheme(ring, count)
     if isinstance(part, KernelPart):
         return _rectangle_rule(part, count)
-    return _on_cells(part, np.linspace(0, part.period, count + 1)).value
+    edges = np.linspace(0, part.period, count + 1)
+    return _on_cells(part, edges if part.jumps is None else mesh.merge(edges, part.jumps.times)).value
 
 
 def at_order(problem: Problem, order: int) -> float:

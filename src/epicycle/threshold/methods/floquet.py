@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from epicycle.arrays import Array
+from epicycle.errors import NoAnswerError
 from epicycle.linear.system import Linear
 from epicycle.numerics.periodic import floquet
 from epicycle.numerics.periodic.pencil import Pencil
@@ -29,12 +30,11 @@ def require_decay(linear: Linear) -> None:
     """J' = -V(t) J must decay."""
     moves = linear.pencil.select(~linear.pencil.scaled)
     own = moves.rows == moves.cols
-    staying = np.bincount(moves.rows[own], moves.means[own], moves.size)
     traffic = np.bincount(moves.rows[own], np.abs(moves.means[own]), moves.size)
     for members in moves.components():
         # Each member must lose cases on average, by more than rounding. For a lone one that settles it.
-        decays = staying[members].max() < -1e-14 * traffic[members].max()
-        if decays and len(members) > 1:
+        decays = moves.own_growth[members].max() < -1e-14 * traffic[members].max()
+        if decays and len(members) > 1 and not moves.block(members).is_wiped_out:
             solution = floquet.log_multiplier(moves.block(members), 1e-9)
             decays = solution.value + solution.error < 0
         if not decays:
@@ -52,6 +52,8 @@ def _first_guess(block: Pencil) -> tuple[float, float]:
 
 def solve_block(pencil: Pencil, members: Array, rtol: float) -> Estimate:
     block = pencil.block(members)
+    if block.is_wiped_out:
+        return Estimate(0.0, 0.0)
     solution = floquet.unit_multiplier(block, *_first_guess(block), rtol)
     value = math.exp(solution.value)
     return Estimate(value, value * math.expm1(min(solution.error, 1.0)), FloquetMode(pencil, members, solution))
@@ -59,7 +61,7 @@ def solve_block(pencil: Pencil, members: Array, rtol: float) -> Estimate:
 
 def inherited_error(block: Pencil) -> float:
     """The relative error that the disease-free orbit passes on to an irreducible block's number."""
-    if block.rough is None:
+    if block.rough is None or block.is_wiped_out:
         return 0.0
     return floquet.unit_multiplier(block, *_first_guess(block), _ROUGHLY).inherited
 
@@ -73,21 +75,28 @@ def growth_rate(linear: Linear, rtol: float) -> Estimate:
     """log(dominant multiplier) / period."""
     pencil = linear.pencil
     parts = []
-    own = pencil.rows == pencil.cols
-    alone = np.bincount(pencil.rows[own], pencil.means[own], pencil.size)
     components = pencil.components()
     # A lone compartment grows at its mean rate, so of those only the fastest can matter, and the next for a tie.
     lone = [members for members in components if len(members) == 1]
-    fastest = sorted(lone, key=lambda members: alone[members[0]])[-2:]
+    fastest = sorted(lone, key=lambda members: pencil.own_growth[members[0]])[-2:]
     for members in fastest + [members for members in components if len(members) > 1]:
-        solution = floquet.log_multiplier(pencil.block(members), rtol)
+        block = pencil.block(members)
+        if block.is_wiped_out:
+            continue
+        solution = floquet.log_multiplier(block, rtol)
         parts.append(
             Estimate(
                 solution.value / pencil.period, solution.error / pencil.period, FloquetMode(pencil, members, solution)
             )
         )
+    if not parts:
+        raise NoAnswerError("the pulses remove every case, so the growth rate is minus infinity")
     return largest(parts)
 
 
 def averaged_r0(linear: Linear) -> float:
-    return averaged(linear.pencil)
+    """NaN where a pulse takes everyone, as no mean rate does that."""
+    pencil = linear.pencil
+    if any(np.isinf(pencil.own_growth[members]).any() for members in pencil.cycles()):
+        return math.nan
+    return averaged(pencil)

@@ -19,6 +19,7 @@ from epicycle.numerics.periodic.pencil import Pencil
 from epicycle.threshold.methods.estimate import Estimate, largest
 
 KINDS = frozenset({"ode", "renewal"})
+TAKES_PULSES = False
 ORDERS = range(257)
 
 _MOST_UNKNOWNS = 2600

@@ -17,6 +17,7 @@ from epicycle.threshold.methods.estimate import Estimate, largest
 from epicycle.threshold.methods.floquet import inherited_error
 
 KINDS = frozenset({"ode", "renewal"})
+TAKES_PULSES = False
 ORDERS = range(401)
 
 _ORDERS_TRIED = (24, 48, 100, 200, ORDERS[-1])

@@ -1,0 +1,70 @@
+"""The pulses of a model near its disease-free state: what they move with nobody infected, and what each case adds.
+
+At an instant the cases are multiplied by the jump matrix I − L + G/λ, where G holds the new infections and L all
+other moves. A pulse that acts only once has no place in a period, so its amount here is 0.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from epicycle.arrays import Array
+from epicycle.expressions import graph as ex
+from epicycle.expressions.graph import Expr
+from epicycle.expressions.program import Inputs, Program
+from epicycle.model.pulses import Instant, Pulses, PulseTable
+from epicycle.model.structure import Structure
+
+_JUST_BEFORE = 1e-14
+"""A formula under [disease_free] is read this share of the period before an instant, as it may jump there."""
+
+
+def once_note(pulses: Pulses) -> list[str]:
+    """The warning for those that act only once."""
+    table = pulses.table
+    if not table.once.any():
+        return []
+    names = table.line_names(np.flatnonzero(table.once))
+    return [f"pulse {names} acts only once, and is set aside: this answer is for the model without it. Runs keep it"]
+
+
+def amounts_of(structure: Structure) -> list[Expr]:
+    """For each pulse, with the values that [disease_free] gives put in."""
+    earlier = ex.substitute(list(structure.disease_free.values()), {ex.TIME: ex.TIME - _JUST_BEFORE * ex.PERIOD})
+    given = dict(zip(map(ex.state, structure.disease_free), earlier, strict=True))
+    return ex.substitute([flow.pulse.amount for flow in structure.flows if flow.pulse], given)
+
+
+def stacked(instants: Sequence[Instant], count: int) -> tuple[Array, Array]:
+    """Their times, and how often each of the `count` pulses acts, with the axes (instant, pulse)."""
+    acting = np.array([instant.acting for instant in instants], dtype=float).reshape(len(instants), count)
+    return np.array([instant.time for instant in instants]), acting
+
+
+def when_acting(values: Array, acting: Array) -> Array:
+    """`values` times `acting`. A pulse that does not act may be undefined, and must count as 0."""
+    return np.where(acting != 0, values, 0.0) * acting
+
+
+@dataclass(frozen=True, eq=False)
+class PulsePlan:
+    """`resting` has the amount of each pulse of the `table` with nobody infected.
+
+    The plan's effects from the place `first` on are those of pulses. They are 0 in its own program, and have their
+    values in `effects` here. `owners` says of which pulse each is.
+    """
+
+    table: PulseTable
+    resting: list[Expr]
+    first: int
+    owners: Array
+    effects: Program
+
+    def effects_at(self, inputs: Inputs, times: Array, acting: Array, before: Array) -> Array:
+        """All the plan's effects at some instants, in the states `before` them. Those of flows are 0."""
+        values = np.zeros((len(times), self.first + len(self.owners)))
+        values[:, self.first :] = when_acting(self.effects(inputs, times, before), acting[:, self.owners])
+        return values
