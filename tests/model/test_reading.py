@@ -129,7 +129,7 @@ def test_a_reading_that_flows_cannot_express_is_not_written():
 
 
 def test_a_delay_in_a_rate_gets_its_own_hint():
-    with pytest.raises(ec.InputError, match="chain of stages"):
+    with pytest.raises(ec.InputError, match=r'E / tau"\s+\[stages\]\s+onset = "fixed"'):
         ec.load(FAULTS / "delay-in-a-rate.toml")
 
 

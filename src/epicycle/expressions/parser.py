@@ -23,6 +23,7 @@ NAME = rf"[^\W\d{_RAISED}](?:[^\W{_RAISED}]|[\u0300-\u036f])*"
 PRIMES = "'′’"
 """They mark a second index over an axis, as in age'."""
 _SUBSCRIPT = re.compile(r"""\s*("[^"]*"|'[^']*'|[^,\[\]]*?)\s*([,\]])""")
+_DELAY = re.compile(r"\s*\(\s*t\s*-(?:((?:[^()]|\([^()]*\)){1,60})\))?")
 _TOKEN = re.compile(
     rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<raised>⁻?[{_RAISED}]+)"
     rf"|(?P<name>{NAME}[{PRIMES}]*)|(?P<sign>\*\*|[<>=!]=|[-+*/^(),<>≤≥≠])|(?P<other>\S)|(?P<end>\Z))"
@@ -229,6 +230,8 @@ class _Parser:
             subscripts, end = read_subscripts(self.text, self.token.span[0])
             leaf, span = node("member", (name, tuple(each.text for each in subscripts))), (span[0], end)
             self.token = _Token("name", self.text[span[0] : end], span)
+            if hint := self.delay_hint(self.token, self.text[token.span[1] : end].strip()):
+                raise BadExpression(f"'{self.token.text}' is not a function", span, hint)
             self.advance()
         self.uses.append(Use(node=leaf, name=name, subscripts=subscripts, span=span, summed=self.summed))
         return leaf
@@ -266,15 +269,26 @@ class _Parser:
             raise BadExpression(what, (start, self.previous.span[1]), hint)
         return value
 
+    def delay_hint(self, name: _Token, subscripts: str) -> str:
+        """For a name that is followed by a time in the past, as in I(t - tau). For any other it is ""."""
+        match = _DELAY.match(self.text, name.span[1])
+        if match is None:
+            return ""
+        delay = (match[1] or "tau").strip()
+        delay = delay if re.fullmatch(r"[\w.]+(\[.*\])?|\([^()]*\)", delay) else f"({delay})"
+        return (
+            "A rate cannot look back in time. Give those who wait a compartment, and a fixed stage to the flow "
+            "that ends their wait, as for a latent period:\n"
+            f'    [flows]\n    onset = "E{subscripts} -> I{subscripts} : E{subscripts} / {delay}"\n'
+            '    [stages]\n    onset = "fixed"\n'
+            f"To multiply, write '{name.text} * (...)'."
+        )
+
     def not_a_function(self, token: _Token) -> BadExpression:
         name = token.text
         if canonical(name) in self.known:
             hint = f"To multiply, write '{name} * (...)'. A name that varies in time needs no '(t)'."
-            if re.match(r"\s*\(\s*t\s*-", self.text[token.span[1] :]):
-                hint = (
-                    "A rate cannot look back in time. Write a delay as a chain of stages, each left at the number of "
-                    'stages over the delay, or use kind = "renewal". '
-                ) + f"To multiply, write '{name} * (...)'."
+            hint = self.delay_hint(token, "") or hint
             return BadExpression(f"'{name}' is not a function", token.span, hint)
         if name == "sum":
             return BadExpression(
