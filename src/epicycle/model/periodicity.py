@@ -182,6 +182,6 @@ def fast_cycles(model: AnyModel) -> list[str]:
         label = plan.label_with(test)
         notes.append(
             f"{label} compares the time with ==, which holds only for an instant, so that it has no effect. "
-            "Write a pulse as a high rate over a short window(t, a, b)"
+            'To move an amount at once, write it in a table [pulses], as in campaign = "S -> R : 0.3 * S at 90"'
         )
     return list(dict.fromkeys(notes))
