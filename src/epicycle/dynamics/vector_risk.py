@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -107,6 +108,12 @@ class _Within:
         self._size = size
         self.seasons = whole.seasons
         self.seasonal_size = whole.seasonal_size
+        self.jumps = {time: partial(self._jumped, jump) for time, jump in whole.jumps.items()}
+
+    def _jumped(self, jump: Any, scale: float, vector: Array) -> Array:
+        full = np.zeros(self._size)
+        full[self._places] = vector
+        return jump(scale, full)[self._places]
 
     def times_vector(self, season: Any, scale: float, vector: Array) -> Array:
         full = np.zeros(self._size)
@@ -160,6 +167,8 @@ class VectorBackward:
     """
 
     def __init__(self, linear: Operators, scales: Array, orbit: Sampler, seeded: Array) -> None:
+        if linear.jumps:
+            raise NoAnswerError("the chances of so large a model cannot be followed through pulses of the infected")
         model, plan = linear.model, linear.plan
         p, individuals = vectors.Given(_CHANCES, len(scales)).on(), vectors.numbers(scales)
         gains, births = (_transposed(each, plan, individuals * p) for each in (_changes(plan), _births(plan, scales)))

@@ -22,7 +22,8 @@ from epicycle.expressions import graph as ex
 from epicycle.expressions import vectors
 from epicycle.expressions.vector_program import Staged, pieces_of
 from epicycle.linear.arrays.first_cases import healthy_start
-from epicycle.linear.arrays.operators import SCALE, Operators, constant_or_path
+from epicycle.linear.arrays.operators import Operators, constant_or_path
+from epicycle.linear.arrays.plan import SCALE
 from epicycle.linear.arrays.state import Demography
 from epicycle.linear.arrays.state_adjoint import StateAdjoint, gradient_by
 from epicycle.numerics import mesh
@@ -81,6 +82,8 @@ class ArrayAdjoint:
     """The elasticities by `scalings` of the number that has this `mode`. Entries of tables get no density."""
 
     def __init__(self, mode: OperatorMode, scalings: Sequence[Scaling]) -> None:
+        if mode.problem.timetable.instants:
+            raise NoAnswerError("this adjoint does not follow pulses")
         self.problem, self.solution = mode.problem, mode.solution
         self.model = model = mode.problem.model
         plan = mode.problem.plan

@@ -20,6 +20,7 @@ from epicycle.model.array_structure import ArrayStructure, FlowSet
 class ArrayImports:
     """`without` has the rate of every `FlowSet` less its imports, which come by `flows` at `rates`.
 
+    For a pulse that repeats, its amount stands for the rate.
     Each of `carriers` is one of those flows, and a compartment that seems to transmit by it without being infected.
     """
 
@@ -40,10 +41,14 @@ def _totals(rates: Sequence[Expr], infected: Array, susceptible: Array) -> set[E
     return {each for each, (has_cases, has_hosts) in members.items() if has_cases and has_hosts}
 
 
+def _rates_and_amounts(structure: ArrayStructure) -> list[Expr]:
+    return [f.pulse.amount if f.pulse and not f.pulse.once else f.rate for f in structure.flows]
+
+
 def _filled_by_cases(structure: ArrayStructure) -> Array:
     """The uninfected compartments that the infected fill, directly or not."""
     reached = structure.is_infected.copy()
-    reads = [vectors.places_used([flows.rate], "state") for flows in structure.flows]
+    reads = [vectors.places_used([rate], "state") for rate in _rates_and_amounts(structure)]
     for _ in structure.flows:
         for flows, places in zip(structure.flows, reads, strict=True):
             if flows.targets is not None and reached[places].any():
@@ -75,13 +80,13 @@ def _suspects(structure: ArrayStructure, contagious: Sequence[FlowSet], importin
 def imports_of(structure: ArrayStructure) -> ArrayImports:
     infected = np.sort(structure.infected)
     # After this, no leaf holds both infected and uninfected members.
-    rates = vectors.with_states(structure.rates, infected, vectors.leaves("state", infected))
+    rates = vectors.with_states(_rates_and_amounts(structure), infected, vectors.leaves("state", infected))
     leaves = [(each, vectors.places_of(each, "state")) for each in ex.walk(rates, ex.ON_STATE)]
     cases = [each for each, places in leaves if places is not None and structure.is_infected[places].all()]
     stops = vanishing(rates, cases)
     importing = [k for k, flows in enumerate(structure.flows) if flows.new.any() and rates[k] not in stops]
     if not importing:
-        return ArrayImports(structure.rates, [], [], [])
+        return ArrayImports(_rates_and_amounts(structure), [], [], [])
     totals = _totals([rates[k] for k in importing], structure.is_infected, _infected_from(structure, structure.flows))
     without, imported = list(rates), []
     for k in importing:

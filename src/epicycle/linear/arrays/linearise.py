@@ -8,15 +8,18 @@ from functools import cache
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.errors import NoAnswerError
+from epicycle.expressions.graph import Expr
 from epicycle.expressions.vector_program import VectorProgram, pieces_of
 from epicycle.linear.arrays.operators import Operators
 from epicycle.linear.arrays.plan import ArrayPlan, array_plan_of
-from epicycle.linear.arrays.rate_checks import check_background, check_effects
-from epicycle.linear.arrays.state import disease_free_state
+from epicycle.linear.arrays.rate_checks import check_background, check_effects, check_jumps
+from epicycle.linear.arrays.state import disease_free_state, with_given
+from epicycle.linear.arrays.timetable import Timetable, with_edges_at
 from epicycle.linear.disease_free import DiseaseFree
 from epicycle.linear.linearise import NO_NEW_INFECTIONS, dying_out_note, import_note, linearise
+from epicycle.linear.pulse_plan import once_note
 from epicycle.linear.rate_checks import carrier_fault
+from epicycle.model.array_structure import FlowSet
 from epicycle.model.grouped import GroupedModel
 from epicycle.model.periodicity import fast_cycles, require_periodic
 from epicycle.model.timing import Timing
@@ -45,9 +48,7 @@ class LinearisedArrays:
         weights = np.append(weights, np.zeros(len(times) - len(nodes)))
         low, high, mean = np.full(len(shown), np.inf), np.full(len(shown), -np.inf), np.zeros(len(shown))
         for rows in pieces_of(np.arange(len(times)), len(model.compartments)):
-            paths = np.array(np.broadcast_to(self.state.at(times[rows]), (len(rows), len(model.compartments))))
-            for members, value, _ in given:
-                paths[:, members] = VectorProgram([value])(model.inputs, times[rows])
+            paths = with_given(model, times[rows], self.state.at(times[rows]))
             paths = model.structure.folded("compartments", paths)[:, shown]
             low, high = np.minimum(low, paths.min(axis=0)), np.maximum(high, paths.max(axis=0))
             mean += weights[rows] @ paths / model.period
@@ -55,16 +56,17 @@ class LinearisedArrays:
         return {model.compartments[index]: {"min": a, "max": b, "mean": c} for index, a, b, c in columns}
 
 
-def _import_warnings(model: GroupedModel, plan: ArrayPlan, state: DiseaseFree) -> list[str]:
+def _import_warnings(timetable: Timetable, plan: ArrayPlan, state: DiseaseFree) -> list[str]:
     """The warning for those imports that are not switched off. One that comes from cases after all is refused."""
-    aside = plan.aside
+    model, aside = timetable.model, plan.aside
     times = mesh.probes(Timing(aside.rates, VectorProgram).over_period(model.inputs).edges)
     going = []
     for flows, rate in zip(aside.flows, aside.rates, strict=True):
-        program = VectorProgram([rate])
+        program = VectorProgram([timetable.of_one(flows, rate) if flows.pulse else rate])
+        when, at = (timetable.times, timetable.before(state.at)) if flows.pulse else (times, state.at)
         # With a trace in every compartment, so that one that is empty without infection shows what it would do.
-        pieces = pieces_of(times, len(model.compartments))
-        if any(program(model.inputs, piece, state.at(piece) + 1e-9).any() for piece in pieces):
+        pieces = pieces_of(when, len(model.compartments))
+        if any(program(model.inputs, piece, at(piece) + 1e-9).any() for piece in pieces):
             going.append(flows)
     for flows, compartment in aside.carriers:
         if flows in going:
@@ -72,22 +74,34 @@ def _import_warnings(model: GroupedModel, plan: ArrayPlan, state: DiseaseFree) -
     return [import_note(list(dict.fromkeys(flows.name for flows in going)))] if going else []
 
 
+def _moving(flows: FlowSet, moved: Expr) -> FlowSet:
+    """With another rate, or for pulses another amount."""
+    return replace(flows, pulse=replace(flows.pulse, amount=moved)) if flows.pulse else replace(flows, rate=moved)
+
+
+def _check_pulses(linear: Operators) -> list[str]:
+    """Check the pulses of the infected, and give the warnings about all."""
+    model, jumps = linear.model, linear.jumps
+    if len(times := jumps.timetable.times):
+        check_background(model, jumps.effects, times, jumps.before, np.zeros(0, dtype=int))
+    if jumps:
+        check_jumps(model, jumps)
+    return jumps.timetable.pulses.notes() + once_note(jumps.timetable.pulses)
+
+
 def linearise_arrays(model: GroupedModel, tolerance: float = 1e-10, start: Array | None = None) -> LinearisedArrays:
     """`tolerance` is that of the disease-free orbit, which is the one reached from `start` or else from [initial]."""
     structure = model.structure
-    if structure.has_pulses:
-        raise NoAnswerError("this model is too large for its pulses to be followed. Merge some groups")
     plan = array_plan_of(structure)
     notes = [*model.structure.notes, *fast_cycles(model)]
     if plan.aside.flows:
         # An import is set aside, so it need not repeat.
-        without = zip(structure.flows, plan.aside.without, strict=True)
-        flows = tuple(replace(each, rate=rate) for each, rate in without)
+        flows = tuple(map(_moving, structure.flows, plan.aside.without))
         require_periodic(replace(model, structure=replace(structure, flows=flows)))
     else:
         require_periodic(model)
     features = plan.timing.over_period(model.inputs)
-    state = disease_free_state(model, plan.resting, plan.wanted, tolerance, start)
+    state = disease_free_state(model, plan.resting, plan.wanted, tolerance, start, plan.pulses.resting)
     edges, times = features.edges, features.probes
     if state.edges is not None:
         edges = mesh.merge(edges, state.edges)
@@ -95,19 +109,25 @@ def linearise_arrays(model: GroupedModel, tolerance: float = 1e-10, start: Array
     background = Timing(plan.resting, VectorProgram).over_period(model.inputs).probes
     notes += check_background(model, plan, background, state.at, plan.wanted if state.moving is None else state.moving)
     check_effects(model, plan, times, state.at)
-    if plan.aside.flows:
-        notes += _import_warnings(model, plan, state)
-    if state.dies_out:
-        notes.append(dying_out_note(state))
-    elif not plan.receivers:
-        notes.append(NO_NEW_INFECTIONS)
+    timetable = Timetable(model)
     written_out = cache(lambda: linearise(model.written_out, tolerance, start).linear)
     linear = Operators(
         model=model,
         plan=plan,
         state=state,
-        edges=edges,
+        timetable=timetable,
+        edges=with_edges_at(timetable.times, edges),
         counted=np.ones(len(model.infected), dtype=bool),
         written_out=written_out if model.can_be_written_out else None,
     )
+    if plan.aside.flows:
+        notes += _import_warnings(timetable, plan, state)
+    if structure.has_pulses:
+        notes += _check_pulses(linear)
+    if state.dies_out:
+        notes.append(dying_out_note(state))
+    elif not linear.receivers:
+        notes.append(NO_NEW_INFECTIONS)
+    elif linear.is_wiped_out:
+        notes.append("the pulses remove every case, so no line of infections goes on, and R0 is 0")
     return LinearisedArrays(linear=linear, plan=plan, state=state, warnings=notes)

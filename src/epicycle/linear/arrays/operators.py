@@ -1,11 +1,14 @@
-"""The `Problem` J' = (F(t) - V(t)) J of a large model, in which F and V are known by their products with vectors."""
+"""The `Problem` J' = (F(t) - V(t)) J of a large model, in which F and V are known by their products with vectors.
+
+Pulses make J jump, as `jumps` describes.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -15,7 +18,9 @@ from epicycle.expressions import vectors
 from epicycle.expressions.derivative import pullback
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.vector_program import Staged, pieces_of
-from epicycle.linear.arrays.plan import ArrayPlan
+from epicycle.linear.arrays.jumps import CaseJumps, jumps_of
+from epicycle.linear.arrays.plan import SCALE, ArrayPlan
+from epicycle.linear.arrays.timetable import Timetable
 from epicycle.linear.curves import daily_times
 from epicycle.linear.disease_free import DiseaseFree
 from epicycle.linear.problem import Part
@@ -24,9 +29,7 @@ from epicycle.model.calendar import Calendar
 from epicycle.model.grouped import GroupedModel
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic.operator_floquet import System
-
-SCALE = vectors.Given("scale", 1).on()
-"""What the new infections that count are multiplied by: 1 / λ."""
+from epicycle.numerics.periodic.operator_steps import Jumps
 
 _STABLE_STEP = 3.0
 """Times the fastest rate of leaving. The spectrum then lies in a disc on which the steps are stable."""
@@ -41,10 +44,23 @@ def constant_or_path(state: Sampler, period: float) -> Array | Sampler:
     return found if found.ndim == 1 else state
 
 
+class Means(NamedTuple):
+    """A problem with constant rates: the product with its F, and its flows out of the infected.
+
+    Each of those has a source, a target or -1, and a rate per head.
+    """
+
+    infections: Callable[[Array], Array]
+    sources: Array
+    targets: Array
+    rates: Array
+
+
 class _Products:
     """An `Action`, from an expression in `vector` and the scale."""
 
-    def __init__(self, product: Expr, vector: Expr, model: GroupedModel, state: Sampler) -> None:
+    def __init__(self, product: Expr, vector: Expr, model: GroupedModel, state: Sampler, jumps: Jumps) -> None:
+        self.jumps = jumps
         self._staged = Staged([product], model.inputs, [vector, SCALE], constant_or_path(state, model.period))
         self.seasonal_size = self._staged.seasonal_size
         self.seasons = self._staged.seasons
@@ -63,6 +79,7 @@ class Operators:
     model: GroupedModel
     plan: ArrayPlan
     state: DiseaseFree
+    timetable: Timetable
     edges: Array
     counted: Array
     written_out: Callable[[], Linear] | None
@@ -84,7 +101,44 @@ class Operators:
 
     @property
     def receivers(self) -> list[int]:
-        return [index for index in self.plan.receivers if self.counted[index]]
+        entered = sorted({*self.plan.receivers, *self.plan.pulses.receivers})
+        return [index for index in entered if self.counted[index]]
+
+    @property
+    def counts_all(self) -> bool:
+        return bool(self.counted[[*self.plan.receivers, *self.plan.pulses.receivers]].all())
+
+    @cached_property
+    def jumps(self) -> CaseJumps:
+        return jumps_of(self.timetable, self.plan.when_acting(self.timetable), self.state.at)
+
+    @cached_property
+    def is_wiped_out(self) -> bool:
+        """Whether the pulses leave no case at all after some periods, however well the infection spreads."""
+        if not self.jumps or self.jumps.staying.all():
+            return False
+        everywhere = np.ones(len(self.names), dtype=bool)
+        infections = self.counting(range(len(self.names))).mean_infections
+        sources, targets, rates, _ = self._moves
+        moving = (targets >= 0) & (rates > 0)
+
+        def spread(held: Array) -> Array:
+            """With all that the flows can fill from it."""
+            while True:
+                more = held | (infections(1.0 * held) > 0) if not held.all() else held.copy()
+                more[targets[moving & held[sources]]] = True
+                if (more == held).all():
+                    return held
+                held = more
+
+        held, products = everywhere, self.jumps.products(everywhere).values()
+        while held.any():
+            earlier = held
+            for product in products:
+                held = spread(product(1.0, 1.0 * held) > 0)
+            if (held == earlier).all():
+                return False
+        return True
 
     def counting(self, types: Sequence[int]) -> Operators:
         counted = np.isin(np.arange(len(self.names)), types)
@@ -146,30 +200,34 @@ class Operators:
 
         Then, for each cell, the fastest rate at which any compartment is left.
         """
-        plan, size = self.plan, len(self.names)
-        sources, targets, parts = [np.zeros(0, dtype=np.intp)], [np.zeros(0, dtype=np.intp)], []
-        count = 0
-        for flows, effect in plan.active:
-            starts = plan.among_cases(flows.sources, len(flows))
-            if len(rows := np.flatnonzero(starts >= 0)):
-                sources.append(starts[rows])
-                targets.append(plan.among_cases(flows.targets, len(flows))[rows])
-                parts.append((count + np.arange(len(rows)), vectors.gather(effect, rows)))
-                count += len(rows)
-        per_head = vectors.assemble(count, parts)
-        staged = self.staged([per_head, vectors.assemble(size, [(np.concatenate(sources), per_head)])])
+        sources, targets, per_head = self.plan.departures
+        size, count = len(self.names), len(sources)
+        staged = self.staged([per_head, vectors.assemble(size, [(sources, per_head)])])
         times, weights = mesh.quadrature(self.edges)
         means, fastest = np.zeros(count), np.empty(len(times))
         for rows in pieces_of(np.arange(len(times)), count):
             rates, leaving = staged.along(times[rows], np.ones(size))
             means += weights[rows] @ rates / self.model.period
             fastest[rows] = leaving.max(axis=1)
-        return np.concatenate(sources), np.concatenate(targets), means, fastest.reshape(len(self.edges) - 1, -1).max(1)
+        return sources, targets, means, fastest.reshape(len(self.edges) - 1, -1).max(1)
 
-    @property
-    def mean_moves(self) -> tuple[Array, Array, Array]:
-        """The source, the target or -1, and the mean rate per head of each flow out of the infected."""
-        return self._moves[:3]
+    def means(self, weights: Array | float = 1.0) -> Means:
+        """With each rate replaced by its mean, and each column of each jump spread over the period.
+
+        `weights` multiply those columns, and have the axes (instant, compartment).
+        """
+        flows, jumps = Means(self.mean_infections, *self._moves[:3]), self.jumps
+        if not jumps:
+            return flows
+        weights = np.broadcast_to(weights / self.model.period, (len(jumps), len(self.names)))
+        infections = jumps.as_infection_rate(self.counted, weights)
+        sources, targets, shares = jumps.moves
+        return Means(
+            infections=lambda cases: flows.infections(cases) + infections(cases),
+            sources=np.append(flows.sources, sources),
+            targets=np.append(flows.targets, targets),
+            rates=np.append(flows.rates, (shares * weights[:, sources]).sum(axis=0)),
+        )
 
     @cached_property
     def stable_pieces(self) -> Array:
@@ -184,10 +242,14 @@ class Operators:
         slopes = plan.slopes(self.counted, SCALE)
         values = vectors.Given("values", len(self.names)).on()
         transposed = pullback([(slopes, values)], [plan.cases]).get(plan.cases, ex.ZERO)
+        jumps, rough = self.jumps, None
+        if state.rough is not None:
+            rough_jumps = replace(jumps, before=self.timetable.before(state.rough)).products(self.counted)
+            rough = _Products(slopes, plan.cases, model, state.rough, rough_jumps)
         return System(
             size=len(self.names),
             edges=mesh.split(self.edges, self.stable_pieces),
-            forwards=_Products(slopes, plan.cases, model, state.at),
-            transposed=_Products(transposed, values, model, state.at),
-            rough=None if state.rough is None else _Products(slopes, plan.cases, model, state.rough),
+            forwards=_Products(slopes, plan.cases, model, state.at, jumps.products(self.counted)),
+            transposed=_Products(transposed, values, model, state.at, jumps.products(self.counted, transposed=True)),
+            rough=rough,
         )

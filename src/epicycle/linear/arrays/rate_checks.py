@@ -13,7 +13,8 @@ from epicycle.expressions import vectors
 from epicycle.expressions.derivative import pullback
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.vector_program import Staged, pieces_of
-from epicycle.linear.arrays.plan import ArrayPlan
+from epicycle.linear.arrays.jumps import CaseJumps
+from epicycle.linear.arrays.plan import Effects
 from epicycle.linear.rate_checks import ROUNDING, check_values, draining_fault, rate_fault, restless_fault
 from epicycle.model.array_structure import FlowSet
 from epicycle.model.grouped import GroupedModel
@@ -33,7 +34,7 @@ def one_flow(model: GroupedModel, flows: FlowSet, row: int) -> Flow:
     """One of `flows`, for a message."""
     source, target = (None if ends is None else int(ends[row]) for ends in (flows.sources, flows.targets))
     name = model.structure.flow_names[flows.members[row]]
-    return Flow(name, source, target, flows.rate, bool(flows.new[row]), flows.place)
+    return Flow(name, source, target, flows.rate, bool(flows.new[row]), flows.place, pulse=flows.pulse)
 
 
 def _values(
@@ -51,7 +52,7 @@ def _refuse_unless(model: GroupedModel, flows: FlowSet, times: Array, values: Ar
         check_values(model, [one_flow(model, flows, row)], times, values[:, [row]], 0.0)
 
 
-def check_background(model: GroupedModel, plan: ArrayPlan, times: Array, state: Sampler, needed: Array) -> list[str]:
+def check_background(model: GroupedModel, plan: Effects, times: Array, state: Sampler, needed: Array) -> list[str]:
     """Check the flows that go on without infection and touch the compartments `needed`. Gives any warnings."""
     matters = np.append(np.isin(np.arange(len(model.compartments)), needed) | model.structure.is_infected, False)
     pairs = zip(model.structure.flows, plan.resting, strict=True)
@@ -91,7 +92,7 @@ def _with_positive_terms(effects: Sequence[Expr]) -> list[Expr]:
     return ex.fold(effects, visit)
 
 
-def _by_cause(model: GroupedModel, plan: ArrayPlan, which: int, row: int, time: float, state: Sampler) -> Array:
+def _by_cause(model: GroupedModel, plan: Effects, which: int, row: int, time: float, state: Sampler) -> Array:
     """The effect of one case in each compartment on one flow."""
     flows, effect = plan.active[which]
     weight = vectors.numbers(np.arange(len(flows)) == row)
@@ -101,7 +102,7 @@ def _by_cause(model: GroupedModel, plan: ArrayPlan, which: int, row: int, time: 
 
 
 def _check_signs(
-    model: GroupedModel, plan: ArrayPlan, which: int, times: Array, values: Array, sizes: Array, state: Sampler
+    model: GroupedModel, plan: Effects, which: int, times: Array, values: Array, sizes: Array, state: Sampler
 ) -> None:
     """A negative entry of a table can hide in a sum, so it is sought wherever the terms' `sizes` add up to more."""
     flows = plan.active[which][0]
@@ -121,7 +122,7 @@ def _check_signs(
             raise rate_fault(model, one_flow(model, flows, row), "negative", time, hint)
 
 
-def check_effects(model: GroupedModel, plan: ArrayPlan, times: Array, state: Sampler) -> None:
+def check_effects(model: GroupedModel, plan: Effects, times: Array, state: Sampler) -> None:
     """Every entry of F must be finite and not negative, and V must take from each compartment by the head."""
     sets, effects = [flows for flows, _ in plan.active], [effect for _, effect in plan.active]
     ones, uneven = np.ones(plan.cases.size), np.random.default_rng(0).uniform(1, 2, plan.cases.size)
@@ -142,3 +143,15 @@ def check_effects(model: GroupedModel, plan: ArrayPlan, times: Array, state: Sam
                 causes = _by_cause(model, plan, which, row, float(piece[when]), state)
                 causes = np.where(np.arange(len(causes)) == sources[row], 0.0, causes)
                 raise draining_fault(model, one_flow(model, flows, row), model.structure.infected[int(causes.argmax())])
+
+
+def check_jumps(model: GroupedModel, jumps: CaseJumps) -> None:
+    """The same for the pulses, which besides cannot take more than all the cases in a compartment."""
+    check_effects(model, jumps.effects, jumps.times, jumps.before)
+    if jumps.leaving.max() > 1 + ROUNDING:
+        when, source = np.unravel_index(jumps.leaving.argmax(), jumps.leaving.shape)
+        pulses, time = jumps.timetable.pulses, jumps.times[when]
+        [acting] = [each.acting for each in jumps.timetable.instants if each.time == time]
+        taking = np.flatnonzero((pulses.table.sources == model.structure.infected[source]) & (acting > 0))
+        what = f"{jumps.leaving.max():.6g} times those in '{model.infected[source]}'"
+        raise pulses.overdrawn(taking, time % model.period, what)

@@ -111,6 +111,7 @@ class StateAdjoint:
             edges=edges,
             stops=stops,
             nonlinear=np.zeros(len(alive), dtype=bool),
+            jumps={},
         )
 
     def _leaking(self, responder: Responder) -> Array:

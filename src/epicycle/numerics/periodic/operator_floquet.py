@@ -21,7 +21,7 @@ import numpy as np
 from epicycle.arrays import EPS, Array
 from epicycle.errors import NoAnswerError, option_name
 from epicycle.numerics import mesh
-from epicycle.numerics.periodic.operator_steps import ORDER, Action, Laps
+from epicycle.numerics.periodic.operator_steps import ORDER, Action, Laps, WipedOut
 from epicycle.numerics.roots import decreasing_root
 
 MOST_CELLS = 20_000
@@ -122,10 +122,14 @@ def dominant(laps: Laps, u: float, units: Array, log_scale: float, tolerance: fl
     def apply(vector: Array) -> Array:
         if not vector.any():
             return vector
-        log_growth, image = laps.lap(u, vector * units)
+        try:
+            log_growth, image = laps.lap(u, vector * units)
+        except WipedOut:
+            return np.zeros(len(units))
         return image / units * math.exp(min(log_growth - log_scale, 300.0))
 
-    return _as_units(leading_vector(apply, len(units), tolerance, "LM")[1] * units)
+    # Jumps that hand cases on in a ring give other multipliers the same size, but not the same real part.
+    return _as_units(leading_vector(apply, len(units), tolerance, "LR" if laps.action.jumps else "LM")[1] * units)
 
 
 class _Lap(NamedTuple):

@@ -2,13 +2,14 @@
 
 The steps are those of Dormand and Prince's method of order 8, on a fixed mesh. So a lap is exactly linear, as
 Arnoldi's method needs, and all that depends on time alone is computed once for all the laps.
+y may also jump at some edges. Its value at an edge is then the one after the jump, in either direction of travel.
 """
 
 from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
 from typing import Any, Protocol
 
@@ -23,12 +24,24 @@ _MOST_KEPT = 25_000_000
 """The floats of seasons that one mesh keeps: 200 MB. The rest are computed again in every lap."""
 
 
+Jumps = Mapping[float, Callable[[float, Array], Array]]
+"""By their times in (0, period]: the product of each with a vector, for scale = exp(-u)."""
+
+
+class WipedOut(NoAnswerError):
+    """A jump has left nothing of a vector."""
+
+
 class Action(Protocol):
     """The products of A(t; u) = exp(-u) P(t) + Q(t), or of its transpose."""
 
     @property
     def seasonal_size(self) -> int:
         """The floats in one season."""
+
+    @property
+    def jumps(self) -> Jumps:
+        """Every mesh must have an edge at each."""
 
     def seasons(self, times: Array) -> Sequence[Any]:
         """For each time, all that `times_vector` needs of it."""
@@ -56,8 +69,11 @@ class Laps:
         self._times = mesh.points(edges, 1 - nodes if backwards else nodes)
         kept = self._times[: _MOST_KEPT // (len(nodes) * action.seasonal_size + 1)]
         self._seasons = action.seasons(kept.ravel()) if len(kept) else []
+        self._backwards = backwards
+        # By the cell that each ends. Merging two meshes may have moved an edge by a rounding error.
+        self._jumps = {int(np.abs(edges[1:] - time).argmin()): jump for time, jump in action.jumps.items()}
 
-    def step(self, cell: int, u: float, vector: Array) -> Array:
+    def _step(self, cell: int, u: float, vector: Array) -> Array:
         nodes, weights = _tableau()
         stages = len(nodes)
         seasons = self._seasons[cell * stages : (cell + 1) * stages] or self.action.seasons(self._times[cell])
@@ -70,15 +86,32 @@ class Laps:
             known[stage + 1] = self.action.times_vector(season, scale, weights[stage, : stage + 1] @ known[: stage + 1])
         return weights[-1] @ known
 
-    def path(self, u: float, vector: Array, floor: float = 0.0) -> Iterator[tuple[float, Array]]:
+    def path(
+        self, u: float, vector: Array, floor: float = 0.0, met: list[tuple[float, Array]] | None = None
+    ) -> Iterator[tuple[float, Array]]:
         """After each step: the logarithm of the growth so far, and the vector with 1 as its largest size.
 
-        A component that falls below `floor` is raised to it.
+        A component that falls below `floor` is raised to it. The list `met` gets such a pair for each jump, as the
+        vector meets it.
         """
         log_growth = 0.0
+
+        def passing(cell: int, vector: Array) -> Array:
+            if cell not in self._jumps:
+                return vector
+            if met is not None:
+                met.append((log_growth, vector))
+            vector = self._jumps[cell](math.exp(-u), vector)
+            if not vector.any():
+                raise WipedOut("a pulse leaves no cases at all")
+            return vector
+
         for cell in self.cells:
             with np.errstate(all="ignore"):
-                vector = self.step(cell, u, vector)
+                if self._backwards:
+                    vector = self._step(cell, u, passing(cell, vector))
+                else:
+                    vector = passing(cell, self._step(cell, u, vector))
             peak = float(np.abs(vector).max())
             if not 0 < peak < math.inf:
                 raise NoAnswerError("the cases grow or fall too fast to be followed")

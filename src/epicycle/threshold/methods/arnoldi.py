@@ -16,7 +16,7 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import NoAnswerError
-from epicycle.linear.arrays.operators import Operators
+from epicycle.linear.arrays.operators import Means, Operators
 from epicycle.linear.system import Linear
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic import operator_floquet
@@ -38,6 +38,8 @@ _NO_INFECTIONS = 600.0
 """The u at which the infections that count are multiplied by as good as 0."""
 _FEWEST_CELLS = 100
 """Enough for the curve of growth to look smooth."""
+_EMPTY, _REFILLED = 1e-140, 1e-6
+"""As shares of the fullest compartment: one below the first is empty, and is taken to refill to the second."""
 
 _Answer = TypeVar("_Answer")
 
@@ -50,25 +52,36 @@ class OperatorMode:
     solution: Solution
 
     def path(
-        self, edges: Array, *, adjoint: bool, level: int = 0, tolerance: float | None = None
+        self,
+        edges: Array,
+        *,
+        adjoint: bool,
+        level: int = 0,
+        tolerance: float | None = None,
+        met: list[tuple[float, Array]] | None = None,
     ) -> tuple[Array, Array]:
         """The dominant solution, or the adjoint's, at `edges`: its log sizes, and its directions as rows.
 
         `edges` must hold those of the solution. With a `tolerance`, its vector at t = 0 is first found again to
-        that, on the solution's mesh halved `level` times.
+        that, on the solution's mesh halved `level` times. `met` is as for `Laps.path`.
         """
         system, u = self.problem.system, self.solution.u
         action, start = (system.transposed, self.solution.left) if adjoint else (system.forwards, self.solution.right)
         if tolerance is not None:
             laps = Laps(action, mesh.split(self.solution.edges, 1 << level), backwards=adjoint)
             start = dominant(laps, u, start, laps.lap(u, start)[0], tolerance)
-        steps = [(0.0, start), *Laps(action, edges, backwards=adjoint).path(u, start)][:: -1 if adjoint else 1]
+        steps = [(0.0, start), *Laps(action, edges, backwards=adjoint).path(u, start, met=met)][:: -1 if adjoint else 1]
         return np.array([log_size for log_size, _ in steps]), np.array([vector for _, vector in steps])
 
     def growth_by_time(self, rate: float) -> tuple[Array, Array]:
         edges = mesh.limit_width(self.solution.edges, self.problem.calendar.period / _FEWEST_CELLS)
-        log_sizes, directions = self.path(edges, adjoint=False)
-        return (edges[1:] + edges[:-1]) / 2, np.diff(log_sizes + np.log(directions.sum(axis=1))) / np.diff(edges)
+        met: list[tuple[float, Array]] = []
+        log_sizes, directions = self.path(edges, adjoint=False, met=met)
+        log_totals = log_sizes + np.log(directions.sum(axis=1))
+        # A jump is no rate, so a cell that ends in one is measured up to just before it.
+        ends = log_totals[1:].copy()
+        ends[np.searchsorted(edges[1:], self.problem.jumps.times)] = [size + math.log(v.sum()) for size, v in met]
+        return (edges[1:] + edges[:-1]) / 2, (ends - log_totals[:-1]) / np.diff(edges)
 
     def eigenfunction(self, value: float, times: Array, level: int, *, adjoint: bool) -> tuple[Array, Array]:
         period = self.problem.calendar.period
@@ -102,23 +115,23 @@ def _either_way(
         return by_entries(problem.written_out())
 
 
-def _mean_v(problem: Operators) -> Any:
-    """V with each rate replaced by its mean, as a sparse matrix."""
+def _mean_v(means: Means, size: int) -> Any:
+    """As a sparse matrix."""
     from scipy.sparse import coo_array
 
-    sources, targets, rates = problem.mean_moves
-    inside, size = targets >= 0, len(problem.names)
+    _, sources, targets, rates = means
+    inside = targets >= 0
     places = np.append(sources, targets[inside]), np.append(sources, sources[inside])
     return coo_array((np.append(rates, -rates[inside]), places), shape=(size, size)).tocsc()
 
 
-def _stays(problem: Operators) -> Callable[[Array], Array]:
+def _stays(means: Means, size: int) -> Callable[[Array], Array]:
     """The product with the inverse of the mean V: how long some new cases spend in each compartment."""
     from scipy.sparse.linalg import splu
 
     # Without exchanges of rows no term is ever subtracted from an entry of the solution, so zeros stay zeros.
     return splu(
-        _mean_v(problem), diag_pivot_thresh=0.0, permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True}
+        _mean_v(means, size), diag_pivot_thresh=0.0, permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True}
     ).solve
 
 
@@ -127,7 +140,7 @@ def _trapped(problem: Operators) -> Array:
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import breadth_first_order
 
-    sources, targets, rates = problem.mean_moves
+    _, sources, targets, rates = problem.means()
     size, used = len(problem.names), rates > 0
     ends = np.where(targets < 0, size, targets)[used], sources[used]
     upstream = coo_array((np.ones(used.sum()), np.array(ends, dtype=np.int32)), shape=(size + 1, size + 1)).tocsr()
@@ -137,7 +150,7 @@ def _trapped(problem: Operators) -> Array:
 def _require_decay(problem: Operators) -> None:
     if len(trapped := _trapped(problem)):
         raise NoDecay(problem.names[index] for index in trapped)
-    if len(problem.receivers) < len(problem.plan.receivers):
+    if not problem.counts_all and not problem.is_wiped_out:
         alone = operator_floquet.log_multiplier(problem.system, _NO_INFECTIONS, 1e-6)
         if alone.value + alone.error >= 0:
             # Those that both have the cases and pass them on.
@@ -154,14 +167,15 @@ def _has_cycle(problem: Operators, stays: Callable[[Array], Array]) -> bool:
     """Whether some infection that counts can lead to another of its own kind. If not, the number is 0."""
     others = problem.counting(np.flatnonzero(~problem.counted).tolist())
     sources = problem.counted
+    counted, uncounted = problem.means().infections, others.means().infections
     for _ in range(_LONGEST_CHAIN):
         reached = stays(1.0 * sources) > 0
         for _ in range(_LONGEST_CHAIN if others.receivers else 0):
-            further = stays(1.0 * (reached | (others.mean_infections(1.0 * reached) > 0))) > 0
+            further = stays(1.0 * (reached | (uncounted(1.0 * reached) > 0))) > 0
             if (further == reached).all():
                 break
             reached = further
-        infected = problem.mean_infections(1.0 * reached) > 0
+        infected = counted(1.0 * reached) > 0
         if not infected.any() or (infected == sources).all():
             return bool(infected.any())
         sources = infected
@@ -171,10 +185,11 @@ def _has_cycle(problem: Operators, stays: Callable[[Array], Array]) -> bool:
 def _first_guess(problem: Operators, stays: Callable[[Array], Array]) -> tuple[float, float]:
     """log R0 from a few generations of the averaged rates, and the slope of log ρ from the length of one."""
     whole = problem.counting(range(len(problem.names))) if not problem.counted.all() else problem
+    infections = whole.means().infections
     new, growths = np.ones(len(problem.names)), []
     for _ in range(_GENERATIONS):
         cases = stays(new / new.sum())
-        new = whole.mean_infections(cases)
+        new = infections(cases)
         growths.append(math.log(new.sum()))
     # Two generations together, as hosts and vectors take turns.
     return (growths[-1] + growths[-2]) / 2, -problem.calendar.period / cases.sum()
@@ -182,8 +197,8 @@ def _first_guess(problem: Operators, stays: Callable[[Array], Array]) -> tuple[f
 
 def _number(problem: Operators, rtol: float) -> Estimate:
     _require_decay(problem)
-    stays = _stays(problem)
-    if not _has_cycle(problem, stays):
+    stays = _stays(problem.means(), len(problem.names))
+    if problem.is_wiped_out or not _has_cycle(problem, stays):
         return Estimate(0.0, 0.0)
     solution = operator_floquet.unit_multiplier(problem.system, *_first_guess(problem, stays), rtol)
     value = math.exp(solution.value)
@@ -195,6 +210,8 @@ def reproduction_number(problem: Operators, rtol: float) -> Estimate:
 
 
 def _growth(problem: Operators, rtol: float) -> Estimate:
+    if problem.is_wiped_out:
+        raise NoAnswerError("the pulses remove every case, so the growth rate is minus infinity")
     solution, period = operator_floquet.log_multiplier(problem.system, 0.0, rtol), problem.calendar.period
     return Estimate(solution.value / period, solution.error / period, OperatorMode(problem, solution))
 
@@ -206,10 +223,13 @@ def growth_rate(problem: Operators, rtol: float) -> Estimate:
 def averaged_r0(problem: Operators) -> float:
     if len(_trapped(problem)):
         return math.inf
-    stays = _stays(problem)
+    if (weights := problem.jumps.as_rates() if problem.jumps else 1.0) is None:
+        return math.nan
+    means = problem.means(weights)
+    stays = _stays(means, len(problem.names))
     if not _has_cycle(problem, stays):
         return 0.0
-    return leading_vector(lambda new: problem.mean_infections(stays(new)), len(problem.names), 1e-10, "LR")[0]
+    return leading_vector(lambda new: means.infections(stays(new)), len(problem.names), 1e-10, "LR")[0]
 
 
 def _adaptive_lap(system: System, edges: Array, u: float, start: Array, rtol: float) -> tuple[float, Array]:
@@ -223,13 +243,16 @@ def _adaptive_lap(system: System, edges: Array, u: float, start: Array, rtol: fl
             [season] = action.seasons(np.clip([t], *ends))
             return np.broadcast_to(action.times_vector(season, math.exp(-u), cases), cases.shape)
 
+        # What a pulse has emptied has no size of its own to measure errors by.
+        sizes = np.where(start > _EMPTY, start, _REFILLED) if action.jumps else start
         run = solve_ivp(
-            slope, (left, right), start, "RK45", t_eval=[right], rtol=rtol, atol=1e-6 * rtol * start + 1e-300
+            slope, (left, right), start, "RK45", t_eval=[right], rtol=rtol, atol=1e-6 * rtol * sizes + 1e-300
         )
         if not run.success:
             raise NoAnswerError(run.message)
-        log_growth += math.log(run.y.max())
-        start = np.abs(run.y[:, -1]) / run.y.max()
+        end = action.jumps[right](math.exp(-u), run.y[:, -1]) if right in action.jumps else run.y[:, -1]
+        log_growth += math.log(end.max())
+        start = np.abs(end) / end.max()
     return log_growth, start
 
 

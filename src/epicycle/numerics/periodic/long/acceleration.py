@@ -2,6 +2,7 @@
 
 A lap changes x by r. For constant linear equations with the matrix J, all later laps would add (exp(-JT) - I)⁻¹ r.
 `Leap` has a rational form of that for the mean Jacobian, which is right for slow changes, where it matters.
+Jumps are taken together, as one at the end of the period.
 `Mixing` is Anderson's method, which learns from the earlier laps what the mean Jacobian misses. Each block of the
 equations mixes for itself, so a thousand separate places need no more laps than the slowest of them.
 """
@@ -29,22 +30,40 @@ _RIDGE = 1e-13
 """Keeps the normal equations regular, as a share of their diagonal."""
 
 
-class Leap:
-    """The change that a lap made, with all that the laps to come would add."""
+def _far_step(z: Any, jump: Any) -> Callable[[Array], Array]:
+    """The product with (1 + z + z² / 2 - jump + 1 / HORIZON)⁻¹. z² may be full, so z x is an unknown of its own."""
+    from scipy.sparse import block_array, eye_array
 
-    def __init__(self, jacobian: Any, period: float) -> None:
-        self._far = implicit_step(jacobian * period, HORIZON)
+    size = z.shape[0]
+    one = eye_array(size)
+    step = implicit_step(block_array([[jump - one - z, -z / 2], [z, (1 / HORIZON - 1) * one]]), HORIZON)
+    return lambda changes: step(np.concatenate([changes, np.zeros_like(changes)]))[:size]
+
+
+class Leap:
+    """The change that a lap made, with all that the laps to come would add. `jump` is a sparse matrix."""
+
+    def __init__(self, jacobian: Any, period: float, jump: Any = None) -> None:
+        self._jump = jump
+        self._far = implicit_step(jacobian * period, HORIZON) if jump is None else _far_step(-jacobian * period, jump)
         self._near = implicit_step(jacobian * period, 0.5)
 
     def __call__(self, changes: Array, conserving: Array) -> Array:
         """For each column of `changes`. For the components `conserving`, what would last is taken for an error."""
         changes = changes - conserving[:, None] * self.lasting(changes)
+        if self._jump is not None:
+            # With the jump P, the laps to come add P (exp(z) - P)⁻¹.
+            return changes + self._jump @ self._far(changes)
         # 1 / (exp(z) - 1) is about 1 / (z (1 + z / 2)), for z = -JT.
         return changes + 2 * self._near(self._far(changes))
 
     def lasting(self, change: Array) -> Array:
         """The part of a change that is still there at the horizon, as that of a conserved total is."""
         return self._far(change) / HORIZON
+
+    def next_change(self, change: Array) -> Array:
+        """Roughly what the next lap makes of a change, where there is a jump. exp(z) is taken as (1 + z / 2)²."""
+        return self._jump @ (4 * self._near(self._near(change)))
 
 
 class Mixing:

@@ -8,6 +8,7 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.numerics.periodic.field import UNSETTLED, NoOrbit
+from epicycle.numerics.periodic.long.acceleration import Leap
 from epicycle.numerics.periodic.long.field import TINY, LongField
 from epicycle.numerics.periodic.long.laps import Lap, Track
 
@@ -17,6 +18,8 @@ _MOST_LAPS = 12
 """For a departure to show which way it goes."""
 _GROWN, _SHRUNK = 1.2, 0.1
 """A departure grows if the later half of the laps is the first factor over the earlier. At the second, it fades."""
+_LONG_RUN = 1000
+"""The periods in which a change must fade, or else keep its direction."""
 _FEW = 1e-20
 """The share of their usual size at which the dead are put back, to see if they recover."""
 _SURE = 10.0
@@ -44,6 +47,17 @@ def require_attracting(track: Track, orbit: Lap) -> None:
     growing = (later > _GROWN * earlier) & (later > _SHRUNK)
     if growing.any():
         raise NoOrbit(UNSETTLED, int((growing[track.field.blocks.labels] * departures[-1]).argmax()))
+
+
+def require_no_rotation(leap: Leap, change: Array, sizes: Array, allowed: float) -> None:
+    """Refuse if a lap's `change` goes round for ever, as it does where jumps hand uneven cohorts on in a ring."""
+    first = np.abs(change / sizes).max()
+    for _ in range(_LONG_RUN):
+        earlier, change = change, leap.next_change(change)
+        turn = np.abs(change - earlier) / sizes
+        if turn.max() < max(_SHRUNK**2 * first, allowed):
+            return
+    raise NoOrbit(UNSETTLED, int(turn.argmax()))
 
 
 def require_dying(track: Track, orbit: Lap, usual: Array) -> None:
@@ -89,8 +103,8 @@ def require_second_integrator(field: LongField, orbit: Lap, allowed: float) -> N
         run = RK45(slope, left, x, right, rtol=rtol, atol=rtol * floor, first_step=first_step)
         while run.status == "running":
             run.step()
-            expected = orbit.path(np.array(run.t))
+            expected = orbit.before[right] if run.t == right and right in field.jumps else orbit.path(np.array(run.t))
             distances = np.abs(run.y - expected) / (np.abs(expected) + floor)
             if run.status == "failed" or not distances.max() <= allowed:
                 raise NoOrbit("has an orbit that a second integrator does not confirm", int(distances.argmax()))
-        x, first_step = run.y, run.h_abs
+        x, first_step = field.after(right, run.y), run.h_abs

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,6 +16,10 @@ TINY = 1e-300
 """Added to a size that may be 0, before dividing by it."""
 _GROWN = 1e3
 """A failure is put down to growth if a component is this many times its unit."""
+_EMPTIED = 1e-12
+"""A jump that leaves less than this share of a component has taken it all, but for rounding."""
+_LEAST_KEPT = 1e-3
+"""Jumps that keep less than this share of a head are not read as a rate of loss."""
 
 
 class Settled(NamedTuple):
@@ -47,6 +51,36 @@ class Parts:
         return np.maximum.reduceat(values[..., self._order], self._firsts, axis=-1)
 
 
+class Jump(NamedTuple):
+    """`after(x)` is the state that x jumps to, and `jacobian(x)` its sparse derivative."""
+
+    after: Callable[[Array], Array]
+    jacobian: Callable[[Array], Any]
+
+    def without(self, gone: Array) -> Jump:
+        """With the components `gone` held where they are."""
+        from scipy.sparse import diags_array
+
+        kept, held = diags_array(1.0 * ~gone), diags_array(1.0 * gone)
+        return Jump(lambda x: np.where(gone, x, self.after(x)), lambda x: kept @ self.jacobian(x) @ kept + held)
+
+
+def as_one_jump(jacobians: Sequence[Any], period: float) -> tuple[Any, Any]:
+    """The product of some jumps' `jacobians`, as a rate of growth and a jump that keeps heads.
+
+    Where births at one instant just make up for a year's deaths, that rate cancels theirs, and the total is seen to
+    be conserved.
+    """
+    from scipy.sparse import diags_array
+
+    product = jacobians[0]
+    for each in jacobians[1:]:
+        product = each @ product
+    growth = product.sum(axis=0)
+    growth = np.where(growth > _LEAST_KEPT, growth, 1.0)
+    return diags_array(np.log(growth) / period), product @ diags_array(1 / growth)
+
+
 @dataclass(frozen=True, eq=False)
 class LongField:
     """x' = f(t, x), which is smooth in t between `edges`. They span a period.
@@ -55,6 +89,7 @@ class LongField:
     `jacobian(times, weights, path)` is sparse, and about the weighted mean along the path. `pattern` has its places.
     An adaptive solver misses no jump or pulse if it restarts at the `stops`.
     `units` are typical sizes. The equations have one attractor at most unless some components are `nonlinear`.
+    `jumps` are in the order of their times, each of which is among the edges and the stops.
     """
 
     seasons: Callable[[Array], Sequence[Any]]
@@ -65,10 +100,15 @@ class LongField:
     edges: Array
     stops: Array
     nonlinear: Array
+    jumps: Mapping[float, Jump]
 
     @property
     def period(self) -> float:
         return float(self.edges[-1])
+
+    def after(self, t: float, x: Array) -> Array:
+        """`x` after any jump at the edge `t`."""
+        return self.jumps[t].after(x) if t in self.jumps else x
 
     def _components(self, connection: str) -> Parts:
         from scipy.sparse.csgraph import connected_components
@@ -97,6 +137,7 @@ class LongField:
             slope=lambda season, x: np.where(gone, 0.0, self.slope(season, x)),
             jacobian=lambda times, weights, path: kept @ self.jacobian(times, weights, path) @ kept,
             nonlinear=self.nonlinear & ~gone,
+            jumps={t: jump.without(gone) for t, jump in self.jumps.items()},
         )
 
     def wary_unless_positive(self) -> LongField:
@@ -108,6 +149,10 @@ class LongField:
         mean = self.jacobian(times, np.diff(self.edges) / self.period, lambda t: self.units[None]).tocoo()
         empty = np.zeros(len(self.units))
         harvested = any((self.slope(season, empty) < -np.sqrt(TRACE)).any() for season in self.seasons(times))
+        harvested = harvested or any(
+            jump.after(empty).min() < -np.sqrt(TRACE) or jump.jacobian(self.units).min() < -_EMPTIED
+            for jump in self.jumps.values()
+        )
         if harvested or (mean.data[mean.row != mean.col] < 0).any():
             return replace(self, nonlinear=np.ones(len(empty), dtype=bool))
         return self
@@ -124,7 +169,16 @@ class LongField:
             for season in seasons:
                 # What a trace feeds is of the trace's own size, far below its root. NaN counts as fed.
                 empty &= np.abs(self.slope(season, np.where(empty, TRACE, state))) < np.sqrt(TRACE)
+            for jump in self.jumps.values():
+                empty &= np.abs(jump.after(np.where(empty, TRACE, state))) < np.sqrt(TRACE)
         return empty
+
+    def closed(self) -> Array:
+        """The components that have no immigrants, and whose population no jump empties."""
+        closed, populations = self.unfed(np.ones(len(self.units), dtype=bool), self.units), self.populations
+        for jump in self.jumps.values():
+            closed &= populations.largest(np.abs(jump.after(self.units)) / self.units)[populations.labels] > _EMPTIED
+        return closed
 
     def failure(self, sizes: Array, changes: Array) -> NoOrbit:
         """Why a search ends with nothing, from where it got to and its last relative `changes`."""

@@ -43,7 +43,10 @@ def _method() -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Path:
-    """The method's own polynomial in each cell. `terms` have the axes (term, cell, component)."""
+    """The method's own polynomial in each cell. `terms` have the axes (term, cell, component).
+
+    An edge counts with the cell after it, and the last with the cell before it.
+    """
 
     edges: Array
     terms: Array
@@ -62,13 +65,17 @@ class Path:
 
 @dataclass(frozen=True, eq=False)
 class Lap:
-    """`peaks` and `lows` are the extreme sizes at the edges. `path` is there if it was asked for."""
+    """`peaks` and `lows` are the extreme sizes at the edges. `path` is there if it was asked for.
+
+    `before` has the state that met each jump, by its time.
+    """
 
     start: Array
     end: Array
     peaks: Array
     lows: Array
     path: Path | None
+    before: dict[float, Array]
 
 
 class Track:
@@ -99,7 +106,9 @@ class Track:
     def survivors(self, x: Array, vanished: Array) -> Array:
         """`x` without those of the `vanished` that nothing feeds. They stay at 0 from now on."""
         if (vanished & ~self.gone).any():
-            self.gone = self.gone | self.whole.unfed(self.gone | vanished, np.abs(x))
+            # After a jump, those that feed them may be empty for the moment.
+            feeding = np.maximum(np.abs(x), self.peaks) if self.whole.jumps else np.abs(x)
+            self.gone = self.gone | self.whole.unfed(self.gone | vanished, feeding)
             self.field = self.whole.without(self.gone)
         return np.where(self.gone, 0.0, x)
 
@@ -140,8 +149,20 @@ class Track:
         method = _method()
         last = method.n_stages
         slopes = np.empty((len(self._nodes), len(start)))
-        x = start
         peaks = lows = np.abs(start)
+        before = {}
+
+        def passing(edge: float, x: Array) -> Array:
+            """`x` after any jump at this edge. Both sides count among the extremes."""
+            nonlocal peaks, lows
+            peaks, lows = np.maximum(peaks, np.abs(x)), np.minimum(lows, np.abs(x))
+            if edge in self.field.jumps:
+                before[edge] = x
+                x = self.field.after(edge, x)
+                peaks, lows = np.maximum(peaks, np.abs(x)), np.minimum(lows, np.abs(x))
+            return x
+
+        x = passing(0.0, start)
         edges, terms = [0.0], []
         waiting = list(pairwise(self.edges.tolist()))[::-1]
         while waiting:
@@ -160,12 +181,11 @@ class Track:
                 self._stages(slopes, range(last + 1, len(self._nodes)), seasons, x, width)
                 rise, first, final = end - x, width * slopes[0], width * slopes[last]
                 terms.append([x, rise, first - rise, 2 * rise - first - final, *(width * method.D @ slopes)])
-            x = end
-            peaks, lows = np.maximum(peaks, np.abs(x)), np.minimum(lows, np.abs(x))
+            x = passing(right, end)
             edges.append(right)
         self.edges, self.peaks = np.array(edges), peaks
         path = Path(self.edges, np.array(list(zip(*terms, strict=True)))) if with_path else None
-        return Lap(start=start, end=x, peaks=peaks, lows=lows, path=path)
+        return Lap(start=start, end=x, peaks=peaks, lows=lows, path=path, before=before)
 
     def _require_room(self, cells: int, width: float, errors: Array) -> None:
         if width <= _THINNEST * self.field.period:

@@ -11,6 +11,7 @@ If a step fails, the search starts again after a longer run. Only then does it r
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -20,8 +21,8 @@ from epicycle.numerics import mesh
 from epicycle.numerics.periodic.field import BELOW_ZERO, UNSETTLED, NoOrbit
 from epicycle.numerics.periodic.long import confirmation
 from epicycle.numerics.periodic.long.acceleration import Leap, Mixing
-from epicycle.numerics.periodic.long.field import TINY, LongField, Settled
-from epicycle.numerics.periodic.long.laps import Lap, Path, Track
+from epicycle.numerics.periodic.long.field import TINY, LongField, Settled, as_one_jump
+from epicycle.numerics.periodic.long.laps import Lap, Track
 from epicycle.numerics.periodic.orbit import allowed_distance
 
 _RUN_IN, _LONGER_RUN_IN = 30, 200
@@ -78,9 +79,14 @@ class _RunIn:
                 break
 
 
-def _leap_along(field: LongField, path: Path) -> Leap:
+def _leap_along(field: LongField, lap: Lap) -> Leap:
+    assert lap.path is not None
     times, weights = mesh.quadrature(field.edges)
-    return Leap(field.jacobian(times, weights / field.period, path), field.period)
+    mean = field.jacobian(times, weights / field.period, lap.path)
+    if not field.jumps:
+        return Leap(mean, field.period)
+    growth, jump = as_one_jump([each.jacobian(lap.before[t]) for t, each in field.jumps.items()], field.period)
+    return Leap(mean + growth, field.period, jump)
 
 
 def _guarded(field: LongField, change: Array, move: Array, sizes: Array) -> Array:
@@ -115,7 +121,7 @@ def _fixed_point(track: Track, x: Array, widest_gap: float) -> tuple[Lap, Array]
         lap = track.lap(x, with_path=bool(stale))
         largest = np.maximum(largest, lap.peaks)
         if lap.path is not None:
-            leap, taken_at = _leap_along(track.field, lap.path), lap.peaks
+            leap, taken_at = _leap_along(track.field, lap), lap.peaks
         assert leap is not None
         change = lap.end - x
         sizes = track.sizes(np.maximum(np.abs(x), np.abs(lap.end)))
@@ -134,7 +140,9 @@ def _fixed_point(track: Track, x: Array, widest_gap: float) -> tuple[Lap, Array]
         stalled = stalled + 1 if conserving.all() and gap < widest_gap and length > shortest / 2 else 0
         shortest = min(shortest, length)
         if (length < tolerance and gap < widest_gap) or stalled >= _STALLED:
-            return track.lap(x + move if length < tolerance else x, with_path=True), largest
+            x = x + move if length < tolerance else x
+            # What a jump has emptied starts from 0, and not from a rounding error of either sign.
+            return track.lap(np.where(lap.end == 0, 0.0, x) if field.jumps else x, with_path=True), largest
         if not (largest < _UNBOUNDED * field.units).all() or not np.isfinite(length):
             break
         x = x + (_guarded(field, change, move, sizes) if gap > _NOISE * tolerance else move)
@@ -155,8 +163,7 @@ def _search(track: Track, x: Array, widest_gap: float) -> Lap:
 
 def _conserves(track: Track, lap: Lap) -> bool:
     """Whether some change of the living would last, as one of a conserved total does."""
-    assert lap.path is not None
-    lasting = _leap_along(track.field, lap.path).lasting(lap.peaks)
+    lasting = _leap_along(track.field, lap).lasting(lap.peaks)
     return bool((np.abs(lasting) > _LASTING * lap.peaks)[~track.gone].any())
 
 
@@ -167,7 +174,8 @@ def _require_one_orbit(track: Track, run: _RunIn, coarse: Lap, best: Lap) -> Non
     if not distances.max() <= allowed:
         raise NoOrbit("has an orbit that two searches do not agree on", int(distances.argmax()))
     assert best.path is not None
-    if (negative := best.path(best.path.edges).min(axis=0) < -allowed * best.peaks).any():
+    lowest = np.min([*best.path(best.path.edges), *best.before.values()], axis=0)
+    if (negative := lowest < -allowed * best.peaks).any():
         raise NoOrbit(BELOW_ZERO, int(negative.argmax()))
     # An orbit behind a component that was gathering speed is the one that it was running from.
     if (behind := run.runaway * (best.start - run.lap.end) < 0).any():
@@ -187,6 +195,9 @@ def _orbit_after(track: Track, run: _RunIn, usual: Array) -> Settled:
         # Nothing then depends on the way there, and an orbit that comes back from a push has no family round it.
         finer = track.copied(track.edges, coarse.peaks)
         restart = coarse.start * (1 + _PUSH * allowed * np.random.default_rng(0).uniform(1, 2, len(restart)))
+    elif field.jumps:
+        leap, change = _leap_along(track.field, coarse), run.lap.end - run.lap.start
+        confirmation.require_no_rotation(leap, change, coarse.peaks + field.units * track.gone + TINY, allowed)
     finer.edges = mesh.split(track.edges, 2)
     best = _search(finer, restart, track.tolerance)
     assert best.path is not None and coarse.path is not None
@@ -200,18 +211,33 @@ def _orbit_after(track: Track, run: _RunIn, usual: Array) -> Settled:
     # Neither search went further than the tolerance, and they might have stopped short alike.
     unfinished = track.tolerance / 10 * np.random.default_rng(0).uniform(0.5, 1.5, len(restart))
 
+    def wrapped(t: Array) -> Array:
+        """The period's end comes after any jump there, as its start does."""
+        return np.where(t == field.period, 0.0, t) if field.jumps else t
+
     def rough(t: Array) -> Array:
+        t = wrapped(t)
         values = path(t)
         errors = 2 * (coarse_path(t) - values)
         return (values + errors + np.copysign(unfinished * values, errors.sum(axis=-1, keepdims=True))).clip(0)
 
-    return Settled(at=lambda t: path(t).clip(0), rough=rough, peaks=best.peaks, edges=coarse_path.edges)
+    return Settled(at=lambda t: path(wrapped(t)).clip(0), rough=rough, peaks=best.peaks, edges=coarse_path.edges)
+
+
+def plain_run(field: LongField, start: Array, tolerance: float) -> Iterator[Lap]:
+    """The laps from `start`, for as long as a search would run in."""
+    track = Track(field, np.zeros(len(start), dtype=bool), tolerance, field.edges, field.units)
+    for _ in range(_LONGER_RUN_IN):
+        with np.errstate(all="ignore"):
+            lap = track.lap(start)
+        yield lap
+        start = lap.end
 
 
 def settled_orbit(field: LongField, start: Array, tolerance: float) -> Settled:
     """The confirmed orbit that a long run from `start` reaches. Raises NoOrbit if there is none."""
     with np.errstate(all="ignore"):
-        closed = field.unfed(np.ones(len(start), dtype=bool), field.units)
+        closed = field.closed()
 
         def fresh_track(peaks: Array) -> Track:
             return Track(field, closed, tolerance, field.edges, peaks)
