@@ -17,21 +17,21 @@ PULSES = {
     "births": "-> S# : litter at 0",
     "seeding": "-> I# : seeds once at 1.25",
     "cull": "I# -> : cull * I# at 0.5",
+    "offspring": "-> I# : young * I# at 0.5, 0",
 }
-VALUES = {"share": 0, "doses": 0, "other": 0, "litter": 0, "seeds": 0, "cull": 0, "b": 0, "g": 0}
+VALUES = {"share": 0, "doses": 0, "other": 0, "litter": 0, "seeds": 0, "cull": 0, "young": 0, "b": 0, "g": 0}
 
 
-def herd(k, S=0, I=0, pulses=PULSES, tables=None, **values):
+def herd(k, S=0, I=0, **values):
     """With groups, only the first of two members starts with any."""
     flows = {"infection": f"-> I{k} : b * I{k}", "recovery": f"I{k} -> R{k} : g * I{k}"}
     first = k and "[1]"
     return build(
         flows,
         parameters=VALUES | values,
-        pulses={name: line.replace("#", k) for name, line in pulses.items()},
+        pulses={name: line.replace("#", k) for name, line in PULSES.items()},
         initial={f"S{first}": S, f"I{first}": I},
         **({"groups": {"k": 2}} if k else {}),
-        **(tables or {}),
     )
 
 

@@ -5,20 +5,23 @@ from __future__ import annotations
 from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
 from epicycle.arrays import Array, Sampler
 from epicycle.compiled.source import Scalar, series_shapes
+from epicycle.dynamics.risk_pulses import back_through_pulses, chance_before
 from epicycle.errors import NoAnswerError
 from epicycle.expressions import graph as ex
 from epicycle.linear.linearise import Linearised
 from epicycle.linear.plan import Plan
 from epicycle.model.inner import InnerModel
+from epicycle.model.pulses import Pulses
 from epicycle.numerics import mesh
 from epicycle.numerics.graphs import related
 from epicycle.numerics.periodic import floquet
+from epicycle.numerics.periodic.jumps import staying
 from epicycle.numerics.stepping.follow import Follower, Point
 from epicycle.numerics.stepping.schedule import Schedule
 
@@ -92,21 +95,44 @@ class _Round:
 
 
 class Backward:
-    """The equation of the chances p along the disease-free `orbit`.
+    """The equation of the chances p along the disease-free orbit or, if `rough`, along that orbit with its error.
 
     A chance depends on what comes later, so the equation is solved backwards, in the time s = -t.
     """
 
-    def __init__(self, model: InnerModel, found: Linearised, scales: Array, orbit: Sampler) -> None:
+    def __init__(self, model: InnerModel, found: Linearised, scales: Array, *, rough: bool = False) -> None:
         equation, births = _equation(found.plan, series_shapes(model.series_data), tuple(scales.tolist()))
         self._right_side = equation.bound(model.inputs)
         self._births = births
         self._growing: list[Array] = []
+        self._leverage = 0.0
+        """How many times its change in a round a point is from the periodic one, by the last of Newton's steps."""
+        self.unsettled = 0.0
+        """The relative change that more rounds would still make to the last periodic solution."""
         self._pencil = found.linear.pencil
-        self._stops = found.plan.timing.over_period(model.inputs).stops
+        # The disease-free orbit jumps also at the pulses that leave the cases alone.
+        instants = [instant.time for instant in Pulses(model).in_a_period]
+        self._stops = np.union1d(found.plan.timing.over_period(model.inputs).stops, instants)
         self._infected = np.array(model.structure.infected)
         self._period = model.period
-        self._disease_free = _one_time_at_a_time(orbit, found.state.edges)
+        self._disease_free = _one_time_at_a_time((rough and found.state.rough) or found.state.at, found.state.edges)
+        self._scales = scales[self._infected]
+        self._jumps: dict[float, Callable[[Point], Point]] = {}
+        if jumps := self._pencil.jumps:
+            for time, values in zip(jumps.times.tolist(), jumps.rough if rough else jumps.values, strict=True):
+                self._jumps[time] = partial(self._before_pulses, values)
+
+    def _before_pulses(self, values: Array, after: Point) -> Point:
+        """The chances just before an instant, at which the pencil's entries jump by `values`."""
+        rows, cols, size, p = self._pencil.rows, self._pencil.cols, self._pencil.size, after.values
+        # As in `_equation`: of those that arrive, one at most has moved, and the rest are born.
+        arrivals = self._scales[rows] / self._scales[cols]
+        moved = np.where(self._births, 0.0, np.minimum(arrivals, 1.0))
+        gains = np.where(self._births | (rows != cols), values * p[rows], 0.0)
+        own = staying(size, rows, cols, np.where(self._births, 0.0, values)[None])[0] * p
+        own += np.bincount(cols, gains * moved, size)
+        # Chances that are scaled up are so small that this is linear in them.
+        return Point(chance_before(own, np.bincount(cols, gains * (arrivals - moved), size)), after.log_scale)
 
     def _slope(self, s: float, p: Array) -> Array:
         t = -s % self._period
@@ -117,10 +143,17 @@ class Backward:
 
     def _run(self, point: Point, end: float, start: float, times: Array, rtol: float) -> tuple[Array, Point]:
         """The chances at the rising `times`, and the point at `start`, from the `point` at `end`."""
-        schedule = Schedule.backwards(start, end, self._pencil.period, self._stops)
         # The equation is linear in small chances, so all of them may be scaled up together.
         scalable = np.ones(len(point.values), dtype=bool)
-        follower = Follower(self._slope, scalable, rtol)
+        between = partial(self._between_pulses, Follower(self._slope, scalable, rtol))
+        return back_through_pulses(point, end, start, times, self._period, self._jumps, between)
+
+    def _between_pulses(
+        self, follower: Follower, point: Point, end: float, start: float, times: Array
+    ) -> tuple[Array, Point]:
+        if start == end or not point.values.any():
+            return np.tile(follower.true(point.values, point.log_scale).clip(max=1), (len(times), 1)), point
+        schedule = Schedule.backwards(start, end, self._pencil.period, self._stops)
         values, log_scales, at_start = follower.run(point, schedule.stops, -times[::-1])
         return follower.true(values, log_scales)[::-1].clip(max=1), at_start
 
@@ -133,7 +166,10 @@ class Backward:
             # Without births a part cannot grow, whatever rounding says.
             if not (pencil.entries_within(members) & self._births).any():
                 continue
-            growth = floquet.log_multiplier(pencil.block(members), _GROWTH_RTOL)
+            part = pencil.block(members)
+            if part.is_wiped_out:
+                continue
+            growth = floquet.log_multiplier(part, _GROWTH_RTOL)
             if growth.value > growth.error:
                 self._growing.append(members)
                 alive[related(pencil.rows[live], pencil.cols[live], members, upstream=True)] = True
@@ -162,12 +198,17 @@ class Backward:
 
     def _newton_step(self, point: Point, change: Array, alive: Array, times: Array, rtol: float) -> Point:
         """Towards the point that a round does not change, from one that it changes by `change`."""
+        # A pulse may be sure to remove a case before it can do anything, and that chance stays at 0.
+        change = change[point.values[alive] > 0]
+        alive = alive & (point.values > 0)
         columns = []
         for direction in np.eye(len(alive))[alive]:
             nudged = Point(point.values * np.exp(_NUDGE * direction), point.log_scale)
             columns.append((self._round(nudged, alive, times, rtol).change - change) / _NUDGE)
         step = np.zeros(len(alive))
-        step[alive] = np.linalg.solve(np.column_stack(columns), -change)
+        jacobian = np.column_stack(columns)
+        step[alive] = np.linalg.solve(jacobian, -change)
+        self._leverage = float(np.linalg.norm(np.linalg.inv(jacobian), np.inf))
         values = point.values * (1 + step.clip(-_MOST_FALL, _MOST_RISE))
         return Point(np.minimum(values, 1), point.log_scale)
 
@@ -188,6 +229,8 @@ class Backward:
             latest = self._round(point, alive, times, rtol)
             sizes.append(float(np.abs(latest.change).max()))
             if sizes[-1] < _NOISE * rtol:
+                # Near the threshold, a small change in a round may leave a long way to go.
+                self.unsettled = self._leverage * sizes[-1]
                 return latest.chances, latest.end
             if _newton_pays(sizes):
                 point = self._newton_step(point, latest.change, alive, times, rtol)

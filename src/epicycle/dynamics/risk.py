@@ -7,7 +7,7 @@ With p_j(t) the chance that a case in compartment j at time t starts a line that
 where B holds the flows that add a case without taking one away. For one type this gives the closed
 form of Bacaër (2007), section 5.3. It is solved for p, not 1 - p, so small chances stay accurate.
 The rates are those of individuals: see `individuals` for a model in shares. `backward` solves the equation,
-and `vector_risk` does so for a large model.
+and `vector_risk` does so for a large model. At a pulse the chances jump, as `risk_pulses` says.
 """
 
 from __future__ import annotations
@@ -33,6 +33,7 @@ from epicycle.model.calendar import Calendar, Time
 from epicycle.model.grouped import GroupedModel, any_size
 from epicycle.model.inner import InnerModel
 from epicycle.model.model import Model
+from epicycle.model.pulses import Pulses
 from epicycle.model.supply import warn_of_mean_year
 from epicycle.numerics import mesh
 from epicycle.numerics.graphs import related
@@ -73,6 +74,19 @@ class Risk(Result):
     """For each name in `introduce`, how many members have its count, and how many it stands for."""
     _model: AnyModel = field(repr=False)
     _calendar: Calendar = field(repr=False)
+
+    @property
+    def _jump_times(self) -> Array:
+        """Where the chance jumps, between the first and the last of `times`, unless those are too few to show it.
+
+        It does so only at a pulse into or out of the infected.
+        """
+        pulses, infected = Pulses(self._model), self._model.structure.infected
+        of_cases = np.isin(pulses.table.sources, infected) | np.isin(pulses.table.targets, infected)
+        if len(pulses.in_a_period) * np.ptp(self.times) / self._model.period > len(self.times):
+            return np.zeros(0)
+        instants = pulses.during(self.times.min(), self.times.max(), once=False)
+        return np.array([each.time for each in instants if each.acting[of_cases].any()])
 
     def _table(self) -> Mapping[str, Any]:
         return {"t": self.times, "probability": self.probability, "error": self.error}
@@ -201,12 +215,12 @@ def _by_entries(model: InnerModel, counts: Array, times: Array, end: float | Non
         warn(note)
     require_decay(found.linear)
     scales = individuals.scales_of(model)
-    backward = Backward(model, found, scales, found.state.at)
+    backward = Backward(model, found, scales)
     alive = backward.sustained() if end is None else np.ones(len(counts), dtype=bool)
     individuals.warn_of_unlike_scales(model, scales, model.structure.infected)
     _warn_of_shares(model, found, counts > 0, alive)
 
-    on_rough = None if found.state.rough is None else Backward(model, found, scales, found.state.rough)
+    on_rough = None if found.state.rough is None else Backward(model, found, scales, rough=True)
 
     def chances_from(seeded: Array) -> Array:
         """At the fine tolerance, the coarse one and on the rough orbit. Only what the `seeded` reach is followed."""
@@ -222,7 +236,8 @@ def _by_entries(model: InnerModel, counts: Array, times: Array, end: float | Non
         for lost in np.flatnonzero((counts > 0) & alive & (chances[0] == 0).any(axis=0)):
             chances[..., lost] = chances_from(np.arange(len(counts)) == lost)[..., lost]
     probability, coarse, rough = (_any_survives(each, counts) for each in chances)
-    return _accepted(probability, 2 * _distance(coarse, probability) + _distance(rough, probability) + _LEAST_ERROR)
+    relative = 2 * (_distance(coarse, probability) + backward.unsettled) + _distance(rough, probability)
+    return _accepted(probability, relative + _LEAST_ERROR)
 
 
 def _warn_of_shares_among(model: GroupedModel, found: LinearisedArrays, alive: Array) -> None:
@@ -241,6 +256,8 @@ def _warn_of_shares_among(model: GroupedModel, found: LinearisedArrays, alive: A
 
 def _on_vectors(model: GroupedModel, counts: Array, times: Array, end: float | None) -> tuple[Array, float]:
     """As `_by_entries`, for a large model."""
+    if model.structure.has_pulses:
+        raise NoAnswerError("the risk in a model with pulses needs its members written out, and it has too many")
     found = linearise_arrays(model, _ORBIT_TOLERANCE)
     arnoldi.require_decay(found.linear)
     scales, seeded = individuals.scales_of(model), counts > 0
@@ -288,6 +305,7 @@ def risk(
 
     In the `model`'s early phase, the chance p_j(t) for one case in compartment j solves
     -p' = (F - V)ᵀ p - p ∘ (Bᵀ p), where B holds the flows that add a case without taking one away.
+    A pulse moves or removes each case by chance, and cases brought in at its very time come after it.
     With groups, {"I[0-4]": 1} is one case in that member, and {"I": 1} is one in each member.
     The result has the `probability` at each of its `times`, and its absolute `error`.
 

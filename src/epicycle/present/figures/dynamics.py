@@ -19,6 +19,8 @@ from epicycle.dynamics.layout import Part
 from epicycle.dynamics.risk import Risk
 from epicycle.dynamics.simulation import Ensemble
 from epicycle.model.calendar import Calendar
+from epicycle.numerics import mesh
+from epicycle.numerics.stepping.schedule import SAME_INSTANT
 from epicycle.present import style
 from epicycle.present.plots import Drawing, Panel, drawing
 from epicycle.present.words.dynamics import risk_question
@@ -222,13 +224,23 @@ def _(result: Bifurcation) -> Drawing:
     return result._model.name, [diagram]
 
 
+def _with_upright_jumps(times: Array, values: Array, jumps: Array) -> tuple[Array, Array]:
+    """A curve that holds its values up to each of the `jumps` from either side. The value at one is that after it."""
+    after = np.searchsorted(times, jumps - SAME_INSTANT * mesh.reach(times)).clip(1, len(times) - 1)
+    places, sides = np.repeat(after, 2), np.column_stack([values[after - 1], values[after]]).ravel()
+    return np.insert(times, places, np.repeat(jumps, 2)), np.insert(values, places, sides)
+
+
 @drawing.register
 def _(result: Risk) -> Drawing:
     def calendar(ax: Axes) -> None:
         order = np.argsort(result.times)
-        x, chance = style.time_axis(ax, result._calendar, result.times[order]), result.probability[order]
-        ax.plot(x, chance, "o" if len(x) < _FEWEST_FOR_A_LINE else "-", color=style.RED)
-        if len(x) >= _FEWEST_FOR_A_LINE:
+        times, chance, is_line = result.times[order], result.probability[order], len(order) >= _FEWEST_FOR_A_LINE
+        if is_line:
+            times, chance = _with_upright_jumps(times, chance, result._jump_times)
+        x = style.time_axis(ax, result._calendar, times)
+        ax.plot(x, chance, "-" if is_line else "o", color=style.RED)
+        if is_line:
             ax.fill_between(x, chance, color=style.RED, alpha=0.25, linewidth=0)
         ax.set(
             title=style.wrapped(risk_question(result)),

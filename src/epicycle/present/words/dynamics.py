@@ -301,6 +301,13 @@ def risk_question(result: Risk) -> str:
     return f"The chance that an import of {cases} starts a line that {outcome}"
 
 
+def _jumps(result: Risk) -> str:
+    dates = [when(result._calendar, time) for time in result._jump_times]
+    if not dates:
+        return ""
+    return f"Pulses make it jump on {listing(dates, 6)}. An import at the very time of a pulse comes just after it."
+
+
 @words.register
 def _(result: Risk) -> Summary:
     calendar, chance = result._calendar, result.probability
@@ -322,4 +329,4 @@ def _(result: Risk) -> Summary:
     else:
         answer = f"is {chance.max():.4g}"
     table = Table(["t", "Date" if rows[0][1] else "", "Probability"], rows)
-    return Summary(result._model.name, [f"{question} {answer}.", _scales(result._model), table])
+    return Summary(result._model.name, [f"{question} {answer}.", _jumps(result), _scales(result._model), table])
