@@ -99,6 +99,30 @@ def test_a_narrow_tent_on_a_series_gets_a_mesh_of_its_own():
         by_own_kernel(Problems(inner(model), {}, series), None, among=2)
 
 
+@pytest.mark.parametrize("varied", ["c", "k"])
+@pytest.mark.parametrize(("spike", "area"), [("1e-6 - (S - c)^2", 4e-9 / 3), ("1e-3 - abs(S - c)", 1e-6)])
+def test_a_brief_spike_that_is_cut_from_a_seasonal_state(spike, area, varied):
+    """S = k (1 + sin(2πt) / 2) passes c twice, and its speed there is nearly constant for so short a time."""
+    flows = ["-> S : k * (4 + 2 * sin(2*pi*t) + pi * cos(2*pi*t))", "S -> : 4 * S", "I -> : I"]
+    flows.append(f"S -> I : (1 + max({spike}, 0) * {1e-3 / area}) * I")
+    model = build(flows, initial={"S": 1}, parameters={"k": 1, "c": 1.1})
+    values = {"k": 1.0, "c": 1.1, varied: 1.05 + 0.1 * RANDOM[0, :4]}
+    speed = 2 * np.pi * np.sqrt(values["k"] ** 2 / 4 - (values["c"] - values["k"]) ** 2)
+    found = by_general_kernel(Problems(inner(model), {varied: values[varied]}, rtol=1e-5), None)
+    assert found.fast.all()
+    assert (np.abs(found.value - 1 - 2e-3 / speed) <= found.error + 1e-8).all()
+
+
+def test_the_models_own_kernel_misses_no_spike_in_a_curve_of_a_series():
+    head = 'time_unit = "year"\nseries.heat.interpolation = "linear"'
+    model, tops = one_stage("1 + 1000 * max(0.001 - (heat - 20)^2, 0)", head=head), 21 + 10 * RANDOM[0]
+    series = {"heat": np.column_stack([np.full(len(tops), 10), tops])}
+    found = by_own_kernel(Problems(inner(model), {}, series, rtol=1e-4), None, among=10**6)
+    truth = 1 + 4 / 3 * 0.001**0.5 / (tops - 10)
+    assert (np.abs(found.value - truth) <= found.error)[found.fast].all()
+    assert found.fast.any()
+
+
 def test_square_roots_that_fall_to_zero_anywhere_in_the_period():
     """The mean of √max(w − x, 0), for x from 0 to 1, is ⅔ w^1.5."""
     model = one_stage("1 + sqrt(max(w - mod(t - a, 1), 0))", parameters={"a": 0, "w": 0.5})

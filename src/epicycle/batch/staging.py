@@ -8,7 +8,9 @@ Only what is both is left to the kernel.
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import product
+from operator import mul
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +28,7 @@ from epicycle.linear.disease_free import DiseaseFree
 from epicycle.linear.first_cases import healthy_start
 from epicycle.linear.plan import plan_of
 from epicycle.model.periodicity import wave_turns
-from epicycle.model.timing import Features, Timing, branch
+from epicycle.model.timing import Features, Timing, branch, is_curved
 from epicycle.numerics import mesh
 
 _WAVES = ("sin", "cos", "tan", "exp", "sinh", "cosh", "tanh", "erfc")
@@ -35,6 +37,8 @@ _STEEPEST_POWER = 8
 """A higher power of a wave is a pulse, which needs a mesh of its own. Empirical."""
 _FEWEST_STEPS = 48
 """In a period, on the coarsest mesh: four to a month. Empirical."""
+_MOST_BRANCHES = 4
+"""Of an expression with corners. A product of more would turn too often to tell anything."""
 
 
 class Unsuited(Exception):
@@ -49,6 +53,7 @@ class _Parts(NamedTuple):
     series: dict[Expr, int]
     seasonal: list[Expr]
     watched: list[Expr]
+    gaps: list[Expr]
 
 
 def above(roots: Sequence[Expr], marked: Collection[Expr], *, but_series: bool = False) -> set[Expr]:
@@ -87,6 +92,40 @@ def _divisor(node: Expr) -> Expr:
     if node.op == "pow" and node.args[1].op == "number" and node.args[1].value < 0:
         return node.args[0]
     return node.args[1] if node.op == "div" else ex.ONE
+
+
+def _gap(kink: Expr) -> Expr:
+    """What changes sign at a kink."""
+    return kink.args[0] - kink.args[1] if kink.op in ("min", "max") else kink.args[0]
+
+
+def _without_corners(gap: Expr, timed: Collection[Expr]) -> Expr:
+    """A smooth stand-in that changes sign wherever `gap` may, as (w − x)(w + x) does for w − |x|."""
+
+    def branches(node: Expr, of_args: list[list[Expr]]) -> list[Expr]:
+        if node not in timed:
+            return [node]
+        match node.op:
+            case "abs":
+                found = [*of_args[0], *(-each for each in of_args[0])]
+            case "min" | "max":
+                found = [each for arg, own in zip(node.args, of_args, strict=True) if arg in timed for each in own]
+            case "gate":
+                found = of_args[1]
+            case _:
+                found = [ex.rebuild(node, args) for args in product(*of_args)]
+        return found if len(found) <= _MOST_BRANCHES else [node]
+
+    return reduce(mul, ex.fold([gap], branches)[0])
+
+
+def _is_curve(gap: Expr, timed: Collection[Expr]) -> bool:
+    """Whether it is more than a sum of multiples of series, and of kinks of those."""
+    return any(
+        is_curved(each, ex.ON_TIME) or (each.op == "mul" and all(arg in timed for arg in each.args))
+        for each in ex.walk([gap])
+        if each in timed
+    )
 
 
 def _varying_among(problems: Problems, roots: Sequence[Expr]) -> list[int]:
@@ -214,6 +253,22 @@ class Stage:
         moving = above(switches, [each for each in self.timed if each.op == "state"])
         return [each for each in switches if each not in moving]
 
+    def gaps(self, *, of_series: bool) -> list[Expr]:
+        """What changes sign at each kink that has no edge. If one turns close to 0, a spike may hide between nodes.
+
+        Those kinks are the ones that a seasonal disease-free state times and, with `of_series`, a gridded series.
+        """
+        moving = above(self.roots, [each for each in self.timed if each.op == "state"])
+        gaps = []
+        for kink in ex.walk(self.roots):
+            if kink.op not in KINKS or kink not in self.timed:
+                continue
+            gap = _gap(kink)
+            timed, own = above([gap], self.timed), above([gap], self.own)
+            if gap in above([gap], moving) or (of_series and gap in own and _is_curve(gap, timed)):
+                gaps.append(_without_corners(gap, timed))
+        return list(dict.fromkeys(gaps))
+
     @property
     def needs_own_mesh(self) -> bool:
         """Whether a spike could hide between the nodes of the model's own kernel, which the general one would see.
@@ -238,7 +293,8 @@ class Stage:
     def _parts(self) -> _Parts:
         orbital = above(self.roots, self.orbit)
         watched = self.watched(orbital)
-        roots = self.roots + watched
+        gaps = self.gaps(of_series=True)
+        roots = self.roots + watched + gaps
         timed = above(roots, self.timed)
         own = above(roots, self.own)
         series = {
@@ -246,13 +302,15 @@ class Stage:
             for each in ex.walk(roots)
             if each.op == "series" and each in own
         }
+        on_orbit = self.roots + gaps
         computed_ahead = largest(roots, timed & own, stop=series)
         return _Parts(
             constants=[each for each in computed_ahead if each not in timed],
             shared=[each for each in computed_ahead if each in timed],
             series=series,
-            seasonal=[each for each in largest(self.roots, orbital) if each in timed and each in own],
+            seasonal=[each for each in largest(on_orbit, above(on_orbit, self.orbit)) if each in timed and each in own],
             watched=watched,
+            gaps=gaps,
         )
 
     def layout(self, entries: Sequence[Entry], size: int) -> Layout:
@@ -266,6 +324,7 @@ class Stage:
             effects=self.plan.effects.outputs,
             guards=[guard for guard in self.guards if guard not in parts.constants],
             watched=parts.watched,
+            gaps=parts.gaps,
             entries=entries,
             size=size,
             nonlinear=bool(self.plan.demography.nonlinear.any()),

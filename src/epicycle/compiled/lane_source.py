@@ -51,6 +51,8 @@ class Layout:
     """These must not be negative."""
     watched: Sequence[Expr]
     """These must change by at most 1 from node to node."""
+    gaps: Sequence[Expr]
+    """These must not turn close to 0 inside a step."""
     entries: Sequence[Entry]
     size: int
     """The number of infected compartments."""
@@ -144,6 +146,7 @@ def model_source(layout: Layout) -> str:
         "SEASONAL_SIZE": len(layout.seasonal),
         "WATCHED_SIZE": len(layout.watched),
         "EFFECTS_SIZE": len(layout.tabulated),
+        "GAPS_SIZE": len(layout.gaps),
         "NONLINEAR": layout.nonlinear,
     }
     return "\n".join(
@@ -151,7 +154,7 @@ def model_source(layout: Layout) -> str:
             *(f"{name} = {value}" for name, value in sizes.items()),
             _seasonal_parts(layout),
             _on_orbit(layout, "orbit_slopes", list(layout.orbit.values())),
-            _on_orbit(layout, "effects_and_guards", layout.tabulated, layout.guards),
+            _on_orbit(layout, "effects_and_guards", layout.tabulated, layout.guards, layout.gaps),
             _leaving_rates(layout),
             _infected_slopes(layout),
         ]

@@ -16,7 +16,7 @@ from __future__ import annotations
 
 import math
 from operator import add, sub
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -30,7 +30,7 @@ LANES = 32
 ROOT = 0  # log λ
 SLOPE = 1  # of the log of the multiplier against log λ
 SPREAD = 2  # the bound on the error of ROOT on this mesh, or infinity if the search failed
-FAULT = 3  # above 0 if a rate was negative, or changed too fast for the nodes
+FAULT = 3  # above 0 if a rate was negative, changed too fast for the nodes, or may have a spike between them
 FASTEST = 4  # the largest step × rate of leaving a compartment
 DRIFT = 5  # the relative gap between the ends of the orbit
 SETTLES = 6  # 1 once that gap has been seen to vanish or shrink
@@ -51,6 +51,10 @@ _TROUGH = 1e-2
 """Linear equations cannot magnify an error in a trough, so there it is measured against this share of the mean."""
 _TINY = 1e-300
 """Keeps an empty compartment from giving 0/0."""
+_FEWEST_STEPS = 4
+"""In a spell between two kinks that have no edges. With fewer, meshes too often agree by chance. Empirical."""
+_NEAR_MISS = 1 / 4
+"""A curve may reach 0 though its parabola falls short by this share of its second difference. Empirical."""
 
 # The tuning of the search, all empirical. That of the general kernel shares it.
 MOST_SWEEPS = 40
@@ -75,6 +79,7 @@ SHARED_SIZE = 0  # functions of time that are the same in all lanes
 SEASONAL_SIZE = 0  # functions of time that differ between lanes
 WATCHED_SIZE = 0  # more of those, which must change by at most 1 from node to node
 EFFECTS_SIZE = 0  # effects that are not constants
+GAPS_SIZE = 0  # functions that change sign at a kink
 NONLINEAR = False  # whether the equations of the orbit are
 
 # Only the types of its functions are declared here. Their bodies are the model's own rates, as generated code.
@@ -89,8 +94,8 @@ if TYPE_CHECKING:
 
     def effects_and_guards(
         state: Vector, constants: Array, shared: Vector, season: Array, lane: int
-    ) -> tuple[Vector, Vector]:
-        """Generated: the effects that vary, and all else that must not be negative."""
+    ) -> tuple[Vector, Vector, Vector]:
+        """Generated: the effects that vary, all else that must not be negative, and the gaps."""
 
     def leaving_rates(constants: Array, effects: Array, lane: int) -> Vector:
         """Generated: the rate at which each infected compartment is left."""
@@ -135,6 +140,18 @@ def _plus_fault(faults: float, rate: float) -> float:
 
 def _larger(first: float, second: float) -> float:
     return max(first, second)
+
+
+def has_brief_spell(start: Any, middle: Any, end: Any) -> Any:
+    """Whether a smooth function may change its sign and back within a few steps, by its values at one step's nodes.
+
+    It may if their parabola turns in that step or just beside it, and close to 0. This also takes arrays.
+    """
+    bend, tilt = start - 2 * middle + end, end - start
+    # The parabola's value where it turns, times `bend`. It is negative if there are two zeros.
+    clearance = bend * middle - tilt * tilt / 8
+    is_close = (clearance < _NEAR_MISS * bend * bend) & (clearance > -(_FEWEST_STEPS**2) / 2 * bend * bend)
+    return is_close & (abs(tilt) <= 3 * abs(bend))
 
 
 # The stages.
@@ -248,7 +265,7 @@ def _tabulate_effects(
     table: Array,
     work: Array,
 ) -> None:
-    """Fill `table` with the effects, take their means by Simpson's rule, and flag any that is no rate."""
+    """Fill `table` with the effects and the gaps. Take the effects' means by Simpson's rule, and flag any fault."""
     first_mean = (FIRST_VECTOR + SIZE + ORBIT_SIZE) * LANES
     for k in range(EFFECTS_SIZE * LANES):
         work[first_mean + k] = 0.0
@@ -260,13 +277,19 @@ def _tabulate_effects(
         season, path, row = seasons[node], orbit[step], table[node]
         for lane in range(LANES):
             state = load(path, place * ORBIT_SIZE * LANES + lane, LANES, ORBIT_SIZE)
-            effects, guards = effects_and_guards(state, constants, common, season, lane)
-            store(row, lane, LANES, effects)
+            effects, guards, gaps = effects_and_guards(state, constants, common, season, lane)
+            store(row, lane, LANES, effects + gaps)
             fastest = h * fold(_larger, leaving_rates(constants, row, lane), 0.0)
             means = load(work, first_mean + lane, LANES, EFFECTS_SIZE)
             store(work, first_mean + lane, LANES, each(_euler, (means, weight, effects)))
             work[FAULT * LANES + lane] = fold(_plus_fault, effects + guards, work[FAULT * LANES + lane])
             work[FASTEST * LANES + lane] = max(work[FASTEST * LANES + lane], fastest)
+    for step in range(len(widths)):
+        start, middle, end = table[3 * step], table[3 * step + 1], table[3 * step + 2]
+        for gap in range(EFFECTS_SIZE, EFFECTS_SIZE + GAPS_SIZE):
+            for lane in range(LANES):
+                k = gap * LANES + lane
+                work[FAULT * LANES + lane] += 1.0 if has_brief_spell(start[k], middle[k], end[k]) else 0.0
 
 
 def _sweep(constants: Array, table: Array, widths: Array, scales: Array, infected: Array) -> None:
@@ -376,7 +399,7 @@ def solve_blocks(
     closed = CLOSED * tolerance
     seasons = np.empty((3 * steps, (SEASONAL_SIZE + WATCHED_SIZE) * LANES))
     orbit = np.empty((steps, 3 * ORBIT_SIZE * LANES))
-    table = np.empty((3 * steps, EFFECTS_SIZE * LANES))
+    table = np.empty((3 * steps, (EFFECTS_SIZE + GAPS_SIZE) * LANES))
     sums = np.empty(3 * ORBIT_SIZE * LANES)
     infected = np.empty(SIZE * LANES)
     scales = np.empty(LANES)

@@ -20,6 +20,7 @@ from epicycle.batch.tabled.seasons import Sample, Seasons, constants
 from epicycle.batch.tabled.systems import System
 from epicycle.batch.tabled.tables import Table
 from epicycle.batch.tabled.terms import Terms
+from epicycle.compiled.lanes import has_brief_spell
 from epicycle.compiled.packs import WIDTH
 from epicycle.expressions import graph as ex
 from epicycle.linear.rate_checks import ROUNDING
@@ -114,9 +115,10 @@ class Halving:
         self.terms = Terms(stage.plan.effects.outputs + stage.guards, stage.timed)
         self.coefficients = constants(stage, self.terms.coefficients)
         self.finder = OrbitFinder(stage) if stage.orbit else None
-        watched = stage.watched(set(), gates=False)
-        self.seasons = Seasons(stage, self.terms.bases + watched + (self.finder.terms.bases if self.finder else []))
-        self._bases, self._watched = self.seasons.program(self.terms.bases), self.seasons.program(watched)
+        watched, gaps = stage.watched(set(), gates=False), stage.gaps(of_series=False)
+        of_orbit = self.finder.terms.bases if self.finder else []
+        self.seasons = Seasons(stage, self.terms.bases + watched + gaps + of_orbit)
+        self._bases, self._watched, self._gaps = map(self.seasons.program, (self.terms.bases, watched, gaps))
         self.parts = [_Part(stage, pencil, members, self.terms) for members in pencil.cycles()]
 
         count = len(stage.problems)
@@ -163,7 +165,7 @@ class Halving:
             self.failures[rows] += np.isnan(distance)
             self.hopeless[rows] |= np.isinf(distance)
             sound &= np.isfinite(distance)
-        sound &= self._sees_pulses(rows, sample, sound)
+        sound &= self._sees_spikes(rows, sample, sound)
         coefficients, table = self.coefficients[:, rows], sample.table(self._bases)
         low, high, sizes = self.terms.bounds(coefficients, table)
         valid = self._are_rates(coefficients, table, low, sizes)
@@ -179,14 +181,15 @@ class Halving:
             self._search(part, rows, sample, coefficients, table, means, reach)
         self._certify(rows, means, distance + cancelled)
 
-    def _sees_pulses(self, rows: Array, sample: Sample, sound: Array) -> Array:
-        """Whether no pulse can hide between the nodes. A problem is given up if no mesh will be that fine."""
+    def _sees_spikes(self, rows: Array, sample: Sample, sound: Array) -> Array:
+        """Whether no spike of a rate can hide between the nodes. A problem is given up if no mesh will be that fine."""
         steps, count = sample.widths.shape
         watched = sample.values(self._watched).reshape(-1, steps, 3, count)
         # NaN comes from a branch that is not taken, or else it shows in the rates too.
         change = np.fmax.reduce(np.abs(np.diff(watched, axis=2)), axis=(0, 1, 2), initial=0.0)
         self.hopeless[rows] |= sound & (4 * change * steps > _MOST_STEPS)
-        return change <= 1
+        gaps = sample.values(self._gaps).reshape(-1, steps, 3, count)
+        return (change <= 1) & ~has_brief_spell(*np.moveaxis(gaps, 2, 0)).any(axis=(0, 1))
 
     def _are_rates(self, coefficients: Array, table: Table, low: Array, sizes: Array) -> Array:
         """Whether the effects and the guards are finite, and at no node below 0 by more than rounding."""
