@@ -8,7 +8,7 @@ import numpy as np
 
 from epicycle.arrays import EPS, Array
 
-_NOBODY = 8 * EPS
+NOBODY = 8 * EPS
 """Shares such as 0.7 and 0.3 leave no more than this, where they were meant to leave nothing."""
 _FEWEST = 1e-12
 """Stands for a share of 0 where a finite logarithm is needed, in a guess."""
@@ -42,11 +42,11 @@ class Jumps:
 
 
 def staying(size: int, rows: Array, cols: Array, values: Array) -> Array:
-    """The diagonals of the jump matrices, with the axes (jump, unknown)."""
+    """The diagonals of the jump matrices, with the axes (jump, unknown). Any further axes of `values` follow."""
     own = rows == cols
-    diagonals = np.ones((size, len(values)))
-    np.add.at(diagonals, rows[own], values[:, own].T)
-    return np.where(diagonals > _NOBODY, diagonals, 0.0).T
+    diagonals = np.ones((len(values), size, *values.shape[2:]))
+    np.add.at(diagonals, (slice(None), rows[own]), values[:, own])
+    return np.where(diagonals > NOBODY, diagonals, 0.0)
 
 
 def equivalent_rates(size: int, rows: Array, cols: Array, values: Array, period: float) -> Array:
