@@ -16,6 +16,10 @@ class Formula(Field):
         out[:] = self.slope(season, state)
 
 
+def state_at(step, time):
+    return step.before + step.amounts_until(np.array([time]))[0]
+
+
 def test_steps_and_what_lies_between_them_are_right_across_a_jump():
     growth = np.linspace(-1, 1, 500)
 
@@ -27,7 +31,7 @@ def test_steps_and_what_lies_between_them_are_right_across_a_jump():
     for step in stepper.steps(exact(0), np.array([0.0, 2.0, 6.0])):
         inside = 0.3 * step.left + 0.7 * step.right
         np.testing.assert_allclose(step.after, exact(step.right), rtol=1e-9)
-        np.testing.assert_allclose(step.state_at(inside), exact(inside), rtol=1e-8)
+        np.testing.assert_allclose(state_at(step, inside), exact(inside), rtol=1e-8)
         ends.append(step.right)
     assert {2.0, 6.0} <= set(ends)
     assert len(ends) < 60
@@ -44,7 +48,7 @@ def test_what_lies_between_long_steps_is_right_after_a_fast_mode_has_died_out():
     stepper = Stepper(Formula(lambda t, x: matrix @ x), 1e-9)
     for step in stepper.steps(np.array([0.0, 1.0]), np.array([0.0, 100.0])):
         middle = (step.left + step.right) / 2
-        np.testing.assert_allclose(step.state_at(middle), expm(matrix * middle)[:, 1], rtol=5e-8)
+        np.testing.assert_allclose(state_at(step, middle), expm(matrix * middle)[:, 1], rtol=5e-8)
 
 
 def test_a_stiff_system_and_a_singularity_are_told_apart(monkeypatch):

@@ -2,21 +2,26 @@
 
 `Lsoda` copes with stiff systems and with troughs of any depth, and starts at once. `DormandPrince`
 is compiled, which pays over the thousands of runs of a fit or a bifurcation diagram, but it may give up.
+Both go from one pulse to the next, by `advance_in_legs` and `count_in_legs`, and start afresh after each.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.dynamics.flow_code import FlowCode
+from epicycle.dynamics.pulsing import after_pulses, unscaled
 from epicycle.errors import NoAnswerError
 from epicycle.model.any_model import AnyModel
 from epicycle.model.inner import InnerModel
+from epicycle.model.pulses import Pulses
 from epicycle.numerics import mesh
 from epicycle.numerics.stepping.follow import Follower, Point
 from epicycle.numerics.stepping.ivp import SolverFailure
@@ -73,6 +78,51 @@ class Integrator(Protocol):
         """The states at the schedule's times, and the counts of the flows between them."""
 
 
+class _GivenUp(Exception):
+    """The run is beyond the compiled integrator."""
+
+
+_Counted = TypeVar("_Counted", bound=Counted)
+
+
+def advance_in_legs(
+    advance: Callable[[Point, Schedule], Point], pulses: Pulses, point: Point, schedule: Schedule
+) -> Point:
+    """The point at the end of a schedule, from an integrator's `advance` that knows nothing of pulses."""
+    if not schedule.instants:
+        return advance(point, schedule)
+    for leg in schedule.legs:
+        point = advance(point, leg.schedule)
+        if leg.instant is not None:
+            point, _ = after_pulses(pulses, leg.instant, point)
+    return point
+
+
+def count_in_legs(
+    count: Callable[[Point, Schedule], _Counted], pulses: Pulses, point: Point, schedule: Schedule
+) -> _Counted:
+    """The same for `count`. The amount of a pulse is its flow's count, in the step that ends at or after it."""
+    if not schedule.instants:
+        return count(point, schedule)
+    states = np.tile(unscaled(pulses, point), (len(schedule.times), 1))
+    counts = np.zeros((len(states) - 1, len(pulses.model.structure.flow_names)))
+    areas = np.zeros(states[1:].shape)
+    for leg in schedule.legs:
+        part = count(point, leg.schedule)
+        point = part.end
+        # Where a leg ends in mid-step, the next one writes over its last state.
+        states[1:][leg.steps] = part.states[1:]
+        counts[leg.steps] += part.counts
+        if isinstance(part, Path):
+            areas[leg.steps] += part.areas
+        if leg.instant is not None:
+            point, amounts = after_pulses(pulses, leg.instant, point)
+            states[leg.steps.stop] = unscaled(pulses, point)
+            counts[leg.steps.stop - 1, pulses.table.flows] += amounts
+    whole = replace(part, states=states, counts=counts, end=point)
+    return replace(whole, areas=areas) if isinstance(whole, Path) else whole
+
+
 def refusal(model: AnyModel, failure: SolverFailure, start: Point) -> NoAnswerError:
     """A solver's failure in the model's own words."""
     sizes = np.abs(failure.state)
@@ -94,12 +144,19 @@ class Lsoda(Integrator):
         self.model = model
         self.code = code
         self.rtol = rtol
+        self.pulses = Pulses(model)
         self._followers: dict[frozenset[int], Follower] = {}
 
     def advance(self, point: Point, schedule: Schedule) -> Point:
-        return self._follow(point, schedule.stops, np.zeros(0))[2]
+        return advance_in_legs(self._advance_leg, self.pulses, point, schedule)
 
     def count(self, point: Point, schedule: Schedule) -> Path:
+        return count_in_legs(self._count_leg, self.pulses, point, schedule)
+
+    def _advance_leg(self, point: Point, schedule: Schedule) -> Point:
+        return self._follow(point, schedule.stops, np.zeros(0))[2]
+
+    def _count_leg(self, point: Point, schedule: Schedule) -> Path:
         times = schedule.times
         states = np.empty((len(times), len(point.values)))
         states[0] = self._unscaled(point.values, point.log_scale)
@@ -178,32 +235,42 @@ class DormandPrince(Integrator):
         self.model = model
         self.code = code
         self.rtol = rtol
+        self.pulses = Pulses(model)
 
     @cached_property
     def _constants(self) -> Array:
         return self.code.rates.constants(self.model.inputs)
 
     def advance(self, point: Point, schedule: Schedule) -> Point | None:
-        found = self._march(point, schedule)
-        return None if found is None else Point(found[0][-1])
+        with suppress(_GivenUp):
+            return advance_in_legs(self._advance_leg, self.pulses, point, schedule)
+        return None
 
     def count(self, point: Point, schedule: Schedule) -> Counted | None:
-        found = self._march(point, schedule)
-        if found is None:
-            return None
-        states, counts = found
+        with suppress(_GivenUp):
+            return count_in_legs(self._count_leg, self.pulses, point, schedule)
+        return None
+
+    def _advance_leg(self, point: Point, schedule: Schedule) -> Point:
+        return Point(self._march(point, schedule)[0][-1])
+
+    def _count_leg(self, point: Point, schedule: Schedule) -> Counted:
+        states, counts = self._march(point, schedule)
         places = np.searchsorted(schedule.edges, schedule.times)
         return Counted(states=states[places], counts=np.add.reduceat(counts, places[:-1]), end=Point(states[-1]))
 
-    def _march(self, point: Point, schedule: Schedule) -> tuple[Array, Array] | None:
+    def _march(self, point: Point, schedule: Schedule) -> tuple[Array, Array]:
         # Late, as Numba is slow to import.
         from epicycle.numerics.stepping.explicit import march
 
         if point.log_scale != 0:
-            return None
+            raise _GivenUp
         code, edges = self.code, schedule.edges
         periods = (edges[-1] - edges[0]) / self.model.period
         budget = int(_STEPS_IN_A_CELL * len(edges) + _STEPS_IN_A_PERIOD * (1 + periods))
-        return march(
+        found = march(
             code.rates.source, self._constants, code.ends, code.infected, point.values, edges, self.rtol, budget
         )
+        if found is None:
+            raise _GivenUp
+        return found

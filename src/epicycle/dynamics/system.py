@@ -15,6 +15,7 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.dynamics.flow_code import flow_code
 from epicycle.dynamics.integrators import Counted, DormandPrince, Integrator, Lsoda, Path
+from epicycle.dynamics.pulsing import imports, once_after
 from epicycle.dynamics.vector_flows import vector_flows
 from epicycle.errors import warn
 from epicycle.expressions.vector_program import pieces_of
@@ -46,7 +47,9 @@ def starting_state(model: InnerModel | GroupedModel, start: float, *, quiet: boo
         return state
     if model.kind == "ode":
         code = flow_code(model) if isinstance(model, InnerModel) else vector_flows(model.structure)
-        if code.has_imports:
+        pulses = Pulses(model)
+        instants = pulses.during(start, once_after(pulses, start)[1] + model.period)
+        if code.has_imports or any(imports(pulses, instant, state) for instant in instants):
             return state
     state[structure.infected[0]] = 1.0
     if not quiet:
@@ -56,6 +59,9 @@ def starting_state(model: InnerModel | GroupedModel, start: float, *, quiet: boo
 
 class AnySystem(ABC):
     """A model with its values, and the schedules of its runs. `infected` marks compartments."""
+
+    keeps_once = True
+    """Whether its runs have the pulses that act one time only. Those that go round a cycle do not."""
 
     def __init__(self, model: InnerModel | GroupedModel, rtol: float, timing: Timing, infected: Array) -> None:
         self.model = model
@@ -102,7 +108,7 @@ class AnySystem(ABC):
             Lap(ends=ends, breaks=features.stops, resolving=features.edges, shift=shift)
             for ends, features, shift in self.periods(times[0], times[-1])
         ]
-        instants = self.pulses.during(times[0], times[-1]) if self.pulses else []
+        instants = self.pulses.during(times[0], times[-1], once=self.keeps_once) if self.pulses else []
         return Schedule(times=times, laps=tuple(laps), instants=tuple(instants))
 
     def check_rates(self, state: Array, start: float, end: float) -> None:
@@ -132,7 +138,8 @@ class System(AnySystem):
 
     model: InnerModel
 
-    def __init__(self, model: InnerModel, rtol: float = RTOL) -> None:
+    def __init__(self, model: InnerModel, rtol: float = RTOL, *, keeps_once: bool = True) -> None:
+        self.keeps_once = keeps_once
         self.code = flow_code(model)
         super().__init__(model, rtol, self.code.timing, self.code.infected)
         self.lsoda = Lsoda(model, self.code, rtol)

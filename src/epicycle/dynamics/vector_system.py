@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.dynamics.integrators import Counted, refusal
+from epicycle.dynamics.integrators import Counted, count_in_legs, refusal
 from epicycle.dynamics.system import RTOL, AnySystem, System
 from epicycle.dynamics.vector_flows import VectorFlows, vector_flows
 from epicycle.errors import NoAnswerError
@@ -106,7 +106,7 @@ class VectorSystem(AnySystem):
     def count(self, point: Point, schedule: Schedule) -> Counted:
         if self._written_out is None:
             try:
-                return self._record(point, schedule)
+                return count_in_legs(self._record, self.pulses, point, schedule)
             except SolverFailure as failure:
                 if not self.model.can_be_written_out:
                     raise self._refusal(failure, point) from None

@@ -52,6 +52,7 @@ class Predictor:
             np.searchsorted((self.times[1:] + self.times[:-1]) / 2, each) for each in (starts, ends)
         )
         self._features: Features | None = None
+        self._pulse_times: list[float] = []
         self._schedule: Schedule | None = None
         self.on_cycle: Array | None = None
 
@@ -74,8 +75,11 @@ class Predictor:
     def _schedule_of(self, system: AnySystem) -> Schedule:
         """The last one serves again, unless an estimated parameter has moved the stops."""
         features = system.timing.over_period(system.inputs) if system.periodic else None
-        if self._schedule is None or features is None or features is not self._features:
+        pulse_times = system.pulses.timetable[1].tolist() if system.pulses else []
+        moved = features is None or features is not self._features or pulse_times != self._pulse_times
+        if self._schedule is None or moved:
             self._features = features
+            self._pulse_times = pulse_times
             self._schedule = system.schedule(self.times)
         return self._schedule
 

@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from epicycle.arrays import Array
+from epicycle.arrays import EPS, Array
 from epicycle.errors import InputError, listing
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.program import Inputs
@@ -28,6 +28,10 @@ _SLACK = 1e-9
 """An amount may pass its bounds by this share of the source: the solver's error in the state that it came from."""
 _ROUNDING = 1e-14
 """And by this share of the largest compartment, as a difference such as 1 - S - I may."""
+_UNDERFLOW = 1e-300
+"""Below this, floats lose their digits."""
+_ALL_TAKEN = 4 * EPS
+"""What shares that add up to 1 may leave by rounding. A trace of cases would in time grow into an epidemic."""
 
 
 class PulseTable:
@@ -55,6 +59,7 @@ class PulseTable:
             columns.append(np.array(rows))
             self.parts.append((flow.pulse, len(members)))
         self.flows, self.sources, self.targets = np.hstack(columns)
+        self.infected = np.isin(np.arange(nowhere), structure.infected)
         self.once = np.repeat([pulse.once for pulse, _ in self.parts], [size for _, size in self.parts]).astype(bool)
         self.guarded_amounts: list[Expr] = without_poles([pulse.amount for pulse, _ in self.parts])
         self._amounts = structure.program(self.guarded_amounts)
@@ -142,6 +147,12 @@ class Pulses:
         """The instants of the pulses that repeat, in (0, period]. One at 0 is the last, at the period's end."""
         return self.during(0.0, self.model.period, once=False)
 
+    def _rounding(self, states: Array) -> Array:
+        """For each compartment. The infected are judged among themselves, so that a fault shows in a trough too."""
+        infected = self.table.infected
+        most_infected = states[..., infected].max(axis=-1, initial=0.0, keepdims=True)
+        return _ROUNDING * np.where(infected, most_infected, states.max(axis=-1, keepdims=True)) + _UNDERFLOW
+
     def asked(self, instant: Instant, states: Array) -> Array:
         """The amounts, which may be more than there is, but not negative. `states` may have further axes."""
         table = self.table
@@ -149,7 +160,9 @@ class Pulses:
         if ((amounts >= 0) & (amounts < math.inf)).all():
             return amounts
         held = np.insert(states, states.shape[-1], 0.0, axis=-1)[..., table.sources]
-        slack = _SLACK * held + _ROUNDING * states.max(axis=-1, initial=0.0, keepdims=True)
+        # What comes from nowhere is judged by where it goes.
+        ends = np.where(table.sources < states.shape[-1], table.sources, table.targets)
+        slack = _SLACK * held + self._rounding(states)[..., ends]
         sound = (amounts >= -slack) & (amounts < math.inf)
         if not sound.all():
             first = int(sound.argmin())
@@ -160,7 +173,7 @@ class Pulses:
         """What each pulse moves out of the `state` just before `instant`. An impossible amount is refused."""
         table, amounts = self.table, self.asked(instant, state)
         taken = table.by_end(table.sources, amounts)
-        overdrawn = taken > (1 + _SLACK) * state + _ROUNDING * state.max(initial=0.0)
+        overdrawn = taken > (1 + _SLACK) * state + self._rounding(state)
         if overdrawn.any():
             source = int(overdrawn.argmax())
             what = f"{taken[source]:.6g} from '{self.model.compartments[source]}', which holds {state[source]:.6g},"
@@ -170,7 +183,8 @@ class Pulses:
     def apply(self, instant: Instant, state: Array) -> tuple[Array, Array]:
         """The state just after `instant`, and the amounts."""
         table, amounts = self.table, self.amounts(instant, state)
-        staying = (state - table.by_end(table.sources, amounts)).clip(0)
+        staying = state - table.by_end(table.sources, amounts)
+        staying[staying <= _ALL_TAKEN * state] = 0.0
         return staying + table.by_end(table.targets, amounts), amounts
 
     def _fault(self, pulse: int, what: str, hint: str) -> InputError:

@@ -110,9 +110,6 @@ class Step:
         terms = np.cumprod(np.where(np.arange(len(_INTERPOLANT)) % 2, 1 - shares, shares), axis=1)
         return (self._width * terms @ _INTERPOLANT) @ self._all_stages
 
-    def state_at(self, time: float) -> Array:
-        return self._field.moved(self.before, self.amounts_until(np.array([time]))[0])
-
 
 def _fill(field: Field, stages: Array, stage: int, seasons: Sequence[Any], state: Array, width: float) -> None:
     trial = field.moved(state, (width * _A[stage, :stage]) @ stages[:stage])

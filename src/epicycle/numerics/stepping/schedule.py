@@ -9,8 +9,9 @@ The state itself jumps at a pulse, so a run stops there too.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise, zip_longest
 
 import numpy as np
 
@@ -49,6 +50,18 @@ class Lap:
     @property
     def seasons(self) -> Array:
         return self.resolving + self.shift
+
+
+@dataclass(frozen=True, eq=False)
+class Leg:
+    """A part of a run with no pulse inside, which ends in the pulses of `instant`, or else with the run.
+
+    The steps between the times of its `schedule` lie in the `steps` of the whole run, one in each.
+    """
+
+    schedule: Schedule
+    steps: slice
+    instant: Instant | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +106,20 @@ class Schedule:
     def edges(self) -> Array:
         """The stops and the times together, for an integrator that can report only where a step ends."""
         return mesh.merge(np.union1d(self.times, self.pulse_times), self.stops)
+
+    @cached_property
+    def legs(self) -> list[Leg]:
+        """The run cut at its pulses."""
+        times, legs = self.times, []
+        lap_starts = np.array([lap.ends[0] for lap in self.laps])
+        for (start, end), instant in zip_longest(pairwise(np.union1d(times[[0, -1]], self.pulse_times)), self.instants):
+            first, last = np.searchsorted(times, start, side="right"), np.searchsorted(times, end)
+            cuts = mesh.merge(np.array([start, end]), lap_starts)
+            owners = np.searchsorted(lap_starts, (cuts[:-1] + cuts[1:]) / 2) - 1
+            laps = tuple(replace(self.laps[owner], ends=cuts[k : k + 2]) for k, owner in enumerate(owners.tolist()))
+            schedule = Schedule(times=np.concatenate([[start], times[first:last], [end]]), laps=laps)
+            legs.append(Leg(schedule=schedule, steps=slice(first - 1, last), instant=instant))
+        return legs
 
     def cells(self, widest: float) -> Array:
         """The times and the pulses' times, with enough edges between them that no rate changes much in a cell."""
