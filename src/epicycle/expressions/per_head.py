@@ -112,8 +112,9 @@ def is_per_head(rate: Expr, sources: Array) -> bool:
         return True
     arbitrary = np.random.default_rng(0)
     outputs = [rate, _slope(rate, sources)]
-    kept = {*ARITHMETIC, "div", "number", "numbers", "parameter", "parameters", "gather", "assemble", "matmul"}
-    functions = [each for each in ex.walk(outputs) if not each.depends & ex.ON_STATE and each.op not in kept]
+    kept = {*ARITHMETIC, "div", "parameter", "parameters", "gather", "assemble", "matmul"}
+    varying = ex.walk(outputs, ex.ON_TIME | ex.ON_PARAMETER)
+    functions = [each for each in varying if not each.depends & ex.ON_STATE and each.op not in kept]
     given = [arbitrary.uniform(0.5, 1.0, each.size) for each in functions]
     inputs = Inputs(arbitrary.uniform(0.5, 1.0, 1 + vectors.places_used(outputs, "parameter").max(initial=0)), 1.0)
     full = arbitrary.uniform(0.5, 1.0, 1 + vectors.places_used(outputs, "state").max(initial=sources.max()))
