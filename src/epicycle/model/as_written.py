@@ -21,6 +21,7 @@ from epicycle.expressions.program import Inputs
 from epicycle.expressions.vector_program import VectorProgram
 from epicycle.model.any_model import AnyModel
 from epicycle.model.array_structure import ArrayStructure, Assignment
+from epicycle.model.frame import Line
 from epicycle.model.groups import Family, Pick, as_index, split_list, split_name, unquoted
 
 _FOR = re.compile(rf"(?<![\w.])for\s+({NAME})\s+in\s+({NAME}(?:\s*,\s*{NAME})*)\s*\Z")
@@ -38,14 +39,18 @@ class Named:
         return [pick.index for pick in self.picks if pick.index is not None]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class WrittenFlow:
-    """A line of [flows], or one compartment of its `for`. An end is None for nowhere."""
+    """A line of [flows] or [pulses], or one compartment of its `for`. An end is None for nowhere.
+
+    The `rate` of a pulse is its amount. `members` are the places of its flows.
+    """
 
     name: str
     source: Named | None
     target: Named | None
     rate: Expr
+    members: Array
 
 
 @dataclass(frozen=True)
@@ -134,18 +139,23 @@ class AsWritten:
     @cached_property
     def flows(self) -> list[WrittenFlow]:
         """Equations, kernels and matrices have none, and a pulse is none."""
-        return list(self._flows()) if self._tables.get("flows") else []
+        lines = self.model.structure.lines if self._tables.get("flows") else ()
+        return [flow for line in lines if not line.is_pulse for flow in self.turns(line)]
 
-    def _flows(self) -> Iterator[WrittenFlow]:
-        for line in self.model.structure.lines:
-            if line.is_pulse:
-                continue
-            loop = _FOR.search(line.rate)
-            rate = parse(line.rate[: loop.start() if loop else None], as_written=True).expr
-            turns = [{canonical(loop[1]): canonical(name)} for name in split_list(loop[2])] if loop else [{}]
-            for aliases in turns:
-                source, target = (self.key(end, aliases) if end else None for end in split_list(line.route, "->"))
-                yield WrittenFlow(line.name, source, target, renamed(rate, aliases))
+    @cached_property
+    def pulses(self) -> list[WrittenFlow]:
+        return [pulse for line in self.model.structure.lines if line.is_pulse for pulse in self.turns(line)]
+
+    def turns(self, line: Line) -> Iterator[WrittenFlow]:
+        """A line for each compartment of its `for`, or once."""
+        loop = _FOR.search(line.rate)
+        rate = parse(line.amount or line.rate[: loop.start() if loop else None], as_written=True).expr
+        family = self.groups.flows[line.name]
+        turns = [{canonical(loop[1]): canonical(name)} for name in split_list(loop[2])] if loop else [{}]
+        for turn, aliases in enumerate(turns):
+            members = family.members[family.coordinates[0] == turn] if loop else family.members
+            source, target = (self.key(end, aliases) if end else None for end in split_list(line.route, "->"))
+            yield WrittenFlow(line.name, source, target, renamed(rate, aliases), members)
 
     def entries(self, table: str) -> list[Entry]:
         found = []

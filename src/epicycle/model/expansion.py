@@ -184,7 +184,7 @@ def _outer_sums(root: Expr) -> list[Expr]:
 
 def _first_members(written: AsWritten, writer: _Writer) -> Iterator[tuple[str, Expr, _Bound]]:
     """The name, the rate and the indices of the first member of each flow, or of each equation."""
-    for _, turns in groupby(written.flows, key=lambda flow: flow.name):
+    for _, turns in groupby([*written.flows, *written.pulses], key=lambda flow: flow.name):
         flow = next(turns)
         family = written.groups.flows[flow.name]
         indices = list(dict.fromkeys(index for end in (flow.source, flow.target) if end for index in end.indices))

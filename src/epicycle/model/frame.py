@@ -57,7 +57,8 @@ class Rated(Protocol):
 class Line:
     """A flow as the user reads it, with its indices. `new` and `infected` hold if they do for any member.
 
-    `infected` says that it starts or ends in an infected compartment. The `rate` of a pulse is its amount and times.
+    `infected` says that it starts or ends in an infected compartment. The `rate` of a pulse is all that
+    follows its route, of which `amount` and `times` are parts.
     """
 
     name: str
@@ -65,7 +66,13 @@ class Line:
     rate: str
     new: bool
     infected: bool
-    is_pulse: bool = False
+    amount: str = ""
+    times: tuple[str, ...] = ()
+    once: bool = False
+
+    @property
+    def is_pulse(self) -> bool:
+        return bool(self.amount)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

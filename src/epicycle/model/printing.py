@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from collections import defaultdict
 
+import numpy as np
+
+from epicycle.arrays import Array
 from epicycle.expressions.graph import Expr, fold
 from epicycle.model.frame import Frame, Line
 from epicycle.model.groups import Role
@@ -64,6 +67,21 @@ def as_text(structure: Frame, roots: list[Expr], *, whole: bool = False) -> list
         return text if whole or len(text) <= _LONGEST else text[:_LONGEST] + "…", strength
 
     return [text for text, _ in fold(roots, visit)]
+
+
+def wait_in_words(structure: Frame, role: Role, places: Array) -> str:
+    """The stages of the waits that some "flows" end, or that some "compartments" hold. It is "" if there are none."""
+    counts, staged = set(), 0
+    for clock in structure.clocks:
+        if found := int(np.isin(places, clock.flows if role == "flows" else clock.sources).sum()):
+            counts.add(clock.count)
+            staged += found
+    numbers = sorted({count for count in counts if count} | ({1} if 0 < staged < len(places) else set()))
+    kinds = ["fixed"] if None in counts else []
+    if numbers:
+        span = f"{numbers[0]} to {numbers[-1]}" if len(numbers) > 1 else str(numbers[0])
+        kinds.append(f"{span} stage{'' if numbers == [1] else 's'}")
+    return " or ".join(kinds)
 
 
 def lines_of(structure: Structure) -> tuple[Line, ...]:

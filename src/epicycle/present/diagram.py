@@ -6,7 +6,9 @@ The boxes, arrows and curves are found from the model first, and the panels only
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -22,6 +24,7 @@ from epicycle.model.any_model import AnyModel
 from epicycle.model.array_structure import ArrayStructure
 from epicycle.model.grouped import any_size
 from epicycle.model.groups import Family
+from epicycle.model.printing import wait_in_words
 from epicycle.model.structure import Structure
 from epicycle.model.timing import Timing
 from epicycle.numerics import mesh
@@ -42,6 +45,8 @@ _STUB_X = 0.14
 _STUB_Y = 0.42
 """The reach of an arrow with one end free, as for a birth or a death."""
 _BEND = 0.25
+_PULSE_BEND = -0.4
+"""Unlike that of a flow between the same boxes, whichever way that goes."""
 _INFECTED_FILL = "#F8D9BF"
 _UNINFECTED_FILL = "#D6E9F5"
 
@@ -58,6 +63,15 @@ class _Line:
 _NEW_INFECTION = _Line("new infection", style.RED, "-")
 _INFECTS = _Line("infects", style.RED, ":")
 _OTHER_FLOW = _Line("other flow", style.GREY, "-")
+_PULSE = _Line("pulse", style.BLUE, "--")
+_INFECTING_PULSE = _Line("pulse of new infections", style.RED, "--")
+_PULSES = (_PULSE, _INFECTING_PULSE)
+
+
+def _line_of(*, new: bool, is_pulse: bool) -> _Line:
+    if is_pulse:
+        return _INFECTING_PULSE if new else _PULSE
+    return _NEW_INFECTION if new else _OTHER_FLOW
 
 
 @dataclass(frozen=True)
@@ -91,10 +105,23 @@ def _places(count: int, arrows: list[_Arrow]) -> _Places:
     return places
 
 
+def _causes(moved: ex.Expr, infected: Sequence[int]) -> Array:
+    """The infected compartments in a rate or an amount, but for those that only divide it."""
+
+    def numerators(each: ex.Expr, args: list[ex.Expr]) -> ex.Expr:
+        return ex.node("parts", None, args[:1] if each.op == "div" else args) if args else each
+
+    return np.intersect1d(vectors.places_used(ex.fold([moved], numerators), "state"), infected)
+
+
 def _member_arrows(structure: Structure) -> list[_Arrow]:
     """One for each route of a flow, and then one from each compartment that causes a new infection."""
     flows = structure.flows
-    arrows = [_Arrow(flow.source, flow.target, _NEW_INFECTION if flow.new else _OTHER_FLOW) for flow in flows]
+    arrows = [_Arrow(flow.source, flow.target, _line_of(new=flow.new, is_pulse=bool(flow.pulse))) for flow in flows]
+    for flow in flows:
+        if flow.new and flow.pulse:
+            causes = _causes(flow.pulse.amount, structure.infected)
+            arrows += [_Arrow(cause, flow.target, _INFECTS) for cause in causes.tolist()]
     if any(flow.new for flow in flows) and structure.kind == "ode":
         plan = plan_of(structure)
         pairs = zip(plan.flows, plan.causes, strict=True)
@@ -103,18 +130,13 @@ def _member_arrows(structure: Structure) -> list[_Arrow]:
 
 
 def _vector_arrows(arrays: ArrayStructure, boxes: Array) -> list[_Arrow]:
-    """The same, with one member for each box. Cases are taken to cause a flow unless they only divide it."""
-
-    def numerators(each: ex.Expr, args: list[ex.Expr]) -> ex.Expr:
-        return ex.node("parts", None, args[:1] if each.op == "div" else args) if args else each
-
+    """The same, with one member for each box."""
     arrows = []
     for flows in arrays.flows:
         source, target = (None if ends is None else int(ends[0]) for ends in (flows.sources, flows.targets))
-        arrows.append(_Arrow(source, target, _NEW_INFECTION if flows.new.any() else _OTHER_FLOW))
+        arrows.append(_Arrow(source, target, _line_of(new=flows.new.any(), is_pulse=bool(flows.pulse))))
         if flows.new.any():
-            used = vectors.places_used(ex.fold([flows.rate], numerators), "state")
-            causes = used[arrays.is_infected[used]]
+            causes = _causes(flows.pulse.amount if flows.pulse else flows.rate, arrays.infected)
             firsts = np.unique(boxes[causes], return_index=True)[1]
             arrows += [_Arrow(cause, target, _INFECTS) for cause in causes[firsts].tolist()]
     return arrows
@@ -137,21 +159,31 @@ def _arrows(model: AnyModel, boxes: Array) -> list[_Arrow]:
 
 def _draw_arrow(ax: Axes, arrow: _Arrow, places: _Places, boxes: dict[int, Text]) -> None:
     bend = 0.0
+    # A pulse leans the other way, to miss a flow with the same end.
+    side = -1 if arrow.line in _PULSES else 1
     if arrow.source is None:
         assert arrow.target is not None
         end = places[arrow.target]
-        start = (end[0] - _STUB_X, end[1] + _STUB_Y)
+        start = (end[0] - side * _STUB_X, end[1] + _STUB_Y)
     elif arrow.target is None:
         start = places[arrow.source]
-        end = (start[0] + _STUB_X, start[1] - _STUB_Y)
+        end = (start[0] + side * _STUB_X, start[1] - _STUB_Y)
     elif arrow.source == arrow.target:
-        ax.annotate("↻", places[arrow.source], (3, 12), textcoords="offset points", color=arrow.line.colour, size=16)
+        corner: dict[str, Any] = {
+            "xycoords": boxes[arrow.source],
+            "xy": ((1 + side) / 2, 1),
+            "ha": "center",
+            "size": 16,
+        }
+        ax.annotate("↻", xytext=(3 * side, 6), textcoords="offset points", color=arrow.line.colour, **corner)
         return
     else:
         start = places[arrow.source]
         end = places[arrow.target]
         # Only a flow to the next box is straight. The others bend, to miss it and the boxes between.
-        if arrow.line is _INFECTS or end != (start[0] + 1, start[1]):
+        if arrow.line in _PULSES:
+            bend = _PULSE_BEND
+        elif arrow.line is _INFECTS or end != (start[0] + 1, start[1]):
             bend = _BEND
     look = {
         "arrowstyle": "-|>",
@@ -181,10 +213,15 @@ def flow_diagram(model: AnyModel) -> Drawing:
             fill = _INFECTED_FILL if index in infected else _UNINFECTED_FILL
             box = {"boxstyle": "round,pad=0.5", "facecolor": fill, "edgecolor": "none"}
             boxes[index] = ax.text(x, y, families[index].name, ha="center", va="center", bbox=box)
+            if wait := wait_in_words(model.structure, "compartments", families[index].members):
+                backing = {"boxstyle": "square,pad=0.1", "facecolor": "white", "edgecolor": "none"}
+                look: dict[str, Any] = {"ha": "center", "va": "top", "size": 8, "bbox": backing, "zorder": 5}
+                ax.annotate(wait, (x, y), (0, -13), textcoords="offset points", **look)
         for arrow in arrows:
             _draw_arrow(ax, arrow, places, boxes)
         # Arrows do not enter a legend, so empty lines stand for them.
-        for line in (_NEW_INFECTION, _INFECTS, _OTHER_FLOW):
+        pulses = [line for line in _PULSES if any(arrow.line is line for arrow in arrows)]
+        for line in (_NEW_INFECTION, _INFECTS, _OTHER_FLOW, *pulses):
             ax.plot([], [], color=line.colour, linestyle=line.dashes, label=line.label)
         width, depth = np.abs(list(places.values())).max(axis=0)
         ax.set(xlim=(-width - 0.7, width + 0.7), ylim=(-depth - 0.6, 0.6))

@@ -2,6 +2,7 @@
 
 An expression is typeset from its leaves up. Each piece carries how tightly it binds, and is put in
 brackets where its place needs more. With groups there is one equation for each compartment, with its indices.
+A flow with stages stands in square brackets, and each pulse has a line with the jumps that it makes.
 """
 
 from __future__ import annotations
@@ -16,7 +17,9 @@ from epicycle.expressions.graph import Expr, fold
 from epicycle.expressions.parser import parse
 from epicycle.model.any_model import AnyModel
 from epicycle.model.as_written import AsWritten, Entry, Named, WrittenFlow
+from epicycle.model.frame import Line
 from epicycle.model.groups import Family, Pick, axis_name
+from epicycle.model.printing import wait_in_words
 
 # How tightly a piece binds, from the loosest.
 _ANY, _COMPARISON, _SUM, _PRODUCT, _FRACTION, _POWER, _ATOM = range(7)
@@ -29,6 +32,7 @@ _SIGNS = {
     "eq": ("=", _COMPARISON),
 }
 _D = '<mi mathvariant="normal">d</mi>'
+_DELTA = '<mi mathvariant="normal">Δ</mi>'
 _LONGEST = 30_000
 """A formula with more characters of markup would run over many screens, and is left to the model's text."""
 _ELSEWHERE = "<mtext>(see the model’s text)</mtext>"
@@ -142,11 +146,13 @@ def _label(text: str) -> str:
     return f"<mtext>{escape(text)}</mtext>"
 
 
+def _math(markup: str) -> str:
+    return f'<math displaystyle="true">{markup}</math>'
+
+
 def _line(left: str, terms: list[str]) -> str:
     """Each term is an element of its own, so that a long equation wraps on a narrow page."""
-    return " ".join(
-        f'<math displaystyle="true">{each}</math>' for each in [f"{left}<mo>=</mo>", *(terms or ["<mn>0</mn>"])]
-    )
+    return " ".join(map(_math, [f"{left}<mo>=</mo>", *(terms or ["<mn>0</mn>"])]))
 
 
 def _term(written: AsWritten, flow: WrittenFlow, end: Named, family: Family) -> str:
@@ -178,22 +184,42 @@ def _term(written: AsWritten, flow: WrittenFlow, end: Named, family: Family) -> 
         shown_as[index] = Pick(new)
     before = "".join(_subscripted("<mi>δ</mi>", pair) + "<mo>·</mo>" for pair in deltas)
     before += "".join(_sigma(shown_as[index].index or "") for index in summed)
-    return before + _Setter(written, shown_as).formula(flow.rate, _PRODUCT)
+    setter = _Setter(written, shown_as)
+    if wait := wait_in_words(written.model.structure, "flows", flow.members):
+        return before + _subscripted(f"<mrow><mo>[</mo>{setter.formula(flow.rate)}<mo>]</mo></mrow>", [_label(wait)])
+    return before + setter.formula(flow.rate, _PRODUCT)
 
 
 def _derivative(compartment: str, terms: list[str]) -> str:
     return _line(f"<mfrac><mrow>{_D}{compartment}</mrow><mrow>{_D}<mi>t</mi></mrow></mfrac>", terms)
 
 
-def _from_flows(written: AsWritten, family: Family) -> str:
-    """The rate of each flow into or out of a compartment, with its sign."""
+def _terms(written: AsWritten, flows: Sequence[WrittenFlow], family: Family) -> list[str]:
+    """What each of `flows` brings to a compartment or takes from it, with its sign."""
     terms: list[str] = []
-    for flow in written.flows:
+    for flow in flows:
         if flow.target is not None and flow.target.name == family.name:
             terms.append(("<mo>+</mo>" if terms else "") + _term(written, flow, flow.target, family))
         if flow.source is not None and flow.source.name == family.name:
             terms.append("<mo>−</mo>" + _term(written, flow, flow.source, family))
-    return _derivative(_Setter(written).named(written.key(family.name)), terms)
+    return terms
+
+
+def _from_flows(written: AsWritten, family: Family) -> str:
+    return _derivative(_Setter(written).named(written.key(family.name)), _terms(written, written.flows, family))
+
+
+def _jumps(written: AsWritten, line: Line) -> str:
+    """When a pulse acts, and what it then adds to each compartment."""
+    setter, turns = _Setter(written), list(written.turns(line))
+    times = "<mo>,</mo>".join(setter.formula(parse(time, as_written=True).expr) for time in line.times)
+    often = "once" if line.once else "in each period"
+    jumps = [
+        _line(_DELTA + setter.named(written.key(family.name)), terms)
+        for family in written.groups.compartments.values()
+        if (terms := _terms(written, turns, family))
+    ]
+    return f"Pulse {escape(line.name)}, {often} at {_math('<mi>t</mi><mo>=</mo>' + times)}: {', &ensp;'.join(jumps)}"
 
 
 def _entries(written: AsWritten) -> list[str]:
@@ -212,19 +238,27 @@ def _entries(written: AsWritten) -> list[str]:
 
 
 def conventions(model: AnyModel) -> str:
-    """What the equations of flows between members leave unsaid."""
-    ends = [(flow.source, flow.target) for flow in AsWritten(model).flows]
+    """What the equations leave unsaid."""
+    written = AsWritten(model)
+    ends = [(flow.source, flow.target) for flow in [*written.flows, *written.pulses]]
     picks = [pick for pair in ends for end in pair if end for pick in end.picks]
     notes = []
     if any(pick.index is None for pick in picks):
         notes.append("δ is 1 for the member that it names, and otherwise 0.")
     if any(pick.index is not None and pick.offset for pick in picks):
         notes.append("A flow that would step off its axis does not exist, so both of its terms are left out there.")
+    if written.pulses:
+        notes.append("Δ is the jump that a pulse makes, from the state just before it.")
+    if model.structure.clocks:
+        notes.append(
+            "A term in square brackets is a flow with stages. Divided by its source, the rate in them says how fast "
+            "each one goes through the wait, and the term itself is those who reach the end."
+        )
     return " ".join(notes)
 
 
 def equations(model: AnyModel) -> list[str]:
-    """The markup of each equation, and then of each definition."""
+    """The markup of each equation, then of each pulse, and then of each definition."""
     written = AsWritten(model)
     setter = _Setter(written)
 
@@ -237,4 +271,5 @@ def equations(model: AnyModel) -> list[str]:
         lines = [_derivative(*sides(entry)) for entry in written.entries("equations")]
     else:
         lines = [_from_flows(written, family) for family in model.families.compartments.values()]
+    lines += [_jumps(written, line) for line in model.structure.lines if line.is_pulse]
     return lines + [_line(*sides(entry)) for entry in written.entries("define")]

@@ -10,6 +10,7 @@ from epicycle.expressions.program import Program
 from epicycle.model.any_model import AnyModel, any_model
 from epicycle.model.inner import inner
 from epicycle.model.model import Model
+from epicycle.model.pulses import Pulses
 from epicycle.numerics import mesh
 from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.methods import choice
@@ -104,6 +105,6 @@ def check(model: Model) -> Check:
         transitions=tuple(line.name for line in touching if not line.new),
         parameters=dict(model.parameters),
         disease_free=disease_free_ranges(posed),
-        warnings=tuple(posed.notes() + posed.doubts()),
+        warnings=tuple(dict.fromkeys(posed.notes() + Pulses(model).notes() + posed.doubts())),
         _model=model,
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -151,7 +151,11 @@ class Flows:
         rate = " ".join(str(outline.value)[outline.rate.start :].split())
         new = any(each.new.any() for each in sets)
         shown = f"{name} ({table})" if table in TABLES["matrix"] else name
-        self.lines.append(Line(shown, outline.route, rate, new=new, infected=any(touched), is_pulse=table == "pulses"))
+        line = Line(shown, outline.route, rate, new=new, infected=any(touched))
+        if outline.when:
+            amount, *times = (outline.value[part] for part in (outline.rate, *outline.when.times))
+            line = replace(line, amount=amount, times=tuple(times), once=outline.when.once)
+        self.lines.append(line)
 
     def _sick(self, ends: Array | None, count: int) -> Array:
         return np.zeros(count, dtype=bool) if ends is None else self.is_infected[ends]

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from pathlib import PurePath
 
 import numpy as np
 
 from epicycle.errors import InputError, listing
+from epicycle.expressions.program import Inputs
 from epicycle.model.any_model import AnyModel
 from epicycle.model.as_written import AsWritten, TableValues
 from epicycle.model.calendar import Calendar
 from epicycle.model.expansion import Terms, expanded_rates
 from epicycle.model.frame import Line
 from epicycle.model.groups import Family
+from epicycle.model.printing import wait_in_words
+from epicycle.model.pulses import pulse_table
 from epicycle.model.reading.table_files import Stored
 from epicycle.present.document import Block, Summary, Table, figure
 from epicycle.present.members import FEW, heading
@@ -21,6 +25,8 @@ from epicycle.present.summaries import words
 
 _LONGEST_RATE = 300
 """The characters of a rate that a table shows."""
+_MOST_DATES = 3
+"""Of one pulse. More would push its amount off the screen."""
 
 
 def duration(length: float, unit: str | None) -> str:
@@ -45,8 +51,56 @@ def flow_table(model: AnyModel) -> Table:
         # Equations that are too large to be read as flows. An analysis will say so, and they can still be printed.
         equations = model.families.tables["equations"]
         return Table(["Equation of", "Rate"], [[key, str(side)[:_LONGEST_RATE]] for key, side in equations.items()])
-    rows = [[line.name, line.route, _role(line), line.rate[:_LONGEST_RATE]] for line in lines]
+    flows = [line for line in lines if not line.is_pulse]
+    if model.structure.clocks:
+        rows = [[line.name, line.route, _role(line), _wait(model, line), line.rate[:_LONGEST_RATE]] for line in flows]
+        return Table(["Flow", "Route", "Counts as", "Wait", "Rate"], rows)
+    rows = [[line.name, line.route, _role(line), line.rate[:_LONGEST_RATE]] for line in flows]
     return Table(["Flow", "Route", "Counts as", "Rate"], rows)
+
+
+def _wait(model: AnyModel, line: Line) -> str:
+    return wait_in_words(model.structure, "flows", model.families.flows[line.name].members)
+
+
+def stages_explained(model: AnyModel) -> str:
+    """What the stages of a model mean, or "" if it has none."""
+    clocks, sentences = model.structure.clocks, []
+    if any(clock.count for clock in clocks):
+        sentences.append(
+            "With k stages, each is left at k times the flow's rate per head, so that the wait is gamma distributed "
+            "with the same mean."
+        )
+    if model.structure.has_fixed_stages:
+        sentences.append("A fixed wait ends when the integral of the flow's rate per head, since arrival, reaches 1.")
+    for clock in clocks:
+        names = [name for name, family in model.families.flows.items() if np.isin(family.members, clock.flows).any()]
+        if len(names) > 1:
+            sentences.append(f"The flows {listing(names)} end one wait, which runs at the sum of their rates.")
+    return " ".join(dict.fromkeys(sentences))
+
+
+def _pulse_dates(model: AnyModel) -> dict[str, list[str]]:
+    """For each line of [pulses], when its members act. The series need have no data for that."""
+    table, calendar = pulse_table(model.structure), model.calendar
+    pulses, times, gaps = table.timetable(Inputs(*model.structure.constants(model.settings)))
+    dates: dict[str, list[str]] = defaultdict(list)
+    times = np.where(table.once[pulses], times, times % gaps)
+    for row in np.argsort(times).tolist():
+        pulse, time = pulses[row], float(times[row])
+        if math.isfinite(time):
+            date = calendar.describe(time) if table.once[pulse] else when(calendar, time)
+            dates[table.name(pulse).partition("[")[0]].append(date)
+    return dates
+
+
+def table_of_pulses(model: AnyModel) -> Table:
+    lines, rows = [line for line in model.structure.lines if line.is_pulse], []
+    dates = _pulse_dates(model) if lines else {}
+    for line in lines:
+        acts = f"{'once' if line.once else 'each period'}: {listing(dict.fromkeys(dates[line.name]), _MOST_DATES)}"
+        rows.append([line.name, line.route, _role(line), acts, line.rate[:_LONGEST_RATE]])
+    return Table(["Pulse", "Route", "Counts as", "Acts", "Amount"], rows)
 
 
 def _span(low: float, high: float, digits: int = 6) -> str:
@@ -108,6 +162,8 @@ def outline(model: AnyModel) -> list[Block]:
         f"{_compartments(model)} The period is {duration(model.period, model.time_unit)}.",
         Table(["Group", "Members", "Labels"], groups),
         flow_table(model),
+        stages_explained(model),
+        table_of_pulses(model),
         parameter_table(model),
         Table(["Series", "Values", "Unit", "Range"], series),
     ]
