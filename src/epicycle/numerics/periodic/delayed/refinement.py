@@ -1,0 +1,232 @@
+"""The u at which an irreducible system with fixed waits has the multiplier 1, or its growth, with an error.
+
+The first mesh holds the times at which the solution or its adjoint are least smooth: one wait after, and one wait
+before, each stall of a clock and each jump. Each round then solves on the mesh and on its halves. What the coarse
+solution leaves over in the fine equations, weighed by the fine adjoint, is the change in log ρ cell by cell. So is the
+same with the two exchanged. The sizes are added so that they cannot cancel, and the worst cells are cut.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from epicycle.arrays import EPS, Array
+from epicycle.errors import NoAnswerError
+from epicycle.numerics import mesh
+from epicycle.numerics.periodic.delayed.galerkin import Scheme, on_halves, recurrence
+from epicycle.numerics.periodic.delayed.recurrence import CURVATURE, Dominant, NoMultiplier, Recurrence
+from epicycle.numerics.periodic.delayed.system import Delayed
+
+LONGEST_WAIT = 1000
+"""In periods. The total of a wait has an entry for each period that it lasts."""
+
+_NODES = 5
+_FEW_NODES = 3
+_MANY_CELLS = 1500
+"""Rates with more cells than this, as of daily data, have so short ones that a low degree serves. Empirical.
+An odd count of nodes keeps a decay positive in a step of any length."""
+_FIRST_CELLS = 12
+"""The fewest cells in a period, so that two meshes cannot agree by both missing the season."""
+_FASTEST_GROWTH = 2.5
+"""The most that a solution may grow in a first cell, as a logarithm. A step takes far faster growth for decay."""
+_MOVED = 0.2
+"""That growth is looked at again when u has moved so far."""
+_FEW_BREAKS = 60
+"""With more jumps and kinks than this, refining finds those that matter for less than following all. Empirical."""
+_LONGEST_CHAIN = 3
+_MOST_ECHOES = 4000
+"""A break is followed through so many waits in a row, while that adds no more than so many edges."""
+_ALL_RECOUNTED = 10_000
+_RECOUNTS = 4
+"""Totals are summed at every edge while that takes so few terms, and otherwise about so often in a wait. Empirical."""
+_MOST_ENTRIES = 12_000_000
+"""Of a recurrence. With its factors, that is about 1.5 GB."""
+_DEFECT_SHARE = 0.3
+_SAFETY = 2.5
+"""The defects may take that share of the tolerance, and count this many times in the bound. Empirical."""
+_LARGEST_DEFECT = 0.01
+"""A cell that changes more than this when halved is too wide for the change to measure its error. Empirical."""
+_ROUNDING = 8 * EPS
+_ROOT_SHARE = 0.05
+_MOST_PIECES = 4
+_MOST_FAILURES = 4
+"""How often a mesh with no root is cut finer before the search gives up."""
+_MOST_ROUNDS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A value, a bound on its error, and the solution on the last mesh. The value is -inf if every solution ends."""
+
+    value: float
+    error: float
+    scheme: Scheme
+    dominant: Dominant
+
+
+def echoes(system: Delayed) -> Array:
+    """The times in the period that are some waits after or before a stall, a jump or a kink."""
+    pencil = system.pencil
+    known = system.jump_times if len(system.breaks) > _FEW_BREAKS else np.append(system.breaks, system.jump_times)
+    feeds = [(wait.place, row) for wait in system.waits for row in pencil.rows[wait.exits].tolist()]
+    clocks = {wait.place: wait.clock for wait in system.waits}
+    found = [np.zeros(0)]
+    for waits, links in ((1, feeds), (-1, [link[::-1] for link in feeds])):
+        times = {place: np.append(known, clock.stalls) for place, clock in clocks.items()}
+        for depth in range(_LONGEST_CHAIN):
+            if depth and sum(map(len, [*found, *times.values()])) > _MOST_ECHOES:
+                break
+            moved = {place: clocks[place].later(each, waits) % pencil.period for place, each in times.items()}
+            found += moved.values()
+            times = {}
+            for source, target in links:
+                if source in moved and target in clocks:
+                    times[target] = np.union1d(times.get(target, []), moved[source])
+    return np.concatenate(found)
+
+
+def scheme_on(system: Delayed, edges: Array, shift: float) -> Scheme:
+    count = len(edges) - 1
+    waits_in_period = min((wait.clock.reading.total for wait in system.waits), default=math.inf)
+    if waits_in_period * LONGEST_WAIT < 1:
+        raise NoAnswerError(
+            f"a fixed stage lasts {1 / waits_in_period:.3g} periods, over the limit of {LONGEST_WAIT:,}"
+        )
+    cells_in_wait = count / waits_in_period
+    stride = 1 if count * cells_in_wait <= _ALL_RECOUNTED else math.ceil(cells_in_wait / _RECOUNTS)
+    recounted = np.arange(count) % stride == 0
+    if len(system.breaks) <= _FEW_BREAKS and waits_in_period > 1:
+        # A season may start with nobody waiting, which only a recount shows exactly.
+        recounted |= np.isin(edges[:-1], system.breaks)
+    return Scheme(edges, _NODES if len(system.pencil.edges) <= _MANY_CELLS else _FEW_NODES, recounted, shift)
+
+
+def _following_growth(system: Delayed, edges: Array, u: float, shift: float) -> Array:
+    """The mesh, cut where the solution would grow fast if the rates were frozen and the waits were flows."""
+    pencil = system.pencil
+    rates = pencil.sample((edges[:-1] + edges[1:]) / 2) * pencil.factors(u) * system.equivalent(shift)
+    growth = np.linalg.eigvals(pencil.matrices(rates)).real.max(axis=1) - shift
+    return mesh.split(edges, np.ceil(growth * np.diff(edges) / _FASTEST_GROWTH).clip(1, mesh.MOST_CELLS / len(edges)))
+
+
+def _fits(system: Delayed, scheme: Scheme) -> bool:
+    """Whether the recurrence on the halved mesh would be within the limit."""
+    blocks = system.pencil.size + len(system.waits) + sum(2 * (1 + len(wait.exits)) for wait in system.waits)
+    in_cell = blocks * (scheme.nodes + 2) * scheme.nodes + len(system.leaving) * scheme.nodes
+    return 2 * len(scheme.edges) * in_cell <= _MOST_ENTRIES
+
+
+def _compare(system: Delayed, coarse: Dominant, finer: Recurrence, fine: Dominant, nodes: int) -> tuple[Array, float]:
+    """What each coarse cell adds to the error of log ρ, and what rounding adds."""
+    cells = len(coarse.gauge)
+    regauged = np.exp(coarse.gauge.repeat(2) - fine.gauge)[:, None, None]
+    entrances = np.array([wait.place for wait in system.waits], dtype=int)
+    right = on_halves(coarse.right.reshape(cells, -1, nodes + 1), masses=entrances) * regauged
+    left = on_halves(coarse.left.reshape(cells, -1, nodes + 1)) / regauged
+    entries = finer.entries(coarse.u, coarse.log_radius, fine.gauge)
+    change = abs(fine.log_radius - coarse.log_radius)
+    defects = np.zeros(cells)
+    for ahead, behind, places in ((right, fine.left, finer.rows), (fine.right, left, finer.cols)):
+        terms = behind.ravel()[finer.rows] * entries * ahead.ravel()[finer.cols]
+        # The two solutions have unrelated scales, so their overlap takes the place of 1.
+        terms /= abs(terms[finer.wrapped].sum())
+        defects += np.abs(np.bincount(places // (2 * finer.width), terms, cells)) / 2
+    # A wait is a difference of two readings, and so has their rounding. So has its survival.
+    readings = max((wait.clock.reading.total + wait.losses.total for wait in system.waits), default=0.0)
+    rounding = EPS * float(np.abs(terms).sum()) + _ROUNDING * (readings + 1) * -fine.slope
+    if not np.isfinite(defects.sum() + rounding):
+        return np.ones(cells), 0.0
+    # The defects are of first order. Any change in log ρ that they do not explain is shared evenly.
+    return np.minimum(defects, 1.0) + min(max(change - float(defects.sum()), 0.0) / cells, 1.0), rounding
+
+
+def _refined(edges: Array, defects: Array, allowed: float, nodes: int) -> Array:
+    """The mesh with its worst cells cut, so that those which are left whole have under half of what is `allowed`."""
+    allowed = min(allowed, _LARGEST_DEFECT)
+    order = np.argsort(defects)
+    is_cut = np.empty(len(defects), dtype=bool)
+    is_cut[order] = np.cumsum(defects[order]) > allowed / 2
+    excess = defects * 2 * is_cut.sum() / allowed
+    # Beside a singularity the order is far under that of the polynomials, which is 2 nodes - 1.
+    pieces = np.where(is_cut, np.ceil(excess ** (1 / (nodes + 1))).clip(2, _MOST_PIECES), 1)
+    pieces[np.diff(edges) < _MOST_PIECES * mesh.THINNEST * edges[-1]] = 1
+    return mesh.split(edges, pieces)
+
+
+def _inherited(system: Delayed, scheme: Scheme, own: Recurrence, found: Dominant, *, growth: bool) -> float:
+    """What the errors of the entries add to that of log ρ."""
+    if system.pencil.rough is None:
+        return 0.0
+    rough = recurrence(system.with_errors(), scheme, growth=growth)
+    return 2 * abs(rough.terms(found, found.right, found.left).sum() - own.terms(found, found.right, found.left).sum())
+
+
+def _round(
+    system: Delayed, scheme: Scheme, u: float, gauge: Array, rtol: float, *, growth: bool
+) -> tuple[Solution, Array]:
+    """The solution from one mesh and its halves, and the next mesh, which is the same if it is fine enough."""
+    taken_out = scheme.shift * system.pencil.period
+    tolerance = rtol * max(1.0, abs(taken_out))
+    own = recurrence(system, scheme, growth=growth)
+    coarse = own.root(u, gauge, _ROOT_SHARE * tolerance, math.inf if growth else 1.0)
+    if coarse.log_radius == -math.inf:
+        return Solution(-math.inf, 0.0, scheme, coarse), scheme.edges
+    halved = scheme.halved()
+    finer = recurrence(system, halved, growth=growth, finer=True)
+    fine = finer.dominant(coarse.u, coarse.gauge.repeat(2))
+    if not (fine.slope < 0 and math.isfinite(fine.log_radius)):
+        raise NoMultiplier("the steps through the period do not settle")
+    defects, rounding = _compare(system, coarse, finer, fine, scheme.nodes)
+    # The slope turns an error in u into one in log ρ, and back.
+    allowed = max(_DEFECT_SHARE * tolerance * -fine.slope, rounding)
+    spread = _SAFETY * float(defects.sum()) + rounding if defects.max() < _LARGEST_DEFECT else math.inf
+    edges = scheme.edges
+    if defects.sum() <= allowed and math.isfinite(spread):
+        spread += _inherited(system, scheme, own, coarse, growth=growth)
+    else:
+        edges = _refined(edges, defects, allowed, scheme.nodes)
+    value = taken_out + fine.u + fine.step
+    error = spread / -fine.slope + min(CURVATURE * abs(fine.step), 1) * abs(fine.step) + _ROUNDING * abs(value)
+    return Solution(value, error, halved, fine), edges
+
+
+def solve(system: Delayed, guess: float, rtol: float, *, growth: bool = False) -> Solution:
+    """The u at which ρ = 1, to `rtol`. For `growth` it is log ρ at u = 0, to `rtol` of itself or of 1.
+
+    If the mesh reaches its limit, the best solution is returned with its error.
+    """
+    period = system.pencil.period
+    edges = mesh.merge(mesh.limit_width(system.pencil.edges, period / _FIRST_CELLS), echoes(system))
+    found = None
+    looked_at = math.inf
+    failures = 0
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_ROUNDS):
+            u, shift = (0.0, guess / period) if growth else (guess, 0.0)
+            if abs(guess - looked_at) > _MOVED:
+                edges, looked_at = _following_growth(system, edges, u, shift), guess
+            scheme = scheme_on(system, edges, shift)
+            if not _fits(system, scheme):
+                break
+            gauge = np.zeros(len(edges) - 1)
+            if found is not None and not growth:
+                gauge = np.interp(edges[:-1], found.scheme.edges[:-1], found.dominant.gauge)
+            try:
+                found, edges = _round(system, scheme, u, gauge, rtol, growth=growth)
+            except NoMultiplier:
+                failures += 1
+                if failures > _MOST_FAILURES:
+                    raise
+                edges = mesh.split(edges, 3)
+                continue
+            if len(edges) == len(scheme.edges) and (growth or abs(found.value - looked_at) <= _MOVED):
+                return found
+            if found.value == -math.inf:
+                return found
+            guess = found.value
+    if found is None:
+        raise NoAnswerError(f"the fixed stages would need over the limit of {_MOST_ENTRIES:,} terms in a period")
+    return found
