@@ -70,6 +70,8 @@ def obstacle(model: AnyModel, rtol: float) -> str:
         return "the model is too large for a compiled kernel"
     if model.structure.has_pulses:
         return "the compiled kernels take no pulses"
+    if model.structure.has_fixed_stages:
+        return "the compiled kernels take no fixed stages"
     if rtol < _FINEST_RTOL:
         return f"the compiled kernels take no {option_name('rtol')} below {_FINEST_RTOL:g}"
     return ""

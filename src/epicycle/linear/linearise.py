@@ -21,6 +21,7 @@ from epicycle.linear.pulse_effects import with_jumps
 from epicycle.linear.pulse_plan import once_note
 from epicycle.linear.rate_checks import check_background, check_carriers, check_effects, check_poles
 from epicycle.linear.system import Linear, Stepped
+from epicycle.linear.waits import with_waits
 from epicycle.model.inner import InnerModel
 from epicycle.model.periodicity import fast_cycles, require_periodic
 from epicycle.model.pulses import Pulses
@@ -173,7 +174,10 @@ def _of_flows(model: InnerModel, plan: Plan, tolerance: float, start: Array | No
         pencil = with_jumps(pencil, pulses, plan, state)
         notes += pulses.notes() + once_note(pulses)
     notes += _why_zero(model, plan, pencil, state)
-    return Linearised(linear=Linear(model.infected, pencil, model.calendar), plan=plan, state=state, warnings=notes)
+    linear = Linear(model.infected, pencil, model.calendar)
+    if model.structure.waits:
+        linear = with_waits(linear, model, plan, state)
+    return Linearised(linear=linear, plan=plan, state=state, warnings=notes)
 
 
 def linearise(model: InnerModel, tolerance: float = 1e-10, start: Array | None = None) -> Linearised:

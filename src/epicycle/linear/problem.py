@@ -1,8 +1,8 @@
 """What every linear problem can say of itself, whatever kind of model it came from.
 
 Near the disease-free state a few cases follow a linear law. `Linear` is that law for equations, `Stepped` for
-matrices, `Kernel` for renewal equations, and `Operators` for equations with so many groups that they are kept as
-vectors. The threshold questions see all four through `Problem`.
+matrices, `Kernel` for renewal equations, `Waited` for equations with fixed stages, and `Operators` for those with so
+many groups that they are kept as vectors. The threshold questions see them all through `Problem`.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ Part = Pencil | KernelPart
 
 class Problem(Protocol):
     @property
-    def kind(self) -> Literal["ode", "matrix", "renewal", "vectors"]:
+    def kind(self) -> Literal["ode", "matrix", "renewal", "vectors", "fixed"]:
         """Decides which methods apply."""
 
     @property

@@ -55,7 +55,7 @@ class Linear:
     pencil: Pencil
     calendar: Calendar
 
-    kind: ClassVar[Literal["ode", "matrix"]] = "ode"
+    kind: ClassVar[Literal["ode", "matrix", "fixed"]] = "ode"
     discrete: ClassVar[bool] = False
     backwards: ClassVar[bool] = False
 

@@ -20,7 +20,7 @@ from epicycle.model.any_model import AnyModel
 from epicycle.model.inner import InnerModel
 from epicycle.model.printing import as_text
 from epicycle.model.reading.equations import reading
-from epicycle.threshold.methods import arnoldi, floquet
+from epicycle.threshold.methods import arnoldi, choice
 from epicycle.threshold.methods.estimate import Estimate
 
 _RTOL = 1e-7
@@ -39,10 +39,14 @@ _FEW = 1e-3
 """First cases that change no compartment by this share cannot do so, short of an elasticity of ten."""
 
 
+def _number(found: Linearised) -> Estimate:
+    return choice.reproduction_number(found.linear, choice.applicable(found.linear)[0], None, _RTOL)
+
+
 def _r0(model: InnerModel, start: Array | None = None) -> float | None:
     """None for a reading or a start that has no R0."""
     try:
-        return floquet.reproduction_number(linearise(model, _RTOL / 100, start).linear, _RTOL).value
+        return _number(linearise(model, _RTOL / 100, start)).value
     except EpicycleError:
         return None
 
@@ -51,7 +55,7 @@ def _r0_as_read(model: InnerModel, found: Linearised, known: Estimate | None) ->
     """The R0 that the others are set against. The orbit is found again only if `found` is too rough for it."""
     if known is None:
         with suppress(EpicycleError):
-            known = floquet.reproduction_number(found.linear, _RTOL)
+            known = _number(found)
     if known is not None and known.error <= _RTOL * known.value:
         return known.value
     return _r0(model)

@@ -201,6 +201,10 @@ def formula(model: Model) -> Formula:
     'ratio*(1 - r)'
     """
     model = any_model(model)
+    if model.structure.has_fixed_stages:
+        raise InputError(
+            'a formula is not sought for a fixed stage. Write a whole number in place of "fixed" in [stages]'
+        )
     exact = r0(model)
     if reason := _out_of_reach(model, exact):
         return _without_formula(model, exact, reason)

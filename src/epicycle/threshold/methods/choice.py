@@ -16,7 +16,17 @@ from epicycle.linear.arrays.operators import Operators
 from epicycle.linear.kernel import Kernel
 from epicycle.linear.problem import Problem
 from epicycle.linear.system import Linear
-from epicycle.threshold.methods import arnoldi, collocation, discrete, discretization, floquet, fourier, perturbation
+from epicycle.linear.waits import Waited
+from epicycle.threshold.methods import (
+    arnoldi,
+    collocation,
+    discrete,
+    discretization,
+    fixed_stages,
+    floquet,
+    fourier,
+    perturbation,
+)
 from epicycle.threshold.methods.estimate import Estimate
 
 _Kind = TypeVar("_Kind", bound=Problem, contravariant=True)
@@ -63,11 +73,13 @@ _FOR_EQUATIONS: Solver[Linear] = floquet
 _FOR_MATRICES: Solver[Linear] = discrete
 _FOR_KERNELS: Solver[Kernel] = collocation
 _FOR_VECTORS: Solver[Operators] = arnoldi
+_FOR_FIXED_STAGES: Solver[Waited] = fixed_stages
 _SOLVERS: dict[str, Solver[Any]] = {
     "ode": _FOR_EQUATIONS,
     "matrix": _FOR_MATRICES,
     "renewal": _FOR_KERNELS,
     "vectors": _FOR_VECTORS,
+    "fixed": _FOR_FIXED_STAGES,
 }
 
 _METHODS: dict[str, Method] = {
@@ -108,6 +120,11 @@ def choose(problem: Problem, method: str, order: int | None) -> str:
     methods = applicable(problem)
     if method in _METHODS and method not in methods and _has_jumps(problem):
         raise InputError(f"the {method} method cannot take pulses among the infected. These can: {listing(methods)}")
+    if method not in ("auto", *methods) and problem.kind == "fixed":
+        raise InputError(
+            f"the {method} method does not apply to a fixed stage. Leave out {option_name('method')}, "
+            'or write a whole number in place of "fixed" in [stages]'
+        )
     if method not in ("auto", *methods):
         raise InputError(f"the {method} method does not apply to a {problem.kind} model. These do: {listing(methods)}")
     if order is not None:
