@@ -202,9 +202,7 @@ def formula(model: Model) -> Formula:
     """
     model = any_model(model)
     if model.structure.has_fixed_stages:
-        raise InputError(
-            'a formula is not sought for a fixed stage. Write a whole number in place of "fixed" in [stages]'
-        )
+        raise InputError('a fixed stage has no formula here. In [stages], write a whole number in place of "fixed"')
     exact = r0(model)
     if reason := _out_of_reach(model, exact):
         return _without_formula(model, exact, reason)

@@ -6,8 +6,9 @@ import math
 from dataclasses import dataclass
 
 from epicycle.errors import EpicycleError, NoAnswerError
+from epicycle.linear.waits import Waited
 from epicycle.model.inner import inner
-from epicycle.threshold.methods import arnoldi, choice
+from epicycle.threshold.methods import arnoldi, choice, cohorts
 from epicycle.threshold.methods.estimate import Estimate
 from epicycle.threshold.problem import Posed, pose
 from epicycle.threshold.verify_orbit import check_orbit
@@ -48,6 +49,8 @@ def verification(posed: Posed, first: Estimate, used: str, rtol: float) -> Verif
     elif posed.vectors is not None:
         # The first answer came from the model written out, which the other methods take too.
         return verification(pose(inner(posed.subject), rtol), first, used, rtol)
+    elif isinstance(problem, Waited):
+        found["cohorts"] = cohorts.second_opinion(problem, rtol)
     for method in _SECOND_METHODS:
         if method != used and method in choice.applicable(problem):
             try:
