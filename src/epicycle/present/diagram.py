@@ -134,7 +134,7 @@ def _vector_arrows(arrays: ArrayStructure, boxes: Array) -> list[_Arrow]:
     arrows = []
     for flows in arrays.flows:
         source, target = (None if ends is None else int(ends[0]) for ends in (flows.sources, flows.targets))
-        arrows.append(_Arrow(source, target, _line_of(new=flows.new.any(), is_pulse=bool(flows.pulse))))
+        arrows.append(_Arrow(source, target, _line_of(new=bool(flows.new.any()), is_pulse=bool(flows.pulse))))
         if flows.new.any():
             causes = _causes(flows.pulse.amount if flows.pulse else flows.rate, arrays.infected)
             firsts = np.unique(boxes[causes], return_index=True)[1]
