@@ -111,7 +111,7 @@ class _Cohorts:
         ends = np.cumsum(speeds)
         tie = _TIE * (1 + ends[-1])
         turns, reading = np.divmod(ends[cell] - speeds[cell] * (1 - place) + 1 - tie, ends[-1])
-        last = np.searchsorted(ends[:-1], reading)
+        last = np.asarray(np.searchsorted(ends[:-1], reading))
         short = ends[last] - reading - tie
         # Those who finish with a cell leave after any pulse at its end.
         is_done = short <= tie
