@@ -45,7 +45,7 @@ def staying(size: int, rows: Array, cols: Array, values: Array) -> Array:
     """The diagonals of the jump matrices, with the axes (jump, unknown). Any further axes of `values` follow."""
     own = rows == cols
     diagonals = np.ones((len(values), size, *values.shape[2:]))
-    np.add.at(diagonals, (slice(None), rows[own]), values[:, own])
+    np.add.at(diagonals.swapaxes(0, 1), rows[own], values[:, own].swapaxes(0, 1))
     return np.where(diagonals > NOBODY, diagonals, 0.0)
 
 
