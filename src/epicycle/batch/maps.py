@@ -34,12 +34,15 @@ from epicycle.data.grids.places import Cells
 from epicycle.errors import InputError, as_mapping, by_interface, collected_warnings, unknown, warn
 from epicycle.expressions.parser import canonical
 from epicycle.files import PathLike, whole_file
+from epicycle.linear.pulse_plan import once_note
 from epicycle.model.any_model import AnyModel, any_model
 from epicycle.model.model import Model
+from epicycle.model.pulses import Pulses
 from epicycle.model.saving import dumps
 from epicycle.model.supply import require_year
 from epicycle.numerics.threads import Progress, silent
 from epicycle.threshold.methods.estimate import check_rtol
+from epicycle.threshold.problem import warn_of
 
 _FAST_PART = 8192
 """The most cells in a part: about a second of the compiled kernel."""
@@ -160,7 +163,10 @@ def _map_of(model: AnyModel, given: Mapping[str, Any], rtol: float) -> _Map:
     series = dict(sorted(series.items(), key=lambda item: -len(item[1])))
     model, parameters = accepting(model, [grid.name for grid in grids if grid.name not in series])
     # Any other series that still waits for its data is an error now, not in every cell.
-    model.with_series(dict.fromkeys(series, (0.0,))).initial_state()
+    with_data = model.with_series(dict.fromkeys(series, (0.0,)))
+    with_data.initial_state()
+    if pulses := Pulses(with_data):
+        warn_of(pulses.notes() + once_note(pulses))
     compiled = costs.worth_compiling(model, cells.count, rtol)
     solver = _Solver(model=model, series=series, parameters=parameters, rtol=rtol, compiled=compiled, among=cells.count)
     return _Map(solver=solver, cells=cells, grids=list(zip(grids, pairings, strict=True)))

@@ -14,6 +14,14 @@ from epicycle.expressions.program import Inputs
 from epicycle.model.any_model import AnyModel
 from epicycle.model.inner import InnerModel
 
+_TRIES = 7
+"""So many problems are tried for one that is valid."""
+
+
+def spread_rows(count: int) -> Array:
+    """A few of `count` problems, evenly spread from the first, among which to look for a valid one."""
+    return np.unique(np.linspace(0, count - 1, _TRIES).astype(int))
+
 
 class Status(IntEnum):
     """Why a problem has no answer, or OK. The numbers are those of the variable `status` in a dataset."""

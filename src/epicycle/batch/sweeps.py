@@ -20,7 +20,7 @@ from epicycle.batch import costs, datasets
 from epicycle.batch.arguments import check_running
 from epicycle.batch.cluster import Runner, runner
 from epicycle.batch.journal import Journal, digest
-from epicycle.batch.problems import Answers, Problems, Status
+from epicycle.batch.problems import Answers, Problems, Status, spread_rows
 from epicycle.batch.solving import solve, solve_compiled
 from epicycle.batch.varying import accepting, by_member, type_sets
 from epicycle.errors import EpicycleError, InputError, NoAnswerError, warn, wrong_type
@@ -129,13 +129,19 @@ class Sweep:
 
     @datasets.notes_warnings
     def run(self, journal: Journal, scheduler: str | None, threads: int | None, progress: Progress) -> xr.Dataset:
-        with contextlib.suppress(EpicycleError):
-            # For its warnings, which the points themselves do not repeat.
-            problem_of(self._problems(np.arange(1)).one(0), self.rtol)
+        self._warn_of_model()
         with runner(scheduler, threads) as run:
             answers = self._solve(journal, run, progress)
         _report_failures(answers[0])
         return self._dataset(answers)
+
+    def _warn_of_model(self) -> None:
+        """As at the first valid point of a few. The points themselves do not repeat these warnings."""
+        tried = self._problems(spread_rows(self.count))
+        for row in range(len(tried)):
+            with contextlib.suppress(EpicycleError):
+                problem_of(tried.one(row), self.rtol)
+                return
 
     def _problems(self, rows: Array | range) -> Problems:
         rows = np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows
