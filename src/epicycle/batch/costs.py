@@ -40,7 +40,15 @@ def _entries(model: InnerModel) -> int:
 
 
 def _has_orbit(model: InnerModel) -> bool:
-    return _entries(model) > 0 and plan_of(model.structure).demography.timing.varies
+    if not _entries(model):
+        return False
+    demography = plan_of(model.structure).demography
+    return demography.timing.varies or bool(demography.pulses.matter.any())
+
+
+def has_repeating_pulses(model: InnerModel) -> bool:
+    """Only the general kernel takes them."""
+    return any(flow.pulse and not flow.pulse.once for flow in model.structure.flows)
 
 
 def _in_general_solver(model: InnerModel) -> float:
@@ -68,8 +76,6 @@ def obstacle(model: AnyModel, rtol: float) -> str:
         return f"a {model.kind} model has no compiled kernel"
     if isinstance(model, GroupedModel) and model.is_large:
         return "the model is too large for a compiled kernel"
-    if model.structure.has_pulses:
-        return "the compiled kernels take no pulses"
     if model.structure.has_fixed_stages:
         return "the compiled kernels take no fixed stages"
     if rtol < _FINEST_RTOL:
@@ -92,7 +98,7 @@ def worth_compiling(model: AnyModel, count: int, rtol: float) -> bool:
 
 
 def may_have_own_kernel(model: InnerModel) -> bool:
-    return _entries(model) <= _MOST_ENTRIES
+    return _entries(model) <= _MOST_ENTRIES and not has_repeating_pulses(model)
 
 
 def own_kernel_pays(model: InnerModel, count: int, is_cached: Callable[[], bool]) -> bool:

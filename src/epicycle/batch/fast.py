@@ -14,7 +14,7 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.batch import costs
-from epicycle.batch.problems import Answers, Problems
+from epicycle.batch.problems import Answers, Problems, spread_rows
 from epicycle.batch.refinement import Refinement
 from epicycle.batch.staging import Stage, Unsuited
 from epicycle.batch.tabled.halving import Halving
@@ -29,8 +29,6 @@ from epicycle.threshold.methods.averaged import averages_in_bulk
 
 _MOST_SEASONAL = 64
 """Compartments in an orbit of the general kernel, whose cost grows with the cube of their number. Empirical."""
-_TRIES = 7
-"""So many problems, evenly spread, are tried for one that is valid, from which to take the model's form."""
 
 
 def _pattern(linear: Linear) -> Pencil:
@@ -42,7 +40,7 @@ def _pattern(linear: Linear) -> Pencil:
 
 
 def _valid_one(problems: Problems) -> tuple[InnerModel, Linearised]:
-    for row in np.linspace(0, len(problems) - 1, _TRIES).astype(int).tolist():
+    for row in spread_rows(len(problems)).tolist():
         with contextlib.suppress(EpicycleError):
             model = problems.one(row).written_out
             return model, linearise(model)
@@ -78,7 +76,7 @@ def by_own_kernel(problems: Problems, types: list[int] | None, *, among: int) ->
 
     The whole batch has `among` problems, and they must repay the compiling.
     """
-    if problems.model.structure.has_pulses:
+    if costs.has_repeating_pulses(problems.model):
         raise Unsuited("the model has pulses")
     first, found, pencil = _form(problems, types)
     if _uncounted_cycles(pencil, found):

@@ -28,6 +28,7 @@ from epicycle.linear.disease_free import DiseaseFree
 from epicycle.linear.first_cases import healthy_start
 from epicycle.linear.plan import plan_of
 from epicycle.model.periodicity import wave_turns
+from epicycle.model.structure import Structure
 from epicycle.model.timing import Features, Timing, branch, is_curved
 from epicycle.numerics import mesh
 
@@ -132,10 +133,14 @@ def _varying_among(problems: Problems, roots: Sequence[Expr]) -> list[int]:
     return [index for index in ex.leaves(roots, "parameter") if np.ndim(problems.inputs.parameters[index])]
 
 
+def _periods(structure: Structure) -> list[Expr]:
+    """What sets the period of the model, of its waves and of its pulses."""
+    return [structure.period, *wave_turns(structure), *(flow.pulse.every for flow in structure.flows if flow.pulse)]
+
+
 def period_parameters(problems: Problems) -> list[int]:
-    """The parameters that differ between problems and move the period, or that of a wave."""
-    structure = problems.model.structure
-    return _varying_among(problems, [structure.period, *wave_turns(structure)])
+    """The parameters that differ between problems and move the period, or that of a wave or a pulse."""
+    return _varying_among(problems, _periods(problems.model.structure))
 
 
 def timing_parameters(problems: Problems) -> list[int]:
@@ -143,7 +148,7 @@ def timing_parameters(problems: Problems) -> list[int]:
     plan = plan_of(problems.model.structure)
     roots = plan.effects.outputs + plan.resting
     direct = above(roots, [ex.TIME], but_series=True)
-    moving = [problems.model.structure.period, *wave_turns(problems.model.structure)]
+    moving = _periods(problems.model.structure)
     for each in ex.walk(roots, ex.ON_TIME):
         bends = (each.op in KINKS or _is_steep(each)) and each in direct
         if bends or each.op in JUMPS or each.op in ("lgamma", "gammaincc"):
@@ -184,10 +189,12 @@ class Stage:
 
         varying = _varying_leaves(problems)
         starts = [structure.initial_program.outputs[index] for index in (*demography.needed, *structure.infected)]
-        self.own_state = not varying.isdisjoint(ex.walk(demography.slopes.outputs + starts))
+        amounts, pulses = demography.pulses.amounts.outputs, self.plan.pulses.table.parts
+        dates = [time for index in np.flatnonzero(demography.pulses.matter) for time in pulses[index][0].times]
+        self.own_state = not varying.isdisjoint(ex.walk(demography.slopes.outputs + starts + amounts + dates))
         if any(each.op == "series" and each in varying for each in ex.walk(starts)):
             raise Unsuited("[initial] depends on a gridded series")
-        has_orbit = demography.timing.varies or (follow and self.own_state)
+        has_orbit = demography.timing.varies or bool(dates) or (follow and self.own_state)
         seasonal = [ex.state(int(index)) for index in demography.free] if has_orbit else []
         self.orbit = dict(zip(seasonal, demography.slopes.outputs, strict=False)) if self.own_state else {}
         if self.own_state:
@@ -200,6 +207,8 @@ class Stage:
         on_state = {each.op for each in self.timed if each.depends & ex.ON_STATE}
         if on_state & JUMPS:
             raise Unsuited("a rate jumps at a time that depends on the disease-free state")
+        if any(each.op in JUMPS for each in above(amounts, self.orbit)):
+            raise Unsuited("the amount of a pulse jumps with the disease-free state")
         in_kernel = {each.op for each in self.timed & self.own}
         self.has_roots = bool({each.op for each in self.timed} & {"sqrt", "pow"})
         self.hides_kinks = bool(on_state & KINKS)

@@ -8,9 +8,10 @@ equations, the L-stable Lobatto IIIC (Hairer and Wanner, Solving ODEs II, sectio
 The error of a step grows with the fifth power of the growth in it, and a stiff infection can grow by exp(500) in a
 season. So implicit steps take A less a *shift* that follows the rate of growth, whose own effect is known exactly.
 
+At a pulse y is multiplied by a matrix. That happens between two steps, and each problem says after which of its own.
+
 Most arrays that come in have the problems on their last axis. The kernel takes them WIDTH at a time, as packs (see
-`packs`), and copies what it reads often into arrays with one pack to a row. A jump of y at an edge of the mesh would
-go between two steps of `propagate`.
+`packs`), and copies what it reads often into arrays with one pack to a row.
 """
 
 from __future__ import annotations
@@ -30,6 +31,8 @@ _RESCALE_EVERY = 16
 """So many steps cannot take a vector of size 1 out of the range of floats, on any mesh that is of use."""
 _LARGEST_NUDGE = 0.05
 """Of the shift in one step, times the widest step. One that a fast transient has misled then costs under 1e-9."""
+_LEAST_SCALE = 1e-300
+"""A vector that a pulse has emptied is divided by this, and not by 0."""
 
 _inner = register_jitable(_nrt=False, error_model="numpy")
 
@@ -48,6 +51,17 @@ class Pattern(NamedTuple):
     """Of the LU factors of an implicit step, whose unknown 3 i + s is component i at node s. Columns ascend."""
     pivots: Array
     """The place of each row's diagonal among those."""
+
+
+class Jumps(NamedTuple):
+    """The sparse matrices by which pulses multiply y, one for each instant. Entries at one place add."""
+
+    rows: Array
+    columns: Array
+    values: Array
+    """With the axes (instant, entry, problem)."""
+    after: Array
+    """The step that ends at each instant, with the axes (instant, problem). It must not fall along the first."""
 
 
 @_inner
@@ -168,7 +182,7 @@ def _nudge(nodes: Array, size: int, widest: Pack) -> Pack:
 @_inner
 def _rescale(y: Array, at: int, size: int, logs: Array, first: int, work: Array) -> None:
     """Divide a vector by the size of its largest component, and add the log of that to `logs`."""
-    lowest = filled(0.0)
+    lowest = filled(-_LEAST_SCALE)
     for i in range(at, at + size):
         lowest = least(least(_get(y, i), 0.0 - _get(y, i)), lowest)
     _put(work, 0, 0.0 - lowest)
@@ -178,8 +192,39 @@ def _rescale(y: Array, at: int, size: int, logs: Array, first: int, work: Array)
         _put(y, i, _get(y, i) / _get(work, 0))
 
 
+@_inner
+def _jump(jumps: Jumps, instant: int, first: int, acting: Pack, y: Array, at: int, size: int, work: Array) -> None:
+    """Multiply the vector that starts at row `at` of `y` by the matrix of an instant, where `acting` is 1 and not 0."""
+    _, entries, problems = jumps.values.shape
+    for i in range(size):
+        _put(work, i, acting * _get(y, at + i))
+        _put(y, at + i, (1.0 - acting) * _get(y, at + i))
+    for entry in range(entries):
+        value, row = read(jumps.values, (instant * entries + entry) * problems + first), at + jumps.rows[entry]
+        _put(y, row, _get(y, row) + value * _get(work, jumps.columns[entry]))
+
+
+@_inner
+def _jumps_after(jumps: Jumps, step: int, due: int, first: int, y: Array, count: int, size: int, work: Array) -> int:
+    """Make the jumps that follow `step`. Takes and returns `due`, the first instant that some problem awaits."""
+    instants, problems = jumps.after.shape
+    for instant in range(due, instants):
+        # In steps, and at most 1.
+        ahead = least(read(jumps.after, instant * problems + first) - float(step), filled(1.0))
+        if same(ahead, filled(1.0)):
+            break
+        acting = 1.0 - least(ahead * ahead, filled(1.0))
+        if not same(acting, filled(0.0)):
+            for vector in range(count):
+                _jump(jumps, instant, first, acting, y, vector * size, size, work)
+        if same(least(ahead, filled(0.0)), ahead):
+            due = instant + 1
+    return due
+
+
 def propagate(
     pattern: Pattern,
+    jumps: Jumps,
     coefficients: Array,
     table: Array,
     widths: Array,
@@ -211,7 +256,7 @@ def propagate(
         for row in range(count * size):
             _put(y, row, read(vectors, row * problems + first))
         _put(now, 0, filled(np.nan))
-        latest, last_h, lowest, calm = 0, filled(np.nan), filled(1.0), 0
+        latest, last_h, lowest, calm, due = 0, filled(np.nan), filled(1.0), 0, 0
         shift, nudge, shifted, widest = read(shifts, first), filled(0.0), filled(0.0), filled(0.0)
         for step in range(len(widths) if implicit and len(logs) else 0):
             widest = 0.0 - least(0.0 - widest, 0.0 - read(widths, step * problems + first))
@@ -241,6 +286,8 @@ def propagate(
                     _rescale(y, vector * size, size, logs, vector * problems + first, scratch)
             for row in range(3 * len(path)):
                 write(path, (row // 3 * nodes + 3 * step + row % 3) * problems + first, _get(scratch, row))
+            if due < len(jumps.after):
+                due = _jumps_after(jumps, step, due, first, y, count, size, scratch)
         for row in range(count * size):
             write(vectors, row * problems + first, _get(y, row))
         if len(logs):
@@ -274,5 +321,6 @@ def pack_base(values: Array, widths: Array, packed: Array, summary: Array) -> No
 _INDICES, _FLOATS = numba.int64[::1], numba.float64[::1]
 _MATRIX, _STACK = numba.float64[:, ::1], numba.float64[:, :, ::1]
 _PATTERN = numba.types.NamedUniTuple(_INDICES, len(Pattern._fields), Pattern)
-SIGNATURE = numba.void(_PATTERN, _MATRIX, _STACK, _MATRIX, _INDICES, _STACK, *[_FLOATS] * 3, _STACK, _MATRIX)
+_JUMPS = numba.types.NamedTuple([_INDICES, _INDICES, _STACK, _MATRIX], Jumps)
+SIGNATURE = numba.void(_PATTERN, _JUMPS, _MATRIX, _STACK, _MATRIX, _INDICES, _STACK, *[_FLOATS] * 3, _STACK, _MATRIX)
 PACKING_SIGNATURE = numba.void(*[_MATRIX] * 4)

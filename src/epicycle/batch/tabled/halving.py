@@ -7,6 +7,7 @@ valid model, or that is still there at the finest mesh, gets NaN.
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from epicycle.arrays import EPS, Array
 from epicycle.batch.problems import Answers
 from epicycle.batch.staging import Stage
 from epicycle.batch.tabled import meshes
+from epicycle.batch.tabled.instants import RESOLVED, grades_of, timetable_of
+from epicycle.batch.tabled.jumps import Changes, InfectedJumps
 from epicycle.batch.tabled.orbits import OrbitFinder
 from epicycle.batch.tabled.search import Equations, Roots, search
 from epicycle.batch.tabled.seasons import Sample, Seasons, constants
@@ -74,14 +77,31 @@ def _averages(pencil: Pencil, means: Array) -> Array:
     return found
 
 
+class _Tables(NamedTuple):
+    """F and V of some problems on their meshes. `means` has a row for each entry, and NaN for an unsound problem."""
+
+    coefficients: Array
+    table: Table
+    widths: Array
+    means: Array
+    changes: Changes | None
+
+
 class _Part:
-    """One irreducible part of the model, and where its search stands for all the problems."""
+    """One irreducible part of the model, and where its search stands for all the problems.
+
+    Its entries are those `within` it: first the rates of `flows`, and then those of `pulses`.
+    """
 
     def __init__(self, stage: Stage, pencil: Pencil, members: Array, terms: Terms) -> None:
         count = len(stage.problems)
+        self.members = members
         self.within = pencil.entries_within(members)
         self.block = block = pencil.block(members)
-        self.system = System(block.size, block.rows, block.cols, stage.plan.picks[self.within], terms)
+        by_pulse = stage.plan.picks >= stage.plan.pulses.first
+        self.flows, self.pulses = ~by_pulse[self.within], self.within[by_pulse]
+        self.picks = stage.plan.picks[self.within & ~by_pulse]
+        self.system = System(block.size, block.rows[self.flows], block.cols[self.flows], self.picks, terms)
         self.signs = stage.plan.signs[self.within]
         # This adds up the entries by which each compartment is left.
         self.leaving = 1.0 * ((block.rows == np.arange(block.size)[:, None]) & (block.rows == block.cols))
@@ -102,6 +122,22 @@ class _Part:
         # A search that failed may have left its shift anywhere.
         roots.shift[fresh] = 0.0
 
+    def equations(self, tables: _Tables, stiff: Array) -> Equations:
+        system, scaled = self.system, self.block.scaled
+        jumps, scaled_jumps = None, scaled[~self.flows]
+        if tables.changes is not None and self.pulses.any():
+            jumps, scaled_jumps = tables.changes.block(self.members, self.pulses).for_kernel(scaled_jumps)
+        return Equations(
+            system=system,
+            coefficients=tables.coefficients[system.term_of] * self.signs[system.entry_of, None],
+            scaled=scaled[system.entry_of],
+            table=tables.table,
+            widths=tables.widths,
+            stiff=stiff,
+            jumps=jumps,
+            scaled_jumps=scaled_jumps,
+        )
+
 
 class Halving:
     """`pencil` has the pattern of F and V. With `may_be_zero` false, an averaged R0 of 0 does not settle a problem."""
@@ -114,7 +150,9 @@ class Halving:
         self.lowest = math.log(max(self.floor * self.rtol / 2, _LEAST_ROOT))
         self.terms = Terms(stage.plan.effects.outputs + stage.guards, stage.timed)
         self.coefficients = constants(stage, self.terms.coefficients)
-        self.finder = OrbitFinder(stage) if stage.orbit else None
+        self.timetable = timetable_of(stage)
+        self.jumps = None if self.timetable is None else InfectedJumps(stage)
+        self.finder = OrbitFinder(stage, self.timetable) if stage.orbit else None
         watched, gaps = stage.watched(set(), gates=False), stage.gaps(of_series=False)
         of_orbit = self.finder.terms.bases if self.finder else []
         self.seasons = Seasons(stage, self.terms.bases + watched + gaps + of_orbit)
@@ -122,7 +160,14 @@ class Halving:
         self.parts = [_Part(stage, pencil, members, self.terms) for members in pencil.cycles()]
 
         count = len(stage.problems)
-        self.own_edges = self._own_edges()
+        self.edges, self.own_edges = stage.edges, self._own_edges()
+        if self.timetable is not None:
+            self.grades = grades_of(stage, self.seasons.inputs)
+            for_pulses = self.timetable.edges(self.grades)
+            if self.timetable.is_shared:
+                self.edges = np.union1d(self.edges, for_pulses)
+            else:
+                self.own_edges = np.sort(np.vstack([self.own_edges, for_pulses]), axis=0)
         self.hopeless = np.isnan(self.own_edges.sum(axis=0) + stage.states.sum(axis=-1))
         self.failures = np.zeros(count, dtype=int)
         self.answers = Answers.blank(count)
@@ -138,7 +183,7 @@ class Halving:
         return meshes.graded(edges, stage.radicands, inputs, stage.edges)
 
     def solve(self) -> Answers:
-        pieces, cells = 1, len(self.stage.edges) + len(self.own_edges)
+        pieces, cells = 1, len(self.edges) + len(self.own_edges)
         columns = len(self.terms.bases) + (len(self.finder.terms.bases) if self.finder else 0)
         while cells * pieces < _MOST_STEPS and 3 * cells * pieces * columns * WIDTH < _MOST_VALUES:
             pending = np.flatnonzero(~self.hopeless & ~self.answers.fast)
@@ -155,8 +200,9 @@ class Halving:
         return self.answers
 
     def _on_mesh(self, rows: Array, pieces: int) -> None:
-        edges = meshes.joined(self.stage.edges, self.own_edges[:, rows])
-        sample = self.seasons.sample(rows, meshes.steps_of(edges, pieces))
+        edges = meshes.joined(self.edges, self.own_edges[:, rows])
+        instants = None if self.timetable is None else self.timetable.instants(rows, edges, pieces)
+        sample = self.seasons.sample(rows, meshes.steps_of(edges, pieces), instants)
         sound = np.ones(len(rows), dtype=bool)
         distance = self.stage.distances[rows]
         if self.finder is not None:
@@ -165,21 +211,30 @@ class Halving:
             self.failures[rows] += np.isnan(distance)
             self.hopeless[rows] |= np.isinf(distance)
             sound &= np.isfinite(distance)
+            if instants is not None:
+                first_step = self.grades.min(initial=np.diff(self.edges).max()) / pieces
+                distance = np.where(first_step * orbits.fastest <= RESOLVED, distance, np.nan)
         sound &= self._sees_spikes(rows, sample, sound)
         coefficients, table = self.coefficients[:, rows], sample.table(self._bases)
         low, high, sizes = self.terms.bounds(coefficients, table)
         valid = self._are_rates(coefficients, table, low, sizes)
+        changes = None
+        if self.jumps is not None:
+            changes, possible = self.jumps.on(sample)
+            valid &= possible
         self.failures[rows] += np.where(sound & ~valid, 1 if self.finder else _FAILURES, 0)
         sound &= valid
 
         plan = self.stage.plan
         means, cancelled = self._means(coefficients, table)
-        means = np.where(sound, means[plan.picks] * plan.signs[:, None], np.nan)
+        means = means[plan.picks] * plan.signs[:, None]
+        if changes is not None:
+            means[plan.picks >= plan.pulses.first] = changes.as_rates(self.pencil.period)
+        tables = _Tables(coefficients, table, sample.widths, np.where(sound, means, np.nan), changes)
         for part in self.parts:
-            fastest = (part.leaving @ high[plan.picks[part.within]]).max(axis=0)
-            reach = fastest * sample.widths.max(axis=0) / _STABLE
-            self._search(part, rows, sample, coefficients, table, means, reach)
-        self._certify(rows, means, distance + cancelled)
+            fastest = (part.leaving[:, part.flows] @ high[part.picks]).max(axis=0)
+            self._search(part, rows, tables, reach=fastest * sample.widths.max(axis=0) / _STABLE)
+        self._certify(rows, tables, distance + cancelled)
 
     def _sees_spikes(self, rows: Array, sample: Sample, sound: Array) -> Array:
         """Whether no spike of a rate can hide between the nodes. A problem is given up if no mesh will be that fine."""
@@ -206,11 +261,9 @@ class Halving:
         gross = self.terms.values(np.abs(coefficients), np.abs(table.means))[:effects]
         return means, np.where(means > 0, 8 * EPS * gross / means, 0.0).max(axis=0)
 
-    def _search(
-        self, part: _Part, rows: Array, sample: Sample, coefficients: Array, table: Table, means: Array, reach: Array
-    ) -> None:
+    def _search(self, part: _Part, rows: Array, tables: _Tables, reach: Array) -> None:
         """`reach` is how many times too long the steps are to be explicit."""
-        system, roots = part.system, part.roots.some(rows)
+        system, roots, means = part.system, part.roots.some(rows), tables.means
         sound = np.isfinite(means).all(axis=0)
         fresh = sound & ~(roots.spread < np.inf)
         if (reach > 1).any():
@@ -219,17 +272,13 @@ class Halving:
         wanted = sound & (part.stiff[rows] | (reach <= 1))
         if (fresh & wanted).any():
             part.start(roots, fresh & wanted, means, self.lowest)
+        equations = part.equations(tables, part.stiff[rows])
+        if equations.jumps is not None:
+            # No line of infections passes an instant at which the pulses remove every case.
+            roots.log_value[wanted & ~equations.jumps.values.any(axis=1).all(axis=0)] = -np.inf
         is_zero = wanted & (roots.log_value == -np.inf) & self.may_be_zero
         ahead = np.log(part.values[2, rows] / part.values[1, rows]) / _GAIN_OF_HALVING
         roots.log_value += np.where(np.isfinite(ahead), ahead, 0.0)
-        equations = Equations(
-            system=system,
-            coefficients=coefficients[system.term_of] * part.signs[system.entry_of, None],
-            scaled=part.block.scaled[system.entry_of],
-            table=table,
-            widths=sample.widths,
-            stiff=part.stiff[rows],
-        )
         searching = wanted & np.isfinite(roots.log_value)
         unfinished = search(
             equations, roots, searching, rtol=self.rtol * _SEARCH_SHARE, floor=self.floor, lowest=self.lowest
@@ -245,7 +294,7 @@ class Halving:
         """On the error of a part's latest roots."""
         values, roots = part.values[:, rows], part.roots
         earlier, later = np.abs(np.diff(values, axis=0))
-        implicit = part.stiff[rows] | (self.finder is not None)
+        implicit = part.stiff[rows] | (self.finder is not None or self.timetable is not None)
         shares = np.where(implicit, np.array(_STIFF)[:, None], np.array(_SMOOTH)[:, None])
         if self.stage.hides_kinks or self.stage.has_roots:
             shares = np.array(_ROUGH if self.stage.hides_kinks else _ROOTS)
@@ -256,7 +305,7 @@ class Halving:
         bound = of_mesh + values[2] * (of_search + _PER_DISTANCE * distance)
         return np.where((values == 0).all(axis=0) & (distance <= self.rtol), 0.0, bound)
 
-    def _certify(self, rows: Array, means: Array, distance: Array) -> None:
+    def _certify(self, rows: Array, tables: _Tables, distance: Array) -> None:
         values = np.array([part.values[2, rows] for part in self.parts])
         value = values.max(axis=0)
         allowed = self.rtol * np.maximum(value, self.floor)
@@ -266,6 +315,10 @@ class Halving:
         self.hopeless[rows] |= _PER_DISTANCE * distance * value > allowed
         done = error <= allowed
         if done.any():
-            average = _averages(self.pencil, means[:, done])
-            self.answers.put(rows[done], Answers.certified(value[done], error[done], average))
+            answers = Answers.certified(value[done], error[done], _averages(self.pencil, tables.means[:, done]))
+            if tables.changes is not None:
+                # No mean rate empties a compartment.
+                staying = tables.changes.diagonal()[np.concatenate([part.members for part in self.parts])]
+                answers.averaged[~staying.all(axis=(0, 1))[done]] = np.nan
+            self.answers.put(rows[done], answers)
             self.hopeless[rows[done]] = True

@@ -51,8 +51,8 @@ class OwnSeries:
         """The piece at `slots`, and the place of its first coefficient."""
         _, count, powers = self.coefficients.shape
         piece = np.floor(slots)
-        # Only the times before the first knot wrap round.
-        within = np.where(piece < 0, count - 1, np.minimum(piece, count - 1)).astype(np.int64)
+        # Only the times before the first knot wrap round, and the very end of the period.
+        within = np.where(piece < 0, count - 1, np.where(piece < count, piece, 0)).astype(np.int64)
         return piece, (self.owners * count + within) * powers
 
     def _slots(self, t: Array, period: float) -> Array:

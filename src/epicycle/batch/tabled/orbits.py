@@ -4,7 +4,7 @@ Linear equations x' = J(t) x + g(t) take a state to M x + c in a period. The ker
 at the fixed point, however slowly a run would settle there. Nonlinear equations are linearised about a guess of the
 whole lap, which Newton's method improves. Their start then moves towards the fixed point only in short strides along
 the way that a run would take, so that it stays in the basin of [initial]. Every mesh begins again from there, so the
-agreement of three meshes also vouches for the orbit.
+agreement of three meshes also vouches for the orbit. Pulses are part of the lap, and are linearised with it.
 """
 
 from __future__ import annotations
@@ -15,11 +15,14 @@ import numpy as np
 
 from epicycle.arrays import EPS, Array
 from epicycle.batch.staging import Stage, above
+from epicycle.batch.tabled.instants import Timetable
+from epicycle.batch.tabled.jumps import HealthyJumps
 from epicycle.batch.tabled.meshes import of_problems
 from epicycle.batch.tabled.seasons import Sample, Seasons, bulk_inputs, constants
 from epicycle.batch.tabled.systems import System
 from epicycle.batch.tabled.terms import Terms
 from epicycle.expressions import graph as ex
+from epicycle.linear.pulse_plan import when_acting
 from epicycle.numerics.periodic.conservation import conserved, plain_totals
 
 _STRIDE = 0.05
@@ -53,13 +56,15 @@ class Orbits(NamedTuple):
 
     path: Array
     distance: Array
+    fastest: Array
+    """The highest rate at which a compartment returns to the path."""
 
 
 def _apply(matrices: Array, vectors: Array) -> Array:
     return np.einsum("kij,kj->ki", matrices, vectors)
 
 
-def _laws(stage: Stage) -> Array:
+def _laws(stage: Stage, timetable: Timetable | None) -> Array:
     """A column for each total that all the problems conserve, as random states show."""
     demography, free = stage.plan.demography, stage.plan.demography.free
     random = np.random.default_rng(0)
@@ -73,7 +78,14 @@ def _laws(stage: Stage) -> Array:
     changes = np.abs(demography.structure.stoichiometry[:, free])
     touching = changes.any(axis=1)
     gross = np.abs(demography.rates(inputs, times, states)[:, touching]) @ changes[touching]
-    net, gross = (np.nan_to_num(each, posinf=0, neginf=0) for each in (demography.slopes(inputs, times, states), gross))
+    net = demography.slopes(inputs, times, states)
+    if timetable is not None:
+        times, acting = timetable.of(rows)
+        moves = demography.pulses.changes
+        amounts = when_acting(demography.pulses.amounts(inputs, times, states), np.moveaxis(acting, 0, -1))
+        amounts = amounts.reshape(-1, len(moves))
+        net, gross = np.vstack([net, amounts @ moves]), np.vstack([gross, np.abs(amounts) @ np.abs(moves)])
+    net, gross = (np.nan_to_num(each, posinf=0, neginf=0) for each in (net, gross))
     return plain_totals(conserved(net, gross), net, gross).T
 
 
@@ -91,13 +103,15 @@ def _surely_empty(suspects: Array, matrix: Array, gain: Array) -> Array:
 class OrbitFinder:
     """The equations get one more unknown, which stays at 1, so that g is the last column of their matrix."""
 
-    def __init__(self, stage: Stage) -> None:
+    def __init__(self, stage: Stage, timetable: Timetable | None) -> None:
         demography = stage.plan.demography
         self.free, self.nonlinear = demography.free, demography.nonlinear
         self.size = size = len(self.free)
         rows, cols, jacobian = demography.jacobian
         unknowns, slopes = list(stage.orbit), list(stage.orbit.values())
-        if self.nonlinear.any():
+        self.jumps = HealthyJumps(stage) if demography.pulses.matter.any() else None
+        self.has_linear_rates = set(unknowns).isdisjoint(ex.walk(jacobian.outputs))
+        if not self.has_linear_rates:
             for row, col, slope in zip(rows, cols, jacobian.outputs, strict=True):
                 slopes[row] -= slope * unknowns[col]
         else:
@@ -108,7 +122,7 @@ class OrbitFinder:
         self.cols = np.concatenate([cols, np.full(size, size)])
         self.system = System(size + 1, self.rows, self.cols, np.arange(len(outputs)), self.terms)
         self.coefficients = constants(stage, self.terms.coefficients)
-        self._laws = _laws(stage)
+        self._laws = _laws(stage, timetable)
 
     def find(self, seasons: Seasons, sample: Sample, tolerance: float) -> Orbits:
         """The distance is NaN where no orbit was found, and infinite where no other mesh will find one."""
@@ -118,11 +132,16 @@ class OrbitFinder:
         distance = np.full(len(start), np.nan)
         if not self.nonlinear.any():
             fixed, distance = self._fixed_points(lap, *lap.period_map(busy), start)
+            if self.jumps is not None and not self.jumps.are_plain:
+                lap.path = lap.run(start, busy)
+                distance[~lap.has_possible_pulses] = np.inf
             lap.path = lap.run(fixed, busy)
         else:
             lap.path[...] = start.T[:, None]
             for _ in range(_MOST_MOVES):
                 busy &= lap.correct(start, busy)
+                distance[busy & ~lap.has_possible_pulses] = np.inf
+                busy &= ~np.isinf(distance)
                 matrix, gain = lap.period_map(busy)
                 fixed, rounding = self._fixed_points(lap, matrix, gain, start)
                 gap = (np.abs(fixed - start) / (np.abs(fixed) + _TINY)).sum(axis=1)
@@ -137,7 +156,8 @@ class OrbitFinder:
                     break
         peaks = lap.path.max(axis=1)
         sound = (lap.path.min(axis=1) >= -_UNDERSHOOT * peaks).all(axis=0) & ~self._hides_growth(lap)
-        return Orbits(path=lap.path.clip(0), distance=np.where(sound | np.isinf(distance), distance, np.nan))
+        distance = np.where(sound | np.isinf(distance), distance, np.nan)
+        return Orbits(path=lap.path.clip(0), distance=distance, fastest=lap.fastest)
 
     def _fixed_points(self, lap: _Lap, matrix: Array, gain: Array, start: Array) -> tuple[Array, Array]:
         """Those with the totals of `start`, and their relative errors from rounding. NaN unless they attract."""
@@ -201,22 +221,37 @@ class _Lap:
         self._bases = seasons.program(finder.terms.bases)
         self._steps_left = _MOST_STEPS
         self.path = np.zeros((finder.size, 3 * len(sample.widths), sample.widths.shape[1]))
-        self.linearise()
+        self._linearise_rates()
+        self._linearise_pulses()
 
-    def linearise(self) -> None:
+    def _linearise_rates(self) -> None:
         self.table = self.sample.with_orbit(self.finder.free, self.path).table(self._bases)
+
+    def _linearise_pulses(self) -> None:
+        pulses = self.finder.jumps
+        self.jumps = None if pulses is None else pulses.about(self.sample.with_orbit(self.finder.free, self.path))
+
+    @property
+    def has_possible_pulses(self) -> Array:
+        """A run from [initial] would stop at one that is not, and never reach the orbit."""
+        if self.finder.jumps is None:
+            return np.ones(self.path.shape[2], dtype=bool)
+        return self.finder.jumps.are_possible(self.sample.with_orbit(self.finder.free, self.path))
+
+    @property
+    def fastest(self) -> Array:
+        sizes = self.finder.terms.bounds(self.coefficients, self.table)[2]
+        return sizes[self.finder.rows == self.finder.cols].max(axis=0, initial=0.0)
 
     @property
     def operations(self) -> Array:
         """How many roundings add up in a lap: one for each step, and one for each time scale of the fastest rate."""
-        sizes = self.finder.terms.bounds(self.coefficients, self.table)[2]
-        fastest = sizes[self.finder.rows == self.finder.cols].max(axis=0, initial=0.0)
-        return len(self.sample.widths) + fastest * self.sample.widths.sum(axis=0)
+        return len(self.sample.widths) + self.fastest * self.sample.widths.sum(axis=0)
 
     def _ends(self, vectors: Array, wanted: Array, path: Array | None = None) -> Array:
         system = self.finder.system
         arguments = self.coefficients[system.term_of], self.table, self.sample.widths, vectors, wanted
-        return system.propagate(*arguments, implicit=True, rescale=False, path=path).vectors
+        return system.propagate(*arguments, implicit=True, jumps=self.jumps, rescale=False, path=path).vectors
 
     def period_map(self, wanted: Array) -> tuple[Array, Array]:
         """M and c, with the problems on their first axis."""
@@ -233,9 +268,11 @@ class _Lap:
     def correct(self, start: Array, wanted: Array) -> Array:
         """Make the path that of the nonlinear equations from `start`. Returns the mask of the problems where it is."""
         busy, corrected = wanted.copy(), np.zeros_like(wanted)
+        self._linearise_pulses()
         for _ in range(min(_MOST_CORRECTIONS, self._steps_left // len(self.sample.widths))):
             self._steps_left -= len(self.sample.widths)
-            self.linearise()
+            if not self.finder.has_linear_rates:
+                self._linearise_rates()
             old, new = self.path, self.run(start, busy).clip(0)
             # The other compartments do not bear on the linearisation, so they are right once these are.
             before, after = old[self.finder.nonlinear], new[self.finder.nonlinear]
@@ -244,6 +281,8 @@ class _Lap:
             highest = np.where(peaks > 0, _WILDEST * peaks, np.inf)
             new[self.finder.nonlinear] = after.clip(before / _WILDEST**2, highest)
             self.path = np.where(busy, new, old)
+            # Also after the last correction, which may have crossed the kink of an amount such as min(doses, S).
+            self._linearise_pulses()
             corrected |= busy & (change <= _CORRECTED)
             busy &= change > _CORRECTED
             if not busy.any():

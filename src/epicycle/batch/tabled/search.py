@@ -25,6 +25,7 @@ from epicycle.compiled.lanes import (
     WIDTH_NEAR,
     WIDTH_OF_ROUNDING,
 )
+from epicycle.compiled.propagator import Jumps
 
 _PATIENCE = 3
 """Sweeps in a row that only tighten the bounds, after which the whole matrix is taken. Empirical."""
@@ -72,7 +73,10 @@ class Roots:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Equations:
-    """J' = (F/λ − V) J for some problems on their meshes. The terms of F are `scaled`."""
+    """J' = (F/λ − V) J for some problems on their meshes. The terms of F are `scaled`.
+
+    At the instants of any pulses J is multiplied by `jumps`, whose entries of new infections are `scaled_jumps`.
+    """
 
     system: System
     coefficients: Array
@@ -80,16 +84,21 @@ class Equations:
     table: Table
     widths: Array
     stiff: Array
+    jumps: Jumps | None
+    scaled_jumps: Array
 
     def ends(self, roots: Roots, vectors: Array, wanted: Array) -> tuple[Array, Array]:
         """The vectors after a period, on one scale for each problem, and the log of that scale."""
-        coefficients = self.coefficients * np.where(self.scaled[:, None], np.exp(-roots.log_value), 1.0)
+        per_root, jumps = np.exp(-roots.log_value), self.jumps
+        coefficients = self.coefficients * np.where(self.scaled[:, None], per_root, 1.0)
+        if jumps is not None and self.scaled_jumps.any():
+            jumps = jumps._replace(values=jumps.values * np.where(self.scaled_jumps[:, None], per_root, 1.0))
         ends, logs = np.full(vectors.shape, np.nan), np.zeros(vectors.shape[::2])
         for implicit in (False, True):
             chosen = wanted & (self.stiff == implicit)
             if chosen.any():
                 arguments = coefficients, self.table, self.widths, vectors, chosen
-                found = self.system.propagate(*arguments, implicit=implicit, shifts=roots.shift)
+                found = self.system.propagate(*arguments, implicit=implicit, jumps=jumps, shifts=roots.shift)
                 roots.shift = np.where(chosen, found.shifts, roots.shift)
                 ends, logs = np.where(chosen, found.vectors, ends), np.where(chosen, found.logs, logs)
         scale = logs.max(axis=0)

@@ -14,12 +14,15 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.batch.staging import Stage, above, largest
+from epicycle.batch.tabled.instants import Instants
 from epicycle.batch.tabled.meshes import OwnSeries, Steps, of_problems
 from epicycle.batch.tabled.tables import Table
 from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.program import Inputs, Program
 from epicycle.expressions.series import pieces
+from epicycle.linear.pulse_plan import when_acting
+from epicycle.model.pulses import SAME_INSTANT
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +46,28 @@ class Sample:
     widths: Array
     rows: Array
     """Their places among all the problems."""
+    instants: Instants | None
+    before: _State
+    """The state just before each of the instants."""
 
     def with_orbit(self, compartments: Array, path: Array) -> Sample:
-        moving = dict(zip(compartments.tolist(), path, strict=True))
-        return replace(self, state=_State(self.state.fixed, moving))
+        def state(values: Array) -> _State:
+            return _State(self.state.fixed, dict(zip(compartments.tolist(), values, strict=True)))
+
+        if self.instants is None:
+            return replace(self, state=state(path))
+        last_nodes = 3 * self.instants.after + 2
+        return replace(self, state=state(path), before=state(path[:, last_nodes, np.arange(len(self.rows))]))
+
+    def at_instants(self, program: Program) -> Array:
+        """With the axes (output, instant, problem)."""
+        assert self.instants is not None
+        return _stacked(program.run(self.inputs, self.instants.times, self.before), self.instants.after.shape)
+
+    def of_pulses(self, program: Program, owners: Array) -> Array:
+        """The same, with each output counted as often as the pulse that owns it acts."""
+        assert self.instants is not None
+        return when_acting(self.at_instants(program), self.instants.acting[owners])
 
     def values(self, program: Program) -> Array:
         """With the axes (output, node, problem)."""
@@ -99,14 +120,15 @@ class Seasons:
             known[each] = ex.rebuild(each, [known[arg] for arg in each.args])
         return Program([known[output] for output in outputs])
 
-    def sample(self, rows: Array, steps: Steps) -> Sample:
+    def sample(self, rows: Array, steps: Steps, instants: Instants | None) -> Sample:
         """For the problems `rows`. If they share a mesh, `steps` may have one column for all."""
         stage, times = self.stage, steps.times
         inputs = of_problems(self.inputs, rows)
-        state = _State(stage.states[rows] if stage.own_state else stage.states, {})
+        state = before = _State(stage.states[rows] if stage.own_state else stage.states, {})
         if stage.base.edges is not None and not stage.own_state:
-            shared_orbit = stage.base.at(times.ravel()).reshape(*times.shape, -1)
-            seasons = self._program.run(inputs, times, shared_orbit)
+            seasons = self._program.run(inputs, times, self._shared_orbit(times))
+            if instants is not None:
+                before = _State(self._shared_orbit(instants.times - SAME_INSTANT * inputs.period), {})
         else:
             seasons = self._program.run(inputs, times, state)
         seasons = [each[steps.nodes] if np.ndim(each) == 2 else each for each in seasons]
@@ -115,4 +137,9 @@ class Seasons:
             state=state,
             rows=rows,
             widths=steps.widths * np.ones(len(rows)),
+            instants=instants,
+            before=before,
         )
+
+    def _shared_orbit(self, times: Array) -> Array:
+        return self.stage.base.at(times.ravel()).reshape(*times.shape, -1)

@@ -12,9 +12,10 @@ from epicycle.batch.tabled.tables import Table, aligned
 from epicycle.batch.tabled.terms import Terms
 from epicycle.compiled import cache, propagator
 from epicycle.compiled.packs import WIDTH
-from epicycle.compiled.propagator import Pattern
+from epicycle.compiled.propagator import Jumps, Pattern
 
 _NONE = np.zeros(0, dtype=np.int64)
+_NO_JUMPS = Jumps(rows=_NONE, columns=_NONE, values=np.zeros((0, 0, 0)), after=np.zeros((0, 0)))
 _WORK_ROWS = 6
 
 
@@ -99,6 +100,7 @@ class System:
         wanted: Array,
         *,
         implicit: bool,
+        jumps: Jumps | None,
         rescale: bool = True,
         shifts: Array | None = None,
         path: Array | None = None,
@@ -115,6 +117,7 @@ class System:
         longest = max(len(coefficients), len(table.packed), 3 * len(pattern.columns), len(pattern.factor_columns))
         self._kernel(
             pattern,
+            jumps or _NO_JUMPS,
             np.ascontiguousarray(coefficients),
             table.packed[: self._bases_read],
             np.ascontiguousarray(widths),
