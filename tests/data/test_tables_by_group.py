@@ -315,8 +315,10 @@ def test_faults_of_series_name_the_member_and_warn_once():
         read_series_by_member(wide.stack(), [FIPS], by="site")
     assert len(given) == 1
     wide.iloc[[3, 15], 0] = np.nan
+    with pytest.warns(EpicycleWarning, match="-999"):
+        [holed, *_] = read_series_by_member(wide, [FIPS])
     with pytest.raises(InputError, match=r"county '01001'.* no data in any year"):
-        read_series_by_member(wide, [FIPS])
+        ec.load("dengue-temperature", series={"temperature": holed})
 
 
 def test_published_tables_agree_with_pandas():

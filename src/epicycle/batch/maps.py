@@ -40,6 +40,7 @@ from epicycle.model.model import Model
 from epicycle.model.pulses import Pulses
 from epicycle.model.saving import dumps
 from epicycle.model.supply import require_year
+from epicycle.model.whole_years import over_whole_years
 from epicycle.numerics.threads import Progress, silent
 from epicycle.threshold.methods.estimate import check_rtol
 from epicycle.threshold.problem import warn_of
@@ -82,7 +83,9 @@ class _Solver:
 
     def _problems(self, years: _Years) -> Problems:
         parameters = by_member({name: years[name][:, 0] for name in self.parameters}, self.parameters)
-        return Problems(self.model, parameters, by_member(years, self.series), self.rtol, floor=1.0)
+        model = over_whole_years(self.model)
+        periods = {name: np.tile(years[name], model.calendar.years or 1) for name in self.series}
+        return Problems(model, parameters, by_member(periods, self.series), self.rtol, floor=1.0)
 
     def wholly(self, years: _Years) -> Answers:
         """By the kernel, and then by the general solver however many cells are left."""
@@ -162,6 +165,7 @@ def _map_of(model: AnyModel, given: Mapping[str, Any], rtol: float) -> _Map:
     # In this order, a grid for one member overrides that for all.
     series = dict(sorted(series.items(), key=lambda item: -len(item[1])))
     model, parameters = accepting(model, [grid.name for grid in grids if grid.name not in series])
+    model = model.with_series({name: (0.0,) for name, own in series.items() if model.records.keys() & own})
     # Any other series that still waits for its data is an error now, not in every cell.
     with_data = model.with_series(dict.fromkeys(series, (0.0,)))
     with_data.initial_state()

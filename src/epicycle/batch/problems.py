@@ -13,6 +13,7 @@ from epicycle.arrays import Array
 from epicycle.expressions.program import Inputs
 from epicycle.model.any_model import AnyModel
 from epicycle.model.inner import InnerModel
+from epicycle.model.whole_years import over_whole_years
 
 _TRIES = 7
 """So many problems are tried for one that is valid."""
@@ -42,10 +43,10 @@ class Problems:
     rtol: float = 1e-6
     floor: float = 0.0
 
-    @property
+    @cached_property
     def model(self) -> InnerModel:
-        """Written out, as the kernels take it."""
-        return self.subject.written_out
+        """Written out and with a period, as the kernels take it."""
+        return over_whole_years(self.subject.written_out)
 
     def __len__(self) -> int:
         return len(next(iter({**self.parameters, **self.series}.values())))
@@ -57,7 +58,7 @@ class Problems:
 
     def one(self, row: int) -> AnyModel:
         model = self.subject.with_parameters({name: float(values[row]) for name, values in self.parameters.items()})
-        return model.with_series({name: values[row] for name, values in self.series.items()})
+        return over_whole_years(model.with_series({name: values[row] for name, values in self.series.items()}))
 
     @cached_property
     def inputs(self) -> Inputs:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import epicycle as ec
 from epicycle.cli.app import app
 from epicycle.cli.options import (
+    ActualYears,
     Json,
     ModelName,
     Plot,
@@ -136,6 +137,7 @@ def sweep(
     threads: Threads = None,
     settings: Settings = None,
     series: SeriesFiles = None,
+    actual_years: ActualYears = False,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
@@ -143,7 +145,7 @@ def sweep(
     from epicycle.batch.journal import journal_of
     from epicycle.batch.sweeps import Sweep
 
-    subject = open_model(model, settings, series)
+    subject = open_model(model, settings, series, actual_years)
     values = _grid_of_values(vary, table)
     # What could not be drawn or written is refused now, before the work.
     if plot and vary:
@@ -179,11 +181,12 @@ def uncertainty(
     threads: Threads = None,
     settings: Settings = None,
     series: SeriesFiles = None,
+    actual_years: ActualYears = False,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
     """How sure is R0, and which uncertain parameter is to blame?"""
-    subject = open_model(model, settings, series)
+    subject = open_model(model, settings, series, actual_years)
     laws = pairs(distributions, "--distribution", "NAME=LAW")
     with progress("Samples") as tell:
         result = ec.uncertainty(

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import epicycle as ec
 from epicycle.cli.app import app
-from epicycle.cli.options import Json, ModelName, SeriesFiles, Settings, option, output_option
+from epicycle.cli.options import ActualYears, Json, ModelName, SeriesFiles, Settings, option, output_option
 from epicycle.cli.output import show
 from epicycle.cli.progress import progress
 from epicycle.cli.values import open_model
@@ -20,10 +20,11 @@ def report(
     output: Annotated[Path, output_option("--output", "The HTML file to write.", ".html", ".htm")],
     settings: Settings = None,
     series: SeriesFiles = None,
+    actual_years: ActualYears = False,
     as_json: Json = False,
 ) -> None:
     """All of it, on one page."""
-    subject = open_model(model, settings, series)
+    subject = open_model(model, settings, series, actual_years)
     with progress("Sections") as tell:
         result = ec.report(subject, output, progress=tell)
     show(result, as_json)

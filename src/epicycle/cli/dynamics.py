@@ -6,7 +6,19 @@ from typing import Annotated
 
 import epicycle as ec
 from epicycle.cli.app import app
-from epicycle.cli.options import Json, ModelName, Plot, Seed, SeriesFiles, Settings, Start, TableOutput, Threads, option
+from epicycle.cli.options import (
+    ActualYears,
+    Json,
+    ModelName,
+    Plot,
+    Seed,
+    SeriesFiles,
+    Settings,
+    Start,
+    TableOutput,
+    Threads,
+    option,
+)
 from epicycle.cli.output import show
 from epicycle.cli.progress import progress
 from epicycle.cli.values import fraction, numbers, open_model, pairs, varied
@@ -35,11 +47,12 @@ def simulate(
     output: TableOutput = None,
     settings: Settings = None,
     series: SeriesFiles = None,
+    actual_years: ActualYears = False,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
     """What happens? Compartments and flows through time."""
-    subject = open_model(model, settings, series)
+    subject = open_model(model, settings, series, actual_years)
     with progress("Runs") as tell:
         result = ec.simulate(
             subject,
@@ -67,11 +80,12 @@ def final_size(
     output: TableOutput = None,
     settings: Settings = None,
     series: SeriesFiles = None,
+    actual_years: ActualYears = False,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
     """How large does it get? --vary takes a parameter, a compartment or 'start'."""
-    subject = open_model(model, settings, series)
+    subject = open_model(model, settings, series, actual_years)
     if vary is None:
         show(ec.final_size(subject, start=start, host=host, by=by), as_json, plot, output)
         return
@@ -94,11 +108,12 @@ def cycle(
     output: TableOutput = None,
     settings: Settings = None,
     series: SeriesFiles = None,
+    actual_years: ActualYears = False,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
     """What does it settle into? With --vary, the bifurcation diagram."""
-    subject = open_model(model, settings, series)
+    subject = open_model(model, settings, series, actual_years)
     if vary is None:
         if observe is not None:
             raise InputError("--observe goes with --vary")
@@ -123,6 +138,7 @@ def risk(
     output: TableOutput = None,
     settings: Settings = None,
     series: SeriesFiles = None,
+    actual_years: ActualYears = False,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
@@ -131,7 +147,9 @@ def risk(
 
     given = pairs([part for item in introduce for part in split_list(item)], "--introduce", "NAME=COUNT")
     cases = {name: numbers(count, "--introduce", "COUNT")[0] for name, count in given.items()}
-    result = ec.risk(open_model(model, settings, series), cases, at=None if at is None else at.split(","), until=until)
+    result = ec.risk(
+        open_model(model, settings, series, actual_years), cases, at=None if at is None else at.split(","), until=until
+    )
     show(result, as_json, plot, output)
 
 
@@ -152,7 +170,8 @@ def early_growth(
     at: Annotated[str, option("--at", "T", "When it was seen.")],
     settings: Settings = None,
     series: SeriesFiles = None,
+    actual_years: ActualYears = False,
     as_json: Json = False,
 ) -> None:
     """What does early growth say about R0, once the season is allowed for?"""
-    show(ec.early_growth(open_model(model, settings, series), rate, at=at), as_json)
+    show(ec.early_growth(open_model(model, settings, series, actual_years), rate, at=at), as_json)

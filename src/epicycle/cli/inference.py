@@ -10,6 +10,7 @@ import typer
 import epicycle as ec
 from epicycle.cli.app import app
 from epicycle.cli.options import (
+    ActualYears,
     Column,
     DateOrder,
     Decimal,
@@ -69,12 +70,13 @@ def fit(
     encoding: Encoding = None,
     settings: Settings = None,
     series: SeriesFiles = None,
+    actual_years: ActualYears = False,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
     """What do the data say? Estimates and intervals for parameters and R0."""
     spans = {name: interval(span, "--bounds") for name, span in pairs(bounds, "--bounds", "NAME=LO:HI").items()}
-    subject = open_model(model, settings, series)
+    subject = open_model(model, settings, series, actual_years)
     reading = table_options(sheet, where, time, date_order, decimal, missing, encoding)
     with progress("Fitting") as tell:
         result = ec.fit(

@@ -35,6 +35,12 @@ SeriesFiles = Annotated[
     list[str] | None,
     option("--series", "NAME=FILE:COLUMN", "Read a series from a table. With groups, add ;by=COLUMN. Repeatable."),
 ]
+ActualYears = Annotated[
+    bool, option("--actual-years", None, "Use each date's own value of the dated series, and not their mean year.")
+]
+YearStarts = Annotated[
+    str | None, option("--year-starts", "MM-DD", "The day on which a year of the record begins, such as 07-01.")
+]
 Json = Annotated[bool, option("--json", None, "Print JSON.")]
 Plot = Annotated[
     Path | None, output_option("--plot", "Draw to a .png, .svg or .pdf file.", ".png", ".svg", ".pdf", ".jpg")

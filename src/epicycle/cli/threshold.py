@@ -11,7 +11,7 @@ import typer
 
 import epicycle as ec
 from epicycle.cli.app import app
-from epicycle.cli.options import Json, ModelName, Plot, Rtol, SeriesFiles, Settings, option, output_option
+from epicycle.cli.options import ActualYears, Json, ModelName, Plot, Rtol, SeriesFiles, Settings, option, output_option
 from epicycle.cli.output import print_json, show
 from epicycle.cli.values import fraction, interval, open_model
 from epicycle.errors import NoAnswerError, unknown
@@ -32,12 +32,18 @@ def r0(
     verify: Annotated[bool, option("--verify", None, "Check R0 and the disease-free state by second methods.")] = False,
     settings: Settings = None,
     series: SeriesFiles = None,
+    actual_years: ActualYears = False,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
     """Can it persist? R0, the type numbers and the growth rate."""
     result = ec.r0(
-        open_model(model, settings, series), types=types or (), method=method, order=order, rtol=rtol, verify=verify
+        open_model(model, settings, series, actual_years),
+        types=types or (),
+        method=method,
+        order=order,
+        rtol=rtol,
+        verify=verify,
     )
     show(result, as_json, plot)
     if result.verification and not result.verification.agree:
@@ -50,11 +56,12 @@ def check(
     flows: Annotated[Path | None, output_option("--flows", "Write the model as flows, to this file.")] = None,
     settings: Settings = None,
     series: SeriesFiles = None,
+    actual_years: ActualYears = False,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
     """How was my file understood?"""
-    result = ec.check(open_model(model, settings, series))
+    result = ec.check(open_model(model, settings, series, actual_years))
     if flows is not None:
         with whole_file(flows) as scratch:
             scratch.write_text(result.as_flows(), "utf-8")
@@ -86,9 +93,15 @@ def examples(
 
 
 @app.command()
-def formula(model: ModelName, settings: Settings = None, series: SeriesFiles = None, as_json: Json = False) -> None:
+def formula(
+    model: ModelName,
+    settings: Settings = None,
+    series: SeriesFiles = None,
+    actual_years: ActualYears = False,
+    as_json: Json = False,
+) -> None:
     """R0 in symbols, with the correction for a sinusoidal season."""
-    show(ec.formula(open_model(model, settings, series)), as_json)
+    show(ec.formula(open_model(model, settings, series, actual_years)), as_json)
 
 
 @app.command()
@@ -98,11 +111,12 @@ def sensitivity(
     by_member: Annotated[bool, option("--by-member", None, "Also give each entry of every table.")] = False,
     settings: Settings = None,
     series: SeriesFiles = None,
+    actual_years: ActualYears = False,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
     """What matters, and when?"""
-    show(ec.sensitivity(open_model(model, settings, series), types, by_member=by_member), as_json, plot)
+    show(ec.sensitivity(open_model(model, settings, series, actual_years), types, by_member=by_member), as_json, plot)
 
 
 @app.command()
@@ -116,27 +130,38 @@ def control(
     span: Annotated[str | None, option("--range", "LO:HI", "Where to look for R0 = 1.")] = None,
     settings: Settings = None,
     series: SeriesFiles = None,
+    actual_years: ActualYears = False,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
     """How much must a parameter change to stop it, and when?"""
     bounds = interval(span, "--range") if span else None
-    subject = open_model(model, settings, series)
+    subject = open_model(model, settings, series, actual_years)
     result = ec.control(subject, parameter, factor=factor, duration=duration, bounds=bounds)
     show(result, as_json, plot)
 
 
 @app.command()
 def infection_season(
-    model: ModelName, settings: Settings = None, series: SeriesFiles = None, plot: Plot = None, as_json: Json = False
+    model: ModelName,
+    settings: Settings = None,
+    series: SeriesFiles = None,
+    actual_years: ActualYears = False,
+    plot: Plot = None,
+    as_json: Json = False,
 ) -> None:
     """When in the year do new infections fall?"""
-    show(ec.infection_season(open_model(model, settings, series)), as_json, plot)
+    show(ec.infection_season(open_model(model, settings, series, actual_years)), as_json, plot)
 
 
 @app.command()
 def reproductive_value(
-    model: ModelName, settings: Settings = None, series: SeriesFiles = None, plot: Plot = None, as_json: Json = False
+    model: ModelName,
+    settings: Settings = None,
+    series: SeriesFiles = None,
+    actual_years: ActualYears = False,
+    plot: Plot = None,
+    as_json: Json = False,
 ) -> None:
     """What is one case worth to the infection, by date and compartment?"""
-    show(ec.reproductive_value(open_model(model, settings, series)), as_json, plot)
+    show(ec.reproductive_value(open_model(model, settings, series, actual_years)), as_json, plot)

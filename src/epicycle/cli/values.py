@@ -97,10 +97,10 @@ def series_from_flag(text: str) -> SeriesFile:
     return SeriesFile(file, {"column": column, **options})
 
 
-def open_model(name: str, settings: list[str] | None, series: list[str] | None) -> ec.Model:
-    """The model of a command, with its --set and --series applied."""
+def open_model(name: str, settings: list[str] | None, series: list[str] | None, actual_years: bool) -> ec.Model:
+    """The model of a command, with its --set, --series and --actual-years applied."""
     data = {key: series_from_flag(text) for key, text in pairs(series, "--series", "NAME=FILE:COLUMN").items()}
-    return ec.load(name, series=data).with_parameters(pairs(settings, "--set"))
+    return ec.load(name, series=data, actual_years=actual_years).with_parameters(pairs(settings, "--set"))
 
 
 def fraction(text: str) -> float:

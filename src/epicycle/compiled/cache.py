@@ -135,6 +135,7 @@ _NAMES = {
     "gammaincc": register_jitable(scalars.gammaincc),
     "polynomial": register_jitable(forceinline=True, _nrt=False)(polynomial),
     "series": register_jitable(inline="always")(scalars.series),
+    "uneven_series": register_jitable(_nrt=False)(scalars.uneven_series),
 }
 
 

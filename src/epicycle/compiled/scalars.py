@@ -26,6 +26,23 @@ def series(table: Any, first: int, count: int, powers: int, slots: float) -> flo
     return polynomial(table, first + piece % count * powers, powers, slots - piece)
 
 
+def uneven_series(table: Any, first: int, count: int, powers: int, x: float) -> float:
+    """An `UnevenSeries`, whose edges and then coefficients start at table[first], after `x` periods."""
+    if x < table[first]:
+        x += math.ceil(table[first] - x)
+    elif x >= table[first + count]:
+        x -= math.floor(x - table[first + count]) + 1
+    low, high = 0, count
+    while high - low > 1:
+        middle = (low + high) // 2
+        if table[first + middle] <= x:
+            low = middle
+        else:
+            high = middle
+    place = (x - table[first + low]) / (table[first + high] - table[first + low])
+    return polynomial(table, first + count + 1 + low * powers, powers, place)
+
+
 def gammaincc(shape: float, z: float) -> float:
     """The regularised upper incomplete gamma function, which Numba lacks: by its series, or by Lentz's method."""
     if z <= 0.0:

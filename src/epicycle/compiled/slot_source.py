@@ -27,6 +27,9 @@ def _slot_read(position: int) -> str:
     return f"int(reads[at + {position}])"
 
 
+NO_OFFSET = -1.0
+"""In place of the offset, it marks a series whose pieces are uneven."""
+
 SERIES = Formula(
     reads=6,
     values=(
@@ -34,7 +37,10 @@ SERIES = Formula(
             f"{name} = v[{_slot_read(k)}]"
             for k, name in enumerate(("start", "count", "powers", "offset", "period", "when"))
         ),
-        "v[slot] = series(v, int(start), int(count), int(powers), when * count / period - offset)",
+        f"if offset == {NO_OFFSET}:",
+        "    v[slot] = uneven_series(v, int(start), int(count), int(powers), when / period)",
+        "else:",
+        "    v[slot] = series(v, int(start), int(count), int(powers), when * count / period - offset)",
     ),
 )
 

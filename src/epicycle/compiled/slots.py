@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.compiled.slot_source import SERIES, Formula, formula_of, sources
+from epicycle.compiled.slot_source import NO_OFFSET, SERIES, Formula, formula_of, sources
 from epicycle.compiled.source import VARYING
 from epicycle.errors import InputError
 from epicycle.expressions import graph as ex
@@ -25,6 +25,7 @@ from epicycle.expressions import vectors
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.operations import OPERATIONS
 from epicycle.expressions.program import Inputs
+from epicycle.expressions.series import UnevenSeries
 from epicycle.expressions.vector_program import VectorProgram
 
 SUM, KNOWN = -1, -2
@@ -185,8 +186,9 @@ class Slots:
         layouts = []
         for place in places.tolist():
             series = self._inputs.series[place]
-            first = self._known(series.coefficients.ravel())[0]
-            layouts.append(self._known([first, *series.coefficients.shape, series.offset]))
+            first = self._known(series.table)[0]
+            offset = NO_OFFSET if isinstance(series, UnevenSeries) else series.offset
+            layouts.append(self._known([first, *series.coefficients.shape, offset]))
         size = len(places)
         return self._reading(SERIES, [*np.transpose(layouts), np.full(size, self._period), self._of(time, size)], size)
 

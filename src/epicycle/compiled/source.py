@@ -20,12 +20,13 @@ from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.operations import OPERATIONS
 from epicycle.expressions.program import Inputs, Program
-from epicycle.expressions.series import Series
+from epicycle.expressions.series import UNEVEN, Series
 
 VARYING = ex.ON_TIME | ex.ON_STATE
 _PYTHON = {name: getattr(math, name) for name in (*scalars.PLAIN, "floor")} | {
     "power": math.pow,
     "series": scalars.series,
+    "uneven_series": scalars.uneven_series,
     "gammaincc": scalars.gammaincc,
 }
 
@@ -64,14 +65,14 @@ def python_function(source: str) -> Any:
 
 
 def series_shapes(series: Sequence[Series]) -> tuple[tuple[int, str], ...]:
-    """All that generated code needs to know of a model's series: their lengths and interpolations."""
-    return tuple((len(each.values), each.interpolation) for each in series)
+    """All that generated code needs to know of a model's series: the `shape` of each."""
+    return tuple(each.shape for each in series)
 
 
 class Scalar:
     """Some expressions as a function of one time `t` and one state `x`.
 
-    Its array `c` holds the parts that depend on neither, then the period, and then each series' coefficients.
+    Its array `c` holds the parts that depend on neither, then the period, and then each series' table.
     """
 
     def __init__(self, outputs: Sequence[Expr], series: Sequence[tuple[int, str]]) -> None:
@@ -82,10 +83,14 @@ class Scalar:
         period = f"c[{len(names)}]"
         first = len(names) + 1
         readers = []  # the code for each series, with {} for the time
-        for count, interpolation in series:
-            blank = Series(values=(0.0,) * count, interpolation=interpolation)
+        for count, kind in series:
+            blank = Series(values=(0.0,), interpolation=kind.removeprefix(UNEVEN))
             powers = blank.coefficients.shape[-1]
-            readers.append(f"series(c, {first}, {count}, {powers}, {{}} * {count} / {period} - {blank.offset})")
+            if kind.startswith(UNEVEN):
+                readers.append(f"uneven_series(c, {first}, {count}, {powers}, {{}} / {period})")
+                first += count + 1
+            else:
+                readers.append(f"series(c, {first}, {count}, {powers}, {{}} * {count} / {period} - {blank.offset})")
             first += count * powers
         names |= {ex.TIME: "t"} | {ex.state(index): f"x{index}" for index in states}
         self._lines = [f"x{index} = x[{index}]" for index in states]
@@ -93,7 +98,7 @@ class Scalar:
         self._results = [names[each] for each in outputs]
 
     def constants(self, inputs: Inputs) -> Array:
-        tables = [each.coefficients.ravel() for each in inputs.series]
+        tables = [each.table for each in inputs.series]
         return np.concatenate([self._constants.run(inputs), [inputs.period], *tables], dtype=float)
 
     @cached_property

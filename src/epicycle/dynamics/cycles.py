@@ -23,6 +23,7 @@ from epicycle.dynamics.troughs import warn_of_troughs
 from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
 from epicycle.model.periodicity import require_periodic
+from epicycle.model.records import refuse_records
 from epicycle.numerics import mesh
 from epicycle.numerics.stepping.follow import Point
 from epicycle.result import Topic, keeps_warnings
@@ -109,6 +110,7 @@ class Cycle(HasCourse):
 def period_map(model: InnerModel, rtol: float, *, compiled: bool = False) -> PeriodMap:
     """The map of a model that can have cycles. Any other is refused."""
     model.require_ode("cycle", "It only grows or shrinks: r0 says which, and infection-season when")
+    refuse_records(model, "a cycle")
     require_periodic(model)
     system = System(model, rtol)
     system.check_rates(model.initial_state(), 0.0, model.period)

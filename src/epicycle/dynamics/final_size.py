@@ -31,6 +31,7 @@ from epicycle.model.calendar import Time
 from epicycle.model.grouped import GroupedModel, any_size
 from epicycle.model.model import Model
 from epicycle.model.supply import warn_of_mean_year
+from epicycle.model.whole_years import repeating_from
 from epicycle.numerics.graphs import related
 from epicycle.numerics.periodic import operator_floquet
 from epicycle.numerics.stepping.follow import Point
@@ -304,8 +305,11 @@ def final_size(
     model = any_size(model)
     require_times(start=start)
     model.require_ode("final-size", "It has no susceptibles to use up. Use simulate to see it grow")
+    model = model.anchored(start)
     calendar = model.calendar.anchored(start)
-    time, system = calendar.time(start), system_of(model, _FINE)
+    time = calendar.time(start)
+    model = repeating_from(model, time, time, "final-size")
+    system = system_of(model, _FINE)
     layout = layout_of(model, by)
     hosts, state = hosts_of(system, host), model.initial_state(time)
     posed = pose(model, DEFAULT_RTOL)

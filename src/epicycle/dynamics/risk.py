@@ -23,6 +23,7 @@ from epicycle.arrays import Array
 from epicycle.dynamics import individuals
 from epicycle.dynamics.arguments import require_times
 from epicycle.dynamics.backward import Backward
+from epicycle.dynamics.record_risk import every_day, on_record
 from epicycle.dynamics.vector_risk import FAINTEST, VectorBackward
 from epicycle.errors import InputError, NoAnswerError, as_mapping, by_interface, option_name, unknown, warn
 from epicycle.expressions.parser import canonical
@@ -34,6 +35,7 @@ from epicycle.model.grouped import GroupedModel, any_size
 from epicycle.model.inner import InnerModel
 from epicycle.model.model import Model
 from epicycle.model.pulses import Pulses
+from epicycle.model.records import recorded_span
 from epicycle.model.supply import warn_of_mean_year
 from epicycle.numerics import mesh
 from epicycle.numerics.graphs import related
@@ -317,15 +319,23 @@ def risk(
     cases = _introduced(model, introduce)
     require_times(until=until, optional=True)
     dates = _dates(at)
+    model = model.anchored(*(dates or ()), until)
     calendar = model.calendar.anchored(*(dates or ()), until)
     times, end = _times(calendar, dates, until)
+    if model.records and dates is None:
+        times = every_day(model) if end is None else times[times >= min(recorded_span(model)[0], times[-1])]
     warn_of_mean_year(model.structure.series, model.series_data, calendar)
-    unique, back = np.unique(times if end is not None else np.mod(times, model.period), return_inverse=True)
-    probability, relative = _probability(model, cases.counts, unique, end)
+
+    def solve(periodic: AnyModel, times: Array, end: float | None) -> tuple[Array, float]:
+        unique, back = np.unique(times if end is not None else np.mod(times, periodic.period), return_inverse=True)
+        probability, relative = _probability(periodic, cases.counts, unique, end)
+        return probability[back], relative
+
+    probability, relative = on_record(model, times, end, solve) if model.records else solve(model, times, end)
     return Risk(
         times=times,
-        probability=probability[back],
-        error=relative * probability[back],
+        probability=probability,
+        error=relative * probability,
         introduce=cases.by_name,
         until=end,
         _reach=cases.reach,

@@ -30,6 +30,7 @@ from epicycle.model.grouped import GroupedModel, any_size
 from epicycle.model.inner import InnerModel
 from epicycle.model.model import Model
 from epicycle.model.periodicity import fast_cycles
+from epicycle.model.records import recorded_span, require_recorded
 from epicycle.model.supply import warn_of_mean_year
 from epicycle.numerics.stepping.follow import Point
 from epicycle.numerics.threads import Progress, check_progress, silent
@@ -79,7 +80,7 @@ class Simulation(HasCourse):
         dataset = self._layout.dataset(self.compartments, self.flows, runs | {"time": self.times})
         if self._calendar.first_year is None or "date" in dataset.variables:
             return dataset
-        return dataset.assign_coords(date=("time", self._calendar.to_dates(self.times)))
+        return dataset.assign_coords(date=("time", self._calendar.dates_of_rows(self.times)))
 
     def _table(self) -> Mapping[str, Any]:
         runs = next(iter(self.compartments.values())).size // len(self.times)
@@ -87,7 +88,7 @@ class Simulation(HasCourse):
         if isinstance(self, Ensemble):
             table["run"] = np.repeat(np.arange(runs), len(self.times))
         if self._calendar.first_year is not None:
-            table["date"] = np.tile(self._calendar.to_dates(self.times), runs)
+            table["date"] = np.tile(self._calendar.dates_of_rows(self.times), runs)
         for kind, columns in (("compartment", self.compartments), ("flow", self.flows)):
             for name, values in columns.items():
                 table[f"{name} ({kind})" if name in table else name] = values.ravel()
@@ -176,8 +177,7 @@ def _even_times(
     return np.append(first + step * np.arange(count), last), calendar
 
 
-def _given_times(model: AnyModel, given: object, width: int, otherwise: str) -> tuple[Array, Calendar]:
-    entries = as_list(given, "times", "a list of numbers or dates")
+def _given_times(model: AnyModel, entries: list[Any], width: int, otherwise: str) -> tuple[Array, Calendar]:
     if len(entries) < 2:
         raise InputError("times needs at least two entries, as the run starts from [initial] at the first")
     for entry in entries:
@@ -299,12 +299,17 @@ def simulate(
     elif by is None and len(model.groups) > 1:
         otherwise = f", or keep one of the groups with {option_name('by', next(iter(model.groups)))}"
     if times is None:
-        grid, calendar = _even_times(model, 0.0 if start is None else start, end, step, width, otherwise)
+        model = model.anchored(start)
+        start = max(0.0, recorded_span(model)[0]) if start is None else start
+        grid, calendar = _even_times(model, start, end, step, width, otherwise)
     else:
         clashing = [name for name, value in (("start", start), ("end", end), ("step", step)) if value is not None]
         if clashing:
             raise InputError(f"times takes the place of start, end and step, so leave out {' and '.join(clashing)}")
-        grid, calendar = _given_times(model, times, width, otherwise)
+        entries = as_list(times, "times", "a list of numbers or dates")
+        model = model.anchored(*entries[:1])
+        grid, calendar = _given_times(model, entries, width, otherwise)
+    require_recorded(model, grid[0], grid[-1])
     if model.kind != "matrix":
         for note in [*model.structure.notes, *fast_cycles(model)]:
             warn(note)
@@ -319,7 +324,7 @@ def simulate(
     model.require_ode("a stochastic run", f"Leave out {option_name('stochastic', True)} for the mean")
     seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
     method = method or "exact"
-    states, counts = run_ensemble(loaded, grid, runs, seed, method, threads, progress)
+    states, counts = run_ensemble(loaded.in_year(calendar.first_year), grid, runs, seed, method, threads, progress)
     alive = states[:, -1, list(model.structure.infected)].any(axis=-1)
     return Ensemble(
         times=grid,

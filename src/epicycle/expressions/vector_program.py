@@ -29,9 +29,9 @@ class _SeriesSet:
     """Several series as one vector. Those that are cut into the same pieces are read together."""
 
     def __init__(self, series: Sequence[Series]) -> None:
-        alike: dict[tuple[int, str], list[int]] = defaultdict(list)
+        alike: dict[object, list[int]] = defaultdict(list)
         for place, each in enumerate(series):
-            alike[len(each.values), each.interpolation].append(place)
+            alike[each.cuts].append(place)
         self.series = series
         self.sets = []
         for places in alike.values():
@@ -42,11 +42,9 @@ class _SeriesSet:
         """`t` has a last axis of length 1, along which the series come back."""
         values = np.empty((*np.shape(t)[:-1], len(self.series)))
         for places, first, table in self.sets:
-            count, powers = first.coefficients.shape
-            slots = t * count / period - first.offset
-            piece = np.floor(slots)
-            start = np.mod(piece[..., 0], count).astype(int) * powers
-            values[..., places] = polynomial(table, start, powers, slots - piece)
+            powers = first.coefficients.shape[-1]
+            piece, place = first.locate(t, period)
+            values[..., places] = polynomial(table, piece[..., 0] * powers, powers, place)
         return values
 
     def enclose(self, t: Interval, period: float) -> Interval:

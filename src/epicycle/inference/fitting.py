@@ -43,6 +43,7 @@ from epicycle.model.grouped import GroupedModel, any_size, as_loaded
 from epicycle.model.inner import InnerModel
 from epicycle.model.model import Model
 from epicycle.model.periodicity import require_periodic
+from epicycle.model.records import refuse_records, require_recorded
 from epicycle.model.supply import warn_of_mean_year
 from epicycle.numerics.threads import Progress, check_progress, silent
 from epicycle.result import Result, Topic, keeps_warnings
@@ -275,9 +276,11 @@ def _start_of_run(rows: Observations, start: Time | None) -> float:
 def _check_model(model: InnerModel | GroupedModel, rows: Observations, start: float | None) -> None:
     """The search takes a refusal for a bad guess, so a fault of the model itself must be told before it."""
     if start is None:
+        refuse_records(model, "the fit of a cycle")
         require_periodic(model)
         state = model.initial_state()
     else:
+        require_recorded(model, start, rows.ends[-1], "the fit")
         state = starting_state(model, start)
     system_of(model).check_rates(state, rows.first, rows.ends[-1])
     warn_of_mean_year(model.structure.series, model.series_data, rows.calendar)
@@ -355,8 +358,9 @@ def fit(
 
     if cycle:
         model = model.written_out
-    searched = unknowns(model, estimate, as_mapping(bounds, "bounds"), reporting)
     records = read_records(data, column, **reading)
+    model = model.anchored(start, since, records.first_day)
+    searched = unknowns(model, estimate, as_mapping(bounds, "bounds"), reporting)
     calendar = model.calendar.anchored(start, since)
     rows = observations(
         records, calendar, tuple(model.structure.short_names("compartments")), since, until, cumulative, errors

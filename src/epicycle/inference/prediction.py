@@ -75,6 +75,8 @@ class Predictor:
     def _schedule_of(self, system: AnySystem) -> Schedule:
         """The last one serves again, unless an estimated parameter has moved the stops."""
         features = system.timing.over_period(system.inputs) if system.periodic else None
+        if system.model.records:
+            features = system.timing.during(system.inputs, *self.times[[0, -1]].tolist())
         pulse_times = system.pulses.timetable[1].tolist() if system.pulses else []
         moved = features is None or features is not self._features or pulse_times != self._pulse_times
         if self._schedule is None or moved:

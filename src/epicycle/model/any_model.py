@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -16,13 +16,15 @@ from epicycle.arrays import Array
 from epicycle.errors import InputError, as_mapping, by_interface
 from epicycle.expressions.parser import BadExpression, Parsed, canonical, parse
 from epicycle.expressions.program import Inputs
+from epicycle.expressions.record import Record
 from epicycle.expressions.series import Series
-from epicycle.model.calendar import Calendar
+from epicycle.model.calendar import Calendar, Time
 from epicycle.model.frame import Frame, Line
 from epicycle.model.groups import Groups
 from epicycle.model.model import Model
 from epicycle.model.reading.source import ModelError
-from epicycle.model.supply import with_data
+from epicycle.model.records import first_year_of, laid_out
+from epicycle.model.supply import following_record, require_year, with_data
 
 if TYPE_CHECKING:
     from epicycle.model.inner import InnerModel
@@ -37,6 +39,18 @@ _ROUNDING = 1e-15
 """An initial value such as 1 - 0.9 - 0.1 may come out below zero by this share of the largest."""
 
 
+class Stretch(NamedTuple):
+    """A period that stands for `years` of a record, and is `laps` of the file's. See `whole_years.py`.
+
+    They begin `start` years after t = 0, which is the start of `first_year`.
+    """
+
+    first_year: int
+    start: float
+    years: int
+    laps: int
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class AnyModel(Model):
     """`settings` replace the formulas of some parameters, each by the name of one member."""
@@ -44,6 +58,7 @@ class AnyModel(Model):
     structure: Frame
     series_data: tuple[Series, ...]
     settings: Mapping[str, float] = field(default_factory=dict)
+    stretch: Stretch | None = None
 
     # What users see
 
@@ -93,14 +108,28 @@ class AnyModel(Model):
         series = self.series_data
         for name, values in {**as_mapping(data, "the data of series"), **named}.items():
             series = with_data(self.structure, series, name, values, self.calendar)
-        return replace(self, series_data=series)
+        return self._with_laid_out(series)
+
+    def with_actual_years(self) -> Self:
+        series = self.series_data
+        if not any(each.record or each.fault or not each.values for each in series):
+            raise InputError(
+                "actual years need a series whose data have dates with years, and the model has none. "
+                'Give a series file = "FILE" and column = "COLUMN", or '
+                + by_interface(python="a dated pandas Series", command="pass --series NAME=FILE:COLUMN")
+            )
+        changed: dict[int, Series] = {}
+        for name, each in zip(self.structure.series, series, strict=True):
+            if id(each) not in changed:
+                changed[id(each)] = each if each.actual else following_record(name, each, self.calendar)
+        return self._with_laid_out(tuple(changed[id(each)] for each in series))
 
     def __repr__(self) -> str:
         return f"<Model {self.name!r}: {self.kind}, {len(self.compartments)} compartments>"
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Without what is cached, which is large and quickly made again.
-        return type(self), (self.structure, self.series_data, self.settings)
+        return type(self), (self.structure, self.series_data, self.settings, self.stretch)
 
     # What only the package sees
 
@@ -131,8 +160,27 @@ class AnyModel(Model):
         """An error that points to a table and key of the model's file."""
         return ModelError(self.structure.source.fault(message, place, hint))
 
+    @cached_property
+    def records(self) -> dict[str, Record]:
+        """Those that its series follow, by the name of the series. A model with any has no period that repeats."""
+        pairs = zip(self.structure.series, self.series_data, strict=True)
+        return {name: each.record for name, each in pairs if each.actual and each.record}
+
+    def _with_laid_out(self, series: tuple[Series, ...], first_year: int | None = None) -> Self:
+        series = laid_out(series, self.calendar, first_year)
+        is_same = all(new is old for new, old in zip(series, self.series_data, strict=True))
+        return self if is_same else replace(self, series_data=series)
+
+    def in_year(self, first_year: int | None) -> Self:
+        """With its records placed so that `first_year` begins at t = 0."""
+        return self._with_laid_out(self.series_data, first_year) if self.records and first_year else self
+
+    def anchored(self, *times: Time | None) -> Self:
+        """With t = 0 in the year of the first full date among `times`, as it would be with no record."""
+        return self.in_year(Calendar(self.time_unit, self.period).anchored(*times).first_year) if self.records else self
+
     def checked(self) -> Self:
-        """The model itself, if its parameters and its period are usable numbers."""
+        """The model, if its parameters and period are usable numbers, with its dated series fitted to that period."""
         values, period = self._constants
         finite = np.isfinite(values)
         if not finite.all():
@@ -148,7 +196,11 @@ class AnyModel(Model):
                 f"a whole number up to {MOST_STEPS:,}, as in period = 52."
             )
             raise self.fault(f"the period comes to {period:g}", ("period",), hint)
-        return self
+        for name in self.records:
+            require_year(name, self.calendar)
+        if self.stretch and self.stretch.years != self.calendar.years:
+            raise InputError("the period cannot be varied so far while it holds the years of a record")
+        return self._with_laid_out(self.series_data, self.calendar.first_year)
 
     @cached_property
     def inputs(self) -> Inputs:
@@ -166,7 +218,9 @@ class AnyModel(Model):
 
     @property
     def calendar(self) -> Calendar:
-        return Calendar(self.time_unit, self.period)
+        if self.stretch:
+            return Calendar(self.time_unit, self.period, self.stretch.first_year, self.stretch.laps, self.stretch.start)
+        return Calendar(self.time_unit, self.period, first_year_of(self.series_data))
 
     def initial_state(self, start: float = 0.0) -> Array:
         """The table [initial], for a run that begins at the time `start`."""

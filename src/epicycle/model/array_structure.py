@@ -97,6 +97,10 @@ class ArrayStructure(Frame):
             new_infections=table(self.new_infections),
         )
 
+    def with_period(self, period: Expr) -> Self:
+        parameters = (each._replace(value=period) if each.place == ("period",) else each for each in self.parameters)
+        return replace(self, period=period, parameters=tuple(parameters))
+
     @cached_property
     def parameter_names(self) -> tuple[str, ...]:
         return names_of(self.groups.parameters.values())

@@ -6,6 +6,7 @@ the line at fault, and `dumps` has a text to give back.
 
 from __future__ import annotations
 
+import datetime as dt
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -43,7 +44,7 @@ def from_dict(tables: Mapping[str, Any]) -> Model:
     for name, entry in as_mapping(tables.get("series"), "'series'").items():
         declared[name] = dict(entry) if isinstance(entry, Mapping) else {"values": entry}
         # Dated data have no form as text.
-        if "values" in declared[name] and "file" not in declared[name]:
+        if "values" in declared[name] and not {"file", "dates"} & declared[name].keys():
             data[name] = declared[name].pop("values")
     objects: dict[Place, Any] = {}
     rest = {name: _without_objects(name, table, objects) for name, table in tables.items()}
@@ -73,6 +74,8 @@ def _plain(value: Any, place: str) -> Any:
         value = value.tolist()
     if isinstance(value, os.PathLike):
         return os.fspath(value)
+    if isinstance(value, dt.date):
+        return value.isoformat()
     if isinstance(value, str | int | float):
         return value
     if isinstance(value, list | tuple | range):

@@ -22,6 +22,10 @@ MONTHS = (
 _ABOUT_A_YEAR = 0.015
 """Papers take a year as 360, 364 or 365.25 days, or as 52 weeks."""
 
+_DAYS_IN_A_YEAR = (360, 364, 365, 365.25, 366)
+_NEAR = 0.1
+"""A longer period is whole years if they are within so many days of one of these. Any long period is about whole."""
+
 _COMMON_YEAR = 2001
 """Stands for the year where none was given. It has no leap day."""
 
@@ -30,28 +34,50 @@ _MOST_YEARS = 5000
 
 _ROUNDING = 1e-12
 """Of a year. Whole years in weeks are no exact floats, and must not count as one fewer."""
+
+_ROUNDED_DAY = 1e-6
+"""A step of a week or of 1/365 of a year is whole days but for rounding."""
+
 Time = float | str | dt.date
 """A number in the model's unit or, where the model has a calendar, a date."""
 
 
 @dataclass(frozen=True)
 class Calendar:
-    """`first_year` is the year that starts at t = 0, once a full date has fixed it."""
+    """`first_year` is the year that starts at t = 0, once a full date has fixed it.
+
+    `laps` is how many of the file's periods make this `period`, where that is a record's whole years.
+    They begin `start` years after t = 0, and a time in the period that lies outside them stands for the one inside.
+    """
 
     unit: str | None
     period: float
     first_year: int | None = None
+    laps: int = 1
+    start: float = 0.0
+
+    @property
+    def years(self) -> int:
+        """How many calendar years the period is, or 0 if it is not whole years. One is from 360 to 370 days."""
+        if self.unit is None:
+            return 0
+        length = self.period / self.laps / YEAR[self.unit]
+        if abs(length - 1) < _ABOUT_A_YEAR:
+            return self.laps
+        count = round(length) if math.isfinite(length) else 0
+        is_whole = count > 0 and any(abs(length * YEAR["day"] / count - days) < _NEAR for days in _DAYS_IN_A_YEAR)
+        return count * self.laps if is_whole else 0
 
     @property
     def annual(self) -> bool:
-        """Whether the period is the calendar year, as it is from 360 to 370 days."""
-        return self.unit is not None and abs(self.period / YEAR[self.unit] - 1) < _ABOUT_A_YEAR
+        """Whether the period is the calendar year."""
+        return self.years == 1
 
     @property
     def year(self) -> float:
         if self.unit is None:
             raise InputError("the model has no time_unit, so it has no dates. Give a number, or add time_unit")
-        return self.period if self.annual else YEAR[self.unit]
+        return self.period / self.years if self.years else YEAR[self.unit]
 
     def from_dates(self, dates: Array) -> Array:
         from epicycle.data.time.years import decimal_years
@@ -62,6 +88,19 @@ class Calendar:
         from epicycle.data.time.years import dates_of
 
         return dates_of(np.asarray(t) / self.year, since=self.first_year or _COMMON_YEAR)
+
+    def dates_of_rows(self, times: Array) -> Array:
+        """For the rows of a run. Those that are whole days apart get the day that they fall on, with no hours.
+
+        A leap year is no longer than another in the model's time, so its days are not quite the model's.
+        """
+        dates = self.to_dates(times)
+        days = dates.astype("datetime64[D]").astype(dates.dtype)
+        in_days = times / YEAR[self.unit or "day"] * YEAR["day"]
+        # The last step may be cut short.
+        steps = np.diff(in_days[:-1] if len(times) > 2 else in_days)
+        starts_a_day = dates[0] == days[0] or _are_whole(in_days[0])
+        return days if starts_a_day and _are_whole(steps) and (days[1:] > days[:-1]).all() else dates
 
     def anchored(self, *times: Time | None) -> Calendar:
         """This calendar, starting in the year of the first full date among `times`."""
@@ -82,21 +121,31 @@ class Calendar:
             return value
         date, has_year = _date(time)
         first = self.first_year if has_year and self.first_year else date.item().year
-        value = float(Calendar(self.unit, self.period, first).from_dates(np.array([date]))[0])
+        value = float(replace(self, first_year=first).from_dates(np.array([date]))[0])
         if has_year or after is None:
             return value
         return value + self.year * (1 + math.floor((after - value) / self.year + _ROUNDING))
 
     def day(self, t: float) -> str | None:
         """The date of a time in words, if the model has dates."""
-        if self.unit is None or not (self.annual or self.first_year):
+        if self.unit is None or not (self.years or self.first_year):
             return None
-        date = self.to_dates(np.array([t if self.first_year else t % self.period]))[0].item()
-        return f"{date.day} {MONTHS[date.month - 1]}" + (f" {date.year}" if self.first_year else "")
+        if self.start:
+            t = self.start * self.year + (t - self.start * self.year) % self.period
+        lap, into_year = divmod(t % self.period, self.year)
+        date = self.to_dates(np.array([t if self.first_year else into_year]))[0].item()
+        day = f"{date.day} {MONTHS[date.month - 1]}"
+        if self.first_year:
+            return f"{day} {date.year}"
+        return day if self.annual else f"{day} of year {lap + 1:.0f}"
 
     def describe(self, t: float) -> str:
         day = self.day(t) if abs(t) < _MOST_YEARS * self.period else None
         return f"t = {t:.6g}" + (f" ({day})" if day else "")
+
+
+def _are_whole(days: Any) -> bool:
+    return bool(np.allclose(days, np.round(days), rtol=0, atol=_ROUNDED_DAY))
 
 
 def _number(time: Any) -> float | None:

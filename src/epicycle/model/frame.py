@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Protocol, Self
 
@@ -165,6 +165,13 @@ class Frame(ABC):
         """With some nodes replaced in all its expressions."""
         roots = [self.period, *self.expressions]
         return self._mapped(dict(zip(roots, ex.substitute(roots, replacements), strict=True)).__getitem__)
+
+    def lengthened(self, laps: int) -> Self:
+        """With a period of so many `laps` of its own. Seasons, windows and pulses keep to the old one."""
+        return self.substituted({ex.PERIOD: ex.PERIOD / laps}).with_period(self.period * laps)
+
+    def with_period(self, period: Expr) -> Self:
+        return replace(self, period=period)
 
     def describe(self, flow: Rated) -> str:
         """A flow as messages name it."""

@@ -50,7 +50,8 @@ class GroupedModel(AnyModel):
                 f"to read these equations, the members must be written out one by one, as {self._as_flows}. But the "
                 f"model has {why_too_large(self.structure)} for that. Write it as [flows], which can be far larger"
             )
-        return InnerModel(read_again(write_out(self.structure), self.settings), self.series_data, self.settings)
+        structure = read_again(write_out(self.structure), self.settings)
+        return InnerModel(structure, self.series_data, self.settings, self.stretch)
 
     @property
     def can_be_written_out(self) -> bool:
@@ -129,7 +130,11 @@ class GroupedModel(AnyModel):
             reader.document.stop_if_faulty()
         except InputError as error:
             raise InputError(f"with {selection.text} set to '{value!s:.80}': {error}") from None
-        return replace(self, structure=split(structure) if self.structure.hidden else structure, settings={})
+        if self.structure.hidden:
+            structure = split(structure)
+        if self.stretch:
+            structure = structure.lengthened(self.stretch.laps)
+        return replace(self, structure=structure, settings={})
 
 
 def _as_table(value: Any) -> Any:

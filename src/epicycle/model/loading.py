@@ -31,10 +31,11 @@ def examples() -> dict[str, str]:
     return {file.name.removesuffix(".toml"): file.read_text("utf-8") for file in files if file.name.endswith(".toml")}
 
 
-def load(model: PathLike, *, series: Mapping[str, Any] | None = None) -> Model:
+def load(model: PathLike, *, series: Mapping[str, Any] | None = None, actual_years: bool = False) -> Model:
     """The `Model` in the file `model`, or the bundled example of that name.
 
     `series` gives data as `Model.with_series` does, and the files that it replaces are not opened.
+    `actual_years` is as `Model.with_actual_years`, and also admits dated rows that make no mean year.
     All the faults of a file are told at once, in one `InputError`.
 
     >>> ec.load("dengue-temperature", series={"temperature": [22, 28]}).time_unit
@@ -42,17 +43,19 @@ def load(model: PathLike, *, series: Mapping[str, Any] | None = None) -> Model:
     """
     if not isinstance(model, str | os.PathLike):
         raise wrong_type("the model", "the path of a file or the name of an example", model)
+    if actual_years not in (True, False):
+        raise wrong_type("actual_years", "True or False", actual_years)
     series = as_mapping(series, "series")
     path = Path(model)
     if not path.is_file():
         bundled = examples()
         if str(model) in bundled:
-            return _build(Source(bundled[str(model)], f"{model}.toml"), Path(), series)
+            return _build(Source(bundled[str(model)], f"{model}.toml"), Path(), series, actual_years=actual_years)
         if not path.exists():
             hint = suggestion(path.stem, bundled).replace("The choices", "The examples")
             raise InputError(f"no model file or example is called '{model}'. {hint}")
     text = decode(read_bytes(path, MOST_BYTES), str(model))
-    return _build(Source(_plain(text), str(model)), path.parent, series)
+    return _build(Source(_plain(text), str(model)), path.parent, series, actual_years=actual_years)
 
 
 def loads(text: str) -> Model:
@@ -89,7 +92,12 @@ def _plain(text: str) -> str:
 
 
 def _build(
-    source: Source, folder: Path, given: Mapping[str, Any], objects: Mapping[Place, Any] | None = None
+    source: Source,
+    folder: Path,
+    given: Mapping[str, Any],
+    objects: Mapping[Place, Any] | None = None,
+    *,
+    actual_years: bool = False,
 ) -> AnyModel:
     tables = source.tables()
     for (table, key), data in (objects or {}).items():
@@ -101,6 +109,8 @@ def _build(
     has_members = arrays.groups.axes or any(clock.count for clock in arrays.clocks)
     model: AnyModel = GroupedModel(arrays, empty) if has_members else InnerModel(write_out(arrays), empty)
     model.checked()
+    if actual_years:
+        model = model.with_actual_years()
     replaced = {member for name in given for member in arrays.members("series", name)}
     for key in keys:
         try:
@@ -109,4 +119,6 @@ def _build(
                 model = model.with_series({key: data})
         except InputError as error:
             raise ModelError(source.fault(f"series '{key}' cannot be read", ("series", key), str(error))) from None
-    return model.with_series(given)
+    model = model.with_series(given)
+    # Again, as only now is it known whether any series has dates.
+    return model.with_actual_years() if actual_years else model

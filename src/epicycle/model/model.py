@@ -67,7 +67,7 @@ class Model(Readable, ABC):
     @property
     @abstractmethod
     def series(self) -> Mapping[str, tuple[float, ...]]:
-        """The values of each series over one period, in its own unit. One that waits for data has none."""
+        """The values of each series in its own unit: of one period, or of its actual years. None, if it has no data."""
 
     @abstractmethod
     def with_parameters(self, values: Mapping[str, float | str] | None = None, /, **named: float | str) -> Self:
@@ -91,6 +91,19 @@ class Model(Readable, ABC):
 
         >>> ec.load("dengue-temperature").with_series(temperature=[22, 28]).series["temperature"]
         (22.0, 28.0)
+        """
+
+    @abstractmethod
+    def with_actual_years(self) -> Self:
+        """The model in which every series with full dates follows them, as with years = "actual" in its file.
+
+        Runs and fits then use each date's own value, and R0 takes the record's whole years as one period.
+
+        >>> import pandas as pd
+        >>> warming = pd.Series(range(10, 34), pd.date_range("2020-01-01", periods=24, freq="MS"))
+        >>> model = ec.load("dengue-temperature", series={"temperature": warming})
+        >>> len(model.series["temperature"]), len(model.with_actual_years().series["temperature"])
+        (12, 24)
         """
 
     def __dir__(self) -> list[str]:

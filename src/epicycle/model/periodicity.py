@@ -14,6 +14,7 @@ from epicycle.expressions.vector_program import pieces_of
 from epicycle.model.any_model import AnyModel
 from epicycle.model.frame import Frame
 from epicycle.model.reading.source import ModelError, Place
+from epicycle.model.records import refuse_records
 from epicycle.model.timing import Timing
 from epicycle.numerics import mesh
 
@@ -116,7 +117,11 @@ def _turns(model: AnyModel) -> list[tuple[Expr, float]]:
 def surely_periodic(model: AnyModel) -> bool:
     """Whether time enters only through waves that fit the period."""
     plan = _plan(model.structure)
-    return not plan.bare and all(abs(turns - np.round(turns)) <= _WHOLE * turns for _, turns in _turns(model))
+    return (
+        not model.records
+        and not plan.bare
+        and all(abs(turns - np.round(turns)) <= _WHOLE * turns for _, turns in _turns(model))
+    )
 
 
 def fault(model: AnyModel) -> ModelError | None:
@@ -162,6 +167,7 @@ def _first_difference(model: AnyModel, times: Array, state: Array, age: float | 
 
 
 def require_periodic(model: AnyModel) -> None:
+    refuse_records(model, "this analysis")
     if error := fault(model):
         raise error
 

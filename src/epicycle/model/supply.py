@@ -11,15 +11,17 @@ import numpy as np
 
 from epicycle.data.axes import Axis
 from epicycle.data.units import check_plausible, convert, same_unit
-from epicycle.errors import InputError, by_interface, listing, warn
+from epicycle.errors import InputError, by_interface, collected_warnings, listing, warn
 from epicycle.expressions.series import MOST_VALUES, Series
 from epicycle.model.calendar import YEAR, Calendar
 from epicycle.model.frame import Frame
 from epicycle.model.groups import Selection
 from epicycle.model.reading.faults import Fault
 from epicycle.model.reading.table_files import in_order_of
+from epicycle.model.records import actual_years_option
 
 if TYPE_CHECKING:
+    from epicycle.data.tables.mean_year import MeanYear
     from epicycle.data.tables.records import Records
     from epicycle.data.tables.selection import SeveralSeries
 
@@ -36,6 +38,15 @@ class SeriesFile:
     options: Mapping[str, Any]
 
 
+@dataclass(frozen=True)
+class Listed:
+    """The `values` of a model file, with the `dates` and perhaps the `ends` that it lists for them."""
+
+    values: Any
+    dates: Sequence[Any]
+    ends: Sequence[Any] | None
+
+
 def with_data(
     structure: Frame, series: tuple[Series, ...], name: str, data: Any, calendar: Calendar
 ) -> tuple[Series, ...]:
@@ -46,6 +57,10 @@ def with_data(
     changed = list(series)
     shares = _by_member(selection, data)
     for position, (member, own) in enumerate(zip(selection.members, shares, strict=True)):
+        before = selection.members[position - 1]
+        if position and own is shares[position - 1] and series[member] is series[before]:
+            changed[member] = changed[before]
+            continue
         try:
             # Under the family's name, so that a warning about every member is given once.
             changed[member] = supplied(selection.text, series[member], own, calendar, tell=position == 0)
@@ -58,7 +73,7 @@ def with_data(
 
 def _read(data: SeriesFile, axes: Sequence[Axis]) -> list[Any]:
     from epicycle.data.tables.indexed import read_series_by_member
-    from epicycle.data.tables.mean_year import series
+    from epicycle.data.tables.mean_year import read_mean_year
     from epicycle.data.tables.selection import SeveralSeries
 
     options = data.options
@@ -67,7 +82,7 @@ def _read(data: SeriesFile, axes: Sequence[Axis]) -> list[Any]:
     if "by" in options:
         raise InputError("'by' needs a series with an index, as in [series.\"temperature[town]\"]")
     try:
-        return [series(data.source, **options)] * math.prod(map(len, axes))
+        return [read_mean_year(data.source, **options)] * math.prod(map(len, axes))
     except SeveralSeries as several:
         if not axes:
             raise
@@ -95,6 +110,10 @@ def _by_member(selection: Selection, data: Any) -> list[Any]:
     axes = list({pick.index: axis for pick, axis in pairs if pick.index is not None}.values())
     if axes and hasattr(data, "to_numpy") and np.ndim(data) > 1:
         data = SeriesFile(data, {})
+    if isinstance(data, Listed):
+        from epicycle.data.tables.actual_years import listed_records
+
+        return [listed_records(data.dates, data.ends, each) for each in _along(axes, data.values, selection.text)]
     return _read(data, axes) if isinstance(data, SeriesFile) else _along(axes, data, selection.text)
 
 
@@ -115,22 +134,34 @@ def _along(axes: Sequence[Axis], data: Any, name: str) -> list[Any]:
 
 
 def supplied(name: str, series: Series, data: Any, calendar: Calendar, *, tell: bool = True) -> Series:
-    """`series` with the values of `data`: equal slots as they are, or dated records as a mean year."""
-    values, unit, days, records = data, None, None, None
-    years: tuple[int, ...] = ()
-    if not isinstance(data, list | tuple | np.ndarray):
-        from epicycle.data.tables.mean_year import as_mean_year
+    """`series` with the values of `data`: equal slots as they are, or dated rows as a mean year and a record."""
+    blank = Series(unit=series.unit, interpolation=series.interpolation, actual=series.actual, beyond=series.beyond)
+    if isinstance(data, list | tuple | np.ndarray):
+        return replace(blank, values=_slots(name, data, None, series.unit, None, calendar))
+    from epicycle.data.tables.mean_year import as_mean_year, counts_a_year
 
-        year = as_mean_year(data)
-        values, unit, days, records = year.values, year.unit, year._days, year.records
-        if records is not None and tell:
-            _tell(name, records, series.unit)
-        if year.dated:
-            require_year(name, calendar)
-            if year.records is not None and year.records.has_year:
-                years = tuple(year.years or ())
-        elif year.records is not None:
-            _warn_if_stretched(name, year.records, calendar)
+    year = as_mean_year(data)
+    records = year.records
+    blank = replace(blank, unit=series.unit or year.unit)
+    if records is not None and tell:
+        _tell(name, records, series.unit)
+    if year.dated:
+        require_year(name, calendar)
+    elif records is not None:
+        _warn_if_stretched(name, records, calendar)
+    if records is not None and records.has_year:
+        return _dated(name, blank, year, records, calendar)
+    if series.actual and records is not None:
+        warn(f"the data of series '{name}' have no dates with years, so they are the same in every year")
+    values = _folded(name, year, series.unit, calendar)
+    is_a_year = year.dated or (records is not None and counts_a_year(records))
+    return replace(blank, values=values, mean_year=values if is_a_year else ())
+
+
+def _slots(
+    name: str, values: Any, unit: str | None, target: str | None, days: Any, calendar: Calendar
+) -> tuple[float, ...]:
+    """`values` in the unit `target`. `days` is how long each lasts, if they are not just parts of the period."""
     try:
         slots = np.array(values, dtype=float)
     except (TypeError, ValueError, OverflowError):
@@ -139,12 +170,57 @@ def supplied(name: str, series: Series, data: Any, calendar: Calendar, *, tell: 
         raise InputError(f"series '{name}' needs a flat list of finite numbers")
     if len(slots) > MOST_VALUES:
         raise InputError(f"series '{name}' has {len(slots):,} values, over the limit of {MOST_VALUES:,}")
-    if records is not None and unit is None:
-        check_plausible(slots.max(), series.unit, f"series '{name}'")
     if days is None and calendar.unit is not None:
         days = calendar.period / YEAR[calendar.unit] * YEAR["day"] / len(slots)
-    slots = convert(slots, unit, series.unit, f"series '{name}'", days)
-    return replace(series, values=tuple(slots.tolist()), unit=series.unit or unit, years=years)
+    return tuple(convert(slots, unit, target, f"series '{name}'", days).tolist())
+
+
+def _folded(name: str, year: MeanYear, target: str | None, calendar: Calendar) -> tuple[float, ...]:
+    if year._fault:
+        raise InputError(year._fault)
+    values = _slots(name, year.values, year.unit, target, year._days, calendar)
+    if year.records is not None and year.unit is None:
+        check_plausible(max(values), target, f"series '{name}'")
+    return values
+
+
+def _dated(name: str, series: Series, year: MeanYear, records: Records, calendar: Calendar) -> Series:
+    """With both its mean year and its record. Only the one that is to be used must be sound."""
+    from epicycle.data.tables.actual_years import record_of, rows_of
+
+    what = f"series '{name}'"
+    if year._fault and not series.actual:
+        dated = by_interface(python="", command=", or add --actual-years")
+        raise InputError(f'{year._fault}. To use each row at its own date, give the series years = "actual"{dated}')
+    if year._fault and series.beyond:
+        raise InputError(f'beyond = "mean" needs a mean year, but {year._fault}')
+    values = () if year._fault else _folded(name, year, series.unit, calendar)
+    series = replace(series, values=values, mean_year=values, years=tuple(year.years or ()))
+    assert records.starts is not None
+    assert records.ends is not None
+    days = (records.ends - records.starts) / np.timedelta64(1, "D")
+    try:
+        # The mean year, if there is one, has given the same warnings.
+        with collected_warnings(quiet=bool(values)):
+            own = convert(records.values, records.unit, series.unit, what, days)
+        series = replace(series, record=record_of(rows_of(records, own), what, series.interpolation))
+    except InputError as error:
+        series = replace(series, fault=str(error))
+    return following_record(name, series, calendar) if series.actual else series
+
+
+def following_record(name: str, series: Series, calendar: Calendar) -> Series:
+    """`series` with its actual years, if its data have full dates or are still to come."""
+    if series.fault:
+        raise InputError(series.fault)
+    if series.record is not None:
+        if calendar.unit is None:
+            raise InputError(f"series '{name}' can follow its dates only if the model has a time_unit. Add one")
+        if (bridged := series.record.bridged).any():
+            first = series.record.starts[bridged.argmax()].astype("datetime64[D]")
+            gaps = f"{bridged.sum():,} short gaps, the first" if bridged.sum() > 1 else "a short gap"
+            warn(f"series '{name}' has {gaps} from {first}. A straight line bridges it")
+    return replace(series, actual=True)
 
 
 def _tell(name: str, records: Records, target: str | None) -> None:
@@ -168,7 +244,7 @@ def _warn_if_stretched(name: str, records: Records, calendar: Calendar) -> None:
     from epicycle.data.tables.mean_year import counts_a_year
 
     times, period = np.asarray(records.times), calendar.period
-    if len(times) < 2 or (counts_a_year(records) and (calendar.annual or calendar.unit is None)):
+    if len(times) < 2 or (counts_a_year(records) and (calendar.years or calendar.unit is None)):
         return
     step = (times[-1] - times[0]) / (len(times) - 1)
     table = f"series '{name}' has no dates, and its {len(times):,} rows run from {times[0]:g} to {times[-1]:g}"
@@ -190,18 +266,19 @@ def warn_of_mean_year(names: Sequence[str], series: Sequence[Series], calendar: 
         return
     # One member speaks for its family.
     for name, each in {name.partition("[")[0]: each for name, each in zip(names, series, strict=True)}.items():
-        if each.years:
+        if each.years and not each.actual:
             first, last = min(each.years), max(each.years)
             span = str(first) if first == last else f"{first} to {last}"
             warn(
                 f"series '{name}' is the mean year of its records ({span}). "
-                "Every year gets those same values, and not the ones recorded on its own dates"
+                "Every year gets those same values, and not the ones recorded on its own dates. "
+                f"For those, use {actual_years_option()}"
             )
 
 
 def require_year(name: str, calendar: Calendar) -> None:
-    if calendar.unit is not None and not calendar.annual:
+    if calendar.unit is not None and not calendar.years:
         raise InputError(
             f"the data of series '{name}' fold into one year, but the model's period is "
-            f"{calendar.period:g} {calendar.unit}s. Give the series as values for one period"
+            f"{calendar.period:g} {calendar.unit}s, which is not whole years. Give the series as values for one period"
         )

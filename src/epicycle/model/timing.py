@@ -109,12 +109,10 @@ class Timing:
         parameters[self._used] = values
         inputs = Inputs(parameters, period, series)
         breaks = np.array([start, end])
-        turns = period * np.arange(np.floor(start / period), np.ceil(end / period) + 1)
         # The series of many places mostly share their knots.
-        for knots in {
-            each.tobytes(): each for each in (series[index].knots(period) for index in self._series)
-        }.values():
-            breaks = mesh.merge(breaks, (turns[:, None] + knots).ravel())
+        every = (series[index].knots(period, start, end) for index in self._series)
+        for knots in {each.tobytes(): each for each in every}.values():
+            breaks = mesh.merge(breaks, knots)
         if self._switches.outputs:
             cells = mesh.limit_width(breaks, period / _FIRST_CELLS)
             breaks = mesh.merge(breaks, changes(self._switches, inputs, cells[:-1], cells[1:])[1])

@@ -14,12 +14,13 @@ from epicycle.linear.linearise import Linearised, linearise
 from epicycle.linear.problem import Problem
 from epicycle.linear.renewal import kernel_of
 from epicycle.linear.system import LinearSystem
-from epicycle.model.any_model import AnyModel
+from epicycle.model.any_model import AnyModel, any_model
 from epicycle.model.grouped import GroupedModel, any_size
 from epicycle.model.groups import split_list
 from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
 from epicycle.model.periodicity import fast_cycles
+from epicycle.model.whole_years import over_whole_years
 from epicycle.threshold.doubts import doubts_about, first_cases_of_vectors
 from epicycle.threshold.methods.estimate import Estimate
 from epicycle.threshold.mixing import mixing_doubts
@@ -75,6 +76,7 @@ def pose(subject: Subject, rtol: float, method: str = "auto") -> Posed:
         return Posed(subject=subject, problem=subject._linear)
     if isinstance(subject, AgeSystem):
         return Posed(subject=subject, problem=subject._kernel)
+    subject = over_whole_years(any_model(subject))
     model = any_size(subject) if method in ("auto", "floquet") else inner(subject)
     if isinstance(model, GroupedModel):
         try:

@@ -22,6 +22,7 @@ from epicycle.model.any_model import AnyModel
 from epicycle.model.grouped import any_size
 from epicycle.model.inner import InnerModel
 from epicycle.model.model import Model
+from epicycle.model.whole_years import over_whole_years
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic import floquet
 from epicycle.result import Result, Topic, keeps_warnings
@@ -244,7 +245,7 @@ def sensitivity(model: Model, types: Types | None = None, *, by_member: bool = F
     >>> round(ec.sensitivity(ec.load("sir-seasonal")).elasticities["ratio"], 4)
     1.0
     """
-    subject = any_size(model)
+    subject = over_whole_years(any_size(model))
     if not subject.structure.parameter_names:
         raise InputError("the model has no [parameters], so there is nothing to vary")
     problem = problem_of(subject, DEFAULT_RTOL)

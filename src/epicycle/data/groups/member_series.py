@@ -16,7 +16,7 @@ from epicycle.arrays import Array
 from epicycle.data.groups import long, trimming
 from epicycle.data.groups.matching import UNKNOWN, Matcher, member
 from epicycle.data.tables import account, names
-from epicycle.data.tables.mean_year import MeanYear, series
+from epicycle.data.tables.mean_year import MeanYear, read_mean_year
 from epicycle.data.tables.table import SAMPLED_ROWS, Table, text_of
 from epicycle.data.time.time_columns import holds_times
 from epicycle.errors import InputError, collected_warnings, warn
@@ -100,7 +100,8 @@ def read_members(
     kinds: dict[str, list[str]] = {}
     for place, (part, name) in enumerate(list(parts)):
         with collected_warnings() as given:
-            years.append(series(replace(part, origin=f"{table.origin}, {member(axes, place)}"), name, **options))
+            own = replace(part, origin=f"{table.origin}, {member(axes, place)}")
+            years.append(read_mean_year(own, name, **options))
         for message in given:
             kinds.setdefault(re.sub(r"'.*'|[\d,.]+", "", message), []).append(message)
     for first, *others in kinds.values():

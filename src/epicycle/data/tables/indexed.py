@@ -91,7 +91,7 @@ def read_series_by_member(
     by: str | Sequence[str] | None = None,
     **options: Any,
 ) -> list[MeanYear]:
-    """The mean year of each member, in C order. `options` are those of `series`.
+    """The mean year of each member, in C order. `options` are those of `series`, and it is as from `read_mean_year`.
 
     The table is long, with the labels in the columns `by`, or has a column for each label.
     """

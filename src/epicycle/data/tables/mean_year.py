@@ -12,7 +12,7 @@ import pandas as pd
 from epicycle.arrays import Array
 from epicycle.data.tables import account, names
 from epicycle.data.tables.records import Records, read_records
-from epicycle.data.time import folding
+from epicycle.data.time import folding, intervals
 from epicycle.errors import InputError
 from epicycle.result import Result, Topic, keeps_warnings
 
@@ -45,6 +45,8 @@ class MeanYear(Result):
     slots_bridged: int = 0
     _days: Array | float | None = None
     """How long a record lasts, in each slot or in all. It turns totals into rates."""
+    _fault: str = ""
+    """Why dated records make no mean year. It then has no values, and only its actual years are of use."""
 
     @property
     def taken(self) -> str | None:
@@ -100,7 +102,7 @@ def series(
     >>> ec.series(pd.Series(range(24), months)).values[:3]
     array([6., 7., 8.])
     """
-    records = read_records(
+    year = read_mean_year(
         source,
         column,
         sheet=sheet,
@@ -112,9 +114,25 @@ def series(
         unit=unit,
         encoding=encoding,
     )
-    if records.starts is None or records.ends is None:
+    if year._fault:
+        raise InputError(year._fault)
+    return year
+
+
+@keeps_warnings
+def read_mean_year(source: Any, column: str | None = None, **options: Any) -> MeanYear:
+    """As `series`, but records that do not fold are left for the caller to refuse."""
+    return mean_year_of(read_records(source, column, **options))
+
+
+def mean_year_of(records: Records) -> MeanYear:
+    starts, ends = records.starts, records.ends
+    if starts is None or ends is None:
         return _equal_slots(records, np.asarray(records.times))
-    return _folded(records, records.starts, records.ends)
+    try:
+        return _folded(records, *(intervals.from_starts(starts, None) if starts[0] == ends[0] else (starts, ends)))
+    except InputError as error:
+        return MeanYear(values=np.zeros(0), unit=records.unit, dated=True, records=records, _fault=str(error))
 
 
 def _folded(records: Records, starts: Array, ends: Array) -> MeanYear:
@@ -194,14 +212,16 @@ def counts_a_year(records: Records) -> bool:
 
 
 def as_mean_year(data: Any) -> MeanYear:
-    """Anything that can serve as a series: a mean year, a pandas or xarray object, or bare values."""
+    """Anything that can serve as a series: a mean year, records, a pandas or xarray object, or bare values."""
     if isinstance(data, MeanYear):
         return data
+    if isinstance(data, Records):
+        return mean_year_of(data)
     is_array = hasattr(data, "dims") and hasattr(data, "indexes")
     counted = isinstance(data, pd.Series) and data.index.dtype.kind in "iu" and data.index.name is None
     if counted or (is_array and not data.indexes):
         values = (data.sort_index() if counted else data).to_numpy()
         return MeanYear(values=values, unit=data.attrs.get("units"), dated=False)
     if is_array or isinstance(data, pd.Series | pd.DataFrame):
-        return series(data)
+        return read_mean_year(data)
     return MeanYear(values=data, unit=None, dated=False)

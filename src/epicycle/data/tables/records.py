@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime as dt
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -19,6 +20,7 @@ from epicycle.data.time.moments import Stamps
 from epicycle.data.time.stamps import read_stamps, whole_numbers
 from epicycle.data.time.time_columns import WEEKS, Parts, time_parts, week_column
 from epicycle.data.time.untimed import notes_and_totals
+from epicycle.data.time.years import dates_of, decimal_years
 from epicycle.errors import InputError, by_interface, option_name, wrong_type
 
 _SAMPLE = 500
@@ -32,6 +34,9 @@ _OPTION_TYPES: dict[str, tuple[Any, str]] = {
     "missing": (str | Real | Collection, "a mark or a list of marks"),
     **dict.fromkeys(("decimal", "unit", "encoding"), (str, "text")),
 }
+
+_YEAR_IN_UNITS = (365, 365 / 7, 12, 1, 365.25, 364, 360)
+"""The usual lengths of a year in a model's time."""
 
 _COUNTED_IN = {"doy": "day", "day": "day", "month": "month", "year": "year", **dict.fromkeys(WEEKS, "week")}
 
@@ -62,6 +67,13 @@ class Records:
     """What plain `times` count, if their column says: day, week, month or year."""
     by_spacing: bool = True
     """Whether the length of a row's interval is only inferred from the spacing of the rows."""
+    stamps: Array | None = None
+    """The dates as they were written, where `by_spacing` holds."""
+
+    @property
+    def first_day(self) -> dt.date | None:
+        """Where the rows begin, if their dates have years."""
+        return self.starts[0].item().date() if self.has_year and self.starts is not None else None
 
 
 def read_records(
@@ -154,6 +166,7 @@ def read_records(
         reading={key: text for key, text in reading.items() if text},
         counted_in=_counted_in(table, parts) if starts is None else None,
         by_spacing=stated_ends is None and stamps.span is None,
+        stamps=times if starts is not None and stated_ends is None and stamps.span is None else None,
     )
 
 
@@ -208,9 +221,22 @@ def _stated(table: Table, parts: Parts, starts: Array, ends: Array) -> tuple[Arr
     return starts, ends
 
 
+def _with_hours(table: Table, dates: Array) -> Array:
+    """The exact moments of the rows of a run, from its column t. In a leap year, its dates give only their days."""
+    t = numbers.read_numbers(table, table.find("t"), None, ())[0]
+    if np.isfinite(t).all() and len(t) > 1 and t[-1] > t[0]:
+        years = decimal_years(dates)
+        for length in _YEAR_IN_UNITS:
+            if abs((t[-1] - t[0]) / length - (years[-1] - years[0])) < 1 / 365:
+                exact = dates_of(t / length, since=round(years[0] - t[0] / length))
+                if (exact.astype("datetime64[D]") == dates).all():
+                    return exact
+    return dates
+
+
 def _implied(table: Table, parts: Parts, times: Array, stamps: Stamps) -> tuple[Array, Array]:
     if "t" in table.names and "date" in parts and table.names[parts["date"]] == "date":
-        return intervals.from_ends(times)
+        return intervals.from_ends(_with_hours(table, times))
     if "end" in parts and stamps.span is None:
         return intervals.from_last_days(times)
     weeks = week_column(table) if "date" in parts and stamps.span is None else None

@@ -12,7 +12,7 @@ from epicycle.model.groups import Selection
 from epicycle.model.reading.faults import Document
 from epicycle.model.reading.names import SERIES, Names, indices_in
 from epicycle.model.reading.table_files import OPTIONS, TEXT
-from epicycle.model.supply import SeriesFile
+from epicycle.model.supply import Listed, SeriesFile
 
 _READING_KEYS: dict[str, tuple[Any, str, str]] = {
     **{key: OPTIONS[key] for key in ("column", "sheet", "where", "decimal", "encoding", "by")},
@@ -21,7 +21,7 @@ _READING_KEYS: dict[str, tuple[Any, str, str]] = {
     "missing": (str | int | float | list, "a mark or a list of marks", "Write missing = [-999]."),
     "data_unit": TEXT,
 }
-_SERIES_KEYS = ("values", "file", "unit", "interpolation", *_READING_KEYS)
+_SERIES_KEYS = ("values", "file", "unit", "interpolation", "years", "beyond", "dates", "ends", *_READING_KEYS)
 
 
 def _declared(document: Document, name: str, table: Any, general: Series) -> Series:
@@ -42,7 +42,26 @@ def _declared(document: Document, name: str, table: Any, general: Series) -> Ser
         elif key in table and key in _READING_KEYS and "values" in table:
             complain(f"'{key}' says how to read a file, but the series has values", (*place, key), "Remove it.")
     interpolation = document.choice(table, (*place, "interpolation"), INTERPOLATIONS, general.interpolation)
-    return Series(unit=table.get("unit", general.unit), interpolation=interpolation)
+    years = document.choice(table, (*place, "years"), ("mean", "actual"), "actual" if general.actual else "mean")
+    beyond = document.choice(table, (*place, "beyond"), ("mean",), "mean" if general.beyond else None)
+    _check_dates(document, name, table)
+    return Series(
+        unit=table.get("unit", general.unit),
+        interpolation=interpolation,
+        actual=years == "actual",
+        beyond=beyond == "mean",
+    )
+
+
+def _check_dates(document: Document, name: str, table: Mapping[str, Any]) -> None:
+    place, hint = ("series", name), 'Write dates = ["2001-01-01", ...], with one for each of the values.'
+    for key, needs in (("dates", "values"), ("ends", "dates")):
+        if key in table and not isinstance(table[key], list):
+            document.complain(f"'{key}' must be a list", (*place, key), hint)
+        elif key in table and needs not in table:
+            document.complain(f"'{key}' goes with '{needs}'", (*place, key), hint)
+    if table.get("years") == "actual" and "values" in table and "dates" not in table:
+        document.complain(f"series '{name}' has actual years, but its values have no dates", (*place, "years"), hint)
 
 
 def declared_series(names: Names, arrays: ArrayStructure) -> tuple[list[str], tuple[Series, ...]]:
@@ -68,6 +87,8 @@ def declared_series(names: Names, arrays: ArrayStructure) -> tuple[list[str], tu
 
 def own_data(table: Mapping[str, Any], folder: Path) -> Any:
     """The values or the file that a table names, or None."""
+    if "dates" in table:
+        return Listed(table["values"], table["dates"], table.get("ends"))
     if "file" not in table:
         return table.get("values")
     options = {key.removeprefix("data_"): table[key] for key in _READING_KEYS if key in table}
