@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 import typer
 from matplotlib.figure import Figure
-from support import ROOT, case
+from support import ROOT, case, one_stage
 
 import epicycle as ec
 from epicycle.cli import app
@@ -31,6 +31,7 @@ RESULTS = {
     "sensitivity": lambda: ec.sensitivity(SIR),
     "control": lambda: ec.control(SIR, "ratio"),
     "campaign": lambda: ec.control(SIR, "ratio", factor=0.5, duration=0.25),
+    "best_date": lambda: ec.control(one_stage(2, pulses={"cull": "I -> : I / 2 at 0.5"}), "cull"),
     "infection_season": lambda: ec.infection_season(SIR),
     "reproductive_value": lambda: ec.reproductive_value(SIR),
     "simulate": lambda: ec.simulate(SIR),

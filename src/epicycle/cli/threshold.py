@@ -122,7 +122,9 @@ def sensitivity(
 @app.command()
 def control(
     model: ModelName,
-    parameter: Annotated[str, option("--parameter", "P", "The parameter to change.")],
+    parameter: Annotated[
+        str, option("--parameter", "P", "The parameter to change, or a pulse whose best date is wanted.")
+    ],
     factor: Annotated[float | None, option("--factor", "F", "Multiply it by F for a while in each period.")] = None,
     duration: Annotated[
         float | None, option("--duration", "D", "How long, in the model's unit of time.", parser=fraction)

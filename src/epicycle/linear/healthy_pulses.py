@@ -57,6 +57,13 @@ class HealthyPulses:
         places = np.array([entry[:2] for entry in entries], dtype=int).reshape(-1, 2)
         return places[:, 0], places[:, 1], Program([entry[2] for entry in entries])
 
+    def derivative(self, inputs: Inputs, times: Array, acting: Array, before: Array) -> Array:
+        """Of the free compartments after some instants by those before, with the axes (instant, row, column)."""
+        pulses, cols, program = self.jacobian
+        slopes = when_acting(program(inputs, times, before), acting[:, pulses])
+        by_column = (cols[:, None] == np.arange(len(self.free))) * slopes[..., None]
+        return np.eye(len(self.free)) + self.changes[pulses].T @ by_column
+
     def in_a_period(self, model: InnerModel) -> PulsedPeriod | None:
         """With the values of `model`, or None if no pulse changes a free compartment."""
         if not self.matter.any():
@@ -96,14 +103,6 @@ class PulsedPeriod:
         staying = held + amounts @ changes.clip(max=0)
         return np.where(np.abs(staying) <= _EMPTIED * np.abs(held), 0.0, staying) + amounts @ changes.clip(0)
 
-    def derivative(self, which: Array, before: Array) -> Array:
-        """The Jacobian of `after`, with the axes (instant, row, column)."""
-        pulses, cols, program = self.healthy.jacobian
-        slopes = when_acting(program(self.inputs, self.times[which], before), self.acting[which][:, pulses])
-        size = len(self.healthy.free)
-        by_column = (cols[:, None] == np.arange(size)) * slopes[..., None]
-        return np.eye(size) + self.healthy.changes[pulses].T @ by_column
-
     def require_possible(self, which: Array, before: Array) -> None:
         """Refuse a negative amount, or one that is more than there is."""
         for place, state in zip(which.tolist(), before, strict=True):
@@ -115,7 +114,8 @@ class PulsedPeriod:
         """For the `filled` among the free compartments, in their `units`. `whole` gives the states for those."""
 
         def derivative(which: Array, x: Array) -> Array:
-            return self.derivative(which, whole(x))[:, filled][..., filled] * units / units[:, None]
+            matrices = self.healthy.derivative(self.inputs, self.times[which], self.acting[which], whole(x))
+            return matrices[:, filled][..., filled] * units / units[:, None]
 
         return Impulses(
             times=times,

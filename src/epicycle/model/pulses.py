@@ -71,9 +71,13 @@ class PulseTable:
     def name(self, pulse: int) -> str:
         return self.structure.flow_names[self.flows[pulse]]
 
+    def lines(self, pulses: Array) -> list[str]:
+        """The names of some of them. The members of one line are named once."""
+        return list(dict.fromkeys(self.name(pulse).partition("[")[0] for pulse in pulses.tolist()))
+
     def line_names(self, pulses: Array) -> str:
-        """Some of them for a message. The members of one line are named once."""
-        return listing(dict.fromkeys(f"'{self.name(pulse).partition('[')[0]}'" for pulse in pulses.tolist()))
+        """The same for a message."""
+        return listing(f"'{name}'" for name in self.lines(pulses))
 
     def timetable(self, inputs: Inputs) -> tuple[Array, Array, Array]:
         """A row for each time of each pulse: which pulse, the time as given, and after how long it acts again."""
@@ -224,3 +228,10 @@ class Pulses:
                 when = self.model.calendar.describe(instant.time % self.model.period)
                 notes.append(f"two times of pulse {names} are the same instant, {when}, so it moves its amount twice")
         return notes
+
+
+def instants_of(subject: object) -> Array:
+    """The times of `Pulses.in_a_period`, with the period's end as 0. Anything but a model has none."""
+    if not isinstance(subject, AnyModel):
+        return np.zeros(0)
+    return np.array([instant.time for instant in Pulses(subject).in_a_period]) % subject.period

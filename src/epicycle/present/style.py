@@ -36,6 +36,7 @@ STYLE: dict[Any, Any] = {
 }
 MOST_LINES = 8
 """More lines than this on one panel cannot be told apart."""
+_MOST_PULSES = 60
 _MOST_DATED_YEARS = 5000
 """Matplotlib's dates end with the year 9999, so a longer run is drawn in the model's unit."""
 
@@ -72,6 +73,13 @@ def legend(ax: Axes) -> None:
 
 def threshold_line(ax: Axes, level: float = 1.0) -> None:
     ax.axhline(level, color=GREY, linewidth=0.8, linestyle="-")
+
+
+def pulse_lines(ax: Axes, times: Array) -> None:
+    """A dotted line at each pulse, unless they would fill the panel."""
+    if 0 < len(times) <= _MOST_PULSES:
+        across = ax.get_xaxis_transform()
+        ax.vlines(times, 0, 1, transform=across, color=GREEN, linestyle=":", label="pulse", zorder=3, clip_on=False)
 
 
 def signed_bars(ax: Axes, values: dict[str, float]) -> None:

@@ -5,6 +5,7 @@ With the periodic solution v at λ = R0, and its adjoint w,
     d log R0 = ∫ wᵀ (dF/λ - dV) v dt / ∫ wᵀ (F/λ) v dt.
 
 A parameter that moves the disease-free orbit acts through a second adjoint, that of the orbit.
+Each pulse adds a term to both integrals, with w just after it and v just before.
 """
 
 from __future__ import annotations
@@ -12,24 +13,24 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from epicycle.arrays import Array, Sampler
-from epicycle.expressions import graph as ex
-from epicycle.expressions.derivative import gradients
-from epicycle.expressions.graph import Expr
-from epicycle.expressions.operations import JUMPS
-from epicycle.expressions.program import Inputs, Program
+from epicycle.arrays import Array
+from epicycle.expressions.program import Inputs
 from epicycle.linear.disease_free import DiseaseFree
 from epicycle.linear.first_cases import healthy_start
 from epicycle.linear.plan import Plan
+from epicycle.linear.pulse_plan import stacked
 from epicycle.model.inner import InnerModel
+from epicycle.model.pulses import Pulses
+from epicycle.numerics import mesh
 from epicycle.numerics.periodic import floquet, radau
-from epicycle.numerics.periodic.modes import dominant_mode
+from epicycle.numerics.periodic.modes import Mode, at_jumps, dominant_mode
 from epicycle.numerics.periodic.pencil import Pencil
 from epicycle.numerics.periodic.steps import Steps
+from epicycle.threshold.jacobians import jacobians_of
 from epicycle.threshold.scalings import STEP, Scaling, scalings_of
 
 _LEAK = 1e-9
@@ -38,58 +39,10 @@ _LEAK_FLOOR = 1e-13
 plus the second of what any variable moves. Less is rounding. Empirical."""
 
 
-def hidden_from_derivatives(outputs: Sequence[Expr]) -> list[Expr]:
-    """A derivative does not see a jump move, nor the leap of I^p at p = 1. These are the nodes that do either."""
-    jumps = [node for node in ex.walk(outputs, ex.ON_TIME | ex.ON_STATE) if node.op in JUMPS]
-    return jumps + [node for node in ex.walk(outputs) if node.op == "pow" and node.args[0] is ex.ZERO]
-
-
-class _Jacobian:
-    """The sparse derivatives of some expressions by the variables: the parameters, and then the compartments.
-
-    `blind` are the variables whose effect a derivative misses.
-    """
-
-    def __init__(self, outputs: list[Expr], parameters: int, compartments: int) -> None:
-        variables = [*map(ex.parameter, range(parameters)), *map(ex.state, range(compartments))]
-        place = {leaf: index for index, leaf in enumerate(variables)}
-        rows = []
-        cols = []
-        slopes = []
-        for row, gradient in enumerate(gradients(outputs, place)):
-            for leaf, slope in gradient.items():
-                rows.append(row)
-                cols.append(place[leaf])
-                slopes.append(slope)
-        self.rows = np.array(rows, dtype=int)
-        self.cols = np.array(cols, dtype=int)
-        self.program = Program(slopes)
-        self.width = len(variables)
-        self.blind = [place[node] for node in ex.walk(hidden_from_derivatives(outputs)) if node in place]
-
-    def weighted(self, weights: Array, inputs: Inputs, t: Array, state: Array) -> Array:
-        """Σ weights × derivative over the expressions, with the axes (variable, ...)."""
-        factors = weights[..., self.rows]
-        # A derivative that has no weight may be infinite, and must not spoil the sum.
-        terms = np.where(factors != 0, self.program(inputs, t, state), 0.0) * factors
-        sums = np.zeros((self.width, *t.shape))
-        np.add.at(sums, self.cols, np.moveaxis(terms, -1, 0))
-        return sums
-
-
-@lru_cache(maxsize=32)
-def _jacobians(plan: Plan) -> tuple[_Jacobian, _Jacobian]:
-    """Those of the entries of F and V, and of the disease-free equations."""
-    parameters = len(plan.structure.parameters)
-    compartments = len(plan.structure.compartments)
-    of_effects = _Jacobian(plan.effects.outputs, parameters, compartments)
-    of_slopes = _Jacobian(plan.demography.slopes.outputs, parameters, compartments)
-    return of_effects, of_slopes
-
-
 @dataclass(frozen=True, eq=False)
 class Elasticities:
-    """`densities` spread a scaling's effect over `times`, by its place. `totals` also hold what acts through the start.
+    """`densities` spread a scaling's effect over `times`, by its place. `totals` also hold what acts through the start
+    and through pulses.
 
     Scalings that the adjoint cannot serve have a total of NaN.
     """
@@ -136,11 +89,20 @@ def _responses(model: InnerModel, scalings: Sequence[Scaling]) -> _Responses:
     return _Responses(parameters=slopes(changed[:-1].T), start=slopes(start), period=slopes(changed[-1]))
 
 
-def _orbit_adjoint(steps: Steps, jacobian: Array, source: Array) -> Array:
-    """The periodic μ with -μ' = Jᵀ μ + source, at the nodes, by the discrete adjoint of the Radau steps.
+class _Terms(NamedTuple):
+    """Something at the nodes of the mesh, and at the instants of the pulses."""
 
+    nodes: Array
+    instants: Array
+
+
+def _orbit_adjoint(steps: Steps, instants: Array, jacobians: _Terms, sources: _Terms) -> _Terms:
+    """The periodic μ with -μ' = Jᵀ μ + source, by the discrete adjoint of the Radau steps.
+
+    Back across one of the `instants`, μ becomes Jᵀ μ + source. The result has it just after each.
     Arrays have the axes (cell, node, ...). A map is affine: it acts on μ with a 1 appended.
     """
+    jacobian, source = jacobians.nodes, sources.nodes
     size = source.shape[-1]
     # The adjoint runs backwards in time, so cells and nodes are reversed here, and put back at the end.
     widths = steps.grid.widths[::-1, None, None]
@@ -151,13 +113,20 @@ def _orbit_adjoint(steps: Steps, jacobian: Array, source: Array) -> Array:
     to_nodes = radau.affine_stages(slopes, radau.ADJOINT @ gains, adjoint=True)
     across_cell = np.einsum("s,ksij->kij", weights, slopes @ to_nodes) + np.eye(size, size + 1)
     across_cell[..., -1] += weights @ gains
+    # Going back, a pulse comes first in the cell that ends at it.
+    cells = len(widths) - mesh.nearest(steps.grid.edges, instants)
+    back = np.tile(np.eye(size + 1), (len(cells), 1, 1))
+    back[:, :size, :size] = jacobians.instants.transpose(0, 2, 1)
+    back[:, :size, size] = sources.instants
+    across_cell[cells] = across_cell[cells] @ back
+    to_nodes[cells] = to_nodes[cells] @ back[:, None]
     to_edges = radau.compose(across_cell)
     # The periodic solution is the fixed point of the map across the whole period.
     whole = to_edges[-1]
     start = np.linalg.solve(np.eye(size) - whole[:-1, :-1], whole[:-1, -1])
     at_edges = to_edges[:-1] @ np.append(start, 1.0)
     at_nodes = to_nodes @ at_edges[:, None, :, None]
-    return at_nodes[::-1, ::-1, :, 0]
+    return _Terms(at_nodes[::-1, ::-1, :, 0], at_edges[cells, :size])
 
 
 class Adjoint:
@@ -181,43 +150,64 @@ class Adjoint:
         whole = replace(pencil, means=np.ones(len(pencil.rows)))
         self.block = whole.block(members)
         self.entries = whole.entries_within(members)
-        self.of_effects, self.of_slopes = _jacobians(plan)
+        self.of = jacobians_of(plan)
+        pulses = Pulses(model)
+        self.instants, self.acting = stacked(pulses.in_a_period, len(pulses))
         self.responses = _responses(model, scalings or scalings_of(model))
-        # Among the variables of a `_Jacobian`, the compartments come after this many parameters.
+        # Among the variables of a `Jacobian`, the compartments come after this many parameters.
         self.first_state = len(model.parameters)
 
     def on(self, steps: Steps, units: Array) -> Elasticities:
         """The elasticities on the mesh of `steps`. `units` are the scales of the compartments."""
-        return self._around(self.state.at, self.block, steps, units)
+        return self._around(self.block, steps, units, rough=False)
 
     def inherited(self, steps: Steps, units: Array, found: Elasticities) -> Array:
         """What the errors of the disease-free orbit add to those of the totals `found` on these steps."""
         if self.state.rough is None or self.block.rough is None:
             return np.zeros(len(found.totals))
         rough_steps = floquet.grid(steps.grid.pencil, steps.grid.edges, rough=True).at(self.log_value)
-        rough = self._around(self.state.rough, replace(self.block, sample=self.block.rough), rough_steps, units)
+        rough = self._around(self.block.with_its_errors(), rough_steps, units, rough=True)
         return 2 * np.abs(rough.totals - found.totals)
 
-    def _around(self, orbit: Sampler, block: Pencil, steps: Steps, units: Array) -> Elasticities:
-        """The elasticities where the disease-free state is `orbit`, and `block` holds F and V on it."""
+    def _around(self, block: Pencil, steps: Steps, units: Array, *, rough: bool) -> Elasticities:
+        """The elasticities where `block` holds F and V on the disease-free state, or on that with its errors."""
         mode = dominant_mode(steps, units)
         times = mode.times
-        state = orbit(times)
-        # The integrand of the module's equation: how log R0 answers to each entry of F and V at each time.
-        by_entry = mode.left[..., block.rows] * mode.right[..., block.cols] * block.factors(self.log_value)
-        by_entry /= (mode.weights[..., None] * by_entry * block.sample(times))[..., block.scaled].sum()
-        direct = self.of_effects.weighted(self._by_effect(by_entry), self.model.inputs, times, state)
-        indirect, blind = self._through_orbit(steps, state, direct)
-        by_variable = (direct + indirect).reshape(len(direct), -1)
+        orbit = self.state.rough if rough and self.state.rough else self.state.at
+        states = _Terms(orbit(times), self.state.before(self.instants, rough=rough))
+        direct = self._direct(block, mode, self._by_jump_entry(block, steps, units), states)
+        indirect, blind = self._through_orbit(steps, states, direct)
+        by_variable = (direct.nodes + indirect.nodes).reshape(len(blind), -1)
+        at_pulses = (direct.instants + indirect.instants).sum(axis=1)
 
-        blind[self.of_effects.blind + self.of_slopes.blind] = True
-        blind |= ~np.isfinite(by_variable).all(axis=1)
-        by_variable[blind] = 0.0
+        blind[self.of.blind] = True
+        blind |= ~np.isfinite(by_variable).all(axis=1) | ~np.isfinite(at_pulses)
+        by_variable[blind], at_pulses[blind] = 0.0, 0.0
         density = self.responses.parameters @ by_variable[: self.first_state]
         through_start = self.responses.start @ by_variable[self.first_state :]
         totals = (density + through_start) @ mode.weights.ravel()
+        totals += np.hstack([self.responses.parameters, self.responses.start]) @ at_pulses
         totals[self._unserved(blind)] = np.nan
         return Elasticities(times=times.ravel(), densities=dict(enumerate(density)), totals=totals)
+
+    def _by_jump_entry(self, block: Pencil, steps: Steps, units: Array) -> Array:
+        """How log ρ answers to each entry of the jump matrix at each instant, also where that entry is 0 now."""
+        before, after = at_jumps(steps, units, self.instants)
+        return after[:, block.rows] * before[:, block.cols] * block.factors(self.log_value)
+
+    def _direct(self, block: Pencil, mode: Mode, by_jump_entry: Array, states: _Terms) -> _Terms:
+        """How log R0 answers to each variable, on the first axis, while the disease-free state stays as it is."""
+        inputs, pulses = self.model.inputs, self.plan.pulses
+        # The integrand of the module's equation: how log ρ answers to each entry of F and V at each time.
+        by_entry = mode.left[..., block.rows] * mode.right[..., block.cols] * block.factors(self.log_value)
+        by_log_r0 = (mode.weights[..., None] * by_entry * block.sample(mode.times))[..., block.scaled].sum()
+        if block.jumps is not None:
+            by_log_r0 += (by_jump_entry * block.jumps.values)[:, block.scaled].sum()
+        by_pulse_effect = self._by_effect(by_jump_entry / by_log_r0)[:, pulses.first :] * self.acting[:, pulses.owners]
+        return _Terms(
+            self.of.effects.weighted(self._by_effect(by_entry / by_log_r0), inputs, mode.times, states.nodes),
+            self.of.pulse_effects.weighted(by_pulse_effect, inputs, self.instants, states.instants),
+        )
 
     def _by_effect(self, by_entry: Array) -> Array:
         """Weights of entries summed into weights of effects. A flow's effect is in one entry for each of its ends."""
@@ -226,12 +216,12 @@ class Adjoint:
         np.add.at(sums, self.plan.picks[self.entries], np.moveaxis(signed, -1, 0))
         return np.moveaxis(sums, 0, -1)
 
-    def _through_orbit(self, steps: Steps, state: Array, direct: Array) -> tuple[Array, Array]:
+    def _through_orbit(self, steps: Steps, states: _Terms, direct: _Terms) -> tuple[_Terms, Array]:
         """What the orbit adds to the `direct` effects, and which variables would break a conservation law."""
         moving = self.state.moving
         moves = self.state.moves
         if moving is None or moves is None:
-            return np.zeros_like(direct), np.zeros(len(direct), dtype=bool)
+            return _Terms(*map(np.zeros_like, direct)), np.zeros(len(direct.nodes), dtype=bool)
         demography = self.plan.demography
         inputs = self.model.inputs
         times = steps.grid.times
@@ -239,20 +229,31 @@ class Adjoint:
         # So it is solved only in the directions in which the orbit can move.
         basis = np.zeros((len(demography.free), moves.shape[1]))
         basis[np.isin(demography.free, moving)] = moves
+        multipliers = _Terms(np.zeros((*times.shape, len(basis))), np.zeros((len(self.instants), len(basis))))
         if moves.size:
-            jacobian = basis.T @ demography.jacobian_at(inputs, times, state) @ basis
-            source = np.moveaxis(direct[self.first_state + demography.free], 0, -1) @ basis
-            multipliers = _orbit_adjoint(steps, jacobian, source) @ basis.T
-        else:
-            multipliers = np.zeros((*times.shape, len(basis)))
-        return self.of_slopes.weighted(multipliers, inputs, times, state), self._leaks(basis, times, state)
+            of_flows = demography.jacobian_at(inputs, times, states.nodes)
+            of_pulses = demography.pulses.derivative(inputs, self.instants, self.acting, states.instants)
+            jacobians = _Terms(basis.T @ of_flows @ basis, basis.T @ of_pulses @ basis)
+            sources = _Terms(*(np.moveaxis(each[self.first_state + demography.free], 0, -1) @ basis for each in direct))
+            multipliers = _Terms(*(each @ basis.T for each in _orbit_adjoint(steps, self.instants, jacobians, sources)))
+        return self._pushes(multipliers, times, states), self._leaks(basis, times, states)
 
-    def _leaks(self, basis: Array, times: Array, state: Array) -> Array:
+    def _pushes(self, weights: _Terms, times: Array, states: _Terms) -> _Terms:
+        """How each variable changes a sum of the free compartments with these `weights`."""
+        inputs = self.model.inputs
+        by_amount = weights.instants @ self.plan.demography.pulses.changes.T * self.acting
+        return _Terms(
+            self.of.slopes.weighted(weights.nodes, inputs, times, states.nodes),
+            self.of.amounts.weighted(by_amount, inputs, self.instants, states.instants),
+        )
+
+    def _leaks(self, basis: Array, times: Array, states: _Terms) -> Array:
         """Which variables push the state out of the span of `basis`, as births do that no longer match deaths."""
 
         def largest_effects(combination: Array) -> Array:
-            weights = np.broadcast_to(combination, (*times.shape, len(basis)))
-            return np.abs(self.of_slopes.weighted(weights, self.model.inputs, times, state)).max(axis=(1, 2))
+            weights = (np.broadcast_to(combination, (*each.shape, len(basis))) for each in (times, self.instants))
+            rates, amounts = map(np.abs, self._pushes(_Terms(*weights), times, states))
+            return np.maximum(rates.max(axis=(1, 2)), amounts.max(axis=1, initial=0.0) / self.model.period)
 
         # One generic combination of the conserved sums shows a leak from any of them.
         generic = np.random.default_rng(0).uniform(1, 2, len(basis))
@@ -267,5 +268,6 @@ class Adjoint:
             on_orbit = self.first_state + self.state.moving
             if blind[on_orbit].any():
                 # Whatever enters the disease-free equations may move any compartment of the orbit.
-                moved[:, on_orbit] = moved[:, np.unique(self.of_slopes.cols)].any(axis=1, keepdims=True)
+                entering = np.union1d(self.of.slopes.cols, self.of.amounts.cols)
+                moved[:, on_orbit] = moved[:, entering].any(axis=1, keepdims=True)
         return moved[:, blind].any(axis=1) | (self.responses.period != 0)

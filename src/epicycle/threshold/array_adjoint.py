@@ -29,8 +29,9 @@ from epicycle.linear.arrays.state_adjoint import StateAdjoint, gradient_by
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic.operator_floquet import dominant
 from epicycle.numerics.periodic.operator_steps import Laps
-from epicycle.threshold.adjoint import Elasticities, hidden_from_derivatives
+from epicycle.threshold.adjoint import Elasticities
 from epicycle.threshold.array_responses import Responses, of_entries
+from epicycle.threshold.jacobians import hidden_from_derivatives
 from epicycle.threshold.methods.arnoldi import OperatorMode
 from epicycle.threshold.scalings import Scaling
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,9 +14,10 @@ from epicycle.errors import InputError, NoAnswerError
 from epicycle.model.any_model import AnyModel
 from epicycle.model.calendar import Calendar
 from epicycle.model.groups import Groups
+from epicycle.model.pulses import instants_of
 from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.methods import choice
-from epicycle.threshold.problem import Subject, problem_of
+from epicycle.threshold.problem import Subject, pose, warn_of
 
 _TOLERANCE = 1e-6
 """The error aimed at, as a share of the highest value."""
@@ -54,8 +55,20 @@ class _Curves(Result):
         return {"t": self.times, **self.values}
 
 
+@dataclass(frozen=True, eq=False)
 class InfectionSeason(_Curves):
-    """The eigenfunction of the next-generation operator, scaled so that its total has the mean 1."""
+    """The eigenfunction of the next-generation operator, scaled so that its total has the mean 1.
+
+    `pulses` has the "time" and "share" of each pulse of new infections. The curves' mean is then what they leave of 1.
+    """
+
+    pulses: tuple[dict[str, float], ...] = ()
+
+    @property
+    def peak_time(self) -> float:
+        if self.pulses and not any(curve.any() for curve in self.values.values()):
+            return max(self.pulses, key=lambda pulse: pulse["share"])["time"]
+        return super().peak_time
 
 
 class ReproductiveValue(_Curves):
@@ -66,7 +79,9 @@ _Result = TypeVar("_Result", bound=_Curves)
 
 
 def _curves(result: type[_Result], subject: Subject, *, adjoint: bool) -> _Result:
-    problem = problem_of(subject, 1e-8)
+    posed = pose(subject, 1e-8)
+    warn_of(posed.notes() + posed.doubts())
+    problem = posed.problem
     if problem.backwards:
         raise InputError("an AgeSystem has no eigenfunctions here. Write it as a renewal model")
     method = choice.choose(problem, "auto", None)
@@ -90,15 +105,17 @@ def _curves(result: type[_Result], subject: Subject, *, adjoint: bool) -> _Resul
             if level < 2:
                 raise
             break
-        values = np.zeros((len(problem.names), len(times)))
+        values = np.zeros((len(problem.names), len(path)))
         values[members] = path.T
-        values /= (values[:named] @ shares).mean() if adjoint else (values @ shares).sum()
+        means = values @ np.append(shares, np.ones(len(path) - len(times)))
+        values /= means[:named].mean() if adjoint else means.sum()
         error = np.inf if previous is None else 2 * float(np.abs(values - previous).max()) + 1e-8 * values.max()
         if error < _TOLERANCE * values.max():
             break
         previous = values
     if not math.isfinite(error):
         raise NoAnswerError("the eigenfunction spans more than floats can hold")
+    values, at_pulses = np.split(values, [len(times)], axis=1)
     shown = range(named) if adjoint else problem.receivers
     name = getattr(subject, "name", "Linear system")
     curves = {problem.names[index]: values[index] for index in shown}
@@ -107,9 +124,14 @@ def _curves(result: type[_Result], subject: Subject, *, adjoint: bool) -> _Resul
     for family in families.indexed("compartments").values():
         if own := [curves[each] for each in family.names if each in curves]:
             totals[family.name] = np.sum(own, axis=0)
-    return result(
+    curved = result(
         times=times, values=curves | totals, error=error, _name=name, _calendar=problem.calendar, _families=families
     )
+    if not at_pulses.any():
+        return curved
+    assert isinstance(curved, InfectionSeason)
+    pairs = sorted(zip(instants_of(posed.subject).tolist(), at_pulses.sum(axis=0).tolist(), strict=True))
+    return replace(curved, pulses=tuple({"time": time, "share": share} for time, share in pairs if share))
 
 
 @keeps_warnings

@@ -98,6 +98,8 @@ def _require_agreement(value: float, expected: float | None) -> None:
 
 def _out_of_reach(model: AnyModel, exact: R0) -> str:
     """Why no formula is worth seeking, or ""."""
+    if model.structure.has_pulses:
+        return "formulas are not sought for a model with pulses"
     if len(model.infected) > _MOST_COMPARTMENTS:
         return f"formulas are limited to {_MOST_COMPARTMENTS} infected compartments"
     if len(exact._problem.names) > _MOST_COMPARTMENTS:

@@ -96,7 +96,7 @@ class _Number(Result):
     @cached_property
     def _season(self) -> Season:
         """The curves that its plot shows."""
-        return season(problem_of(self._subject, _PLOT_RTOL, quiet=True))
+        return season(pose(self._subject, _PLOT_RTOL))
 
 
 @dataclass(frozen=True, eq=False)

@@ -34,15 +34,20 @@ def is_table(model: AnyModel, name: str) -> bool:
     return bool(np.ptp(present_values(model, name)))
 
 
+def r0_of(model: AnyModel, rtol: float) -> Estimate:
+    """It gives no warnings, which would repeat at every step of a search."""
+    return number_of(model, problem_of(model, rtol, quiet=True), None, rtol=rtol)
+
+
 def r0_at(model: AnyModel, name: str, value: float, rtol: float) -> Estimate:
-    """R0 with the parameter `name` set to `value`. It gives no warnings, which would repeat at every value."""
+    """R0 with the parameter `name` set to `value`."""
     if is_table(model, name):
         members, names = model.structure.members("parameters", name), model.structure.parameter_names
         scaled = {names[member]: value * float(model.inputs.parameters[member]) for member in members}
         changed = replace(model, settings={**model.settings, **scaled}).with_parameters()
     else:
         changed = model.with_parameters({name: value})
-    return number_of(changed, problem_of(changed, rtol, quiet=True), None, rtol=rtol)
+    return r0_of(changed, rtol)
 
 
 def dips_in(values: Array) -> Array:

@@ -9,23 +9,29 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.linear.curves import DAYS
-from epicycle.linear.problem import Problem
 from epicycle.model.calendar import Calendar
+from epicycle.model.pulses import instants_of
 from epicycle.threshold.methods import choice
+from epicycle.threshold.problem import Posed
 
 
 @dataclass(frozen=True, eq=False)
 class Season:
-    """`transmission` is each receiver's row sum of F over its mean. `growth` is per unit of time."""
+    """`transmission` is each receiver's row sum of F over its mean. `growth` is per unit of time.
+
+    Both leave out what happens at the instants of the `pulses`.
+    """
 
     calendar: Calendar
     times: Array
     transmission: dict[str, Array]
     growth: Array
+    pulses: Array
 
 
-def season(problem: Problem) -> Season:
+def season(posed: Posed) -> Season:
     """The curves of the fastest growing part. `growth` is NaN where there is none."""
+    problem = posed.problem
     if problem.backwards:
         raise InputError("an AgeSystem has no plot. Write it as a renewal model")
     with np.errstate(all="ignore"):
@@ -41,4 +47,5 @@ def season(problem: Problem) -> Season:
         times=times,
         transmission=problem.transmission(times),
         growth=np.where(np.isfinite(growth), growth, np.nan),
+        pulses=instants_of(posed.subject),
     )

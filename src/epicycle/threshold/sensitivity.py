@@ -22,12 +22,14 @@ from epicycle.model.any_model import AnyModel
 from epicycle.model.grouped import any_size
 from epicycle.model.inner import InnerModel
 from epicycle.model.model import Model
+from epicycle.model.pulses import Pulses
 from epicycle.model.whole_years import over_whole_years
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic import floquet
 from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.adjoint import Adjoint, Elasticities
 from epicycle.threshold.array_adjoint import ArrayAdjoint, Tie
+from epicycle.threshold.delays import with_instant_delayed
 from epicycle.threshold.methods.arnoldi import OperatorMode
 from epicycle.threshold.methods.estimate import Estimate
 from epicycle.threshold.methods.modes import FloquetMode
@@ -71,6 +73,9 @@ class Sensitivity(Result):
 
     `by_time` spreads it over `times`: changing the parameter for a short while has that effect per
     unit of time. An elasticity that does not exist is None, and `reasons` says why.
+
+    `pulse_dates` has an entry for each instant at which pulses act: its "time", their names as "pulses", and as
+    "slope" and "error" the relative rise of `value` for each unit of time by which they come later.
     """
 
     _topic = Topic.LEVERS
@@ -83,6 +88,7 @@ class Sensitivity(Result):
     by_time: dict[str, Array]
     reasons: dict[str, str]
     _model: AnyModel = field(repr=False)
+    pulse_dates: tuple[dict[str, Any], ...] = ()
 
     @property
     def peak_times(self) -> dict[str, float]:
@@ -181,7 +187,7 @@ def _one_sided(log_number: Callable[[float], float], centre: float, step: float)
     return from_three, abs(from_three - from_two) + _NOISE_GAIN * _DIFFERENCE_NOISE / abs(step)
 
 
-def _slope_at_zero(log_number: Callable[[float], float]) -> tuple[float, float]:
+def _slope_at_zero(log_number: Callable[[float], float], what: str = "elasticity") -> tuple[float, float]:
     """The slope and its error, from whichever sides exist. A central difference would hide a kink."""
     centre = log_number(0.0)
     sides = []
@@ -197,7 +203,7 @@ def _slope_at_zero(log_number: Callable[[float], float]) -> tuple[float, float]:
     up, up_error = sides[0]
     down, down_error = sides[-1]
     if abs(up - down) > _KINK_ERRORS * (up_error + down_error) + _KINK_SHARE * abs(up):
-        raise NoAnswerError(f"there is no derivative: the elasticity is {up:.4g} upwards and {down:.4g} downwards")
+        raise NoAnswerError(f"there is no derivative: the {what} is {up:.4g} upwards and {down:.4g} downwards")
     return float(up + down) / 2, float(max(up_error, down_error, abs(up - down)))
 
 
@@ -206,14 +212,46 @@ def _differenced(model: AnyModel, scaling: Scaling, indices: list[int] | None) -
     if not scaling.values(model).any():
         return 0.0, 0.0
 
-    def log_number(shift: float) -> float:
-        changed = replace(model, settings=scaling.settings(model, math.exp(shift))).checked()
-        problem = problem_of(changed, _DIFFERENCE_RTOL, quiet=True)
-        value = number_of(changed, problem, indices, rtol=_DIFFERENCE_RTOL).value
-        return math.log(value) if value else math.nan
+    def changed(shift: float) -> AnyModel:
+        return replace(model, settings=scaling.settings(model, math.exp(shift))).checked()
 
     with np.errstate(all="ignore"):
-        return _slope_at_zero(log_number)
+        return _slope_at_zero(lambda shift: _log_number(changed(shift), indices))
+
+
+def _log_number(model: AnyModel, indices: list[int] | None) -> float:
+    problem = problem_of(model, _DIFFERENCE_RTOL, quiet=True)
+    value = number_of(model, problem, indices, rtol=_DIFFERENCE_RTOL).value
+    return math.log(value) if value else math.nan
+
+
+def _by_delay(model: AnyModel, time: float, indices: list[int] | None) -> tuple[float, float]:
+    """The slope of the number's logarithm in the date of one instant, and its error."""
+
+    def log_number(share: float) -> float:
+        return _log_number(with_instant_delayed(model, time, share * model.period), indices)
+
+    with np.errstate(all="ignore"):
+        slope, error = _slope_at_zero(log_number, "relative change for a period's delay")
+    return slope / model.period, error / model.period
+
+
+def _pulse_dates(model: AnyModel, indices: list[int] | None, reasons: dict[str, str]) -> tuple[dict[str, Any], ...]:
+    """What `Sensitivity.pulse_dates` holds. `reasons` gains one for each slope that is None."""
+    pulses = Pulses(model)
+    instants = sorted(pulses.in_a_period, key=lambda instant: instant.time % model.period)
+    found = []
+    for place, instant in enumerate(instants):
+        slope = error = None
+        try:
+            if len(instants) > _MOST_DIFFERENCED:
+                raise NoAnswerError(f"pulses act at {len(instants):,} instants, over the limit of {_MOST_DIFFERENCED}")
+            slope, error = _by_delay(model, instant.time, indices)
+        except NoAnswerError as refusal:
+            reasons[f"pulse_dates.{place}"] = str(refusal)
+        names = pulses.table.lines(np.flatnonzero(instant.acting))
+        found.append({"time": instant.time % model.period, "pulses": names, "slope": slope, "error": error})
+    return tuple(found)
 
 
 def _require_derivative(found: Estimate) -> None:
@@ -241,12 +279,13 @@ def sensitivity(model: Model, types: Types | None = None, *, by_member: bool = F
 
     Returns:
         A Sensitivity, with `elasticities` and `errors` by parameter, and `by_time` for when each matters.
+        `pulse_dates` says what a delay of each pulse does.
 
     >>> round(ec.sensitivity(ec.load("sir-seasonal")).elasticities["ratio"], 4)
     1.0
     """
     subject = over_whole_years(any_size(model))
-    if not subject.structure.parameter_names:
+    if not subject.structure.parameter_names and not subject.structure.has_pulses:
         raise InputError("the model has no [parameters], so there is nothing to vary")
     problem = problem_of(subject, DEFAULT_RTOL)
     indices = None if types is None else type_indices(problem, types, subject)
@@ -258,7 +297,7 @@ def sensitivity(model: Model, types: Types | None = None, *, by_member: bool = F
     errors = dict(elasticities)
     times = np.zeros(0)
     by_time = {}
-    if (answer := _adjoint_of(subject, found, scalings)) is not None:
+    if scalings and (answer := _adjoint_of(subject, found, scalings)) is not None:
         adjoint, adjoint_errors = answer
         times = adjoint.times
         for place in np.flatnonzero(np.isfinite(adjoint.totals + adjoint_errors)).tolist():
@@ -280,6 +319,7 @@ def sensitivity(model: Model, types: Types | None = None, *, by_member: bool = F
             elasticities[scaling.name], errors[scaling.name] = _differenced(subject, scaling, indices)
         except NoAnswerError as refusal:
             reasons[f"elasticities.{scaling.name}"] = str(refusal)
+    pulse_dates = _pulse_dates(subject, indices, reasons)
     return Sensitivity(
         value=found.value,
         types=None if types is None else type_names(problem, types, subject),
@@ -289,4 +329,5 @@ def sensitivity(model: Model, types: Types | None = None, *, by_member: bool = F
         by_time=by_time,
         reasons=reasons,
         _model=subject,
+        pulse_dates=pulse_dates,
     )

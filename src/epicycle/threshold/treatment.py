@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,17 +15,32 @@ from epicycle.expressions.functions import window
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.operations import ARITHMETIC
 from epicycle.model.any_model import AnyModel
-from epicycle.model.array_structure import Assignment
+from epicycle.model.array_structure import Assignment, FlowSet
+from epicycle.model.frame import Frame
 from epicycle.model.grouped import GroupedModel
 from epicycle.model.groups import Family
 from epicycle.model.inner import InnerModel
+from epicycle.model.structure import Flow
 
 START = "campaign start"
 """The name of the added parameter. Its space keeps it apart from any name of the user's."""
 
+_Flow = TypeVar("_Flow", Flow, FlowSet)
+
 
 def _in_no_rate(name: str) -> InputError:
     return InputError(f"'{name}' is in no rate, so it cannot be changed for a part of the year")
+
+
+def _acting(structure: Frame) -> list[Expr]:
+    """The rate of each flow and the amount of each pulse. A window does not move a pulse's time."""
+    return [flow.pulse.amount if flow.pulse else flow.rate for flow in structure.flows]
+
+
+def _with_quantity(flow: _Flow, changed: Mapping[Expr, Expr]) -> _Flow:
+    if flow.pulse:
+        return replace(flow, pulse=replace(flow.pulse, amount=changed[flow.pulse.amount]))
+    return replace(flow, rate=changed[flow.rate])
 
 
 def _followers(model: InnerModel, targets: set[Expr]) -> dict[Expr, Expr]:
@@ -49,20 +65,21 @@ def _shapes_a_delay(targets: set[Expr], rates: list[Expr]) -> bool:
 def _of_members(model: InnerModel, name: str, scale: Expr) -> InnerModel:
     structure = model.structure
     targets = set(map(ex.parameter, structure.members("parameters", name)))
-    before = ex.substitute(structure.rates + list(structure.disease_free.values()), _followers(model, targets))
+    acting = _acting(structure) + list(structure.disease_free.values())
+    acting += [each for wait in structure.waits for each in wait.expressions]
+    before = ex.substitute(acting, _followers(model, targets))
     if targets.isdisjoint(ex.walk(before)):
         raise _in_no_rate(name)
     if _shapes_a_delay(targets, before):
         raise InputError(
             f"'{name}' shapes a delay of the kernel, which a window in t cannot change. Write the model as flows"
         )
-    after = ex.substitute(before, {target: target * scale for target in targets})
-    rates = after[: len(structure.flows)]
-    disease_free = after[len(structure.flows) :]
+    after = dict(zip(acting, ex.substitute(before, {target: target * scale for target in targets}), strict=True))
     changed = replace(
         structure,
-        flows=tuple(replace(flow, rate=rate) for flow, rate in zip(structure.flows, rates, strict=True)),
-        disease_free=dict(zip(structure.disease_free, disease_free, strict=True)),
+        flows=tuple(_with_quantity(flow, after) for flow in structure.flows),
+        disease_free={index: after[value] for index, value in structure.disease_free.items()},
+        waits=tuple(wait.mapped(after.__getitem__) for wait in structure.waits),
         parameters={**structure.parameters, START: ex.ZERO},
     )
     return replace(model, structure=changed)
@@ -89,9 +106,10 @@ def _substitution(model: GroupedModel, name: str, scale: Expr) -> Callable[[Sequ
 
 def _of_vectors(model: GroupedModel, name: str, scale: Expr) -> GroupedModel:
     structure, substituted = model.structure, _substitution(model, name, scale)
-    rates = substituted(structure.rates)
+    acting = _acting(structure)
+    after = dict(zip(acting, substituted(acting), strict=True))
     disease_free = tuple(each._replace(value=substituted([each.value])[0]) for each in structure.disease_free)
-    if rates == structure.rates and all(
+    if list(after) == list(after.values()) and all(
         a.value is b.value for a, b in zip(disease_free, structure.disease_free, strict=True)
     ):
         raise _in_no_rate(name)
@@ -103,7 +121,7 @@ def _of_vectors(model: GroupedModel, name: str, scale: Expr) -> GroupedModel:
     families = {**structure.groups.parameters, START: Family(START, (), np.zeros(1, dtype=np.intp), last)}
     changed = replace(
         structure,
-        flows=tuple(replace(flows, rate=rate) for flows, rate in zip(structure.flows, rates, strict=True)),
+        flows=tuple(_with_quantity(flows, after) for flows in structure.flows),
         disease_free=disease_free,
         parameters=(*formulas, Assignment(last, ex.ZERO, ("parameters", START))),
         groups=replace(structure.groups, parameters=families),

@@ -42,8 +42,20 @@ def dominant_mode(steps: Steps, units: Array) -> Mode:
     return Mode(times=steps.grid.times, weights=weights, right=stages * units, left=adjoint / units, log_size=log_size)
 
 
+def at_jumps(steps: Steps, units: Array, times: Array) -> tuple[Array, Array]:
+    """The right solution just before each of `times` and the left one just after, with left · jump · right = 1."""
+    before, after = np.empty((2, len(times), len(units)))
+    with np.errstate(all="ignore"):
+        for place, cell in enumerate(steps.grid.cells_after(times).tolist()):
+            right, left = steps.vectors()
+            before[place] = right[cell]
+            after[place] = steps.carried_back(cell, left[cell + 1])
+            after[place] /= after[place] @ (steps.jumps[cell] @ right[cell] if cell in steps.jumps else right[cell])
+    return before * units, after / units
+
+
 def edge_solutions(steps: Steps, units: Array) -> tuple[Array, Array]:
-    """The periodic right and left solutions at every edge, with the mean growth taken out, each at most 1."""
+    """The periodic right and left solutions at every edge, before any jump, less the mean growth, each at most 1."""
     with np.errstate(all="ignore"):
         right, left = steps.vectors()
         trend = steps.log_scales - steps.log_radius * steps.grid.widths / steps.grid.edges[-1]

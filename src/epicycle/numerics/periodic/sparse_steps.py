@@ -117,8 +117,11 @@ class SparseSteps(Steps):
     def _step(self, cell: int, start: Array) -> Array:
         return self._solve(cell, self.jumps[cell] @ start if cell in self.jumps else start)[-1]
 
+    def carried_back(self, cell: int, end: Array) -> Array:
+        return self._solve_transposed(cell, end).sum(axis=0)
+
     def _step_back(self, cell: int, end: Array) -> Array:
-        start = self._solve_transposed(cell, end).sum(axis=0)
+        start = self.carried_back(cell, end)
         return self.jumps[cell].T @ start if cell in self.jumps else start
 
     def _march(self, vector: Array, backwards: bool) -> tuple[float, Array]:

@@ -59,18 +59,17 @@ class Grid:
             self._shifted_at = math.exp(-u)
         return self._steps(entries, self._shifts, self._jumps(u))
 
-    @cached_property
-    def jump_cells(self) -> Array:
-        """The cell that follows each jump. One at the end of the period is followed by the first."""
-        assert self.pencil.jumps is not None
-        return mesh.nearest(self.edges, self.pencil.jumps.times) % len(self.widths)
+    def cells_after(self, times: Array) -> Array:
+        """The cell that starts at each of `times`. The end of the period is followed by the first."""
+        return mesh.nearest(self.edges, times) % len(self.widths)
 
     def _jumps(self, u: float) -> dict[int, Any]:
         """The matrix of each jump, by its cell."""
         if self.pencil.jumps is None:
             return {}
         rows, cols, values = self.pencil.jump_entries(u, rough=self._rough)
-        return {cell: self._matrix(rows, cols, own) for cell, own in zip(self.jump_cells.tolist(), values, strict=True)}
+        cells = self.cells_after(self.pencil.jumps.times).tolist()
+        return {cell: self._matrix(rows, cols, own) for cell, own in zip(cells, values, strict=True)}
 
     def _matrix(self, rows: Array, cols: Array, values: Array) -> Any:
         size = self.pencil.size
@@ -137,6 +136,10 @@ class Steps(ABC):
     def adjoint_stages(self, ends: Array) -> Array:
         """Each cell's discrete adjoint from its own end, at the nodes."""
 
+    @abstractmethod
+    def carried_back(self, cell: int, end: Array) -> Array:
+        """The adjoint from the `end` of one cell to its start, after any jump there."""
+
     def after_jumps(self, starts: Array) -> Array:
         """Each cell's start, once any jump there has acted."""
         after = starts.copy() if self.jumps else starts
@@ -160,6 +163,7 @@ class DenseSteps(Steps):
             self.matrices[part] = radau.solve_stages(self._slopes(part), np.eye(size))[:, -1]
         if grid.links is not None:
             self.matrices *= grid.links
+        self._without_jumps = {cell: self.matrices[cell].copy() for cell in jumps}
         for cell, jump in jumps.items():
             self.matrices[cell] = self.matrices[cell] @ jump
         self._product = CyclicProduct(self.matrices)
@@ -174,6 +178,9 @@ class DenseSteps(Steps):
 
     def vectors(self) -> tuple[Array, Array]:
         return self._product.vectors
+
+    def carried_back(self, cell: int, end: Array) -> Array:
+        return end @ self._without_jumps.get(cell, self.matrices[cell])
 
     def advance(self, starts: Array) -> Array:
         return (self.matrices @ starts[..., None])[..., 0]

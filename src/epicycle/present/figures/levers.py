@@ -13,7 +13,7 @@ from epicycle.present.members import by_family, heading
 from epicycle.present.plots import Drawing, Panel, drawing
 from epicycle.present.words.levers import quantity, wholes_and_entries
 from epicycle.present.words.model import when
-from epicycle.threshold.control import Campaign, CriticalValue
+from epicycle.threshold.control import BestDate, Campaign, CriticalValue
 from epicycle.threshold.eigenfunctions import InfectionSeason, ReproductiveValue
 from epicycle.threshold.search import is_table
 from epicycle.threshold.sensitivity import Sensitivity
@@ -68,18 +68,35 @@ def _(result: CriticalValue) -> Drawing:
     return result._model.name, [curve]
 
 
+def _by_start(ax: Axes, result: Campaign | BestDate, label: str | None) -> None:
+    """R0 round the period, with its lowest point."""
+    calendar = result._model.calendar
+    starts = np.concatenate([result.starts[-1:] - calendar.period, result.starts, result.starts[:1] + calendar.period])
+    ax.plot(starts, np.pad(result.r0_by_start, 1, mode="wrap"), label=label)
+    ax.plot(result.best_start, result.r0, "o", color=style.RED, label=f"best: {when(calendar, result.best_start)}")
+    if result.r0 < _NEAR_THRESHOLD:
+        style.threshold_line(ax)
+
+
 @drawing.register
 def _(result: Campaign) -> Drawing:
-    calendar = result._model.calendar
-
     def curve(ax: Axes) -> None:
-        ax.plot(*result._closed_curve, label="with the campaign")
+        _by_start(ax, result, "with the campaign")
         ax.axhline(result.current_r0, color="black", linestyle=":", label="without")
-        ax.plot(result.best_start, result.r0, "o", color=style.RED, label=f"best: {when(calendar, result.best_start)}")
-        if result.r0 < _NEAR_THRESHOLD:
-            style.threshold_line(ax)
         ax.set(title=f"{result.parameter} × {result.factor:g} for a time of {result.duration:g}", ylabel="R0")
-        style.year_axis(ax, calendar, "Start of the campaign")
+        style.year_axis(ax, result._model.calendar, "Start of the campaign")
+        style.legend(ax)
+
+    return result._model.name, [curve]
+
+
+@drawing.register
+def _(result: BestDate) -> Drawing:
+    def curve(ax: Axes) -> None:
+        _by_start(ax, result, None)
+        ax.plot(result.current_start, result.current_r0, "s", color="black", label="now", clip_on=False)
+        ax.set(title="R0 by the date of the pulse", ylabel="R0")
+        style.year_axis(ax, result._model.calendar, "Date of the pulse")
         style.legend(ax)
 
     return result._model.name, [curve]
@@ -102,6 +119,8 @@ def _(result: InfectionSeason | ReproductiveValue) -> Drawing:
     def curves(ax: Axes) -> None:
         for name, values in islice(wholes.items(), style.MOST_LINES):
             ax.plot(result.times, values, label=name)
+        if isinstance(result, InfectionSeason):
+            style.pulse_lines(ax, np.array([pulse["time"] for pulse in result.pulses]))
         ax.set(title=title, ylabel="Times the mean", ylim=(0, None))
         style.year_axis(ax, result._calendar)
         style.legend(ax)

@@ -47,6 +47,7 @@ def _(result: R0 | TypeNumber | GrowthRate) -> Drawing:
         ):
             if np.nan_to_num(part).any():
                 ax.fill_between(year.times, part, color=colour, alpha=0.5, linewidth=0, label=label)
+        style.pulse_lines(ax, year.pulses)
         ax.set(title="When a few cases grow or shrink", ylabel=f"Growth {style.per_time(calendar)}")
         style.year_axis(ax, calendar)
         style.legend(ax)

@@ -9,16 +9,17 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import listing
-from epicycle.model.calendar import Calendar
+from epicycle.model.calendar import YEAR, Calendar
 from epicycle.present.document import Summary, Table, figure, with_error
 from epicycle.present.members import FEW, by_family, heading
 from epicycle.present.summaries import sentence, words
 from epicycle.present.words.model import duration, when
 from epicycle.present.words.threshold import named_set
-from epicycle.threshold.control import Campaign, CriticalValue
+from epicycle.threshold.control import BestDate, Campaign, CriticalValue
 from epicycle.threshold.eigenfunctions import InfectionSeason, ReproductiveValue
 from epicycle.threshold.search import is_table
 from epicycle.threshold.sensitivity import Sensitivity
+from epicycle.threshold.start_scan import is_flat
 
 _FLAT = 1e-6
 """A curve that varies by less than this share is constant within its error, and has no peak."""
@@ -66,12 +67,31 @@ def _without_effect(result: Sensitivity) -> list[str]:
     idle = [name for name in idle if name not in zero]
     lacking: dict[str, list[str]] = defaultdict(list)
     for key, reason in result.reasons.items():
-        lacking[reason].append(key.partition(".")[2])
+        table, _, name = key.partition(".")
+        if table == "pulse_dates":
+            name = f"the pulse on {when(model.calendar, result.pulse_dates[int(name)]['time'])}"
+        lacking[reason].append(name)
     return [
         f"A small relative change has no effect in: {listing(idle)}." if idle else "",
         f"These are 0, so a percentage does not move them: {listing(zero)}." if zero else "",
         *(sentence(f"no value for {listing(names, FEW)}: {reason}") for reason, names in lacking.items()),
     ]
+
+
+def _delay_table(result: Sensitivity) -> Table:
+    calendar = result._model.calendar
+    unit, length = ("day", YEAR[calendar.unit] / YEAR["day"]) if calendar.unit else ("unit of time", 1.0)
+    rows = [
+        [
+            listing(each["pulses"], FEW),
+            when(calendar, each["time"]),
+            f"{100 * length * each['slope']:+.4g}%" if abs(each["slope"]) > each["error"] else "0",
+            f"{100 * length * each['error']:.0e}%",
+        ]
+        for each in result.pulse_dates
+        if each["slope"] is not None
+    ]
+    return Table(["Pulse", "On", f"Change for each {unit} later", "Error"], rows)
 
 
 @words.register
@@ -90,6 +110,7 @@ def _(result: Sensitivity) -> Summary:
             _elasticity_table(result, "Parameter", wholes),
             _elasticity_table(result, "Entry", dict(islice(entries.items(), _MOST_ENTRIES))),
             f"{len(entries) - _MOST_ENTRIES:,} more entries matter less." if len(entries) > _MOST_ENTRIES else "",
+            _delay_table(result),
             *_without_effect(result),
         ],
     )
@@ -132,6 +153,24 @@ def _(result: Campaign) -> Summary:
     return Summary(model.name, [f"{plan} {outcome}", Table(["", "R0", "Start"], rows)])
 
 
+@words.register
+def _(result: BestDate) -> Summary:
+    model = result._model
+    if is_flat(result.r0_by_start):
+        return Summary(model.name, [f"R0 is {figure(result.current_r0)}, whatever the date of the pulse."])
+    worst = result.r0_by_start.argmax()
+    rows = [
+        ["Now", figure(result.current_r0), model.calendar.describe(result.current_start)],
+        ["Best date", with_error(result.r0, result.error), model.calendar.describe(result.best_start)],
+        ["Worst date", figure(result.r0_by_start[worst], 4), model.calendar.describe(result.starts[worst])],
+    ]
+    plan = f"The pulse '{result.parameter}' is tried at every date."
+    if result.best_value is not None:
+        plan = f"{result.parameter} sets the date of a pulse, and is best at {figure(result.best_value, 5)}."
+    outcome = "At the best date R0 is below 1." if result.r0 < 1 else "No date brings R0 below 1."
+    return Summary(model.name, [f"{plan} {outcome}", Table(["", "R0", "Date"], rows)])
+
+
 def _main_curves(result: InfectionSeason | ReproductiveValue) -> dict[str, Array]:
     """Each family as a whole, and then its members: of many, only those that are highest on average."""
     curves, families = by_family(result._families.compartments, result.values)
@@ -167,4 +206,7 @@ def _(result: InfectionSeason | ReproductiveValue) -> Summary:
     ]
     table = Table(["Compartment", "Highest", "On", "Lowest", "On"], rows)
     cut = "Of many members, only the highest are shown. " if len(curves) < len(result.values) else ""
-    return Summary(result._name, [meaning, table, f"{cut}Values are within {result.error:.0e}."])
+    pulses = result.pulses if isinstance(result, InfectionSeason) else ()
+    shares = [f"{figure(100 * each['share'], 3)}% on {when(result._calendar, each['time'])}" for each in pulses]
+    at_once = f"Of that total, pulses bring {listing(shares, FEW)}. The table has the rest." if shares else ""
+    return Summary(result._name, [meaning, at_once, table, f"{cut}Values are within {result.error:.0e}."])

@@ -24,7 +24,8 @@ class Mode(Protocol):
         """The compartments that the mode reaches, and its unscaled values with the axes (time, compartment).
 
         They are the new infections at R0 = `value` or, if `adjoint`, the reproductive values at the growth
-        rate `value`. Each `level` halves the mesh.
+        rate `value`. Each `level` halves the mesh. If pulses act on the infected, the new infections have a further
+        row for each instant of the period: their amount, over the period's length.
         """
 
 

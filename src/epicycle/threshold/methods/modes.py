@@ -22,6 +22,9 @@ _MOST_ENTRIES = 30_000_000
 _FEWEST_CELLS = 100
 """Enough for the curve of growth to look smooth."""
 
+_JUST_AFTER = 1e-11
+"""Of the period: too short for any rate to act, and long enough to be a cell."""
+
 
 def matrices(pencil: Pencil) -> tuple[Array, Array]:
     """A and B at every step."""
@@ -37,10 +40,19 @@ def _reached(pencil: Pencil, members: Array, adjoint: bool) -> Array:
     return related(pencil.rows[live], pencil.cols[live], members, upstream=adjoint)
 
 
-def _new_infections(block: Pencil, times: Array, cases: Array) -> Array:
-    """F(t) J(t), with the axes (time, compartment)."""
-    gains = block.sample(times) * block.scaled * cases[:, block.cols]
+def _new_infections(block: Pencil, entries: Array, cases: Array) -> Array:
+    """F J, with the axes (time, compartment)."""
+    gains = entries * block.scaled * cases[:, block.cols]
     return np.stack([gains[:, block.rows == row].sum(axis=1) for row in range(block.size)], axis=1)
+
+
+def _past_jumps(block: Pencil, times: Array) -> Array:
+    """`times`, with any that is the instant of a jump moved to just after it."""
+    if block.jumps is None:
+        return times
+    delay = _JUST_AFTER * block.period
+    instants = np.append(block.jumps.times, block.jumps.times[-1] - block.period)
+    return times + delay * (np.abs(times[:, None] - instants) < delay / 2).any(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,16 +76,20 @@ class FloquetMode:
         period, members = self.pencil.period, _reached(self.pencil, self.members, adjoint)
         block = self.pencil.block(members)
         log_scale = 0.0 if adjoint else math.log(value)
-        edges = mesh.split(mesh.merge(np.append(times, period), self.solution.coarse.grid.edges), 1 << level)
+        times = _past_jumps(block, times)
+        edges = mesh.split(mesh.merge(self.solution.coarse.grid.edges, times), 1 << level)
         balanced, units = floquet.balanced(block, log_scale)
         with np.errstate(all="ignore"):
             path = edge_solutions(floquet.grid(balanced, edges).at(log_scale), units)[adjoint]
-        # Merging may have moved a time onto an edge that is a rounding error before it.
-        path = path[np.searchsorted(edges, times - 1e-13 * period)]
+        at_times = path[mesh.nearest(edges, times)]
         if adjoint:
-            return members, path
-        # At a jump, the rate is the one just after it.
-        return members, _new_infections(block, times + 1e-14 * period, path)
+            return members, at_times
+        # Where a rate jumps, it is the one just after.
+        found = _new_infections(block, block.sample(times + 1e-13 * period), at_times)
+        if block.jumps is None:
+            return members, found
+        before = path[mesh.nearest(edges, block.jumps.times)]
+        return members, np.vstack([found, _new_infections(block, block.jumps.values, before) / period])
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,4 +114,4 @@ class SteppedMode:
         # The adjoint runs backwards in time, through the transposed matrices.
         path = log_path(logs[::-1].transpose(0, 2, 1), value)[::-1] if adjoint else log_path(logs, 0.0)
         path = np.exp(path - path.max())[:-1]
-        return members, path if adjoint else _new_infections(block, times, path)
+        return members, path if adjoint else _new_infections(block, block.sample(times), path)
