@@ -319,7 +319,8 @@ def sensitivity(model: Model, types: Types | None = None, *, by_member: bool = F
             elasticities[scaling.name], errors[scaling.name] = _differenced(subject, scaling, indices)
         except NoAnswerError as refusal:
             reasons[f"elasticities.{scaling.name}"] = str(refusal)
-    pulse_dates = _pulse_dates(subject, indices, reasons)
+    # Over a record, a pulse keeps its date in every year.
+    pulse_dates = _pulse_dates(any_size(model), indices, reasons)
     return Sensitivity(
         value=found.value,
         types=None if types is None else type_names(problem, types, subject),
