@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
 from support import build
 
 import epicycle as ec
@@ -152,3 +153,83 @@ def test_pulses_that_take_everyone_leave_no_trace_to_grow(in_both_forms):
 def test_a_bad_amount_is_refused_with_its_name_and_date(in_both_forms, pulse, message):
     with pytest.raises(ec.InputError, match=message):
         ec.simulate(in_both_forms(TROUGH, pulses={"bad": pulse}, initial={"I[a]": 1}), step=0.25)
+
+
+def test_a_pulse_that_the_run_misses_or_that_is_past_the_period_gets_a_warning():
+    pulses = {"visit": "-> I : 5 once at 0", "cull": "I -> : I / 2 at 1.5"}
+    with pytest.warns(ec.EpicycleWarning) as given:
+        ec.simulate(build(["I -> : I"], pulses=pulses, initial={"I": 1}), step=1)
+    assert "past the period" in str(given[0].message)
+    assert "'visit' has no effect" in str(given[1].message)
+
+
+def test_a_plot_has_upright_jumps_and_each_amount_at_its_own_time():
+    model = build(["I -> : I"], pulses={"cull": "I -> : I / 2 at 0.3"}, initial={"I": 1})
+    cases, cull, _ = ec.simulate(model, step=0.5).plot(compartments=["I", "cull"]).lines
+    before = np.exp(-0.3)
+    np.testing.assert_allclose(cases.get_ydata()[1:3], [before, before / 2], rtol=1e-7)
+    np.testing.assert_allclose(cases.get_xdata()[1:3], 0.3, rtol=1e-7)
+    np.testing.assert_allclose(cull.get_xydata(), [[0.3, before / 2]], rtol=1e-7)
+
+
+SIS = {"infection": "S -> I : 4 * S * I / 1000", "recovery": "I -> S : I"}
+
+
+def test_the_cycle_of_a_yearly_treatment_is_that_of_the_logistic_curve():
+    # I' = 3 I (1 - I / 750), and the pulse alone varies in time. So 1 / I has an affine map.
+    found = ec.cycle(build(SIS, pulses={"treatment": "I -> S : 0.6 * I at 0.3"}, initial={"S": 990, "I": 10}))
+    multiplier = np.exp(-3) / 0.4
+    after = 750 * 0.4 * (1 - multiplier) / -np.expm1(-3)
+    assert found.multipliers == [pytest.approx((multiplier, 0), abs=1e-5)]
+    assert [found.compartments["I"][key] for key in ("min", "max")] == pytest.approx([after, after / 0.4], rel=1e-8)
+    treatment = found.flows["treatment"]
+    assert [treatment["peak"], treatment["total"], treatment["peak_time"]] == pytest.approx([1.5 * after] * 2 + [0.3])
+    assert "Largest amount" in str(found)
+
+
+def test_a_total_is_conserved_through_a_compartment_that_is_empty_when_the_period_turns():
+    pulses = {"leaving": "S -> A : 0.5 * S at 0.5", "return": "A -> S : A at 0"}
+    found = ec.cycle(build(SIS, pulses=pulses, initial={"S": 990, "I": 10}))
+    assert len(found.multipliers) == 1
+    assert found.error < 1e-7
+    assert sum(each["mean"] for each in found.compartments.values()) == pytest.approx(1000, rel=1e-8)
+    assert found.flows["return"]["peak_by_period"] == pytest.approx([found.flows["leaving"]["total"]])
+
+
+def test_a_pulse_that_acts_once_is_on_the_way_to_a_cycle_and_not_in_it():
+    model = build(SIS, pulses={"visit": "-> I : n once at 0.5"}, parameters={"n": 200}, initial={"S": 1000})
+    with pytest.warns(ec.EpicycleWarning, match="on the way from"):
+        found = ec.cycle(model)
+    assert found.compartments["I"]["mean"] == pytest.approx(1200 - 250)
+    assert found.flows["visit"]["total"] == 0
+    with pytest.warns(ec.EpicycleWarning, match="on the way from"):
+        diagram = ec.bifurcation(model, "n", [100, 200], observe="recovery")
+    assert [each["totals"][0] for each in diagram.down] == pytest.approx([850, 950])
+
+
+SIR = {"infection": "S[a] -> I[a] : 40 * S[a] * I[a] / 1000", "recovery": "I[a] -> R[a] : 20 * I[a]"}
+
+
+def test_a_final_size_waits_for_an_import_and_counts_it(in_both_forms):
+    pulses = {"campaign": "S[a] -> R[a] : 0.2 * S[a] once at 1", "visit": "-> I[a] : 5 once at 6.5"}
+    found = ec.final_size(in_both_forms(SIR, pulses=pulses, initial={"S[a]": 1000}))
+    size = brentq(lambda z: z - 5 - 800 * -np.expm1(-2 * z / 1000), 5, 805, xtol=1e-12)
+    assert abs(found.final_size - size) <= found.error < 1e-5
+    assert found.share == pytest.approx(size / 1005)
+    assert found.lower_bound is None
+
+
+def test_a_slow_campaign_does_not_end_the_run_before_a_late_wave():
+    # The cases fall by exp(-33) and grow again, long before the campaigns have done their work.
+    flows = {"infection": "S -> I : 6 * S * I", "recovery": "I -> R : 3 * I"}
+    pulses = {"campaign": "S -> R : 1e-4 * S at 0.5", "treatment": "I -> R : (1 - exp(-33)) * I once at 0.1"}
+    model = build(flows, pulses=pulses, initial={"S": 0.999, "I": 0.001})
+    with pytest.warns(ec.EpicycleWarning, match="dies out"):
+        found = ec.final_size(model)
+    assert found.final_size == pytest.approx(0.001 + ec.simulate(model, times=[0, 30]).flows["infection"][1])
+    assert found.final_size > 0.1
+
+
+def test_there_is_no_final_size_with_a_birth_pulse():
+    with pytest.raises(ec.NoAnswerError, match=r"pulse 'births\[all\]' brings new hosts"):
+        ec.final_size(build(SIR, groups={"a": ["all"]}, pulses={"births": "-> S[a] : 9 at 0"}, initial=FIRST))

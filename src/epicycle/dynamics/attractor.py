@@ -5,7 +5,8 @@ fixed point of P^k. `settle` applies P until the states nearly repeat, `shoot` t
 Newton's method, and `lyapunov` tells chaos from a long cycle where they never do.
 
 Throughout, `logs` is the logarithm of a state, with -inf for an empty compartment. A compartment is
-`live` if it is not empty and acts on the others. Only those are solved for.
+`live` if it is not empty and acts on the others. Only those are solved for. A pulse at t = 0 is the last
+event of a period, so the state there is the one after it.
 """
 
 from __future__ import annotations
@@ -16,11 +17,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from epicycle.arrays import Array
+from epicycle.dynamics.pulsing import once_after, unscaled
 from epicycle.dynamics.system import System
-from epicycle.errors import NoAnswerError
+from epicycle.errors import InputError, NoAnswerError
 from epicycle.expressions import graph as ex
 from epicycle.numerics import mesh
-from epicycle.numerics.periodic.conservation import conserved, free_moves
+from epicycle.numerics.periodic.conservation import conserved, free_moves, independent, orthonormal
 from epicycle.numerics.stepping.follow import Point
 
 MOST_MULTIPLE = 16
@@ -37,6 +39,10 @@ _MOST_FAILURES = 20
 """After giving up so often, the compiled integrator is no longer asked. Empirical."""
 _DEEPEST = 200
 """The infected are scaled up once they are all below exp(-200), well before a float would lose them."""
+_LONGEST_LEAD_IN = 10_000
+"""In periods: the run up to a pulse that acts once is no longer than `simulate` allows."""
+_FAINTEST = 1e-300
+"""Cases that such a run leaves in a deeper trough are raised to this, so that they are not lost."""
 
 # Conservation laws.
 _SAMPLES_PER_COMPARTMENT = 3
@@ -128,8 +134,9 @@ class PeriodMap:
         self._effort = _BEFORE_COMPILING if compiled else 0
         self._failures = 0
         structure = system.model.structure
-        # A compartment that no rate depends on only counts, and may grow for ever.
-        self.acting = np.isin(np.arange(len(structure.compartments)), ex.leaves(structure.rates, "state"))
+        quantities = [flow.quantity for flow in structure.flows]
+        # A compartment that no rate or amount depends on only counts, and may grow for ever.
+        self.acting = np.isin(np.arange(len(structure.compartments)), ex.leaves(quantities, "state"))
         self.acting |= system.code.infected
 
     def __call__(self, logs: Array, periods: int = 1) -> Array:
@@ -155,6 +162,17 @@ class PeriodMap:
             self._failures += 1
         return self.system.lsoda.advance(point, self.schedule)
 
+    def past_single_pulses(self, state: Array) -> Array:
+        """Where a run from `state` at t = 0 is, at the end of the last period in which a pulse acts only once."""
+        model, pulses = self.system.model, self.system.pulses
+        periods = math.ceil(once_after(pulses, 0.0)[1] / model.period) if pulses else 0
+        if periods > _LONGEST_LEAD_IN:
+            raise InputError(f"a pulse acts once after {periods:,} periods, over the limit of {_LONGEST_LEAD_IN:,}")
+        if not periods:
+            return state
+        point = System(model, self.system.rtol).advance(Point(state), 0.0, periods * model.period)
+        return np.maximum(unscaled(pulses, point), _FAINTEST * (point.values > 0))
+
     def _live(self, logs: Array) -> Array:
         return self.acting & np.isfinite(logs)
 
@@ -162,14 +180,37 @@ class PeriodMap:
         """As rows, the combinations of the `live` compartments that do not change at random states near this one."""
         system = self.system
         probes = mesh.probes(system.code.timing.over_period(system.inputs).edges)
-        times = np.resize(probes, max(len(probes), _SAMPLES_PER_COMPARTMENT * len(logs)))
+        samples = _SAMPLES_PER_COMPARTMENT * len(logs)
+        times = np.resize(probes, max(len(probes), samples))
+        passing = self._passed_through(logs) & ~live
         least = logs[live].max(initial=0.0) - _SAMPLE_DEPTH
-        sizes = np.where(np.isfinite(logs), np.exp(np.maximum(logs, least)), 0.0)
+        sizes = np.where(np.isfinite(logs) | passing, np.exp(np.maximum(logs, least)), 0.0)
         # The seed is fixed, so that the same model always gives the same answer.
         states = sizes * np.random.default_rng(0).uniform(0.5, 1.5, (len(times), len(logs)))
         rates = np.nan_to_num(system.rates(times, states), posinf=0, neginf=0)
-        changes = system.model.structure.stoichiometry[:, live]
-        return conserved(rates @ changes, np.abs(rates) @ np.abs(changes))
+        if system.pulses:
+            rates = np.vstack([rates, self._pulses_as_rates(states[:samples])])
+        changes = system.model.structure.stoichiometry[:, live | passing]
+        laws = conserved(rates @ changes, np.abs(rates) @ np.abs(changes))
+        return independent(orthonormal(laws)[:, live[live | passing]]) if passing.any() else laws
+
+    def _passed_through(self, logs: Array) -> Array:
+        """The compartments that a pulse has left empty at t = 0, and that hold a part of a total at other times."""
+        system = self.system
+        emptied = self.acting & ~np.isfinite(logs) & np.isin(np.arange(len(logs)), system.pulses.table.sources)
+        if not emptied.any():
+            return emptied
+        counts = system.path(Point(np.exp(logs)), self.schedule.times).counts[0]
+        return emptied & system.model.structure.stoichiometry[counts != 0].any(axis=0)
+
+    def _pulses_as_rates(self, states: Array) -> Array:
+        """Their amounts at each instant in each of `states`, spread over the period, with the axes (sample, flow)."""
+        system, table = self.system, self.system.pulses.table
+        rates = np.zeros((len(self.schedule.instants), len(states), len(system.flows)))
+        for own, instant in zip(rates, self.schedule.instants, strict=True):
+            amounts = np.nan_to_num(table.amounts(system.inputs, instant.time, states), posinf=0, neginf=0)
+            own[:, table.flows] = amounts * instant.acting / self.period
+        return rates.reshape(-1, len(system.flows))
 
     def carried_over(self, state: Array, initial: Array) -> Array:
         """A state found at other parameters, or `initial` if the infection is gone or a conserved total differs."""
@@ -204,7 +245,13 @@ class PeriodMap:
 
         It moves only in directions that keep the conserved totals, as each other total has its own cycle.
         """
-        logs = logs.copy()
+        try:
+            return self._shoot(logs.copy(), multiple, multipliers)
+        except InputError:
+            # A step has gone to a state that no run need reach, in which a pulse takes more than there is.
+            return None
+
+    def _shoot(self, logs: Array, multiple: int, multipliers: bool) -> Attractor | None:
         live = self._live(logs)
         laws = self._conservation_laws(logs, live)
         solver_error = _DRIFT * self.system.rtol * multiple

@@ -21,6 +21,7 @@ from epicycle.dynamics.arguments import as_numbers, require_text
 from epicycle.dynamics.attractor import Attractor, PeriodMap
 from epicycle.dynamics.cycles import WINDOW, period_map
 from epicycle.dynamics.layout import layout_of, observed_flows
+from epicycle.dynamics.pulsing import warn_of_once_before_a_cycle, warn_of_pulses
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
@@ -76,7 +77,7 @@ class Bifurcation(Result):
 
 def _next_start(mapping: PeriodMap, last: Attractor | None) -> Array:
     """The last attractor's state, moved a little so that it cannot rest on a cycle that has become unstable."""
-    initial = mapping.system.model.initial_state()
+    initial = mapping.past_single_pulses(mapping.system.model.initial_state())
     if last is None or mapping.carried_over(last.state, initial) is initial:
         return initial
     return mapping.system.advance(Point(last.state), 0.0, _PHASE_SHIFT * mapping.period).values
@@ -179,6 +180,9 @@ def bifurcation(
     observe = observe or (layout.infections or layout.flows.parts)[0].name
     flows = observed_flows(model, observe)
     rising = grid.tolist()
+    at_first = model.varied({varied: rising[0]})
+    warn_of_pulses(at_first, 0.0)
+    warn_of_once_before_a_cycle(at_first)
     points, doublings = _follow(model, varied, rising + rising[::-1], flows, progress)
     # Both ways are listed by rising value.
     up = points[: len(grid)]

@@ -26,12 +26,16 @@ QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """For stochastic runs, `values` is the median, and `bands` holds the low and high sides of 90% and 50%."""
+    """For stochastic runs, `values` is the median, and `bands` holds the low and high sides of 90% and 50%.
+
+    The values of a pulse are amounts that move at once, with nothing between them.
+    """
 
     name: str
     times: Array
     values: Array
     bands: tuple[tuple[Array, Array], ...] = ()
+    is_pulse: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,21 +50,29 @@ class Spread:
 
 @dataclass(frozen=True, eq=False)
 class Sheet:
-    """The compartments of a run, or its flows. The `values` have the axes (time) or (run, time)."""
+    """The compartments of a run, its flows or its pulses. The `values` have the axes (time) or (run, time)."""
 
     columns: Columns
     times: Array
     values: Mapping[str, Array]
     is_flow: bool = False
+    is_pulse: bool = False
+
+    @classmethod
+    def of_pulses(cls, layout: Layout, times: Array, flows: Mapping[str, Array]) -> Sheet:
+        """From the counts of all `flows`."""
+        values = {name: flows[name] for name in layout.pulses.names}
+        return cls(layout.pulses, times, values, is_flow=True, is_pulse=True)
 
     def curve(self, name: str) -> Curve:
         return self._curve(name, self.values[name])
 
     def _curve(self, name: str, values: Array) -> Curve:
         if values.ndim == 1:
-            return Curve(name=name, times=self.times, values=values)
+            return Curve(name=name, times=self.times, values=values, is_pulse=self.is_pulse)
         low, lower, median, upper, high = np.quantile(values, QUANTILES, axis=0)
-        return Curve(name=name, times=self.times, values=median, bands=((low, high), (lower, upper)))
+        bands = ((low, high), (lower, upper))
+        return Curve(name=name, times=self.times, values=median, bands=bands, is_pulse=self.is_pulse)
 
     def spreads(self, part: Part, name: str, rows: Array) -> list[Spread]:
         """The members at `rows` of a part, along each axis on which they differ, and summed over the others."""
@@ -83,6 +95,7 @@ class Course:
     calendar: Calendar
     compartments: Sheet
     flows: Sheet
+    pulses: Sheet
     per_step: bool
 
     @property
@@ -143,11 +156,10 @@ def _choice(result: HasCourse, names: list[str]) -> Choice:
     course = result._course
     choice = Choice(whole=result, compartments=[], flows=[], spreads=[])
     for name in dict.fromkeys(names):
-        if name.endswith(" (flow)"):
-            known = _add(choice, course.flows, name.removesuffix(" (flow)"))
-        else:
-            known = _add(choice, course.compartments, name) or _add(choice, course.flows, name)
-        if not known:
+        sheets = [course.pulses, course.flows]
+        if not name.endswith(" (flow)"):
+            sheets.insert(0, course.compartments)
+        if not any(_add(choice, sheet, name.removesuffix(" (flow)")) for sheet in sheets):
             compartments = [part.name for part in course.layout.compartments.parts]
             flows = [part.name for part in course.layout.flows.parts]
             flows = [f"{flow} (flow)" if flow in compartments else flow for flow in flows]

@@ -18,6 +18,7 @@ from epicycle.dynamics.attractor import MOST_MULTIPLE, Attractor, PeriodMap
 from epicycle.dynamics.course import Course, HasCourse, Sheet
 from epicycle.dynamics.integrators import Path
 from epicycle.dynamics.layout import Layout, layout_of
+from epicycle.dynamics.pulsing import warn_of_once_before_a_cycle, warn_of_pulses
 from epicycle.dynamics.system import System, starting_state
 from epicycle.dynamics.troughs import warn_of_troughs
 from epicycle.model.inner import InnerModel, inner
@@ -60,9 +61,9 @@ class Cycle(HasCourse):
     """`kind` is "cycle", "disease-free", "chaotic" or "long". `multiple` is the periods in one cycle.
 
     `multipliers` are pairs of real and imaginary parts, without those of conserved totals. A flow's
-    `peak` is a rate per unit of time, and its `total` is over the whole cycle. Without a cycle, the
-    figures are those of 30 periods. `error` is the relative error of the state on a cycle. With groups,
-    "I[0-4]" is a member and "I" the total.
+    `peak` is a rate per unit of time, and its `total` is over the whole cycle. A pulse has no rate: its
+    `peak` is its largest amount. Without a cycle, the figures are those of 30 periods.
+    `error` is the relative error of the state on a cycle. With groups, "I[0-4]" is a member and "I" the total.
     """
 
     _topic = Topic.DYNAMICS
@@ -86,11 +87,13 @@ class Cycle(HasCourse):
     @cached_property
     def _course(self) -> Course:
         compartments, flows = self._layout.compartments, self._layout.flows
+        rates = flows.named(self._rates)
         return Course(
             layout=self._layout,
             calendar=self._model.calendar,
             compartments=Sheet(compartments, self._times, compartments.named(self._states)),
-            flows=Sheet(flows, self._times, flows.named(self._rates), is_flow=True),
+            flows=Sheet(flows, self._times, rates, is_flow=True),
+            pulses=Sheet.of_pulses(self._layout, self._times, rates),
             per_step=False,
         )
 
@@ -112,14 +115,14 @@ def period_map(model: InnerModel, rtol: float, *, compiled: bool = False) -> Per
     model.require_ode("cycle", "It only grows or shrinks: r0 says which, and infection-season when")
     refuse_records(model, "a cycle")
     require_periodic(model)
-    system = System(model, rtol)
+    system = System(model, rtol, keeps_once=False)
     system.check_rates(model.initial_state(), 0.0, model.period)
     return PeriodMap(system, compiled=compiled)
 
 
 @dataclass(frozen=True, eq=False)
 class _Trace:
-    """A run of whole periods from t = 0, with the `rates` of the flows at its `times`."""
+    """A run of whole periods from t = 0, with the `rates` of the flows at its `times`, or for pulses the amounts."""
 
     times: Array
     path: Path
@@ -133,6 +136,8 @@ def _trace_at(system: System, state: Array, times: Array, periods: int) -> _Trac
     path = system.path(Point(state), times)
     # Just inside the ends, to miss a jump there.
     rates = system.rates(times.clip(_INSIDE * period, times[-1] * (1 - _INSIDE)), path.states)
+    pulses = system.pulses.table.flows
+    rates[1:, pulses] = path.counts[:, pulses]
     starts = np.searchsorted(times, period * (np.arange(periods) - _ROUNDING))
     return _Trace(times=times, path=path, rates=rates, period_starts=starts)
 
@@ -141,7 +146,8 @@ def _fine_trace(system: System, layout: Layout, state: Array, periods: int) -> _
     """With times on both sides of every jump, and closely spaced round the extremes that a first run shows."""
     period = system.model.period
     times = np.linspace(0, periods * period, periods * _TIMES_IN_A_PERIOD + 1)
-    jumps = system.schedule(times).stops
+    schedule = system.schedule(times)
+    times, jumps = np.union1d(times, schedule.pulse_times), schedule.stops
     times = mesh.merge(times, (jumps[:, None] + np.array([-_BESIDE_A_JUMP, _BESIDE_A_JUMP]) * period).ravel())
 
     rough = _trace_at(system, state, times, periods)
@@ -180,6 +186,7 @@ def _compartment_figures(
 def _flow_figures(layout: Layout, trace: _Trace) -> dict[str, dict[str, Any]]:
     figures = {}
     all_counts = layout.flows.named(trace.path.counts)
+    pulses = set(layout.pulses.names)
     for name, rates in layout.flows.named(trace.rates).items():
         counts = all_counts[name]
         figures[name] = {
@@ -188,7 +195,8 @@ def _flow_figures(layout: Layout, trace: _Trace) -> dict[str, dict[str, Any]]:
             "peak_time": float(trace.times[rates.argmax()] % trace.times[-1]),
             "total": float(counts.sum()),
             "min": float(rates.min()),
-            "peak_by_period": np.maximum.reduceat(rates, trace.period_starts).tolist(),
+            # A pulse at the turn of a period is counted in the one that it ends.
+            "peak_by_period": np.maximum.reduceat(counts if name in pulses else rates, trace.period_starts).tolist(),
             "total_by_period": np.add.reduceat(counts, trace.period_starts).tolist(),
         }
     return figures
@@ -215,7 +223,7 @@ def _described(mapping: PeriodMap, layout: Layout, found: Attractor) -> Cycle:
         for key in ("multiple", "stable", "error"):
             reasons[key] = f"no cycle of up to {MOST_MULTIPLE} periods was reached"
     else:
-        kind = "cycle" if found.state[mapping.system.code.infected].any() else "disease-free"
+        kind = "cycle" if trace.path.states[:, mapping.system.code.infected].any() else "disease-free"
         exponent, exponent_error = _exponent_of_cycle(found, trace.times[-1])
         if exponent is None:
             reasons["lyapunov_exponent"] = "the multipliers are too small to measure"
@@ -249,6 +257,7 @@ def cycle(model: Model, *, by: str | Sequence[str] | None = None) -> Cycle:
 
     Other attractors may coexist with it, and be reached from other starts: `bifurcation` can show
     them. There is a warning if the infected fall below one individual, as they could not in life.
+    A pulse that acts only once does so on the way to the attractor.
 
     >>> flows = {"infection": "S -> I : 4 * S * I / 1000", "recovery": "I -> S : I"}
     >>> model = ec.from_dict({"period": 1, "infected": ["I"], "flows": flows, "initial": {"S": 990, "I": 10}})
@@ -258,6 +267,8 @@ def cycle(model: Model, *, by: str | Sequence[str] | None = None) -> Cycle:
     model = inner(model)
     layout = layout_of(model, by)
     mapping = period_map(model, _RTOL)
-    found = _described(mapping, layout, mapping.settle(starting_state(model, 0.0)))
+    warn_of_pulses(model, 0.0)
+    warn_of_once_before_a_cycle(model)
+    found = _described(mapping, layout, mapping.settle(mapping.past_single_pulses(starting_state(model, 0.0))))
     warn_of_troughs(model, found._times, found._states)
     return found

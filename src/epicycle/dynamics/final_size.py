@@ -17,6 +17,7 @@ from epicycle.dynamics.course import Course, HasCourse
 from epicycle.dynamics.hosts import Hosts, hosts_of
 from epicycle.dynamics.layout import MOST_VALUES as MOST_IN_A_RESULT
 from epicycle.dynamics.layout import Layout, layout_of
+from epicycle.dynamics.pulsing import imports_to_come, once_after, warn_of_pulses
 from epicycle.dynamics.simulation import simulate
 from epicycle.dynamics.system import AnySystem, System
 from epicycle.dynamics.vector_system import system_of
@@ -25,6 +26,7 @@ from epicycle.linear.arrays.linearise import linearise_arrays
 from epicycle.linear.arrays.operators import Operators
 from epicycle.linear.first_cases import healthy_start
 from epicycle.linear.linearise import linearise
+from epicycle.linear.pulse_plan import once_note
 from epicycle.linear.system import Linear
 from epicycle.model.any_model import AnyModel
 from epicycle.model.calendar import Time
@@ -49,6 +51,8 @@ _LEFT_OUT = 1e-9
 """The run ends once all the cases still to come are below this share of the final size."""
 _FINE, _COARSE = 1e-11, 3e-10
 """The solver's two tolerances. The difference between their answers measures its error."""
+_RISE = 1e-6
+"""Cases that grow by less than this share in a period may differ only by the solver's error."""
 _WAVE = 1e-3
 """A period with more than this share of all cases counts as having a wave."""
 _TYPE_NUMBER_RTOL, _PROPORTIONAL = 1e-9, 1e-6
@@ -198,15 +202,23 @@ class _Epidemic:
     last_wave: float
 
 
+def _log_cases(system: AnySystem, point: Point) -> float:
+    cases = float(point.values[system.infected].sum())
+    return math.log(cases) + point.log_scale if cases > 0 else -math.inf
+
+
 def _run(system: AnySystem, hosts: Hosts, state: Array, start: float) -> _Epidemic:
     """Period by period, until the susceptibles are used up or no further wave is possible."""
     structure, period = system.model.structure, system.model.period
     infections, at_risk = set(hosts.infections), hosts.at_risk
     # No host is infected twice from one compartment.
     most_infections_each = len(hosts.susceptible) if hosts.reinfection() else 1
+    infected = [index for index in structure.infected if index in hosts.members]
+    # The cases that a pulse brings from outside count as the first ones do.
+    infections |= {flow for flow in hosts.flows if flow.source is None and system.infected[flow.target]}
     counted = [index for index, flow in enumerate(system.flows) if flow in infections]
     counts = np.zeros(len(system.flows))
-    infected = [index for index in structure.infected if index in hosts.members]
+    _, last_single_pulse = once_after(system.pulses, start)
     size = float(state[infected].sum())
     point, time = Point(state), start
     gains: list[tuple[float, float]] = []
@@ -214,19 +226,23 @@ def _run(system: AnySystem, hosts: Hosts, state: Array, start: float) -> _Epidem
     for lap in range(MOST_PERIODS):
         end = period * (math.floor(time / period + 1e-9) + 1)
         path = system.path(point, np.array([time, end]))
+        has_risen = _log_cases(system, path.end) > _log_cases(system, point) + _RISE
         point, time, state = path.end, end, path.states[-1]
         gain = float(path.counts[0, counted].sum())
         counts += path.counts[0]
         gains.append((gain, end))
         size += gain
+        if time < last_single_pulse:
+            continue
         negligible = _LEFT_OUT * size
         recent = max(each for each, _ in gains[-2:])
         cases = state[infected].sum()
         left_out = most_infections_each * float(state[at_risk].sum())
         if left_out <= negligible and cases <= negligible:
             break
-        # Few cases prove nothing. The susceptibles that are left must also be too few for another wave.
-        if lap >= next_look and max(recent, cases) <= negligible:
+        # Few cases prove nothing. The susceptibles that are left must also be too few for another wave,
+        # and not only in the end, where vaccination goes on.
+        if lap >= next_look and max(recent, cases) <= negligible and not has_risen:
             decline = _decline(system, point, time)
             if decline > 0 and recent <= negligible * decline:
                 # The sum of a geometric series.
@@ -274,6 +290,8 @@ def _theorem_terms(
     """
     susceptible = _only_susceptible(hosts)
     system = System(model.written_out, _FINE)
+    if system.pulses.table.once.any():
+        raise NoAnswerError("the theorem needs every period to be the same, and a pulse acts only once")
     healthy = healthy_start(system.model.structure, system.inputs, first)
     number_before = _type_number(system, hosts, healthy, start)
     number_after = _type_number(system, hosts, epidemic.state, epidemic.end)
@@ -291,6 +309,7 @@ def final_size(
     """Run the `model` from [initial] at `start` until no further wave is possible.
 
     The final size is the first cases plus the integral of the hosts' infections over all time.
+    Cases that a pulse brings in count as first cases.
     A host who is infected twice, as by two strains, counts twice, and a warning says so.
     `host` names the susceptible compartment, where the model has several closed populations.
     With S susceptible and the hosts' type number T above 1, the size is at least S (1 - 1/T).
@@ -314,9 +333,11 @@ def final_size(
     hosts, state = hosts_of(system, host), model.initial_state(time)
     posed = pose(model, DEFAULT_RTOL)
     choice.require_decay(posed.problem)
-    warn_of(posed.notes())
+    # The run keeps the pulses that the threshold sets aside.
+    warn_of([note for note in posed.notes() if note not in once_note(system.pulses) + system.pulses.notes()])
+    warn_of_pulses(model, time)
     warn_of_mean_year(model.structure.series, model.series_data, calendar)
-    if not state[system.infected].any():
+    if not (state[system.infected].any() or imports_to_come(system.pulses, time, state)):
         raise InputError(
             f"nobody is infected at the start. Give the first cases in [initial], or with {setting(model.infected[0])}"
         )
@@ -338,10 +359,14 @@ def final_size(
         )
     except EpicycleError as failure:
         reasons = dict.fromkeys(("lower_bound", "constant_rate_size", "type_number"), str(failure))
+    arrivals = [
+        index for index, flow in enumerate(system.flows) if flow.source is None and flow.target in hosts.members
+    ]
+    population = float(state[list(hosts.members)].sum() + epidemic.counts[arrivals].sum())
     return FinalSize(
         final_size=size,
         error=error,
-        share=size / (float(state[list(hosts.members)].sum()) or 1.0),
+        share=size / (population or 1.0),
         lower_bound=bound,
         constant_rate_size=constant,
         type_number=number,

@@ -2,15 +2,15 @@
 
 An infection is a flow from an uninfected compartment, which is then a susceptible one, to an infected
 compartment. A population is all that flows join to some susceptibles. It is closed, and has a final
-size, if nobody is born into it and nobody can be infected twice by the same flow. The members of one family,
-such as S[age], make one population even if no flow joins them.
+size, if nobody is born into it and nobody can be infected twice by the same flow, but for what a pulse
+does only once. The members of one family, such as S[age], make one population even if no flow joins them.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -65,9 +65,12 @@ class Hosts:
 
     def why_not_closed(self) -> str | None:
         """How the susceptibles come back, if they do."""
+        lasting = tuple(flow for flow in self.flows if not (flow.pulse and flow.pulse.once))
+        if len(lasting) < len(self.flows):
+            return replace(self, flows=lasting).why_not_closed()
         for flow in self.flows:
             if flow.source is None:
-                return f"flow '{flow.name}' brings new hosts"
+                return f"{'pulse' if flow.pulse else 'flow'} '{flow.name}' brings new hosts"
         if self.reinfection() is None:
             return None
         # A second infection that leads on, as by another strain, still ends. Only one on a loop need not.
@@ -90,6 +93,10 @@ def _active_flows(system: AnySystem) -> list[Flow]:
     state = (model.initial_state().max() or 1.0) * np.linspace(_THIN, 2 * _THIN, len(model.compartments))
     pieces = pieces_of(system.timing.over_period(system.inputs).probes, len(system.flows))
     is_active = np.any([system.rates(times, state).any(axis=0) for times in pieces], axis=0)
+    if system.pulses:
+        table = system.pulses.table
+        for time in np.unique(system.pulses.timetable[1]):
+            is_active[table.flows] |= table.amounts(system.inputs, time, state) != 0
     return [flow for flow, active in zip(system.flows, is_active, strict=True) if active]
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +24,7 @@ from epicycle.model.any_model import AnyModel
 from epicycle.model.array_structure import ArrayStructure
 from epicycle.model.groups import Family, Groups, Role, Selection
 from epicycle.model.hidden import Hidden
+from epicycle.model.pulses import pulse_table
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -102,6 +103,10 @@ class Columns:
     def __len__(self) -> int:
         return sum(1 + len(part.names) for part in self.parts)
 
+    @property
+    def names(self) -> list[str]:
+        return [name for part in self.parts for name in (part.name, *part.names)]
+
     def named(self, values: Array) -> dict[str, Array]:
         """The totals and the members, from `values` that have the model's own list on their last axis."""
         values = values if self.hidden is None else self.hidden.folded(values)
@@ -141,6 +146,11 @@ class Layout:
         return self.flows.holding(
             [place for place, flow in enumerate(self.model.written_out.structure.flows) if flow.new]
         )
+
+    @cached_property
+    def pulses(self) -> Columns:
+        """The flows that are pulses."""
+        return replace(self.flows, parts=self.flows.holding(pulse_table(self.model.structure).flows))
 
     def is_group(self, axis: Axis) -> bool:
         """Whether an axis is under [groups], and not that of a flow's `for`."""

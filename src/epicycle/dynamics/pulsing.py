@@ -19,7 +19,7 @@ def unscaled(pulses: Pulses, point: Point) -> Array:
     return np.where(pulses.table.infected, point.values * np.exp(point.log_scale), point.values)
 
 
-def imports(pulses: Pulses, instant: Instant, state: Array) -> bool:
+def _imports(pulses: Pulses, instant: Instant, state: Array) -> bool:
     """Whether the pulses at `instant` would bring cases if nobody in `state` were infected."""
     table = pulses.table
     amounts = table.amounts(pulses.model.inputs, instant.time, state * ~table.infected)
@@ -30,7 +30,7 @@ def after_pulses(pulses: Pulses, instant: Instant, point: Point) -> tuple[Point,
     """The point just after `instant`, and the true amounts."""
     state, amounts = pulses.apply(instant, unscaled(pulses, point))
     # Beside imported cases, those of a deep trough no longer count.
-    if point.log_scale == 0 or imports(pulses, instant, point.values):
+    if point.log_scale == 0 or _imports(pulses, instant, point.values):
         return Point(state), amounts
     # What else moves the infected is in proportion to them, and so keeps their scale.
     scaled, _ = pulses.apply(instant, point.values)
@@ -42,6 +42,22 @@ def once_after(pulses: Pulses, start: float) -> tuple[Array, float]:
     which, times, _ = pulses.timetable
     to_come = pulses.table.once[which] & (times > start + SAME_INSTANT * max(abs(start), pulses.model.period))
     return which[to_come], float(times[to_come].max(initial=start))
+
+
+def imports_to_come(pulses: Pulses, start: float, state: Array) -> bool:
+    """Whether a pulse after `start` would bring cases into `state`."""
+    instants = pulses.during(start, once_after(pulses, start)[1] + pulses.model.period)
+    return any(_imports(pulses, instant, state) for instant in instants)
+
+
+def warn_of_once_before_a_cycle(model: AnyModel) -> None:
+    pulses = Pulses(model)
+    on_the_way, _ = once_after(pulses, 0.0)
+    if len(on_the_way):
+        warn(
+            f"pulse {pulses.table.line_names(on_the_way)} acts only once. It does so on the way from [initial], "
+            "and is no part of what the model then settles into"
+        )
 
 
 def warn_of_pulses(model: AnyModel, start: float) -> None:

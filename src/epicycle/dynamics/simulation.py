@@ -21,6 +21,7 @@ from epicycle.dynamics.arguments import (
 )
 from epicycle.dynamics.course import QUANTILES, Course, HasCourse, Sheet
 from epicycle.dynamics.layout import MOST_VALUES, Layout, layout_of
+from epicycle.dynamics.pulsing import warn_of_pulses
 from epicycle.dynamics.system import starting_state
 from epicycle.dynamics.vector_system import system_of
 from epicycle.errors import InputError, option_name, warn
@@ -30,8 +31,10 @@ from epicycle.model.grouped import GroupedModel, any_size
 from epicycle.model.inner import InnerModel
 from epicycle.model.model import Model
 from epicycle.model.periodicity import fast_cycles
+from epicycle.model.pulses import Pulses
 from epicycle.model.records import recorded_span, require_recorded
 from epicycle.model.supply import warn_of_mean_year
+from epicycle.numerics import mesh
 from epicycle.numerics.stepping.follow import Point
 from epicycle.numerics.threads import Progress, check_progress, silent
 from epicycle.result import Topic, keeps_warnings
@@ -52,6 +55,10 @@ _EVEN = 1.15
 """Steps within this ratio of each other are even enough to compare their counts, as months are."""
 _VALUES_AT_ONCE = 4_000_000
 """A run that is summed over some axes holds so many values of its members at a time."""
+_MOST_JUMPS_DRAWN = 1000
+"""A plot with more pulses than this has no room to show each as a jump."""
+_JUST_BEFORE = 1e-9
+"""A plot has the state this share of the time before each pulse: far more than rounding, and less than any pixel."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +76,8 @@ class Simulation(HasCourse):
     flows: dict[str, Array]
     _layout: Layout = field(repr=False)
     _calendar: Calendar = field(repr=False)
+    _first: Array | None = field(repr=False)
+    """The state that the mean run began from."""
 
     @property
     def _model(self) -> AnyModel:
@@ -94,6 +103,18 @@ class Simulation(HasCourse):
                 table[f"{name} ({kind})" if name in table else name] = values.ravel()
         return table
 
+    def _with_jumps(self) -> tuple[Array, dict[str, Array], dict[str, Array]]:
+        """The times, compartments and flows of the mean run again, with a row just before each pulse and one at it."""
+        model, times = any_size(self._model), self.times
+        jumps = len(Pulses(model).during(times[0], times[-1]))
+        fits = 2 * jumps * _values_in_a_row(self._layout, None) <= MOST_VALUES
+        if self._first is None or not 0 < jumps <= _MOST_JUMPS_DRAWN or not fits:
+            return times, self.compartments, self.flows
+        pulse_times = system_of(model).schedule(times).pulse_times
+        just_before = pulse_times - _JUST_BEFORE * max(mesh.reach(times), model.period)
+        times = mesh.merge(np.union1d(times, pulse_times), just_before)
+        return times, *_mean_run(model, self._first, times, self._layout)
+
     @cached_property
     def _course(self) -> Course:
         times, steps = self.times, np.diff(self.times)
@@ -104,11 +125,13 @@ class Simulation(HasCourse):
         # The first row ends no step. The counts of uneven steps are comparable only as rates.
         rows = slice(1, len(whole) + 1 if even else None)
         flows = {name: counts[..., rows] if even else counts[..., rows] / steps for name, counts in self.flows.items()}
+        closer_times, compartments, counts = self._with_jumps()
         return Course(
             layout=self._layout,
             calendar=self._calendar,
-            compartments=Sheet(self._layout.compartments, times, self.compartments),
+            compartments=Sheet(self._layout.compartments, closer_times, compartments),
             flows=Sheet(self._layout.flows, times[rows], flows, is_flow=True),
+            pulses=Sheet.of_pulses(self._layout, closer_times, counts),
             per_step=even,
         )
 
@@ -212,9 +235,10 @@ def _number_of_runs(stochastic: bool, runs: int | None, seed: int | None, method
     return runs
 
 
-def _stretches(model: InnerModel | GroupedModel, times: Array, rows: int) -> Iterator[tuple[Array, Array]]:
+def _stretches(
+    model: InnerModel | GroupedModel, state: Array, times: Array, rows: int
+) -> Iterator[tuple[Array, Array]]:
     """The states at `times` and the counts of the flows between them, up to `rows` steps at a time."""
-    state = starting_state(model, times[0])
     if model.kind != "ode":
         from epicycle.dynamics.linear_kinds import run_matrices, run_renewal
 
@@ -229,17 +253,19 @@ def _stretches(model: InnerModel | GroupedModel, times: Array, rows: int) -> Ite
         yield path.states, path.counts
 
 
-def _mean_run(model: InnerModel | GroupedModel, times: Array, layout: Layout) -> list[dict[str, Array]]:
-    """The compartments and the flows by name."""
+def _mean_run(
+    model: InnerModel | GroupedModel, state: Array, times: Array, layout: Layout
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The compartments and the flows by name, from `state` at the first of `times`."""
     width = len(model.compartments) + len(model.structure.flow_names)
     rows = len(times) if layout.by is None else max(_VALUES_AT_ONCE // width, 1)
     compartments: list[dict[str, Array]] = []
     flows: list[dict[str, Array]] = []
-    for states, counts in _stretches(model, times, rows):
+    for states, counts in _stretches(model, state, times, rows):
         # A later stretch starts on the last row of the one before. The very first row ends no step.
         compartments.append(layout.compartments.named(states[1:] if compartments else states))
         flows.append(layout.flows.named(counts if flows else np.vstack([np.zeros_like(counts[:1]), counts])))
-    return [_joined(compartments), _joined(flows)]
+    return _joined(compartments), _joined(flows)
 
 
 def _joined(stretches: list[dict[str, Array]]) -> dict[str, Array]:
@@ -269,6 +295,7 @@ def simulate(
     The run goes from `start` (0 by default) to `end` (one period later), with a row every `step`.
     In place of those three, `times` lists the rising times or dates of the rows, and the run starts
     at the first. A date without a year is the next such day after the time before it.
+    Pulses act after the start and up to the end. A row at the instant of one has the state after it.
 
     With `stochastic`, each flow is a random event, in `runs` runs (100 by default). `method` is "exact"
     or "leap". One `seed` gives the same runs with any number of `threads`. `progress` is called with
@@ -314,9 +341,13 @@ def simulate(
         for note in [*model.structure.notes, *fast_cycles(model)]:
             warn(note)
     warn_of_mean_year(model.structure.series, model.series_data, calendar)
+    warn_of_pulses(model, grid[0])
     if not stochastic:
-        compartments, flows = _mean_run(model, grid, layout)
-        return Simulation(times=grid, compartments=compartments, flows=flows, _layout=layout, _calendar=calendar)
+        first = starting_state(model, grid[0])
+        compartments, flows = _mean_run(model, first, grid, layout)
+        return Simulation(
+            times=grid, compartments=compartments, flows=flows, _layout=layout, _calendar=calendar, _first=first
+        )
 
     # Late, as Numba is slow to import.
     from epicycle.dynamics.stochastic import run_ensemble
@@ -332,6 +363,7 @@ def simulate(
         flows=layout.flows.named(counts),
         _layout=layout,
         _calendar=calendar,
+        _first=None,
         runs=runs,
         seed=seed,
         method=method,

@@ -15,7 +15,7 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.dynamics.flow_code import flow_code
 from epicycle.dynamics.integrators import Counted, DormandPrince, Integrator, Lsoda, Path
-from epicycle.dynamics.pulsing import imports, once_after
+from epicycle.dynamics.pulsing import imports_to_come
 from epicycle.dynamics.vector_flows import vector_flows
 from epicycle.errors import warn
 from epicycle.expressions.vector_program import pieces_of
@@ -47,9 +47,7 @@ def starting_state(model: InnerModel | GroupedModel, start: float, *, quiet: boo
         return state
     if model.kind == "ode":
         code = flow_code(model) if isinstance(model, InnerModel) else vector_flows(model.structure)
-        pulses = Pulses(model)
-        instants = pulses.during(start, once_after(pulses, start)[1] + model.period)
-        if code.has_imports or any(imports(pulses, instant, state) for instant in instants):
+        if code.has_imports or imports_to_come(Pulses(model), start, state):
             return state
     state[structure.infected[0]] = 1.0
     if not quiet:

@@ -19,7 +19,7 @@ _SAMPLES = 400
 def _strains(model: InnerModel) -> list[list[int]]:
     """The sets of infected compartments that pass infection among themselves."""
     structure = model.structure
-    parts = linear_parts(structure.rates, [ex.state(index) for index in structure.infected])
+    parts = linear_parts([flow.quantity for flow in structure.flows], [ex.state(index) for index in structure.infected])
     pairs = [
         (cause.value, flow.target)
         for flow, (_, gradient) in zip(structure.flows, parts, strict=True)

@@ -60,11 +60,11 @@ class VectorFlows:
 
     @cached_property
     def members(self) -> list[Flow]:
-        """A flow for each member, to follow its route or to name it. Its `rate` is that of the whole line."""
+        """A flow for each member, to follow its route or to name it. Its `rate` and `pulse` are the whole line's."""
         names, nowhere = self.structure.flow_names, len(self.structure.compartments)
         ends = [[None if end == nowhere else end for end in pair] for pair in self.structure.ends.tolist()]
         found = {
-            k: Flow(name=names[k], source=ends[k][0], target=ends[k][1], rate=flows.rate, new=new, place=flows.place)
+            k: Flow(names[k], ends[k][0], ends[k][1], rate=flows.rate, new=new, place=flows.place, pulse=flows.pulse)
             for flows in self.structure.flows
             for k, new in zip(flows.members.tolist(), flows.new.tolist(), strict=True)
         }

@@ -41,10 +41,24 @@ _FEWEST_FOR_A_LINE = 40
 """Fewer dates of import than this are drawn as points."""
 
 
+def _stems(ax: Axes, x: Array, curve: Curve, color: str | None = None) -> None:
+    """A pulse's amounts, each as a point on a stalk. For stochastic runs the bands are bars round it."""
+    acts = (curve.bands[0][1] if curve.bands else curve.values) != 0
+    [points] = ax.plot(x[acts], curve.values[acts], "o", markersize=4, label=curve.name, color=color)
+    ax.vlines(x[acts], 0, curve.values[acts], color=points.get_color(), linewidth=0.8)
+    for low, high in curve.bands:
+        ax.vlines(x[acts], low[acts], high[acts], color=points.get_color(), alpha=0.25, linewidth=6)
+    # The axis spans the whole run, as those of the other panels do.
+    ax.plot(x[[0, -1]], [0, 0], color=points.get_color(), linewidth=0)
+
+
 def _lines(title: str, label: str, calendar: Calendar, curves: Sequence[Curve], *, log: bool = False) -> Panel:
     def panel(ax: Axes) -> None:
         for curve in curves:
             x = style.time_axis(ax, calendar, curve.times)
+            if curve.is_pulse:
+                _stems(ax, x, curve)
+                continue
             [line] = ax.plot(x, curve.values, label=curve.name, marker="o" if len(x) == 1 else None)
             for low, high in curve.bands:
                 ax.fill_between(x, low, high, color=line.get_color(), alpha=0.18, linewidth=0)
@@ -58,7 +72,9 @@ def _lines(title: str, label: str, calendar: Calendar, curves: Sequence[Curve], 
     return panel
 
 
-def _flow_unit(course: Course) -> str:
+def _flow_unit(course: Course, curve: Curve) -> str:
+    if curve.is_pulse:
+        return "moved at once"
     return "per step" if course.per_step else style.per_time(course.calendar).lower()
 
 
@@ -69,9 +85,12 @@ def _strips(ax: Axes, x: Array, curves: Sequence[Curve]) -> None:
     ax.spines["left"].set_visible(False)
     for row, curve in enumerate(reversed(curves)):
         strip = ax.inset_axes((0, row / len(curves), 1, 0.8 / len(curves)))
-        strip.plot(x, curve.values, color=style.BLUE, marker="o" if len(x) == 1 else None)
-        for low, high in curve.bands:
-            strip.fill_between(x, low, high, color=style.BLUE, alpha=0.18, linewidth=0)
+        if curve.is_pulse:
+            _stems(strip, x, curve, style.BLUE)
+        else:
+            strip.plot(x, curve.values, color=style.BLUE, marker="o" if len(x) == 1 else None)
+            for low, high in curve.bands:
+                strip.fill_between(x, low, high, color=style.BLUE, alpha=0.18, linewidth=0)
         strip.set(xlim=ax.get_xlim(), xticks=[], ylim=(min(curve.values.min(), 0), None))
         strip.yaxis.set_major_formatter("{x:g}")
         strip.locator_params(axis="y", nbins=2)
@@ -97,7 +116,7 @@ def _heat_map(ax: Axes, x: Array, spread: Spread, unit: str) -> None:
 
 
 def _members(course: Course, spread: Spread) -> Panel:
-    unit = _flow_unit(course).capitalize() if spread.is_flow else "Amount"
+    unit = _flow_unit(course, spread.curves[0]).capitalize() if spread.is_flow else "Amount"
 
     def panel(ax: Axes) -> None:
         x = style.time_axis(ax, course.calendar, spread.curves[0].times)
@@ -112,10 +131,15 @@ def _members(course: Course, spread: Spread) -> Panel:
     return panel
 
 
+def _steady(course: Course, flows: Sequence[Part]) -> list[Part]:
+    """Those that are no pulses."""
+    return [part for part in flows if part not in course.layout.pulses.parts]
+
+
 def _main_spreads(course: Course, infected: Sequence[Part]) -> list[Spread]:
     """The new infections along each of their groups or, if they have none, the infected."""
     layout = course.layout
-    for sheet, parts in ((course.flows, layout.infections), (course.compartments, infected)):
+    for sheet, parts in ((course.flows, _steady(course, layout.infections)), (course.compartments, infected)):
         found = [
             spread
             for part in [each for each in parts if each.axes][:_MOST_SPREADS]
@@ -138,15 +162,15 @@ def _overview(course: Course) -> list[Panel]:
     def totals(sheet: Sheet, parts: Sequence[Part]) -> list[Curve]:
         return [sheet.curve(part.name) for part in parts[:most]]
 
-    new = totals(course.flows, layout.infections or layout.flows.parts)
+    new = totals(course.flows, _steady(course, layout.infections) or _steady(course, layout.flows.parts))
     title = "Infected so far" if model.kind == "renewal" else "Infected"
-    panels = [
-        _lines("New infections", _flow_unit(course).capitalize(), calendar, new),
-        # Stochastic runs reach zero, which a logarithmic axis cannot show.
-        _lines(title, "Amount", calendar, totals(course.compartments, infected), log=not stochastic),
-    ]
+    panels = [_lines("New infections", _flow_unit(course, new[0]).capitalize(), calendar, new)] if new else []
+    # Stochastic runs reach zero, which a logarithmic axis cannot show.
+    panels.append(_lines(title, "Amount", calendar, totals(course.compartments, infected), log=not stochastic))
     if others:
         panels.append(_lines("Uninfected", "Amount", calendar, totals(course.compartments, others)))
+    if pulses := totals(course.pulses, layout.pulses.parts):
+        panels.append(_lines("Pulses", _flow_unit(course, pulses[0]).capitalize(), calendar, pulses))
     return panels + [_members(course, spread) for spread in _main_spreads(course, infected)]
 
 
@@ -173,11 +197,13 @@ def _(result: HasCourse) -> Drawing:
 @drawing.register
 def _(choice: Choice) -> Drawing:
     course, flows = choice.whole._course, choice.flows
-    unit = _flow_unit(course)
-    if choice.compartments:
-        # One axis serves both, so the legend gives the flows' unit.
-        flows = [replace(curve, name=f"{curve.name} ({unit})") for curve in flows]
-    label = "Amount" if choice.compartments else unit.capitalize()
+    units = {_flow_unit(course, curve) for curve in flows}
+    if len(units) == 1 and not choice.compartments:
+        label = units.pop().capitalize()
+    else:
+        # One axis serves all, so the legend gives the flows' units.
+        label = "Amount"
+        flows = [replace(curve, name=f"{curve.name} ({_flow_unit(course, curve)})") for curve in flows]
     curves = [*choice.compartments, *flows]
     panels = [_lines("", label, course.calendar, curves)] if curves else []
     return _title(choice.whole), panels + [_members(course, spread) for spread in choice.spreads]

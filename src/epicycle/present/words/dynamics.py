@@ -235,16 +235,15 @@ def _(result: Cycle) -> Summary:
     calendar, layout = result._model.calendar, result._layout
     compartments = _totals(layout, layout.compartments, result.compartments)
     states = [[name, *(figure(each[key]) for key in ("min", "mean", "max"))] for name, each in compartments.items()]
-    flows = [
-        [
-            name,
-            figure(each["min"]),
-            figure(each["peak"]),
-            calendar.describe(float(f"{each['peak_time']:.5g}")) if each["peak"] > each["min"] * (1 + 1e-6) else "",
-            figure(each["total"]),
-        ]
-        for name, each in _totals(layout, layout.flows, result.flows).items()
-    ]
+    flows, pulses = [], []
+    for name, each in _totals(layout, layout.flows, result.flows).items():
+        varies = each["peak"] > each["min"] * (1 + 1e-6)
+        peak_time = calendar.describe(float(f"{each['peak_time']:.5g}")) if varies else ""
+        row = [figure(each["peak"]), peak_time, figure(each["total"])]
+        if name in layout.pulses.names:
+            pulses.append([name, *row])
+        else:
+            flows.append([name, figure(each["min"]), *row])
     counters = [name for name in compartments if f"compartments.{name}" in result.reasons]
     return Summary(
         result._model.name,
@@ -253,6 +252,7 @@ def _(result: Cycle) -> Summary:
             _coexistence(),
             Table(["Compartment", "Lowest", "Mean", "Highest"], states),
             Table(["Flow", "Lowest rate", "Peak rate", "Peak at", "Total"], flows),
+            Table(["Pulse", "Largest amount", "Largest at", "Total"], pulses) if pulses else "",
             f"These only count, and grow for ever: {listing(counters)}." if counters else "",
             *_by_member(layout, layout.compartments, "Means", lambda name: result.compartments[name]["mean"]),
             *_by_member(layout, layout.flows, "Totals", lambda name: result.flows[name]["total"]),
