@@ -103,6 +103,7 @@ def early_growth(model: Model, rate: float, *, at: Time) -> EarlyGrowth:
     require_numbers(rate=rate)
     require_times(at=at)
     model.require_ode("early-growth", "Use fit with a model of flows")
+    model.refuse_fixed_stages("early-growth")
     pencil, time = linearise(model).linear.pencil, model.calendar.anchored(at).time(at)
     values = pencil.sample(np.array([time % model.period + 1e-13 * model.period]))[0]
     new, out = pencil.matrices(values, pencil.scaled), -pencil.matrices(values, ~pencil.scaled)

@@ -113,6 +113,7 @@ class Cycle(HasCourse):
 def period_map(model: InnerModel, rtol: float, *, compiled: bool = False) -> PeriodMap:
     """The map of a model that can have cycles. Any other is refused."""
     model.require_ode("cycle", "It only grows or shrinks: r0 says which, and infection-season when")
+    model.refuse_fixed_stages("the search for cycles")
     refuse_records(model, "a cycle")
     require_periodic(model)
     system = System(model, rtol, keeps_once=False)

@@ -324,6 +324,7 @@ def final_size(
     model = any_size(model)
     require_times(start=start)
     model.require_ode("final-size", "It has no susceptibles to use up. Use simulate to see it grow")
+    model.refuse_fixed_stages("final-size")
     model = model.anchored(start)
     calendar = model.calendar.anchored(start)
     time = calendar.time(start)

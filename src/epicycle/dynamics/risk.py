@@ -316,6 +316,7 @@ def risk(
     """
     model = any_size(model)
     model.require_ode("risk", "Its mean says nothing of chance. Try reproductive-value for when a case counts most")
+    model.refuse_fixed_stages("risk")
     cases = _introduced(model, introduce)
     require_times(until=until, optional=True)
     dates = _dates(at)

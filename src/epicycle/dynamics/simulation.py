@@ -353,6 +353,7 @@ def simulate(
     from epicycle.dynamics.stochastic import run_ensemble
 
     model.require_ode("a stochastic run", f"Leave out {option_name('stochastic', True)} for the mean")
+    model.refuse_fixed_stages("a stochastic run")
     seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
     method = method or "exact"
     states, counts = run_ensemble(loaded.in_year(calendar.first_year), grid, runs, seed, method, threads, progress)

@@ -137,6 +137,7 @@ class System(AnySystem):
     model: InnerModel
 
     def __init__(self, model: InnerModel, rtol: float = RTOL, *, keeps_once: bool = True) -> None:
+        model.refuse_fixed_stages("this analysis")
         self.keeps_once = keeps_once
         self.code = flow_code(model)
         super().__init__(model, rtol, self.code.timing, self.code.infected)

@@ -357,6 +357,7 @@ def fit(
         )
 
     if cycle:
+        model.refuse_fixed_stages("the fit of a cycle")
         model = model.written_out
     records = read_records(data, column, **reading)
     model = model.anchored(start, since, records.first_day)

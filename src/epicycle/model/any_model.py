@@ -241,6 +241,14 @@ class AnyModel(Model):
                 f"{analysis} needs a model of flows or equations, and this is a {self.kind} model. {instead}"
             )
 
+    def refuse_fixed_stages(self, analysis: str) -> None:
+        """For an `analysis` that knows only how many are in a compartment, and not how long they have waited."""
+        if self.structure.has_fixed_stages:
+            raise InputError(
+                f'{analysis} cannot take a fixed stage. In [stages], write a whole number in place of "fixed": '
+                "with 16, the standard deviation of the wait is a quarter of its mean"
+            )
+
 
 def any_model(model: object) -> AnyModel:
     """`model` as it is, if it is one."""
