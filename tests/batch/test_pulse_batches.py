@@ -134,6 +134,27 @@ def test_a_number_of_doses_that_may_be_more_than_are_needed():
     assert_exact(solved(model, n=doses), 1.5 * np.maximum(1 - doses / 0.5, mean_susceptible(1)))
 
 
+def test_a_birth_pulse_with_crowding_near_and_far_from_its_orbit():
+    """A share s lives through the year, so N' = s N (1 + f / (1 + s N)) rests at s N = s f / (1 − s) − 1."""
+    flows = ["S -> : S / 2", "S -> I : S * I", "I -> : I"]
+    model = build(flows, pulses={"born": "-> S : f * S / (1 + S) at 0.7"}, parameters={"f": 2}, initial={"S": 1})
+    litter, s = np.geomspace(0.8, 30, 70), np.exp(-0.5)
+    assert_exact(solved(model, f=litter), (s * litter / (1 - s) - 1) / s * 2 * (1 - s))
+
+
+def test_doses_that_the_orbit_could_bear_but_not_the_start():
+    flows = ["-> S : 0.5", "S -> : 0.5 * S^2", *SIR[2:]]
+    model = build(flows, pulses={"round": "S -> : 0.2 at 0.1"}, parameters={"s": 1}, initial={"S": "s"})
+    assert solve(Problems(inner(model), {"s": np.array([0.01, 0.5, 1, 2])})).status.tolist() == [2, 0, 0, 0]
+
+
+def test_whole_stages_are_culled_alike():
+    flows = {"infection": "-> E : 30 * (1 + cos(2*pi*t)) * I", "onset": "E -> I : 9 * E", "end": "I -> : 20 * I"}
+    tables = {"pulses": {"cull": "X -> : p * X at d for X in E, I"}, "stages": {"onset": 5, "end": 2}}
+    model = build(flows, ["E", "I"], parameters={"p": 0.5, "d": 0}, **tables)
+    assert_like_single(model, range(2), p=[0.2, 0.9], d=[0, 0.4])
+
+
 def test_a_spray_that_fades_in_months_or_in_minutes():
     """The mean of C / (1 + C) is ln((1 + C₀) / (1 + C₁)) / k."""
     flows = ["C -> : k * C", "-> I : I", "I -> : (1 + 50 * C / (1 + C)) * I"]

@@ -21,7 +21,7 @@ from epicycle.batch.tabled.orbits import OrbitFinder
 from epicycle.batch.tabled.search import Equations, Roots, search
 from epicycle.batch.tabled.seasons import Sample, Seasons, constants
 from epicycle.batch.tabled.systems import System
-from epicycle.batch.tabled.tables import Table
+from epicycle.batch.tabled.tables import Table, in_whole_packs
 from epicycle.batch.tabled.terms import Terms
 from epicycle.compiled.lanes import has_brief_spell
 from epicycle.compiled.packs import WIDTH
@@ -194,8 +194,7 @@ class Halving:
             nodes = min(_NODES_AT_ONCE, _MOST_VALUES // columns)
             size = WIDTH * max(nodes // (3 * cells * pieces * WIDTH), 1)
             for start in range(0, len(pending), size):
-                rows = pending[start : start + size]
-                self._on_mesh(np.pad(rows, (0, -len(rows) % WIDTH), mode="edge"), pieces)
+                self._on_mesh(in_whole_packs(pending[start : start + size]), pieces)
             pieces *= 2
         return self.answers
 

@@ -103,21 +103,16 @@ class InfectedJumps:
 
 
 class HealthyJumps:
-    """The pulses of a stage with nobody infected, each amount as J x + g. As in `OrbitFinder`, g is one more column.
-
-    `are_plain` says that each is a share of its source or a fixed arrival, which is possible in all states or in none.
-    """
+    """The pulses of a stage with nobody infected, each amount as J x + g. As in `OrbitFinder`, g is one more column."""
 
     def __init__(self, stage: Stage) -> None:
         self.pulses = pulses = stage.plan.demography.pulses
         unknowns = [ex.state(int(index)) for index in pulses.free]
         self._held = Program(unknowns)
         self.size = len(unknowns) + 1
-        self.are_plain = True
         entries: list[tuple[int, int, int, Expr]] = []
         for pulse in np.flatnonzero(pulses.matter).tolist():
             parts, changes = self._linearised(pulse, unknowns), pulses.changes[pulse]
-            self.are_plain &= list(parts) == (np.flatnonzero(changes < 0).tolist() or [len(unknowns)])
             for row in np.flatnonzero(changes).tolist():
                 entries += [(pulse, row, column, part * float(changes[row])) for column, part in parts.items()]
         self._owners, self._rows, self._cols = np.array([each[:3] for each in entries], dtype=int).reshape(-1, 3).T

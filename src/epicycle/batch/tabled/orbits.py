@@ -3,12 +3,14 @@
 Linear equations x' = J(t) x + g(t) take a state to M x + c in a period. The kernel gives M and c, and the orbit starts
 at the fixed point, however slowly a run would settle there. Nonlinear equations are linearised about a guess of the
 whole lap, which Newton's method improves. Their start then moves towards the fixed point only in short strides along
-the way that a run would take, so that it stays in the basin of [initial]. Every mesh begins again from there, so the
-agreement of three meshes also vouches for the orbit. Pulses are part of the lap, and are linearised with it.
+the way that a run would take, so that it stays in the basin of [initial]. Each mesh begins again from there,
+until two have found the same orbit, so their agreement also vouches for the basin. Pulses are part of the lap, and are
+linearised with it.
 """
 
 from __future__ import annotations
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +22,7 @@ from epicycle.batch.tabled.jumps import HealthyJumps
 from epicycle.batch.tabled.meshes import of_problems
 from epicycle.batch.tabled.seasons import Sample, Seasons, bulk_inputs, constants
 from epicycle.batch.tabled.systems import System
+from epicycle.batch.tabled.tables import in_whole_packs
 from epicycle.batch.tabled.terms import Terms
 from epicycle.expressions import graph as ex
 from epicycle.linear.pulse_plan import when_acting
@@ -27,6 +30,8 @@ from epicycle.numerics.periodic.conservation import conserved, plain_totals
 
 _STRIDE = 0.05
 """The relative change of a nonlinear compartment in one move. It is half of what the general solver allows."""
+_SAME_ORBIT = 1e-3
+"""Two meshes have found the same orbit if its start differs by less than this share. Empirical."""
 _MOST_MOVES, _MOST_CORRECTIONS = 60, 40
 """Of the start, and of one lap by Newton's method. A problem that needs more is left to the general solver."""
 _MOST_STEPS = 60_000
@@ -123,41 +128,61 @@ class OrbitFinder:
         self.system = System(size + 1, self.rows, self.cols, np.arange(len(outputs)), self.terms)
         self.coefficients = constants(stage, self.terms.coefficients)
         self._laws = _laws(stage, timetable)
+        # Where the orbits began on the last two meshes.
+        self._found = np.full((2, len(stage.problems), size), np.nan)
 
     def find(self, seasons: Seasons, sample: Sample, tolerance: float) -> Orbits:
         """The distance is NaN where no orbit was found, and infinite where no other mesh will find one."""
         lap = _Lap(self, seasons, sample)
-        start = initial = sample.state.fixed[:, self.free]
-        busy = np.asarray(np.isfinite(start).all(axis=1))
-        distance = np.full(len(start), np.nan)
-        if not self.nonlinear.any():
-            fixed, distance = self._fixed_points(lap, *lap.period_map(busy), start)
-            if self.jumps is not None and not self.jumps.are_plain:
-                lap.path = lap.run(start, busy)
-                distance[~lap.has_possible_pulses] = np.inf
-            lap.path = lap.run(fixed, busy)
-        else:
-            lap.path[...] = start.T[:, None]
-            for _ in range(_MOST_MOVES):
-                busy &= lap.correct(start, busy)
-                distance[busy & ~lap.has_possible_pulses] = np.inf
-                busy &= ~np.isinf(distance)
-                matrix, gain = lap.period_map(busy)
-                fixed, rounding = self._fixed_points(lap, matrix, gain, start)
-                gap = (np.abs(fixed - start) / (np.abs(fixed) + _TINY)).sum(axis=1)
-                arrived = busy & (gap <= tolerance + rounding)
-                distance[arrived] = (gap + rounding)[arrived]
-                moved = self._moved(matrix, gain, start, fixed)
-                dying = busy & ~arrived & (moved < _DIED * initial)[:, self.nonlinear].any(axis=1)
-                distance[dying] = np.inf
-                busy &= ~arrived & ~dying & (moved != start).any(axis=1)
-                start = np.where(busy[:, None], moved, start)
-                if not busy.any():
-                    break
+        start = sample.state.fixed[:, self.free]
+        distance = self._settle(lap, start, tolerance) if self.nonlinear.any() else self._solve(lap, start)
         peaks = lap.path.max(axis=1)
         sound = (lap.path.min(axis=1) >= -_UNDERSHOOT * peaks).all(axis=0) & ~self._hides_growth(lap)
         distance = np.where(sound | np.isinf(distance), distance, np.nan)
         return Orbits(path=lap.path.clip(0), distance=distance, fastest=lap.fastest)
+
+    def _solve(self, lap: _Lap, start: Array) -> Array:
+        """Make `lap` the orbit of linear equations. Returns the distances."""
+        wanted = np.asarray(np.isfinite(start).all(axis=1))
+        fixed, distance = self._fixed_points(lap, *lap.period_map(wanted), start)
+        lap.path = lap.run(fixed, wanted)
+        return distance
+
+    def _settle(self, whole: _Lap, initial: Array, tolerance: float) -> Array:
+        """The same for nonlinear ones. `lap` has the problems at `places`, which are fewer as they arrive."""
+        earlier, later = self._found[:, whole.sample.rows]
+        agree = (np.abs(later - earlier) <= _SAME_ORBIT * later).all(axis=1, keepdims=True)
+        lap, places, start = whole, np.arange(len(initial)), np.where(agree, later, initial)
+        found = np.full(start.shape, np.nan)
+        lap.path[...] = start.T[:, None]
+        busy = np.asarray(np.isfinite(start).all(axis=1))
+        distance = np.full(len(start), np.nan)
+        for _ in range(_MOST_MOVES):
+            busy &= lap.correct(start, busy)
+            impossible = busy & ~lap.has_possible_pulses
+            matrix, gain = lap.period_map(busy)
+            fixed, rounding = self._fixed_points(lap, matrix, gain, start)
+            gap = (np.abs(fixed - start) / (np.abs(fixed) + _TINY)).sum(axis=1)
+            arrived = busy & (gap <= tolerance + rounding)
+            distance[places[arrived]] = (gap + rounding)[arrived]
+            found[places[arrived]] = fixed[arrived]
+            moved = self._moved(matrix, gain, start, fixed)
+            dying = busy & ~arrived & (moved < _DIED * initial[places])[:, self.nonlinear].any(axis=1)
+            distance[places[dying | impossible]] = np.inf
+            busy &= ~arrived & ~dying & ~impossible & (moved != start).any(axis=1)
+            start = np.where(busy[:, None], moved, start)
+            if not busy.any():
+                break
+            kept = in_whole_packs(np.flatnonzero(busy))
+            if 2 * len(kept) <= len(busy):
+                whole.path[..., places] = lap.path
+                lap, places, start, busy = lap.some(kept), places[kept], start[kept], busy[kept]
+        distance[places[busy]] = np.inf
+        self._found[:, whole.sample.rows] = later, found
+        if lap is not whole:
+            whole.path[..., places] = lap.path
+            whole.linearise_rates()
+        return distance
 
     def _fixed_points(self, lap: _Lap, matrix: Array, gain: Array, start: Array) -> tuple[Array, Array]:
         """Those with the totals of `start`, and their relative errors from rounding. NaN unless they attract."""
@@ -221,10 +246,17 @@ class _Lap:
         self._bases = seasons.program(finder.terms.bases)
         self._steps_left = _MOST_STEPS
         self.path = np.zeros((finder.size, 3 * len(sample.widths), sample.widths.shape[1]))
-        self._linearise_rates()
+        self.linearise_rates()
         self._linearise_pulses()
 
-    def _linearise_rates(self) -> None:
+    def some(self, columns: Array) -> _Lap:
+        lap = copy(self)
+        lap.sample = self.sample.some(columns)
+        lap.coefficients, lap.path = self.coefficients[:, columns], self.path.take(columns, axis=2)
+        lap.linearise_rates()
+        return lap
+
+    def linearise_rates(self) -> None:
         self.table = self.sample.with_orbit(self.finder.free, self.path).table(self._bases)
 
     def _linearise_pulses(self) -> None:
@@ -233,7 +265,7 @@ class _Lap:
 
     @property
     def has_possible_pulses(self) -> Array:
-        """A run from [initial] would stop at one that is not, and never reach the orbit."""
+        """The way from [initial], which decides the basin, ends at one that is not."""
         if self.finder.jumps is None:
             return np.ones(self.path.shape[2], dtype=bool)
         return self.finder.jumps.are_possible(self.sample.with_orbit(self.finder.free, self.path))
@@ -265,6 +297,11 @@ class _Lap:
         self._ends(np.vstack([start.T, np.ones(len(start))])[None], wanted, path)
         return path[:-1]
 
+    def _nonlinear_part(self, path: Array) -> Array:
+        """All of `path` that bears on the linearisation. The rest is right once this is."""
+        bearing = self.sample.just_before(path) if self.finder.has_linear_rates else path
+        return np.asarray(bearing[self.finder.nonlinear])
+
     def correct(self, start: Array, wanted: Array) -> Array:
         """Make the path that of the nonlinear equations from `start`. Returns the mask of the problems where it is."""
         busy, corrected = wanted.copy(), np.zeros_like(wanted)
@@ -272,14 +309,15 @@ class _Lap:
         for _ in range(min(_MOST_CORRECTIONS, self._steps_left // len(self.sample.widths))):
             self._steps_left -= len(self.sample.widths)
             if not self.finder.has_linear_rates:
-                self._linearise_rates()
+                self.linearise_rates()
             old, new = self.path, self.run(start, busy).clip(0)
-            # The other compartments do not bear on the linearisation, so they are right once these are.
-            before, after = old[self.finder.nonlinear], new[self.finder.nonlinear]
+            before, after = self._nonlinear_part(old), self._nonlinear_part(new)
             peaks = before.max(axis=1, keepdims=True)
             change = (np.abs(after - before) / (before + _TROUGH * peaks + _TINY)).max(axis=(0, 1))
-            highest = np.where(peaks > 0, _WILDEST * peaks, np.inf)
-            new[self.finder.nonlinear] = after.clip(before / _WILDEST**2, highest)
+            # Between linear rates an overshoot does no harm, as each correction gets one more pulse right.
+            if not self.finder.has_linear_rates:
+                highest = np.where(peaks > 0, _WILDEST * peaks, np.inf)
+                new[self.finder.nonlinear] = after.clip(before / _WILDEST**2, highest)
             self.path = np.where(busy, new, old)
             # Also after the last correction, which may have crossed the kink of an amount such as min(doses, S).
             self._linearise_pulses()

@@ -50,14 +50,35 @@ class Sample:
     before: _State
     """The state just before each of the instants."""
 
+    def some(self, columns: Array) -> Sample:
+        """Of problems that have their own states, and no orbit yet."""
+
+        def cut(values: Any) -> Any:
+            return values.take(columns, axis=-1) if np.shape(values)[-1:] == self.rows.shape else values
+
+        inputs = of_problems(self.inputs, columns, used=[])
+        state = _State(self.state.fixed[columns], {})
+        return Sample(
+            inputs=inputs._replace(parameters=[cut(each) for each in inputs.parameters]),
+            state=state,
+            widths=cut(self.widths),
+            rows=cut(self.rows),
+            instants=self.instants and Instants(*map(cut, self.instants)),
+            before=state,
+        )
+
     def with_orbit(self, compartments: Array, path: Array) -> Sample:
         def state(values: Array) -> _State:
             return _State(self.state.fixed, dict(zip(compartments.tolist(), values, strict=True)))
 
         if self.instants is None:
             return replace(self, state=state(path))
-        last_nodes = 3 * self.instants.after + 2
-        return replace(self, state=state(path), before=state(path[:, last_nodes, np.arange(len(self.rows))]))
+        return replace(self, state=state(path), before=state(self.just_before(path)))
+
+    def just_before(self, path: Array) -> Array:
+        """From the axes (compartment, node, problem) to the last node before each instant."""
+        assert self.instants is not None
+        return path[:, 3 * self.instants.after + 2, np.arange(len(self.rows))]
 
     def at_instants(self, program: Program) -> Array:
         """With the axes (output, instant, problem)."""

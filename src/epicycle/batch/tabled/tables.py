@@ -23,6 +23,11 @@ def aligned(*shape: int) -> Array:
     return spare[first : first + math.prod(shape)].reshape(shape)
 
 
+def in_whole_packs(problems: Array) -> Array:
+    """With the last repeated, as the kernel takes WIDTH at a time."""
+    return np.pad(problems, (0, -len(problems) % WIDTH), mode="edge")
+
+
 @remembered
 def _pack_base() -> Any:
     """Kept here, as finding a kernel by its signature takes as long as a call of it."""
