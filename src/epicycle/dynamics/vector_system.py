@@ -188,4 +188,11 @@ def _unscaled(values: Array, scaled: Array, log_scale: float) -> Array:
 
 def system_of(model: InnerModel | GroupedModel, rtol: float = RTOL) -> AnySystem:
     """For a model as `any_size` gives it."""
-    return System(model, rtol) if isinstance(model, InnerModel) else VectorSystem(model, rtol)
+    if isinstance(model, GroupedModel):
+        return VectorSystem(model, rtol)
+    if model.structure.waits:
+        # Late, as Numba is slow to import.
+        from epicycle.dynamics.wait_system import WaitSystem
+
+        return WaitSystem(model, rtol)
+    return System(model, rtol)
