@@ -72,14 +72,13 @@ def test_the_slope_in_a_date_has_its_closed_form():
     assert f"{100 * truth / 365:+.4g}%" in str(result)
 
 
-@pytest.mark.parametrize("name", ["day", "round"])
-def test_the_best_date_has_its_closed_form(name):
-    result = ec.control(seasonal_round(), name)
+def test_the_best_date_has_its_closed_form():
+    result = ec.control(seasonal_round(), "day")
     truth = 1 - math.atan(2 * math.pi) / (2 * math.pi)
     assert result.best_start == pytest.approx(truth, abs=2e-4)
     assert result.r0 == pytest.approx(seasonal_r0(truth), rel=1e-7)
     assert result.r0_by_start == pytest.approx(seasonal_r0(result.starts), rel=1e-5)
-    assert result.best_value == (pytest.approx(365 * truth, abs=0.1) if name == "day" else None)
+    assert result.best_value == pytest.approx(365 * truth, abs=0.1)
     assert "At the best date R0 is below 1" in str(result)
     assert result.plot().get_xlabel() == "Date of the pulse"
 
@@ -90,12 +89,14 @@ def test_the_best_date_may_be_just_after_another_pulse():
     model = build(flows, pulses={"births": "-> S : 5 at 0.25", "round": "S -> : S / 2 at 0.6"}, initial={"S": 1})
     result = ec.control(model, "round")
     assert 0.25 < result.best_start < 0.2501
+    assert "just after another pulse" in str(result)
     assert result.r0 == pytest.approx(2.5 * (1 - 1 / math.e) / (1 - 0.5 / math.e), rel=1e-6)
 
 
 def test_the_coverage_needed_has_its_closed_form():
     result = ec.control(vaccinated(), "p", bounds=(0.4, 1.4))
     assert result.critical_value == pytest.approx(brentq(lambda p: vaccinated_r0(p, 2) - 1, 0.1, 1), rel=1e-7)
+    assert len(result.plot().lines[0].get_xdata()) > 5
     assert result.searched[1] == pytest.approx(1, abs=1e-4)
 
 

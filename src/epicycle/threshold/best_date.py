@@ -23,6 +23,8 @@ from epicycle.threshold.start_scan import FEWEST_STARTS, StartScan, jumps_of, so
 
 _BESIDE = 1e-7
 """R0 leaps where one pulse passes another, so it is taken this share of the period before and after."""
+_NEAR = 1e-4
+"""A best date within this share of the period of such a leap is there because of it."""
 _PROBE = 1e-3
 _SAME_SPEED = 1e-6
 """A parameter is moved by the first share of its size to see how times follow it, which must agree to the second."""
@@ -48,6 +50,8 @@ class BestDate(Result):
     starts: Array
     r0_by_start: Array
     _model: AnyModel = field(repr=False)
+    _beside: str = field(repr=False)
+    """Whether the best date is just "before" or "after" it meets another pulse, or "" if neither."""
 
     def _table(self) -> Mapping[str, Any]:
         return {"start": self.starts, "r0": self.r0_by_start}
@@ -118,6 +122,8 @@ def best_date(model: AnyModel, name: str, lever: Lever, current_r0: float) -> Be
     best = scan.best(FEWEST_STARTS, np.concatenate(special), otherwise=now, avoiding=meetings)
     result = scan.r0_from(best, DEFAULT_RTOL)
     starts, numbers = scan.curve()
+    past = (best - meetings + period / 2) % period - period / 2
+    past = past[np.abs(past) < _NEAR * period]
     return BestDate(
         parameter=name,
         current_start=now % period,
@@ -130,4 +136,5 @@ def best_date(model: AnyModel, name: str, lever: Lever, current_r0: float) -> Be
         starts=starts,
         r0_by_start=numbers,
         _model=model,
+        _beside=("after" if past[0] > 0 else "before") if past.size else "",
     )

@@ -70,7 +70,8 @@ class CriticalValue(Result):
     def _nearby_curve(self) -> tuple[Array, Array]:
         """The values around the current one and the crossings, and their R0. The whole scan would dwarf them."""
         marks = np.array([self.current, *self.crossings])
-        reach = np.ptp(marks) or abs(self.current) or np.ptp(self.values)
+        # A crossing close to the current value must not leave the scan's steps out.
+        reach = max(np.ptp(marks), abs(self.current) / 2) or np.ptp(self.values)
         near = (self.values >= marks.min() - reach) & (self.values <= marks.max() + reach)
         return self.values[near], self.r0_by_value[near]
 

@@ -168,7 +168,8 @@ def _(result: BestDate) -> Summary:
     if result.best_value is not None:
         plan = f"{result.parameter} sets the date of a pulse, and is best at {figure(result.best_value, 5)}."
     outcome = "At the best date R0 is below 1." if result.r0 < 1 else "No date brings R0 below 1."
-    return Summary(model.name, [f"{plan} {outcome}", Table(["", "R0", "Date"], rows)])
+    order = f"It is best just {result._beside} another pulse. At the very same instant, R0 would differ."
+    return Summary(model.name, [f"{plan} {outcome}", Table(["", "R0", "Date"], rows), order if result._beside else ""])
 
 
 def _main_curves(result: InfectionSeason | ReproductiveValue) -> dict[str, Array]:
