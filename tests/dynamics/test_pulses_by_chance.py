@@ -105,6 +105,9 @@ def test_doses_that_by_chance_find_fewer_take_all_there_are(k):
 @pytest.mark.parametrize(
     ("values", "words"),
     [
+        ({"share": 1.2}, r"pulse 'first.*' takes 60 from 'S.*', which holds 50, at t = 0.3"),
+        ({"share": 0.5, "other": 0.6}, "with 'second"),
+        ({"doses": 51}, "takes 51"),
         ({"litter": -1}, "pulse 'births.*' has the amount -1 at t = 1"),
     ],
 )
