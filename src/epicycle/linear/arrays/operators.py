@@ -115,6 +115,10 @@ class Operators:
     @cached_property
     def is_wiped_out(self) -> bool:
         """Whether the pulses leave no case at all after some periods, however well the infection spreads."""
+        return self.wipes_out(np.ones(len(self.names), dtype=bool))
+
+    def wipes_out(self, part: Array) -> bool:
+        """The same for the compartments marked in `part`, taken alone."""
         if not self.jumps or self.jumps.staying.all():
             return False
         everywhere = np.ones(len(self.names), dtype=bool)
@@ -127,15 +131,16 @@ class Operators:
             while True:
                 more = held | (infections(1.0 * held) > 0) if not held.all() else held.copy()
                 more[targets[moving & held[sources]]] = True
+                more &= part
                 if (more == held).all():
                     return held
                 held = more
 
-        held, products = everywhere, self.jumps.products(everywhere).values()
+        held, products = part, self.jumps.products(everywhere).values()
         while held.any():
             earlier = held
             for product in products:
-                held = spread(product(1.0, 1.0 * held) > 0)
+                held = spread(part & (product(1.0, 1.0 * held) > 0))
             if (held == earlier).all():
                 return False
         return True
