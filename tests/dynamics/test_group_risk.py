@@ -65,6 +65,41 @@ def test_both_routes_agree_on_ages_with_school_terms(on_vectors, until):
     assert_agree(on_vectors(model, **question), written.probability, written.error)
 
 
+@pytest.mark.parametrize("until", [None, 2])
+@pytest.mark.filterwarnings("ignore:by .individuals.")
+def test_both_routes_agree_across_pulses(on_vectors, until):
+    flows = ["S[k] -> I[k] : 0.03 * k * S[k] * I[k]", "I[k] -> : I[k]", "-> S[k] : 100 - S[k]"]
+    # Only pulses lead from one member to the next, and the last is emptied.
+    pulses = {
+        "campaign": "S[k] -> : 0.6 * S[k] at 0.1 * k",
+        "moving": "I[k] -> I[k+1] : 0.4 * k * I[k] at 0",
+        "cull": "I[3] -> : I[3] at 0",
+        "contact": "S[k] -> I[k] : 0.01 * S[k] * I[k] at 0.2, 0",
+    }
+    sizes = {"S[k], I[k]": [1, 2, 1]}
+    model = build(flows, groups={"k": 3}, pulses=pulses, individuals=sizes, initial={"S[k]": 100})
+    question = {"introduce": {"I[1]": 1}, "at": [0, 0.19, 0.2, 0.99, 1], "until": until}
+    written = ec.risk(model, **question)
+    assert written.probability.min() > 0.1
+    assert_agree(on_vectors(model, **question), written.probability, written.error)
+
+
+@pytest.mark.filterwarnings("ignore:the pulses remove every case")
+@pytest.mark.parametrize("culls", [[1, 1], [0, 1], [0, 0.9]])
+def test_a_town_whose_cull_ends_every_line_has_no_risk(on_vectors, culls):
+    pulses = {f"cull_{town}": f"I[{town}] -> : {cull} * I[{town}] at 1" for town, cull in zip("ab", culls, strict=True)}
+    model = towns([2.0, 2.0], pulses=pulses)
+    assert not on_vectors(model, {"I[b]": 1}, at=[0, 1]).probability.any()
+    assert_agree(on_vectors(model, {"I": 1}, at=0), 0.5 * (1 - culls[0]))
+
+
+def test_cohorts_that_never_meet_take_their_infection_with_them(on_vectors):
+    flows = ["-> X[k] : 2 * X[k] for X in I, J", "X[k] -> : X[k] for X in I, J"]
+    pulses = {"moving": "I[k] -> I[k+1] : I[k] at 0", "leaving": "I[3] -> : I[3] at 0"}
+    model = build(flows, "IJ", groups={"k": 3}, pulses=pulses)
+    assert_agree(on_vectors(model, {"I[1]": 9, "J[1]": 1}, at=0), 0.5)
+
+
 def test_both_routes_count_individuals_alike(on_vectors):
     flows = ["-> E[k] : 2 * sum(k', I[k']) / k", "E[k] -> I[k] : E[k]", "I[k] -> : 2 * I[k]"]
     sizes = {"E[k]": [100, 300], "I[k]": [250, 200]}

@@ -12,7 +12,7 @@ import numpy as np
 from epicycle.arrays import Array, Sampler
 from epicycle.compiled.source import Scalar, series_shapes
 from epicycle.dynamics.risk_pulses import back_through_pulses, chance_before
-from epicycle.errors import NoAnswerError
+from epicycle.errors import NoAnswerError, option_name
 from epicycle.expressions import graph as ex
 from epicycle.linear.linearise import Linearised
 from epicycle.linear.plan import Plan
@@ -238,7 +238,10 @@ class Backward:
                 sizes[-1] /= _NEWTON_GAIN
             else:
                 point = latest.end
-        raise NoAnswerError("the chance of survival did not converge: R0 is too close to 1")
+        cause = "R0 is too close to 1"
+        if np.isinf(self._pencil.own_growth).any():
+            cause += f", or pulses that move every case keep some lines apart from the rest. Try {option_name('until')}"
+        raise NoAnswerError(f"the chance of survival did not converge: {cause}")
 
     def chances(self, point: Point, times: Array, end: float | None, rtol: float) -> tuple[Array, Point]:
         """The chances at the rising `times` of being alive at `end`, or for ever, and the point to try next.

@@ -258,8 +258,6 @@ def _warn_of_shares_among(model: GroupedModel, found: LinearisedArrays, alive: A
 
 def _on_vectors(model: GroupedModel, counts: Array, times: Array, end: float | None) -> tuple[Array, float]:
     """As `_by_entries`, for a large model."""
-    if model.structure.has_pulses:
-        raise NoAnswerError("the risk in a model with pulses needs its members written out, and it has too many")
     found = linearise_arrays(model, _ORBIT_TOLERANCE)
     arnoldi.require_decay(found.linear)
     scales, seeded = individuals.scales_of(model), counts > 0

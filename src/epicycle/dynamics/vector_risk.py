@@ -4,11 +4,12 @@ Only the compartments that the first cases can reach are followed. Each keeps it
 its off season may have a tiny chance that matters later. The periodic solution is found by going back period after
 period from p = 1, and by Newton's method with GMRES where that is slow. Chances that keep falling belong to places
 that may be below the threshold. Once their growth rate confirms that, they are set to 0 for good.
+Pulses are passed as `risk_pulses` says.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,6 +18,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from epicycle.arrays import Array, Sampler
+from epicycle.dynamics.risk_pulses import back_through_pulses, chance_before
 from epicycle.errors import NoAnswerError
 from epicycle.expressions import graph as ex
 from epicycle.expressions import vectors
@@ -24,7 +26,7 @@ from epicycle.expressions.derivative import pullback
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.vector_program import Staged, pieces_of
 from epicycle.linear.arrays.operators import Operators, constant_or_path
-from epicycle.linear.arrays.plan import ArrayPlan
+from epicycle.linear.arrays.plan import Effects
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic import operator_floquet
 from epicycle.numerics.stepping.long_vectors import Field, Stepper, TooStiff
@@ -53,12 +55,12 @@ _GROWTH_RTOLS = (1e-4, 1e-9)
 """For the sign of a growth rate, which as a rule the first shows."""
 
 
-def _transposed(product: Expr, plan: ArrayPlan, values: Expr) -> Expr:
+def _transposed(product: Expr, plan: Effects, values: Expr, *, guarded: bool = False) -> Expr:
     """The transpose of a `product` with the cases, times `values`."""
-    return pullback([(product, values)], [plan.cases]).get(plan.cases, ex.ZERO)
+    return pullback([(product, values)], [plan.cases], guarded=guarded).get(plan.cases, ex.ZERO)
 
 
-def _births(plan: ArrayPlan, scales: Array) -> Expr:
+def _births(plan: Effects, scales: Array) -> Expr:
     """B times the cases. Of a flow between unlike `scales`, it has the arrivals that are more than those who leave."""
     parts = []
     for flows, effect in plan.active:
@@ -69,13 +71,31 @@ def _births(plan: ArrayPlan, scales: Array) -> Expr:
     return vectors.assemble(len(scales), parts)
 
 
-def _changes(plan: ArrayPlan) -> Expr:
+def _changes(plan: Effects) -> Expr:
     """(F - V) times the cases."""
     return plan.slopes(np.ones(plan.cases.size, dtype=bool), ex.ONE)
 
 
+def _jumps(linear: Operators, scales: Array, orbit: Sampler) -> dict[float, Callable[[Array], Array]]:
+    """For each instant of the pulses of cases, what gives the chances just before it from those just after."""
+    if not (jumps := linear.jumps):
+        return {}
+    p, individuals, effects = vectors.Given(_CHANCES, len(scales)).on(), vectors.numbers(scales), jumps.effects
+    products = effects.arrivals(np.ones(len(scales), dtype=bool), ex.ONE), _births(effects, scales)
+    # A pulse may be undefined at an instant at which it does not act.
+    outputs = [_transposed(each, effects, individuals * p, guarded=True) / individuals for each in products]
+    staged = Staged(outputs, linear.model.inputs, [p], linear.timetable.before(orbit))
+
+    def before(season: Any, staying: Array, after: Array) -> Array:
+        arrived, born = staged.at(season, after)
+        return chance_before(staying * after + np.maximum(arrived - born, 0.0), born)
+
+    each = zip(jumps.times.tolist(), staged.seasons(jumps.times), jumps.staying, strict=True)
+    return {time: partial(before, season, staying) for time, season, staying in each}
+
+
 class _Spread:
-    """Which compartments lead to which, as the products of F - V show it at times all through the period."""
+    """Which compartments lead to which, as the jumps show it, and the products of F - V all through the period."""
 
     def __init__(self, linear: Operators) -> None:
         plan = linear.plan
@@ -84,6 +104,8 @@ class _Spread:
         self._forwards = linear.staged([_changes(plan)])
         self._backwards = Staged([_transposed(_changes(plan), plan, values)], linear.model.inputs, [values], state)
         self._times = mesh.probes(linear.edges)
+        everywhere = np.ones(plan.cases.size, dtype=bool)
+        self._jumps = {upstream: linear.jumps.products(everywhere, transposed=upstream) for upstream in (False, True)}
 
     def __call__(self, starts: Array, *, upstream: bool) -> Array:
         """`starts`, with all that they lead to or, `upstream`, that leads to them."""
@@ -91,6 +113,8 @@ class _Spread:
         reached, before = starts.copy(), -1
         while before < reached.sum() < len(reached):
             before = reached.sum()
+            for jump in self._jumps[upstream].values():
+                reached |= jump(1.0, 1.0 * reached) > 0
             for times in pieces_of(self._times, staged.seasonal_size):
                 for season in staged.seasons(times):
                     # Outside what is reached nothing is lost, so no gain can be hidden.
@@ -108,20 +132,20 @@ class _Within:
         self._size = size
         self.seasons = whole.seasons
         self.seasonal_size = whole.seasonal_size
-        self.jumps = {time: partial(self._jumped, jump) for time, jump in whole.jumps.items()}
+        self.jumps = {time: partial(self._product, jump) for time, jump in whole.jumps.items()}
 
-    def _jumped(self, jump: Any, scale: float, vector: Array) -> Array:
+    def _product(self, of_whole: Callable[[float, Array], Array], scale: float, vector: Array) -> Array:
         full = np.zeros(self._size)
         full[self._places] = vector
-        return jump(scale, full)[self._places]
+        return vectors.widened(of_whole(scale, full), self._size)[self._places]
 
     def times_vector(self, season: Any, scale: float, vector: Array) -> Array:
-        full = np.zeros(self._size)
-        full[self._places] = vector
-        return vectors.widened(self._whole.times_vector(season, scale, full), self._size)[self._places]
+        return self._product(partial(self._whole.times_vector, season), scale, vector)
 
 
 def _grows(linear: Operators, members: Array) -> bool:
+    if linear.wipes_out(members):
+        return False
     whole, places = linear.system, np.flatnonzero(members)
     forwards, transposed = (_Within(each, places, whole.size) for each in (whole.forwards, whole.transposed))
     part = replace(whole, size=len(places), forwards=forwards, transposed=transposed, rough=None)
@@ -141,13 +165,18 @@ class _Equation(Field):
         self._staged = staged
         self._period = period
         self._alive = 1.0 * alive
-        self._floor = rtol**_FLOOR_POWER / period
+        self._least = rtol**_FLOOR_POWER
+        self._floor = self._least / period
 
     def seasons(self, times: Array) -> Sequence[Any]:
         return self._staged.seasons(-times % self._period)
 
     def rates(self, season: Any, state: Array, out: Array) -> None:
         np.multiply(self._staged.at(season, state)[0] + self._floor, self._alive, out=out)
+
+    def jumped(self, jump: Callable[[Array], Array], chances: Array) -> Array:
+        """Even a pulse that removes every case leaves the floor, as 0 stands for a chance that is 0 at all times."""
+        return np.maximum(jump(chances), self._least) * self._alive
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,8 +196,6 @@ class VectorBackward:
     """
 
     def __init__(self, linear: Operators, scales: Array, orbit: Sampler, seeded: Array) -> None:
-        if linear.jumps:
-            raise NoAnswerError("the chances of so large a model cannot be followed through pulses of the infected")
         model, plan = linear.model, linear.plan
         p, individuals = vectors.Given(_CHANCES, len(scales)).on(), vectors.numbers(scales)
         gains, births = (_transposed(each, plan, individuals * p) for each in (_changes(plan), _births(plan, scales)))
@@ -176,7 +203,9 @@ class VectorBackward:
         self._staged = Staged([slope], model.inputs, [p], constant_or_path(orbit, model.period))
         self._linear = linear
         self._period = model.period
-        self._stops = plan.timing.over_period(model.inputs).stops
+        self._jumps = _jumps(linear, scales, orbit)
+        # The disease-free orbit jumps also at the pulses that leave the cases alone.
+        self._stops = np.union1d(plan.timing.over_period(model.inputs).stops, linear.timetable.times)
         self._pace = (_STEPS_BEFORE_WRITING_OUT if model.can_be_written_out else _STEPS_IN_A_PERIOD) / model.period
         self._seeded = seeded
         self._spread = _Spread(linear)
@@ -188,7 +217,16 @@ class VectorBackward:
 
     def _run(self, point: Array, end: float, start: float, times: Array, rtol: float) -> Found:
         """From the `point` at `end` to that at `start`, by the rising `times`."""
-        stepper = Stepper(_Equation(self._staged, self._period, point > 0, rtol), rtol, self._pace)
+        equation = _Equation(self._staged, self._period, point > 0, rtol)
+        between = partial(self._between_pulses, Stepper(equation, rtol, self._pace))
+        jumps = {time: partial(equation.jumped, jump) for time, jump in self._jumps.items()}
+        return Found(*back_through_pulses(point, end, start, times, self._period, jumps, between))
+
+    def _between_pulses(
+        self, stepper: Stepper, point: Array, end: float, start: float, times: Array
+    ) -> tuple[Array, Array]:
+        if start == end:
+            return np.tile(point[self._seeded], (len(times), 1)), point
         stops = Schedule.backwards(start, end, self._period, self._stops).stops
         wanted, done = -times[::-1], 0
         chances = np.empty((len(times), np.count_nonzero(self._seeded)))
@@ -203,7 +241,7 @@ class VectorBackward:
                 f"'{self._linear.names[failure.component]}' is left too fast to follow the chances of so large a "
                 "model. Leave out its fastest stages, or merge some groups"
             ) from None
-        return Found(chances[::-1].clip(0, 1), point.clip(0, 1))
+        return chances[::-1].clip(0, 1), point.clip(0, 1)
 
     def _newton_step(self, point: Array, image: Array, rtol: float) -> Array:
         """The relative step to the point that a round does not change, from one that it takes to `image`."""
@@ -226,6 +264,9 @@ class VectorBackward:
     def _without_doomed(self, point: Array, before: Array) -> Array:
         """`point`, with 0 for the chances that fell far since `before` and are sure to go all the way."""
         falling = point < (1 - _FALLING) * before
+        if self._jumps:
+            # A pulse may take a chance to the floor at once, from where it falls no further.
+            falling |= (point > 0) & (point < FAINTEST)
         if not falling.any():
             return point
         doomed = (before > 0) & ~self._spread((before > 0) & ~falling, upstream=True)
@@ -240,7 +281,7 @@ class VectorBackward:
         """The largest periodic solution, from a `point` at t = 0 that is above it or close to it."""
         last_size, slow = np.inf, False
         for count in range(_MOST_ROUNDS):
-            if not point[self._seeded].any():
+            if not point[self._seeded].any() or self._linear.is_wiped_out:
                 return Found(np.zeros((len(times), np.count_nonzero(self._seeded))), 0 * point)
             latest, alive = self._run(point, self._period, 0.0, times, rtol), point > 0
             size = float(np.abs(np.log(latest.point[alive] / point[alive])).max())
@@ -255,7 +296,7 @@ class VectorBackward:
                 rising, plunging = latest.point > point, latest.point < (1 - _MOST_FALL) * point
                 following = np.where(plunging | (rising & (stepped < point)), latest.point, stepped.clip(max=1))
             # Every chance may fall far in the first round.
-            point = self._without_doomed(following, point) if count else following
+            point = self._without_doomed(following, point if count else following)
             last_size = size
         raise NoAnswerError("the chance of survival did not converge: R0 is too close to 1")
 
