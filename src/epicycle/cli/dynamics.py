@@ -8,6 +8,7 @@ import epicycle as ec
 from epicycle.cli.app import app
 from epicycle.cli.options import (
     ActualYears,
+    FromOrbit,
     Json,
     ModelName,
     Plot,
@@ -36,6 +37,7 @@ def simulate(
     step: Annotated[
         float | None, option("--step", "H", "The time between rows, as in 7 or 1/52.", parser=fraction)
     ] = None,
+    from_orbit: FromOrbit = False,
     by: By = None,
     stochastic: Annotated[bool, option("--stochastic", None, "Draw each event at random.")] = False,
     runs: Annotated[int | None, option("--runs", "N", "How many stochastic runs. Default: 100.")] = None,
@@ -60,6 +62,7 @@ def simulate(
             end=end,
             step=step,
             by=by,
+            from_orbit=from_orbit,
             stochastic=stochastic,
             runs=runs,
             seed=seed,
@@ -74,6 +77,7 @@ def simulate(
 def final_size(
     model: ModelName,
     start: Start = "0",
+    from_orbit: FromOrbit = False,
     host: Annotated[str | None, option("--host", "S", "The susceptible compartment of the hosts to count.")] = None,
     by: By = None,
     vary: Vary = None,
@@ -87,7 +91,7 @@ def final_size(
     """How large does it get? --vary takes a parameter, a compartment or 'start'."""
     subject = open_model(model, settings, series, actual_years)
     if vary is None:
-        show(ec.final_size(subject, start=start, host=host, by=by), as_json, plot, output)
+        show(ec.final_size(subject, start=start, host=host, by=by, from_orbit=from_orbit), as_json, plot, output)
         return
     if by is not None:
         raise InputError("--by does not go with --vary. Name members with --host")
@@ -95,7 +99,7 @@ def final_size(
 
     [(name, values)] = varied([vary], MOST_VALUES).items()
     with progress("Final sizes") as tell:
-        result = ec.final_size_scan(subject, name, values, start=start, host=host, progress=tell)
+        result = ec.final_size_scan(subject, name, values, start=start, host=host, from_orbit=from_orbit, progress=tell)
     show(result, as_json, plot, output)
 
 

@@ -47,6 +47,9 @@ Plot = Annotated[
 ]
 TableOutput = Annotated[Path | None, output_option("--output", "Write the table to a CSV file.")]
 Start = Annotated[str, option("--start", "T", "A time, or a date such as 2005-02-22.")]
+FromOrbit = Annotated[
+    bool, option("--from-orbit", None, "Start the uninfected on their disease-free orbit, and not from [initial].")
+]
 Seed = Annotated[int | None, option("--seed", "S", "The seed of the random numbers.")]
 Threads = Annotated[int | None, option("--threads", "N", "How many threads. Default: one for each core.")]
 Scheduler = Annotated[str | None, option("--scheduler", "ADDRESS", "Send the work to a Dask cluster.")]

@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.dynamics.arguments import as_numbers, require_text, require_times, setting
+from epicycle.dynamics.arguments import as_numbers, require_switches, require_text, require_times, setting
 from epicycle.dynamics.constant_rates import constant_rate_final_size
 from epicycle.dynamics.course import Course, HasCourse
 from epicycle.dynamics.hosts import Hosts, hosts_of
 from epicycle.dynamics.layout import MOST_VALUES as MOST_IN_A_RESULT
 from epicycle.dynamics.layout import Layout, layout_of
+from epicycle.dynamics.orbit_start import OrbitStart
 from epicycle.dynamics.pulsing import imports_to_come, once_after, warn_of_pulses
 from epicycle.dynamics.simulation import simulate
 from epicycle.dynamics.system import AnySystem, System
@@ -91,6 +92,8 @@ class FinalSize(HasCourse):
     reasons: dict[str, str]
     _layout: Layout = field(repr=False)
     _last_wave: float = field(repr=False)
+    _on_orbit: dict[str, float] | None = field(repr=False)
+    """The state at the start, if it was taken from the orbit."""
 
     @property
     def _model(self) -> AnyModel:
@@ -118,7 +121,11 @@ class FinalSize(HasCourse):
         layout = self._layout
         room = MOST_IN_A_RESULT // (2 * (len(layout.compartments) + len(layout.flows)))
         steps = min(_MOST_STEPS, max(_FEWEST_STEPS, _STEPS_IN_A_PERIOD * span // self._model.period), room)
-        return simulate(self._model, start=self.start, end=self._last_wave, step=span / steps, by=layout.by)._course
+        from_orbit = self._on_orbit is not None
+        run = simulate(
+            self._model, start=self.start, end=self._last_wave, step=span / steps, by=layout.by, from_orbit=from_orbit
+        )
+        return run._course
 
 
 @dataclass(frozen=True, eq=False)
@@ -304,7 +311,12 @@ def _theorem_terms(
 
 @keeps_warnings
 def final_size(
-    model: Model, *, start: Time = 0.0, host: str | Sequence[str] | None = None, by: str | Sequence[str] | None = None
+    model: Model,
+    *,
+    start: Time = 0.0,
+    host: str | Sequence[str] | None = None,
+    by: str | Sequence[str] | None = None,
+    from_orbit: bool = False,
 ) -> FinalSize:
     """Run the `model` from [initial] at `start` until no further wave is possible.
 
@@ -312,6 +324,7 @@ def final_size(
     Cases that a pulse brings in count as first cases.
     A host who is infected twice, as by two strains, counts twice, and a warning says so.
     `host` names the susceptible compartment, where the model has several closed populations.
+    With `from_orbit`, the uninfected start on their disease-free orbit, and the cases are those of [initial].
     With S susceptible and the hosts' type number T above 1, the size is at least S (1 - 1/T).
     The result has the `final_size`, its `error`, that `lower_bound` and the `final_state`.
     With groups, the size is that of all members together, and `flows` has the infections of each. `by` names
@@ -323,6 +336,7 @@ def final_size(
     """
     model = any_size(model)
     require_times(start=start)
+    require_switches(from_orbit=from_orbit)
     model.require_ode("final-size", "It has no susceptibles to use up. Use simulate to see it grow")
     model.refuse_fixed_stages("final-size")
     model = model.anchored(start)
@@ -338,6 +352,8 @@ def final_size(
     warn_of([note for note in posed.notes() if note not in once_note(system.pulses) + system.pulses.notes()])
     warn_of_pulses(model, time)
     warn_of_mean_year(model.structure.series, model.series_data, calendar)
+    if from_orbit:
+        state = OrbitStart(time)(model, state)
     if not (state[system.infected].any() or imports_to_come(system.pulses, time, state)):
         raise InputError(
             f"nobody is infected at the start. Give the first cases in [initial], or with {setting(model.infected[0])}"
@@ -379,6 +395,7 @@ def final_size(
         reasons=reasons,
         _layout=layout,
         _last_wave=epidemic.last_wave,
+        _on_orbit=layout.compartments.numbers(state) if from_orbit else None,
     )
 
 
@@ -390,11 +407,12 @@ def final_size_scan(
     *,
     start: Time = 0.0,
     host: str | Sequence[str] | None = None,
+    from_orbit: bool = False,
     progress: Progress = silent,
 ) -> FinalSizeScan:
     """The `model`'s final size at each of the `values` of a parameter, an initial value or "start".
 
-    `varied` names which. `start` and `host` are those of `final_size`, and `progress` is called with
+    `varied` names which. `start`, `host` and `from_orbit` are those of `final_size`. `progress` is called with
     the values done and their total. The result has arrays of the `final_size`, its `error` and its bounds.
 
     >>> ec.final_size_scan(ec.load("sir-seasonal"), "start", [0.0]).final_size.shape
@@ -410,9 +428,11 @@ def final_size_scan(
         raise InputError(f"a scan of final sizes takes from 1 to {MOST_VALUES:,} values")
     for value in grid.tolist():
         if varied == "start" and not model.structure.members("parameters", varied):
-            results.append(final_size(model, start=value, host=host))
+            results.append(final_size(model, start=value, host=host, from_orbit=from_orbit))
         else:
-            results.append(final_size(model.with_parameters({varied: value}), start=start, host=host))
+            results.append(
+                final_size(model.with_parameters({varied: value}), start=start, host=host, from_orbit=from_orbit)
+            )
         progress(len(results), len(grid))
     columns = np.array([(r.final_size, r.error, r.lower_bound, r.constant_rate_size) for r in results], dtype=float).T
     return FinalSizeScan(

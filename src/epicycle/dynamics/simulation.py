@@ -21,6 +21,7 @@ from epicycle.dynamics.arguments import (
 )
 from epicycle.dynamics.course import QUANTILES, Course, HasCourse, Sheet
 from epicycle.dynamics.layout import MOST_VALUES, Layout, layout_of
+from epicycle.dynamics.orbit_start import OrbitStart
 from epicycle.dynamics.pulsing import warn_of_pulses
 from epicycle.dynamics.system import starting_state
 from epicycle.dynamics.vector_system import system_of
@@ -78,6 +79,7 @@ class Simulation(HasCourse):
     _calendar: Calendar = field(repr=False)
     _first: Array | None = field(repr=False)
     """The state that the mean run began from."""
+    _from_orbit: bool = field(repr=False)
 
     @property
     def _model(self) -> AnyModel:
@@ -283,6 +285,7 @@ def simulate(
     step: float | None = None,
     times: Sequence[Time] | Array | None = None,
     by: str | Sequence[str] | None = None,
+    from_orbit: bool = False,
     stochastic: bool = False,
     runs: int | None = None,
     seed: int | None = None,
@@ -296,6 +299,7 @@ def simulate(
     In place of those three, `times` lists the rising times or dates of the rows, and the run starts
     at the first. A date without a year is the next such day after the time before it.
     Pulses act after the start and up to the end. A row at the instant of one has the state after it.
+    With `from_orbit`, the uninfected start on their disease-free orbit, and the cases are those of [initial].
 
     With `stochastic`, each flow is a random event, in `runs` runs (100 by default). `method` is "exact"
     or "leap". One `seed` gives the same runs with any number of `threads`. `progress` is called with
@@ -313,7 +317,7 @@ def simulate(
     loaded, model = any_model(model), any_size(model)
     require_times(start=start, end=end, optional=True)
     require_numbers(step=step, optional=True)
-    require_switches(stochastic=stochastic)
+    require_switches(stochastic=stochastic, from_orbit=from_orbit)
     require_whole(runs=runs, seed=seed, threads=threads, optional=True)
     require_text(method=method, optional=True)
     check_progress(progress)
@@ -342,11 +346,21 @@ def simulate(
             warn(note)
     warn_of_mean_year(model.structure.series, model.series_data, calendar)
     warn_of_pulses(model, grid[0])
+    first = None
+    if from_orbit:
+        model.require_ode(option_name("from_orbit", True), "It has no uninfected compartments to start")
+        first = OrbitStart(grid[0])(model, starting_state(model, grid[0]))
     if not stochastic:
-        first = starting_state(model, grid[0])
+        first = starting_state(model, grid[0]) if first is None else first
         compartments, flows = _mean_run(model, first, grid, layout)
         return Simulation(
-            times=grid, compartments=compartments, flows=flows, _layout=layout, _calendar=calendar, _first=first
+            times=grid,
+            compartments=compartments,
+            flows=flows,
+            _layout=layout,
+            _calendar=calendar,
+            _first=first,
+            _from_orbit=from_orbit,
         )
 
     # Late, as Numba is slow to import.
@@ -356,7 +370,8 @@ def simulate(
     model.refuse_fixed_stages("a stochastic run")
     seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
     method = method or "exact"
-    states, counts = run_ensemble(loaded.in_year(calendar.first_year), grid, runs, seed, method, threads, progress)
+    loaded = loaded.in_year(calendar.first_year)
+    states, counts = run_ensemble(loaded, grid, runs, seed, method, threads, progress, on_orbit=first)
     alive = states[:, -1, list(model.structure.infected)].any(axis=-1)
     return Ensemble(
         times=grid,
@@ -365,6 +380,7 @@ def simulate(
         _layout=layout,
         _calendar=calendar,
         _first=None,
+        _from_orbit=from_orbit,
         runs=runs,
         seed=seed,
         method=method,

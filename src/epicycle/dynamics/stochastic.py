@@ -52,13 +52,17 @@ def cells_of(system: System, times: Array) -> Cells:
     return cells_within(system.model, times, _bounds(system.model.structure)[1], system.schedule)
 
 
-def _first_counts(model: InnerModel | GroupedModel, scales: Array, start: float) -> Array:
+def _first_counts(model: InnerModel | GroupedModel, scales: Array, start: float, on_orbit: Array | None) -> Array:
     """[initial] in individuals. A share seldom gives a whole number of them, so it is rounded. A count is not,
-    unless it is one of many members, as when a town's people are shared among the ages.
+    unless it is one of many members, as when a town's people are shared among the ages. Nor is an orbit whole, so
+    the uninfected of a start `on_orbit` are rounded, unless they look like shares.
     """
-    if not model.structure.initial and len(model.infected) < len(model.compartments):
+    if on_orbit is None and not model.structure.initial and len(model.infected) < len(model.compartments):
         raise InputError("a stochastic run needs whole numbers of individuals, and the model has no [initial] table")
-    state, rounded = starting_state(model, start) * scales, []
+    state, rounded = (starting_state(model, start) if on_orbit is None else on_orbit) * scales, []
+    uninfected = np.setdiff1d(np.arange(len(state)), model.structure.infected)
+    if on_orbit is not None and state[uninfected].max(initial=0.0) > 1:
+        state[uninfected] = np.round(state[uninfected])
     is_count = np.zeros(len(state), dtype=bool)
     for family in model.families.indexed("compartments").values():
         is_count[family.members] = _PLAINLY_COUNTS < state[family.members].max() <= _MOST_EXACT
@@ -94,9 +98,20 @@ def _warn_of_shares(model: InnerModel, state: Array, start: float, end: float) -
 
 
 def run_ensemble(
-    model: AnyModel, times: Array, runs: int, seed: int, method: str, threads: int | None, progress: Progress
+    model: AnyModel,
+    times: Array,
+    runs: int,
+    seed: int,
+    method: str,
+    threads: int | None,
+    progress: Progress,
+    *,
+    on_orbit: Array | None = None,
 ) -> tuple[Array, Array]:
-    """The states and the counts of the flows, in individuals, with the axes (run, time, column)."""
+    """The states and the counts of the flows, in individuals, with the axes (run, time, column).
+
+    A state `on_orbit` takes the place of [initial].
+    """
     if method not in METHODS:
         raise unknown("method", method, METHODS)
     if seed < 0:
@@ -107,7 +122,7 @@ def run_ensemble(
     elif isinstance(model, GroupedModel):
         model = model.in_stages
     scales = individuals.scales_of(model)
-    first = _first_counts(model, scales, times[0])
+    first = _first_counts(model, scales, times[0], on_orbit)
     if model.groups:
         return group_runs.run_groups(model, scales, first, times, runs, seed, method, threads, progress)
     model = model.written_out

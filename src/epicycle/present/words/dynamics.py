@@ -16,10 +16,12 @@ from epicycle.dynamics.cycles import Cycle
 from epicycle.dynamics.final_size import FinalSize, FinalSizeScan
 from epicycle.dynamics.individuals import has_table, names_of, scales_of
 from epicycle.dynamics.layout import Columns, Layout, Part
+from epicycle.dynamics.orbit_start import astray
 from epicycle.dynamics.risk import Risk
 from epicycle.dynamics.simulation import Ensemble, Simulation
 from epicycle.errors import by_interface, listing, option_name
 from epicycle.model.any_model import AnyModel
+from epicycle.model.grouped import any_size
 from epicycle.present.document import Block, Summary, Table, figure, with_error
 from epicycle.present.summaries import sentence, words
 from epicycle.present.words.model import duration, when
@@ -106,6 +108,31 @@ def _scales(model: AnyModel) -> str:
     return f"This counts individuals. A value of 1 in the model stands for {'; '.join(parts)}."
 
 
+def start_on_orbit(layout: Layout, state: Mapping[str, float]) -> str:
+    """The uninfected that a run took from their orbit."""
+    infected = layout.compartments.holding(layout.model.structure.infected)
+    values = [f"{part.name} = {figure(state[part.name])}" for part in layout.compartments.parts if part not in infected]
+    return f"The uninfected start on their disease-free orbit: {listing(values, _MOST_MEMBERS)}." if values else ""
+
+
+def _start(layout: Layout, time: float, on_orbit: Mapping[str, float] | None) -> str:
+    """The start that was taken from the orbit, or else a hint if [initial] is far from it."""
+    if on_orbit is not None:
+        return start_on_orbit(layout, on_orbit)
+    if (far := astray(any_size(layout.model), time)) is None:
+        return ""
+    return (
+        f"[initial] starts {far.name} at {figure(far.given, 4)}, but without infection it would be "
+        f"{figure(far.on_orbit, 4)} at that time, as R0 and risk assume. To start there, use "
+        f"{option_name('from_orbit', True)}."
+    )
+
+
+def _start_of_run(result: Simulation) -> str:
+    first = {name: values.flat[0] for name, values in result.compartments.items()} if result._from_orbit else None
+    return _start(result._layout, result.times[0], first)
+
+
 @words.register
 def _(result: Simulation) -> Summary:
     calendar, times, layout = result._calendar, result.times, result._layout
@@ -121,6 +148,7 @@ def _(result: Simulation) -> Summary:
         result._model.name,
         [
             f"From {calendar.describe(times[0])} to {calendar.describe(times[-1])}, in {len(times) - 1:,} steps.",
+            _start_of_run(result),
             Table(["Compartment", "Start", "End", "Lowest", "Highest"], states),
             Table(["Flow", "Total", "Most in a step", "That step ends at"], flows),
             *_by_member(layout, layout.compartments, "At the end", lambda name: result.compartments[name][-1]),
@@ -143,6 +171,7 @@ def _(result: Ensemble) -> Summary:
             f"{result.runs:,} runs by the {result.method} method, with the seed {result.seed}. The infection had died "
             f"out in {result.extinct:.1%} ± {margin:.1%} of them by {result._calendar.describe(result.times[-1])}.",
             _scales(result._model),
+            _start_of_run(result),
             Table(
                 ["At the end", "Mean", "5%", "Median", "95%"],
                 [[k, *spread(v[:, -1])] for k, v in _totals(layout, layout.compartments, result.compartments).items()],
@@ -179,6 +208,7 @@ def _(result: FinalSize) -> Summary:
             f"wave is over within {duration(result._last_wave - result.start, model.time_unit)}, "
             "and no other can follow.",
             contrast,
+            _start(layout, result.start, result._on_orbit),
             Table(["Compartment", "At the end"], [[name, figure(value)] for name, value in state.items()]),
             *_by_member(layout, layout.flows, "Totals", result.flows.get),
             _where_members_are(layout),
