@@ -37,6 +37,9 @@ LARGE = 2000
 MANY_INFECTED = 250
 """So they are with more infected compartments than this, however sparse F and V are. Empirical: one analysis breaks
 even at about 100, but up to here a sweep gains far more from the compiled kernels, which need the members."""
+_FEW_STAGES = 4
+"""More stages than this take many more steps on vectors, so a larger model is then written out, though that costs
+the cube of its size. Empirical."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,7 +86,9 @@ class GroupedModel(AnyModel):
     def as_vectors(self) -> GroupedModel | None:
         """The model as flows, if it is large and so better solved without writing it out."""
         structure = self.in_stages.structure
-        is_small = len(structure.infected) <= MANY_INFECTED and structure.couplings <= LARGE
+        longest = max((clock.count or 1 for clock in structure.clocks), default=1)
+        room = max(longest / _FEW_STAGES, 1)
+        is_small = len(structure.infected) <= MANY_INFECTED * room ** (1 / 3) and structure.couplings <= LARGE * room
         if self.kind != "ode" or structure.has_fixed_stages or (is_small and self.can_be_written_out):
             return None
         return None if isinstance(self._as_flows, str) else self._as_flows
