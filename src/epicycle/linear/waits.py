@@ -18,6 +18,11 @@ from epicycle.linear.system import Linear
 from epicycle.model.inner import InnerModel
 from epicycle.numerics.periodic.delayed.system import Delayed
 
+NO_LINE_GOES_ON = (
+    "R0 is 0, as every line of infections ends: no case lasts through the off season, or none outlives its fixed "
+    "stage. Cases may still multiply within a season, which a run shows"
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Waited(Linear):

@@ -18,7 +18,6 @@ from epicycle.errors import InputError, NoAnswerError
 from epicycle.model.any_model import AnyModel, any_model
 from epicycle.model.inner import InnerModel
 from epicycle.model.model import Model
-from epicycle.model.records import refuse_records
 from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold import closed_forms
 from epicycle.threshold.cpu_limit import cpu_limit
@@ -204,9 +203,7 @@ def formula(model: Model) -> Formula:
     'ratio*(1 - r)'
     """
     model = any_model(model)
-    if model.structure.has_fixed_stages:
-        raise InputError('a fixed stage has no formula here. In [stages], write a whole number in place of "fixed"')
-    refuse_records(model, "a formula")
+    model.refuse_fixed_stages("a formula")
     exact = r0(model)
     if reason := _out_of_reach(model, exact):
         return _without_formula(model, exact, reason)

@@ -14,6 +14,7 @@ from epicycle.linear.linearise import Linearised, linearise
 from epicycle.linear.problem import Problem
 from epicycle.linear.renewal import kernel_of
 from epicycle.linear.system import LinearSystem
+from epicycle.linear.waits import NO_LINE_GOES_ON, Waited
 from epicycle.model.any_model import AnyModel, any_model
 from epicycle.model.grouped import GroupedModel, any_size
 from epicycle.model.groups import split_list
@@ -64,7 +65,10 @@ class Posed:
         if self.linearised is None:
             return []
         model = inner(self.subject)
-        return doubts_about(model, self.linearised, known) + mixing_doubts(model)
+        notes = doubts_about(model, self.linearised, known) + mixing_doubts(model)
+        if isinstance(self.problem, Waited) and known is not None and known.value == 0 and self.problem.parts():
+            notes.append(NO_LINE_GOES_ON)
+        return notes
 
 
 def pose(subject: Subject, rtol: float, method: str = "auto") -> Posed:

@@ -72,21 +72,13 @@ class _Cohorts:
         values, *others = np.broadcast_arrays(-values, rows, cols, scaled, wrapped)
         self.parts.append([each[values != 0] for each in (values, *others)])
 
-    def _put(
-        self,
-        cell: Array,
-        compartment: Array | int,
-        place: Array,
-        source: _Place,
-        values: Array,
-        scaled: Array | bool = False,
-    ) -> None:
+    def _put(self, cell: Array, compartment: Array | int, place: Array, source: _Place, values: Array) -> None:
         """Some who are added to a compartment at a `place` from 0 to 1 in a cell count in its mean and its end."""
         from scipy.special import exprel
 
         hazard = self.losses[cell % self.count, compartment] * (1 - place)
-        self._add((cell, compartment, _END), source, values * np.exp(-hazard), scaled)
-        self._add((cell, compartment, _MEAN), source, values * (1 - place) * exprel(-hazard), scaled)
+        self._add((cell, compartment, _END), source, values * np.exp(-hazard))
+        self._add((cell, compartment, _MEAN), source, values * (1 - place) * exprel(-hazard))
 
     def _hazard(self, wait: int, cell: Array, place: Array) -> Array:
         sums = np.cumsum(self.losses[:, wait] + self.pulse_hazards[:, wait])
@@ -129,12 +121,12 @@ class _Cohorts:
         self._put(cell, wait, place, source, share)
         self._put(exit_cell, wait, exit_place, source, -alive)
         for entry in np.flatnonzero(block.ending & ~block.leaving & (pencil.cols == wait)).tolist():
-            target, scaled = pencil.rows[entry], pencil.scaled[entry]
+            target = pencil.rows[entry]
             arriving = alive * self.amounts[last, entry] / self.speeds[last, wait]
             if target in self.waiting:
-                self._add((exit_cell, target, _GAINS), source, arriving, scaled)
+                self._add((exit_cell, target, _GAINS), source, arriving)
             else:
-                self._put(exit_cell, target, exit_place, source, arriving, scaled)
+                self._put(exit_cell, target, exit_place, source, arriving)
         # Gains less losses keep their rounding as the total falls, so about once in each wait it is summed afresh.
         stride = int(np.clip(np.median(exit_cell - cell), 1, self.count))
         recounted = np.arange(0, self.count, stride)

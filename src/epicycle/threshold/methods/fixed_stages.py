@@ -68,7 +68,7 @@ def _growth_of(block: Delayed, rtol: float) -> refinement.Solution | None:
 
 
 def require_decay(problem: Waited) -> None:
-    moves = problem.system.select(problem.leaving | ~problem.pencil.scaled)
+    moves = problem.system.select(~problem.pencil.scaled)
     for members in moves.pencil.components():
         block = moves.block(members)
         if not block.ending.any():

@@ -40,7 +40,7 @@ def _reached(pencil: Pencil, members: Array, adjoint: bool) -> Array:
     return related(pencil.rows[live], pencil.cols[live], members, upstream=adjoint)
 
 
-def _new_infections(block: Pencil, entries: Array, cases: Array) -> Array:
+def new_infections(block: Pencil, entries: Array, cases: Array) -> Array:
     """F J, with the axes (time, compartment)."""
     gains = entries * block.scaled * cases[:, block.cols]
     return np.stack([gains[:, block.rows == row].sum(axis=1) for row in range(block.size)], axis=1)
@@ -85,11 +85,11 @@ class FloquetMode:
         if adjoint:
             return members, at_times
         # Where a rate jumps, it is the one just after.
-        found = _new_infections(block, block.sample(times + 1e-13 * period), at_times)
+        found = new_infections(block, block.sample(times + 1e-13 * period), at_times)
         if block.jumps is None:
             return members, found
         before = path[mesh.nearest(edges, block.jumps.times)]
-        return members, np.vstack([found, _new_infections(block, block.jumps.values, before) / period])
+        return members, np.vstack([found, new_infections(block, block.jumps.values, before) / period])
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,4 +114,4 @@ class SteppedMode:
         # The adjoint runs backwards in time, through the transposed matrices.
         path = log_path(logs[::-1].transpose(0, 2, 1), value)[::-1] if adjoint else log_path(logs, 0.0)
         path = np.exp(path - path.max())[:-1]
-        return members, path if adjoint else _new_infections(block, block.sample(times), path)
+        return members, path if adjoint else new_infections(block, block.sample(times), path)

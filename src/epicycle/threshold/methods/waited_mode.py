@@ -15,16 +15,18 @@ from epicycle.numerics.graphs import related
 from epicycle.numerics.periodic.delayed import galerkin, refinement
 from epicycle.numerics.periodic.delayed.recurrence import Dominant
 from epicycle.numerics.periodic.delayed.system import Delayed
+from epicycle.threshold.methods.modes import new_infections
 
 
 def _solved(block: Delayed, edges: Array, u: float, shift: float) -> tuple[Array, Array, Dominant]:
-    """The solution and its adjoint at the start of each cell, with the axes (cell, channel), in its gauge."""
+    """The solution and its adjoint with the axes (cell, channel, slot), in the gauge of the third result."""
     scheme = replace(refinement.scheme_on(block, edges, shift), all_cohorts=True)
     with np.errstate(all="ignore"):
         found = galerkin.recurrence(block, scheme, growth=False).dominant(u, np.zeros(len(edges) - 1))
     if found.log_radius == -math.inf:
         raise NoAnswerError("every line of infections comes to an end")
-    return found.right[:, :: scheme.nodes + 1], found.left[:, :: scheme.nodes + 1], found
+    shape = (len(edges) - 1, -1, scheme.nodes + 1)
+    return found.right.reshape(shape), found.left.reshape(shape), found
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,7 @@ class WaitedMode:
         block = self.system.block(self.members)
         edges = mesh.limit_width(self.edges, self.edges[-1] / DAYS)
         right, _, found = _solved(block, edges, 0.0, rate)
-        logs = np.log(right[:, galerkin.total_channels(block)].sum(axis=1)) + found.gauge
+        logs = np.log(right[:, galerkin.total_channels(block), 0].sum(axis=1)) + found.gauge
         growth = rate + np.diff(logs, append=logs[0] + found.log_radius) / np.diff(edges)
         # The curve is that between the pulses, and a thin cell shows only rounding.
         shown = ~np.isin(edges[1:], block.jump_times) & (np.diff(edges) > self.edges[-1] / DAYS**2)
@@ -54,13 +56,13 @@ class WaitedMode:
         edges = mesh.merge(mesh.merge(self.edges, refinement.echoes(block)), times)
         edges = mesh.split(edges, 1 << level)
         right, left, found = _solved(block, edges, *((0.0, value) if adjoint else (math.log(value), 0.0)))
-        # Merging may have moved a time onto an edge that is a rounding error from it.
-        cells = np.searchsorted(edges, times - mesh.THINNEST * pencil.period)
-        logs = -found.gauge[cells] if adjoint else found.gauge[cells]
-        units = np.exp(logs - logs.max())[:, None]
+        cells = mesh.nearest(edges, times)
         if adjoint:
-            return members, left[cells, : pencil.size] * units
-        cases = right[cells][:, galerkin.total_channels(block)] * units
-        # At a jump, the rate is the one just after it.
-        gains = pencil.sample(times + 1e-14 * pencil.period) * pencil.scaled * cases[:, pencil.cols]
-        return members, gains @ (pencil.rows[:, None] == np.arange(pencil.size))
+            return members, left[cells, : pencil.size, 0] * np.exp(found.gauge.min() - found.gauge[cells, None])
+        cases = right[:, galerkin.total_channels(block)] * np.exp(found.gauge - found.gauge.max())[:, None, None]
+        # Where a rate jumps, it is the one just after.
+        infections = new_infections(pencil, pencil.sample(times + 1e-13 * pencil.period), cases[cells, :, 0])
+        if pencil.jumps is None:
+            return members, infections
+        before = galerkin.at_ends(cases[mesh.nearest(edges, pencil.jumps.times) - 1])
+        return members, np.vstack([infections, new_infections(pencil, pencil.jumps.values, before) / pencil.period])

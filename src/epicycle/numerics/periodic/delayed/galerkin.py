@@ -75,6 +75,11 @@ def on_halves(values: Array, *, masses: Array | None = None) -> Array:
     return np.stack([first, second], axis=1).reshape(-1, *values.shape[1:])
 
 
+def at_ends(values: Array) -> Array:
+    """At the end of each cell, before any jump there."""
+    return values[..., 1:] @ _step(values.shape[-1] - 1)[1]
+
+
 def total_channels(system: Delayed) -> Array:
     """For each unknown, the channel that holds its value. The entrances of a wait have its own number."""
     channels = np.arange(system.pencil.size)
@@ -98,8 +103,7 @@ class _Assembly:
         self.totals = total_channels(system)
         self.width = (self.pencil.size + len(system.waits)) * len(self.slots)
         # The cell that each jump starts.
-        self.jump_cells = np.searchsorted(self.edges + self.edges[-1] * mesh.THINNEST, system.jump_times)
-        self.jump_cells %= len(self.cells)
+        self.jump_cells = mesh.nearest(self.edges, system.jump_times) % len(self.cells)
         self.parts: list[list[Array]] = []
 
     def add(self, row: _Place, col: _Place, values: Array, scaled: Array | bool = False) -> None:
@@ -209,7 +213,7 @@ class _Assembly:
         source = (passages.entries[:, None, None], wait.place, self.slots)
         for entry, share in zip(wait.exits, self._shares(wait, passages), strict=True):
             to = (cell, pencil.rows[entry], slot)
-            self.add(to, source, -(leaving * share[:, None]) @ entering, pencil.scaled[entry])
+            self.add(to, source, -(leaving * share[:, None]) @ entering)
         follows = ~(passages.at_edge & self.scheme.recounted[cells % len(self.cells)])
         self.add((cell, total, slot), source, leaving @ entering * follows[:, None, None])
         self._recount(wait, passages, entering, before, passages.entries + (not at_once))

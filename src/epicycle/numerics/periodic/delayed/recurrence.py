@@ -22,7 +22,9 @@ _WIDEST_SIZE = 1e60
 _MOST_GAUGES = 400
 """Each new gauge follows the solution for a further factor of 1e60 or more."""
 _SETTLED = 1e-12
-"""The weighted residual at which the vectors are taken as found."""
+_UNSETTLED = 1e-3
+"""The weighted residual at which the vectors are taken as found. Far from ρ = 1 they only steer Newton's method, so it
+may then be the second of these times (log ρ)², up to that itself."""
 _FEWEST_MARCHES = 3
 _MOST_MARCHES = 24
 """Repeated marches give way to a general eigenvalue solver, if they show that they would need more. Empirical."""
@@ -156,15 +158,9 @@ class _March:
             self.factors = splu(lower, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1, options={"Equil": False})
         except RuntimeError:
             raise NoMultiplier("the steps through the period are singular") from None
-        self.back_rows, self.back_cols = system.rows[system.wrapped], system.cols[system.wrapped]
-        self.back = -self.entries[system.wrapped]
-
-    def _carried(self, right: Array) -> Array:
-        """B right."""
-        return np.bincount(self.back_rows, self.back * right[self.back_cols], self.size)
-
-    def _carried_back(self, left: Array) -> Array:
-        return np.bincount(self.back_cols, self.back * left[self.back_rows], self.size)
+        wrapped = system.wrapped
+        self.back = csc_array((-self.entries[wrapped], (system.rows[wrapped], system.cols[wrapped])), lower.shape)
+        self.back_transposed = self.back.T
 
     def _forwards(self, source: Array) -> Array:
         right = self.factors.solve(source / (np.abs(source).max() or 1.0))
@@ -192,10 +188,10 @@ class _March:
             return whole
 
         def ahead(values: Array) -> Array:
-            return self._carried(self.factors.solve(placed(values)))
+            return self.back @ self.factors.solve(placed(values))
 
         def behind(values: Array) -> Array:
-            return self.factors.solve(self._carried_back(placed(values)), "T")
+            return self.factors.solve(self.back_transposed @ placed(values), "T")
 
         shape = (len(live), len(live))
         operator: Any = LinearOperator(shape, lambda x: ahead(x)[live], lambda x: behind(x)[live], dtype=float)
@@ -203,13 +199,13 @@ class _March:
             found = perron(operator, np.sqrt(np.abs(source[live])) / np.sqrt(np.abs(left[live])))
         except (NoAnswerError, ValueError):
             raise NoMultiplier("the dominant solution could not be isolated") from None
-        return ahead(found.right), self._carried_back(behind(found.left))
+        return ahead(found.right), self.back_transposed @ behind(found.left)
 
     def _once(self, source: Array, sink: Array) -> tuple[Array, Array, float, float]:
         """A march each way: the solution, its adjoint, the multiplier and the residual."""
         right, left = self._forwards(source), self._backwards(sink)
         source, sink = source / np.abs(source).max(), sink / np.abs(sink).max()
-        ahead, behind = self._carried(right), self._carried_back(left)
+        ahead, behind = self.back @ right, self.back_transposed @ left
         overlap = left @ ahead
         radius = overlap / (left @ source)
         misfit = np.abs(left) @ np.abs(ahead - radius * source) + np.abs(right) @ np.abs(behind - radius * sink)
@@ -220,17 +216,18 @@ class _March:
         misfit = math.inf
         for done in range(1, _MOST_MARCHES + 1):
             before = misfit
-            right, left, radius, misfit = self._once(self._carried(right), self._carried_back(left))
-            is_slow = done >= _FEWEST_MARCHES and misfit * min(misfit / before, 1) ** (_MOST_MARCHES - done) > _SETTLED
-            if misfit <= _SETTLED or is_slow:
+            right, left, radius, misfit = self._once(self.back @ right, self.back_transposed @ left)
+            allowed = _SETTLED + _UNSETTLED * min(np.log(abs(radius)) + self.trend, 1, key=abs) ** 2
+            is_slow = done >= _FEWEST_MARCHES and misfit * min(misfit / before, 1) ** (_MOST_MARCHES - done) > allowed
+            if misfit <= allowed or is_slow:
                 break
-        if not misfit <= _SETTLED:
-            right, left, radius, _ = self._once(*self._by_eigenvalues(self._carried(right), left))
+        if not misfit <= allowed:
+            right, left, radius, _ = self._once(*self._by_eigenvalues(self.back @ right, left))
         if not 0 < radius < math.inf:
             raise NoMultiplier("the dominant solution changes its sign")
         system = self.system
         right = right * np.sign(right.sum())
-        left = left * radius / (left @ self._carried(right))
+        left = left * radius / (left @ (self.back @ right))
         terms = left[system.rows] * self.entries * right[system.cols]
         slope = float(system.powers @ np.where(system.wrapped, terms / radius, terms))
         shape = (system.cells, system.width)

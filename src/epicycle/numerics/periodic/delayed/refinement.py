@@ -9,7 +9,7 @@ same with the two exchanged. The sizes are added so that they cannot cancel, and
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,9 +31,8 @@ An odd count of nodes keeps a decay positive in a step of any length."""
 _FIRST_CELLS = 12
 """The fewest cells in a period, so that two meshes cannot agree by both missing the season."""
 _FASTEST_GROWTH = 2.5
-"""The most that a solution may grow in a first cell, as a logarithm. A step takes far faster growth for decay."""
-_MOVED = 0.2
-"""That growth is looked at again when u has moved so far."""
+_FASTEST_DECAY = 5
+"""The most that a solution may grow or fall in a cell, as a logarithm. A step takes far faster growth for decay."""
 _FEW_BREAKS = 60
 """With more jumps and kinks than this, refining finds those that matter for less than following all. Empirical."""
 _LONGEST_CHAIN = 3
@@ -44,8 +43,8 @@ _RECOUNTS = 4
 """Totals are summed at every edge while that takes so few terms, and otherwise about so often in a wait. Empirical."""
 _MOST_ENTRIES = 12_000_000
 """Of a recurrence. With its factors, that is about 1.5 GB."""
-_DEFECT_SHARE = 0.3
-_SAFETY = 2.5
+_DEFECT_SHARE = 0.2
+_SAFETY = 4
 """The defects may take that share of the tolerance, and count this many times in the bound. Empirical."""
 _LARGEST_DEFECT = 0.01
 """A cell that changes more than this when halved is too wide for the change to measure its error. Empirical."""
@@ -105,11 +104,12 @@ def scheme_on(system: Delayed, edges: Array, shift: float) -> Scheme:
 
 
 def _following_growth(system: Delayed, edges: Array, u: float, shift: float) -> Array:
-    """The mesh, cut where the solution would grow fast if the rates were frozen and the waits were flows."""
+    """The mesh, cut where the solution would change fast if the rates were frozen and the waits were flows."""
     pencil = system.pencil
     rates = pencil.sample((edges[:-1] + edges[1:]) / 2) * pencil.factors(u) * system.equivalent(shift)
     growth = np.linalg.eigvals(pencil.matrices(rates)).real.max(axis=1) - shift
-    return mesh.split(edges, np.ceil(growth * np.diff(edges) / _FASTEST_GROWTH).clip(1, mesh.MOST_CELLS / len(edges)))
+    pieces = np.maximum(growth / _FASTEST_GROWTH, -growth / _FASTEST_DECAY) * np.diff(edges)
+    return mesh.split(edges, np.ceil(pieces).clip(1, mesh.MOST_CELLS))
 
 
 def _fits(system: Delayed, scheme: Scheme) -> bool:
@@ -160,7 +160,7 @@ def _inherited(system: Delayed, scheme: Scheme, own: Recurrence, found: Dominant
     """What the errors of the entries add to that of log ρ."""
     if system.pencil.rough is None:
         return 0.0
-    rough = recurrence(system.with_errors(), scheme, growth=growth)
+    rough = recurrence(replace(system, pencil=system.pencil.with_its_errors()), scheme, growth=growth)
     return 2 * abs(rough.terms(found, found.right, found.left).sum() - own.terms(found, found.right, found.left).sum())
 
 
@@ -201,13 +201,14 @@ def solve(system: Delayed, guess: float, rtol: float, *, growth: bool = False) -
     period = system.pencil.period
     edges = mesh.merge(mesh.limit_width(system.pencil.edges, period / _FIRST_CELLS), echoes(system))
     found = None
-    looked_at = math.inf
     failures = 0
     with np.errstate(all="ignore"):
         for _ in range(_MOST_ROUNDS):
             u, shift = (0.0, guess / period) if growth else (guess, 0.0)
-            if abs(guess - looked_at) > _MOVED:
-                edges, looked_at = _following_growth(system, edges, u, shift), guess
+            edges = _following_growth(system, edges, u, shift)
+            # The last mesh stands if neither its defects nor the growth at its answer cut a cell.
+            if found is not None and len(edges) == len(found.scheme.edges[::2]):
+                break
             scheme = scheme_on(system, edges, shift)
             if not _fits(system, scheme):
                 break
@@ -222,10 +223,8 @@ def solve(system: Delayed, guess: float, rtol: float, *, growth: bool = False) -
                     raise
                 edges = mesh.split(edges, 3)
                 continue
-            if len(edges) == len(scheme.edges) and (growth or abs(found.value - looked_at) <= _MOVED):
-                return found
             if found.value == -math.inf:
-                return found
+                break
             guess = found.value
     if found is None:
         raise NoAnswerError(f"the fixed stages would need over the limit of {_MOST_ENTRIES:,} terms in a period")

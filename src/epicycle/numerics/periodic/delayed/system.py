@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -44,7 +44,7 @@ class Delayed:
     """The entries that are `leaving` take from their own unknown, and all others add to theirs.
 
     A flow that ends a wait has its rate per head in a leaving entry and, if it leads anywhere, in one that adds. Both
-    are `ending`. `breaks` are the times at which some entry is known to jump or bend.
+    are `ending`, and neither is scaled. `breaks` are the times at which some entry is known to jump or bend.
     """
 
     pencil: Pencil
@@ -58,14 +58,6 @@ class Delayed:
     def block(self, members: Array) -> Delayed:
         entries = self.pencil.entries_within(members)
         return Delayed(self.pencil.block(members), self.leaving[entries], self.ending[entries], self.breaks)
-
-    def with_errors(self) -> Delayed:
-        """As it would be with the errors that its entries inherit."""
-        pencil, jumps = self.pencil, self.pencil.jumps
-        rough = replace(
-            pencil, sample=pencil.rough or pencil.sample, jumps=jumps and replace(jumps, values=jumps.rough)
-        )
-        return replace(self, pencil=rough)
 
     def by_unknown(self, values: Array, entries: Array) -> Array:
         """The sums of some `entries` in each column. `values` has all of them on its last axis."""
