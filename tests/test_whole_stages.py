@@ -181,6 +181,20 @@ def sir(**tables):
     return build(flows, **values | tables)
 
 
+def test_a_pulse_takes_from_all_stages_on_any_date():
+    flows = {"infection": "-> I : 3 * (1 + cos(2*pi*t)) * I", "recovery": "I -> : 2 * I"}
+    model = build(flows, stages={"recovery": 2}, pulses={"cull": "I -> : I / 2 at 0.1"})
+    chain = {"infection": "-> I : 3 * (1 + cos(2*pi*t)) * (I + J)", "a": "I -> J : 4 * I", "b": "J -> : 4 * J"}
+    written = build(chain, "IJ", pulses={"cull": "X -> : X / 2 at 0.1 for X in I, J"})
+    assert ec.control(model, "cull").r0 == pytest.approx(ec.control(written, "cull").r0, rel=1e-7)
+
+
+def test_an_overdrawn_compartment_is_told_as_a_whole():
+    model = sir(pulses={"cull": "I -> : 2 * I at 0.1"}).with_parameters(b=0, I=1)
+    with pytest.raises(ec.InputError, match=f"which holds {stats.gamma.sf(0.1, 3, scale=1 / 30):.5f}"):
+        ec.simulate(model)
+
+
 def test_the_final_size_does_not_depend_on_the_shape_of_a_wait():
     ours, plain = ec.final_size(sir()), ec.final_size(sir(stages={}))
     assert ours.final_size == pytest.approx(plain.final_size, rel=1e-7)

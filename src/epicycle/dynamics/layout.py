@@ -207,4 +207,4 @@ def observed_flows(model: AnyModel, observe: str) -> list[int]:
     flows = model.structure.members("flows", observe)
     if not flows:
         raise model.structure.unknown("flows", "flow", observe)
-    return model.structure.with_hidden("flows", flows)
+    return flows

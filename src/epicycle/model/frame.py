@@ -214,8 +214,13 @@ class Frame(ABC):
         """The places of what a user means by `text`: one member, a bare name for all its members, or I[0-4, town].
 
         The list is empty if the model has no such name. A label or an index that does not fit is refused.
-        A compartment with hidden stages is its first, where arrivals start: see `with_hidden` for its whole amount.
+        A flow comes with its copies for hidden stages. A compartment is its first stage, where arrivals start: see
+        `with_hidden` for all of it.
         """
+        places = self._shown_members(role, text)
+        return self.with_hidden(role, places) if role == "flows" else places
+
+    def _shown_members(self, role: Role, text: str) -> list[int]:
         if role not in self._places:
             self._places[role] = {name: place for place, name in enumerate(self.shown(role))}
         for name in (text, canonical(text.strip())):

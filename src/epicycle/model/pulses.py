@@ -180,7 +180,9 @@ class Pulses:
         overdrawn = taken > (1 + _SLACK) * state + self._rounding(state)
         if overdrawn.any():
             source = int(overdrawn.argmax())
-            what = f"{taken[source]:.6g} from '{self.model.compartments[source]}', which holds {state[source]:.6g},"
+            stages = table.structure.owners("compartments") == table.structure.owners("compartments")[source]
+            name = self.model.compartments[source]
+            what = f"{taken[stages].sum():.6g} from '{name}', which holds {state[stages].sum():.6g},"
             raise self.overdrawn(np.flatnonzero((table.sources == source) & (amounts > 0)), instant.time, what)
         return amounts
 
