@@ -13,7 +13,7 @@ from epicycle.dynamics.flow_code import FlowCode, flow_code
 from epicycle.dynamics.integrators import Counted
 from epicycle.dynamics.pulsing import after_pulses
 from epicycle.dynamics.system import RTOL, AnySystem
-from epicycle.linear.wait_runs import WaitCode, follow, move_at_once
+from epicycle.linear.wait_runs import WaitCode, follow, move_at_once, warn_of_ties
 from epicycle.model.inner import InnerModel
 from epicycle.model.structure import Flow
 from epicycle.numerics.stepping.follow import Point
@@ -37,8 +37,7 @@ def _wait_code(code: FlowCode) -> WaitCode:
         structure.waits,
         code.series,
         moving=np.arange(len(structure.compartments)),
-        linear=not code.has_imports,
-        contagious=code.contagious,
+        contagious=None if code.has_imports else code.contagious,
     )
 
 
@@ -58,7 +57,10 @@ class WaitSystem(AnySystem):
         return self.model.structure.rate_program(self.inputs, t, states)
 
     def path(self, point: Point, times: Array) -> Counted:
-        return self.count(point, self.schedule(times))
+        path = self.count(point, self.schedule(times))
+        assert isinstance(path.end, WaitingPoint)
+        warn_of_ties(self.model, path.end.run)
+        return path
 
     def count(self, point: Point, schedule: Schedule) -> Counted:
         if isinstance(point, WaitingPoint):

@@ -49,6 +49,7 @@ class DiseaseFree:
     `moving` are the compartments that were solved for, and the columns of `moves` span their possible changes.
     `edges` are the mesh of a periodic orbit. At the time of a pulse, the state is the one after it.
     `dies_out` names any population that vanishes, to fit "without infection, {dies_out} out".
+    A state that `has_waits` was found by runs through fixed stages. It solves no ODE, and has no `moving`.
     """
 
     at: Sampler
@@ -57,6 +58,7 @@ class DiseaseFree:
     moving: Array | None = None
     moves: Array | None = None
     dies_out: str = ""
+    has_waits: bool = False
 
     def before(self, times: Array, *, rough: bool = False) -> Array:
         """The whole state just before each of `times`, with the axes (time, compartment)."""
@@ -96,6 +98,7 @@ class Demography:
         self.pulses = HealthyPulses(structure, amounts, self.free)
         self.slopes = Program([slopes[index] for index in self.free])
         self.rates = Program(rates)
+        self.waiting = np.intersect1d([wait.source for wait in structure.waits], self.free).astype(int)
         self.timing = Timing(self.slopes.outputs)
 
     @cached_property
@@ -153,12 +156,15 @@ class Demography:
             net, gross = _with_pulses((net, gross), at_pulses, model.period)
         # A rate that is not finite is left to the checks of the rates, which can name its flow.
         at_rest = bool((np.abs(net) <= BALANCED * gross).all()) or not np.isfinite(net).all()
-        if at_rest and not explain:
+        # Those in a fixed stage start at its beginning, so they are not at rest however the rates balance.
+        if at_rest and not explain and not start[self.waiting].any():
             return DiseaseFree(at=lambda t: start)
         units = self._units(start, float(gross.mean(axis=0).max()) * model.period)
         filled, laws = self._filled_and_laws(inputs, start, units, pulsed)
-        field = self._field(inputs, start, units, filled, laws)
         moving = self.free[filled]
+        if len(self.waiting) and np.isin(self.waiting, moving).any():
+            return self._through_waits(model, pulsed, start, moving, tolerance)
+        field = self._field(inputs, start, units, filled, laws)
         if pulsed:
             field = _with_impulses(field, pulsed, start, filled)
         # Back in the model's own units, and orthonormal again.
@@ -166,6 +172,19 @@ class Demography:
         if at_rest or not moves.size:
             return DiseaseFree(at=lambda t: start, moving=moving, moves=moves)
         return self._settled(field, start, moving, moves, tolerance)
+
+    def _through_waits(
+        self, model: InnerModel, pulsed: PulsedPeriod | None, start: Array, moving: Array, tolerance: float
+    ) -> DiseaseFree:
+        # Late, as Numba is slow to import.
+        from epicycle.linear.wait_orbit import wait_orbit
+
+        try:
+            orbit = wait_orbit(model, self.structure, self.rates.outputs, pulsed, start, moving, tolerance)
+        except NoOrbit as failure:
+            raise no_orbit(f"without infection, '{self.structure.compartments[failure.component]}' {failure}") from None
+        dies_out = dying(self.structure, moving, start, orbit.peaks)
+        return DiseaseFree(at=orbit.at, rough=orbit.rough, edges=orbit.edges, dies_out=dies_out, has_waits=True)
 
     def _settled(self, field: Field, start: Array, moving: Array, moves: Array, tolerance: float) -> DiseaseFree:
         if not field.autonomous and len(moving) > MOST_SEASONAL:

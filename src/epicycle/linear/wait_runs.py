@@ -12,7 +12,7 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.compiled.source import Scalar
-from epicycle.errors import EpicycleError, NoAnswerError
+from epicycle.errors import EpicycleError, NoAnswerError, warn
 from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
 from epicycle.model.frame import without_poles
@@ -30,7 +30,7 @@ _STEPS_IN_A_CELL, _STEPS_IN_A_PERIOD, _STEPS_IN_A_RUN = 100, 100_000, 1_000_000
 _BLOWN_UP = 1e8
 """Steps that fail after a compartment has grown by this factor have met a singularity. Empirical."""
 
-Pulsing = Callable[[WaitingRun, Instant], Array]
+Pulsing = Callable[[WaitingRun, Instant], Array | float]
 """Applies the pulses of an instant to a run, and gives the true amount of each flow."""
 
 
@@ -45,8 +45,7 @@ class WaitCode:
         series: tuple[tuple[int, str], ...],
         *,
         moving: Array,
-        linear: bool,
-        contagious: Array,
+        contagious: Array | None,
     ) -> None:
         outputs, ending = list(rates), np.full(len(rates), -1)
         for number, wait in enumerate(waits):
@@ -63,7 +62,6 @@ class WaitCode:
             sources=np.array([wait.source for wait in waits], dtype=int),
             ending=ending,
             infected=np.isin(np.arange(nowhere), structure.infected),
-            linear=linear,
             contagious=contagious,
         )
 
@@ -86,7 +84,7 @@ def follow(model: InnerModel, run: WaitingRun, schedule: Schedule, pulsing: Puls
     sharp[mesh.nearest(edges, schedule.stops)] = True
     reach, largest = mesh.reach(edges), run.state.max()
     periods = (edges[-1] - edges[0]) / model.period
-    budget = int(_STEPS_IN_A_RUN + _STEPS_IN_A_CELL * len(edges) + _STEPS_IN_A_PERIOD * periods)
+    most_tries = run.tries + int(_STEPS_IN_A_RUN + _STEPS_IN_A_CELL * len(edges) + _STEPS_IN_A_PERIOD * periods)
     states, counts = np.empty((len(edges), len(run.state))), np.zeros((len(edges), len(run.system.ends)))
     first = 0
     lasts = [*np.searchsorted(edges, schedule.pulse_times).tolist(), len(edges) - 1]
@@ -94,7 +92,7 @@ def follow(model: InnerModel, run: WaitingRun, schedule: Schedule, pulsing: Puls
         leg = slice(first, last + 1)
         try:
             # Pulses use the state just before their instant, so a cohort that is due then leaves after them.
-            states[leg], found, budget = run.march(edges[leg], sharp[leg], reach, budget, hold=instant is not None)
+            states[leg], found = run.march(edges[leg], sharp[leg], reach, most_tries, hold=instant is not None)
         except Halted as halt:
             raise _refusal(model, run, halt, largest) from None
         counts[leg] += found
@@ -103,6 +101,17 @@ def follow(model: InnerModel, run: WaitingRun, schedule: Schedule, pulsing: Puls
         first = last
     places = np.searchsorted(edges, schedule.times)
     return states[places], np.add.reduceat(counts[1:], places[:-1])
+
+
+def warn_of_ties(model: InnerModel, run: WaitingRun) -> None:
+    """Warn where the answer hangs on the order of two things at one instant."""
+    for source, time in run.ties.items():
+        warn(
+            f"those in '{model.compartments[source]}' end their wait at the very instant of a pulse, "
+            f"{model.calendar.describe(time)}. The pulse acts first, as it uses the state just before. "
+            "For them to leave first, make the wait a little shorter"
+        )
+    run.ties.clear()
 
 
 def _refusal(model: InnerModel, run: WaitingRun, halt: Halted, largest_at_start: float) -> EpicycleError:

@@ -48,12 +48,6 @@ def with_waits(linear: Linear, model: InnerModel, plan: Plan, state: DiseaseFree
             message = f"{structure.describe(flow)} is a fixed stage whose clock stands still without infection"
             hint = "A few cases then infect nobody, so there is no R0. Give the stage to a flow out of the infected."
             raise NoAnswerError(structure.source.fault(message, flow.place, hint))
-    for source in set(sources.values()).intersection(plan.demography.needed).difference(structure.infected):
-        if state.dies_out or state.at(linear.pencil.edges)[..., source].any():
-            raise NoAnswerError(
-                f"the disease-free state cannot be found with a fixed stage in '{structure.compartments[source]}'. "
-                'Write a whole number in place of "fixed" in [stages]'
-            )
     ends = np.array([sources.get(flow) == cause for flow, cause in zip(plan.flows, plan.causes, strict=True)], bool)
     if not ends.any():
         return linear

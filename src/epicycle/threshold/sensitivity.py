@@ -145,11 +145,14 @@ def _adjoint_errors(coarse: Elasticities, fine: Elasticities) -> Array:
 
 def _by_adjoint(
     model: InnerModel, mode: FloquetMode, value: float, scalings: Sequence[Scaling]
-) -> tuple[Elasticities, Array]:
+) -> tuple[Elasticities, Array] | None:
     """The elasticities and their errors. The mesh that gave `value` is halved until they meet the tolerance."""
     plan = plan_of(model.structure)
     # The adjoint must know how a state at rest could move, which R0 had no need to find.
     state = plan.demography.solve(model, orbit_tolerance(DEFAULT_RTOL), explain=True)
+    if state.has_waits:
+        # The orbit's adjoint is that of an ODE, so all is left to differences.
+        return None
     adjoint = Adjoint(model, plan, state, mode.pencil, mode.members, value, scalings)
     solution = mode.solution
     steps = solution.fine

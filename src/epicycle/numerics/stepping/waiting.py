@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epicycle.arrays import Array
+from epicycle.arrays import EPS, Array
 from epicycle.compiled.cache import generated
 from epicycle.numerics import mesh
 from epicycle.numerics.stepping import belts
@@ -30,7 +30,7 @@ class WaitingSystem:
     """`source` is the code of the rates, as `belts` asks for them, and `ends` has each flow's source and target.
 
     Each of `sources` is a wait, and `ending` says which of them each flow ends, or -1. The `infected` are scaled
-    in a trough if they are `linear`, and with them the `contagious` flows.
+    in a trough, and with them the `contagious` flows, unless that is None.
     """
 
     source: str
@@ -38,8 +38,7 @@ class WaitingSystem:
     sources: Array
     ending: Array
     infected: Array
-    linear: bool
-    contagious: Array
+    contagious: Array | None
 
 
 class Halted(Exception):
@@ -55,7 +54,8 @@ class Halted(Exception):
 class WaitingRun:
     """A run that starts from `state`, with all who wait at the beginning. It changes as it goes.
 
-    The infected in `state` are truly exp(log_scale) times as many.
+    The infected in `state` are truly exp(log_scale) times as many. `tries` counts the steps, failed ones too.
+    `ties` has the first time at which a cohort was held, by the compartment that it was due to leave.
     """
 
     def __init__(self, system: WaitingSystem, constants: Array, state: Array, tolerance: float) -> None:
@@ -64,6 +64,8 @@ class WaitingRun:
         self.tolerance = tolerance
         self.state = np.zeros(len(state))
         self.log_scale = 0.0
+        self.tries = 0
+        self.ties: dict[int, float] = {}
         size, flows, waits = len(state), len(system.ends), len(system.sources)
         self._flows = np.zeros(flows, belts.FLOW)
         self._flows["source"], self._flows["target"] = system.ends.T
@@ -93,15 +95,16 @@ class WaitingRun:
         self.add(state)
 
     @property
-    def turns(self) -> Array:
-        """How many waits each clock has measured so far."""
-        return self._belts["turns"].copy()
+    def clearings(self) -> Array:
+        """How often each belt has been cleared so far: by running its length, or by losing all but a rounding error."""
+        return self._belts["turns"] - self._belts["hazard"] / math.log(EPS)
 
-    @property
-    def is_ripe(self) -> Array:
-        """For each wait, whether a cohort is being held that would leave at this instant."""
-        heads = self._cohorts[np.arange(len(self._belts)), self._belts["head"]]
-        return (heads["width"] < self._belts["ripe"]) & (heads["size"] > 0)
+    def _note_ties(self, time: float) -> None:
+        for wait in np.flatnonzero(self._belts["ripe"]).tolist():
+            belt = self._belts[wait]
+            head = self._cohorts[wait, belt["head"]]
+            if head["width"] < belt["ripe"] and head["size"] > 0:
+                self.ties.setdefault(int(belt["source"]), time)
 
     def _push(self, waits: Array, width: float, sizes: Array) -> None:
         cohorts = np.zeros(len(waits), belts.COHORT)
@@ -158,24 +161,26 @@ class WaitingRun:
         heads[:] = 0
         return True
 
-    def march(self, edges: Array, sharp: Array, reach: float, budget: int, *, hold: bool) -> tuple[Array, Array, int]:
-        """The true states at `edges`, the counts that end at each, and what is left of a `budget` of steps.
+    def march(self, edges: Array, sharp: Array, reach: float, most_tries: int, *, hold: bool) -> tuple[Array, Array]:
+        """The true states at `edges`, and the counts that end at each.
 
         The rates may jump at the `sharp` edges, and `reach` is the size of the run's largest time. With `hold`, a
         cohort that is due at the last edge stays, and leaves at the first edge of the next march.
         """
         states, counts = np.empty((len(edges), len(self.state))), np.zeros((len(edges), len(self._flows)))
         run = self._progress[0]
-        run["time"], run["edge"], run["budget"], run["hold"] = edges[0], 0, budget, hold
+        run["time"], run["edge"], run["budget"], run["hold"] = edges[0], 0, most_tries - self.tries, hold
         run["shortest"], run["tolerance"] = _SHORTEST * reach, self.tolerance
         march, model = belts.compiled_march(), (generated(self.system.source), self.constants, self._flows, self._parts)
         while True:
-            run["fewest"] = _FEWEST if self.system.linear else 0.0
+            run["fewest"] = 0.0 if self.system.contagious is None else _FEWEST
             run["most"] = _MOST if self.log_scale < 0 else math.inf
             memory = self._belts, self._cohorts, self._progress, self._work, self.state
             reason = march(*model, *memory, edges, sharp, states, counts, self._trace)
             if reason == belts.DONE:
-                return states, counts, int(run["budget"])
+                self.tries = most_tries - int(run["budget"])
+                self._note_ties(float(edges[-1]))
+                return states, counts
             if reason == belts.RESCALE:
                 self.rescale(min(self.log_scale + math.log(self.state[self.system.infected].sum() / _HELD), 0.0))
             elif reason != belts.FULL or not self._make_room():
