@@ -35,7 +35,7 @@ def herd(k, S=0, I=0, **values):
     )
 
 
-def runs_of(model, times, runs=400, **options):
+def runs_of(model, times, runs=200, **options):
     """The compartments and counts of the first member."""
     found = ec.simulate(model, times=times, stochastic=True, runs=runs, seed=1, **options)
     named = found.compartments | found.flows

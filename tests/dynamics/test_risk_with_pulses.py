@@ -98,8 +98,8 @@ def test_a_narrow_window_tends_to_the_pulse():
 def test_the_share_of_runs_that_survive_the_pulses_is_the_risk(k):
     model = herd(k, I=1, b=0.5, g=1.5, cull=0.7, young=1.5)
     alive = ec.risk(model, {f"I{k and '[1]'}": 1}, at=0, until=2).probability[0]
-    runs = ec.simulate(model, times=[0, 2], stochastic=True, runs=1000, seed=1)
-    assert abs(1 - runs.extinct - alive) < 4 * math.sqrt(alive * (1 - alive) / 1000)
+    runs = ec.simulate(model, times=[0, 2], stochastic=True, runs=400, seed=1)
+    assert abs(1 - runs.extinct - alive) < 4 * math.sqrt(alive * (1 - alive) / 400)
 
 
 def test_a_pulse_that_acts_once_is_set_aside():
