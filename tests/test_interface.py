@@ -69,7 +69,7 @@ def assert_pinned(key, found):
 def arguments(name, function):
     parameters = inspect.signature(function).parameters.values()
     return [
-        f"{name}({each.name if each.kind == each.KEYWORD_ONLY else f'{k}: {each.name}'})"
+        f"{name}({each.name if each.kind in (each.KEYWORD_ONLY, each.VAR_KEYWORD) else f'{k}: {each.name}'})"
         for k, each in enumerate(parameters)
     ]
 

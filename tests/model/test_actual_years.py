@@ -38,6 +38,10 @@ def test_r0_of_the_bombay_record():
     model = case("plague-bombay").with_series(temperature=table["AverageTemperature"])
     assert ec.r0(model).value == pytest.approx(1.346910, abs=1e-6)
     assert ec.r0(model.with_actual_years()).value == pytest.approx(1.353092, abs=1e-6)
+    years = ec.r0(model, by_year=True).by_year
+    assert years["r0"][np.isin(years["years"], [1896, 1903, 1915])] == pytest.approx(
+        [1.312548, 1.364448, 1.321491], abs=1e-6
+    )
 
 
 @pytest.mark.parametrize("interpolation", ["step", "linear", "cubic"])
@@ -227,10 +231,9 @@ def test_stochastic_runs_follow_the_record():
     assert abs(ends.mean() - 500 * np.exp(MONTHLY["2004"].mean() - 1)) < 4 * ends.std() / 10
 
 
-@pytest.mark.parametrize("analysis", [ec.cycle, ec.formula])
-def test_what_needs_a_repeating_year_refuses(analysis):
+def test_a_cycle_needs_a_year_that_repeats():
     with pytest.raises(InputError, match="needs a year that repeats, but series 'b'"):
-        analysis(model_of(MONTHLY))
+        ec.cycle(model_of(MONTHLY))
 
 
 @pytest.mark.parametrize(

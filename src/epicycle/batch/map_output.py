@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,18 +14,34 @@ from epicycle.batch import datasets
 from epicycle.batch.cluster import optional
 from epicycle.batch.problems import Answers
 from epicycle.data.grids.places import Cells
+from epicycle.errors import InputError
+
+YEAR = "year"
 
 
 def _projection(cells: Cells) -> dict[str, str]:
     return {"grid_mapping": cells.grid_mapping} if cells.grid_mapping else {}
 
 
-def map_dataset(cells: Cells, columns: Sequence[Any], attributes: Mapping[str, Any]) -> xr.Dataset:
+def _frame(cells: Cells, years: Sequence[int]) -> tuple[tuple[Hashable, ...], xr.Dataset]:
+    """The dimensions of the variables, and the coordinates. A map that is not by year has no `years`."""
+    if not years:
+        return tuple(cells.dims), cells.coords
+    if YEAR in cells.coords.variables or YEAR in cells.dims:
+        raise InputError(f"the grid has a coordinate '{YEAR}' of its own, which a map by year needs. Rename it")
+    year = xr.Variable(YEAR, np.array(years, dtype=np.int32), {"long_name": "the year, named by where it begins"})
+    return (YEAR, *cells.dims), cells.coords.assign_coords({YEAR: year})
+
+
+def map_dataset(
+    cells: Cells, years: Sequence[int], columns: Sequence[Any], attributes: Mapping[str, Any]
+) -> xr.Dataset:
+    dims, coords = _frame(cells, years)
     variables = {
-        name: (cells.dims, column, own | _projection(cells))
+        name: (dims, column, own | _projection(cells))
         for (name, own), column in zip(datasets.VARIABLES.items(), columns, strict=True)
     }
-    return xr.Dataset(variables, cells.coords.coords, attributes)
+    return xr.Dataset(variables, coords.coords, attributes)
 
 
 def _rectangles(part: range, shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
@@ -43,11 +59,14 @@ def _rectangles(part: range, shape: tuple[int, ...]) -> Iterator[tuple[slice, ..
 
 
 @contextmanager
-def map_file(path: Path, cells: Cells, attributes: Mapping[str, Any]) -> Iterator[Callable[[range, Answers], None]]:
-    """A function that writes the answers of a range of cells."""
+def map_file(
+    path: Path, cells: Cells, years: Sequence[int], attributes: Mapping[str, Any]
+) -> Iterator[Callable[[int, range, Answers], None]]:
+    """A function that writes the answers of a range of cells, for the year at some place among `years`."""
+    dims, coords = _frame(cells, years)
     netcdf = optional("netCDF4")
     # Coordinates that no variable names would be listed in a global attribute, which is xarray's own and not CF.
-    cells.coords.reset_coords().assign_attrs(attributes).to_netcdf(path, engine="netcdf4")
+    coords.reset_coords().assign_attrs(attributes).to_netcdf(path, engine="netcdf4")
     auxiliary = [str(name) for name in cells.coords.coords if name not in [*cells.dims, *cells.projections]]
     links = _projection(cells) | ({"coordinates": " ".join(auxiliary)} if auxiliary else {})
     with netcdf.Dataset(path, "a") as file:
@@ -56,15 +75,15 @@ def map_file(path: Path, cells: Cells, attributes: Mapping[str, Any]) -> Iterato
                 file.createDimension(dim, size)
         for (name, own), kind in zip(datasets.VARIABLES.items(), datasets.TYPES, strict=True):
             fill = np.nan if kind is np.float64 else False
-            file.createVariable(name, kind, cells.dims, fill_value=fill).setncatts(own | links)
+            file.createVariable(name, kind, dims, fill_value=fill).setncatts(own | links)
 
-        def write(part: range, answers: Answers) -> None:
+        def write(layer: int, part: range, answers: Answers) -> None:
             start = 0
             for rectangle in _rectangles(part, cells.shape):
                 shape = [side.stop - side.start for side in rectangle]
                 stop = start + int(np.prod(shape))
                 for name, column in zip(datasets.VARIABLES, datasets.columns(answers), strict=True):
-                    file[name][rectangle] = column[start:stop].reshape(shape)
+                    file[name][(layer, *rectangle) if years else rectangle] = column[start:stop].reshape(shape)
                 start = stop
 
         yield write

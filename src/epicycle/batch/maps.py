@@ -23,6 +23,7 @@ from epicycle.batch import costs, datasets
 from epicycle.batch.cluster import Runner, runner
 from epicycle.batch.journal import Journal, file_stamp, journal_of
 from epicycle.batch.map_output import add_notes, map_dataset, map_file
+from epicycle.batch.map_years import Years, layers_of
 from epicycle.batch.problems import Answers, Problems, Status
 from epicycle.batch.solving import solve, solve_compiled
 from epicycle.batch.varying import BatchModel, accepting, by_member
@@ -31,7 +32,7 @@ from epicycle.data.grids.bands import doubt_unit, mean_years_of
 from epicycle.data.grids.grid import TIME, VERSION, Decoding
 from epicycle.data.grids.pairing import Pairing, paired
 from epicycle.data.grids.places import Cells
-from epicycle.errors import InputError, as_mapping, by_interface, collected_warnings, unknown, warn
+from epicycle.errors import InputError, as_mapping, by_interface, collected_warnings, unknown, warn, wrong_type
 from epicycle.expressions.parser import canonical
 from epicycle.files import PathLike, whole_file
 from epicycle.linear.pulse_plan import once_note
@@ -40,7 +41,7 @@ from epicycle.model.model import Model
 from epicycle.model.pulses import Pulses
 from epicycle.model.saving import dumps
 from epicycle.model.supply import require_year
-from epicycle.model.whole_years import over_whole_years
+from epicycle.model.whole_years import years_in_words
 from epicycle.numerics.threads import Progress, silent
 from epicycle.threshold.methods.estimate import check_rtol
 from epicycle.threshold.problem import warn_of
@@ -71,6 +72,8 @@ class _Solver:
     series: Mapping[str, list[str]]
     parameters: Mapping[str, list[str]]
     """The members that each grid stands for."""
+    repeats: Mapping[str, int]
+    """How often the values of each grid come in the model's period."""
     rtol: float
     compiled: bool
     among: int
@@ -83,9 +86,8 @@ class _Solver:
 
     def _problems(self, years: _Years) -> Problems:
         parameters = by_member({name: years[name][:, 0] for name in self.parameters}, self.parameters)
-        model = over_whole_years(self.model)
-        periods = {name: np.tile(years[name], model.calendar.years or 1) for name in self.series}
-        return Problems(model, parameters, by_member(periods, self.series), self.rtol, floor=1.0)
+        periods = {name: np.tile(years[name], self.repeats[name]) for name in self.series}
+        return Problems(self.model, parameters, by_member(periods, self.series), self.rtol, floor=1.0)
 
     def wholly(self, years: _Years) -> Answers:
         """By the kernel, and then by the general solver however many cells are left."""
@@ -120,6 +122,11 @@ class _Map:
     solver: _Solver
     cells: Cells
     grids: Sequence[tuple[Grid, Pairing]]
+    year: int | None
+
+    def part_size(self, most: int) -> int:
+        """The cells of a part. The years of a record take as much memory and time as so many more cells."""
+        return max(costs.part_size(self.solver.model, most) // self.solver.model.calendar.laps, 1)
 
     @contextmanager
     def reading(self, folder: Path | None = None) -> Iterator[_Read]:
@@ -135,8 +142,31 @@ class _Map:
         return [range(start, min(start + size, self.cells.count)) for start in range(0, self.cells.count, size)]
 
 
-def _map_of(model: AnyModel, given: Mapping[str, Any], rtol: float) -> _Map:
+@dataclass(frozen=True, eq=False)
+class _Maps:
+    """One map, or one for each year. `model` is as it was given, with no data for the series that have grids."""
+
+    each: Sequence[_Map]
+    model: BatchModel
+
+    @property
+    def years(self) -> list[int]:
+        return [job.year for job in self.each if job.year is not None]
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        solver = self.each[0].solver
+        found = datasets.provenance(self.model, solver.rtol, "map")
+        if stretch := solver.model.stretch:
+            found["actual_years"] = years_in_words(stretch.first_year, stretch.start, stretch.years)
+        return found
+
+
+def _maps_of(model: AnyModel, given: Mapping[str, Any], rtol: float, wanted: Years) -> _Maps:
     check_rtol(rtol)
+    for keyword in ("actual_years", "by_year"):
+        if getattr(wanted, keyword) not in (True, False):
+            raise wrong_type(keyword, "True or False", getattr(wanted, keyword))
     if not given:
         example = by_interface(python="temperature=GRID", command="--series temperature=FILE:VARIABLE")
         raise InputError(f"a map needs at least one grid, as with {example}")
@@ -165,20 +195,48 @@ def _map_of(model: AnyModel, given: Mapping[str, Any], rtol: float) -> _Map:
     # In this order, a grid for one member overrides that for all.
     series = dict(sorted(series.items(), key=lambda item: -len(item[1])))
     model, parameters = accepting(model, [grid.name for grid in grids if grid.name not in series])
-    model = model.with_series({name: (0.0,) for name, own in series.items() if model.records.keys() & own})
+    # The dates of data that a grid replaces have no say in the years of the map.
+    dated = {name for name, each in zip(structure.series, model.series_data, strict=True) if each.record or each.fault}
+    model = model.with_series({name: (0.0,) for name, own in series.items() if dated.intersection(own)})
     # Any other series that still waits for its data is an error now, not in every cell.
     with_data = model.with_series(dict.fromkeys(series, (0.0,)))
     with_data.initial_state()
     if pulses := Pulses(with_data):
         warn_of(pulses.notes() + once_note(pulses))
-    compiled = costs.worth_compiling(model, cells.count, rtol)
-    solver = _Solver(model=model, series=series, parameters=parameters, rtol=rtol, compiled=compiled, among=cells.count)
-    return _Map(solver=solver, cells=cells, grids=list(zip(grids, pairings, strict=True)))
+    layers = layers_of(model, grids, wanted)
+    among = cells.count * len(layers)
+    compiled = costs.worth_compiling(model, among * layers[0].model.calendar.laps, rtol)
+    jobs = []
+    for year, periodic, own in layers:
+        repeats = {grid.name: (periodic.calendar.years or 1) // grid.years for grid in own}
+        solver = _Solver(periodic, series, parameters, repeats, rtol=rtol, compiled=compiled, among=among)
+        jobs.append(_Map(solver=solver, cells=cells, grids=list(zip(own, pairings, strict=True)), year=year))
+    return _Maps(jobs, model)
+
+
+def _columns(job: _Map) -> tuple[list[Any], int, list[str]]:
+    """The variables of one map, how many cells the general solver answered, and why."""
+    if any(piece.data.chunks for grid, _ in job.grids for piece in grid.pieces):
+        return _lazy_columns(job), job.cells.count, []
+    answers = Answers.blank(job.cells.count)
+    with job.reading() as read:
+        for part in job.parts(job.part_size(2 * _FAST_PART)):
+            answers.put(slice(part.start, part.stop), job.solver.wholly(read(part)))
+    columns = [column.reshape(job.cells.shape) for column in datasets.columns(answers)]
+    return columns, int(((answers.status == Status.OK) & ~answers.fast).sum()), answers.why_slow
 
 
 @datasets.notes_warnings
 def r0_map(
-    model: Model, grids_by_name: Mapping[str, Any] | None = None, /, *, rtol: float = 1e-4, **named: Any
+    model: Model,
+    grids_by_name: Mapping[str, Any] | None = None,
+    /,
+    *,
+    rtol: float = 1e-4,
+    actual_years: bool = False,
+    by_year: bool = False,
+    year_starts: str | None = None,
+    **named: Any,
 ) -> xr.Dataset:
     """R0 in each cell of grids of climate or other data.
 
@@ -187,6 +245,10 @@ def r0_map(
     Each grid is an xarray DataArray that stands for a series or a parameter of `model`. Give it as a keyword of
     that name, or in the mapping `grids_by_name`. The grid of a series has a dimension of time or of months, and
     its mean year is used. The error is at most `rtol` × max(1, R0).
+
+    With `actual_years`, or if that series has them, the grid's whole years are one period instead. With `by_year`,
+    the dataset has the dimension `year`, and the R0 of each year if it repeated. `year_starts` is the day on which
+    those years begin, such as "07-01".
 
     Returns an xarray dataset with `r0`, a bound on its `error`, `r0_averaged`, `status` (0 where there is an
     answer) and `fast_path`. Any warnings are the lines of its attribute `warnings`. If some cells were solved one by
@@ -198,28 +260,22 @@ def r0_map(
     >>> ec.r0_map(ec.load("chikungunya-reunion"), trough=trough).r0.values.round(2).tolist()
     [[1.84, 2.7]]
     """
-    model = any_model(model)
-    job = _map_of(model, {**as_mapping(grids_by_name, "grids_by_name"), **named}, rtol)
-    if any(piece.data.chunks for grid, _ in job.grids for piece in grid.pieces):
-        columns = _lazy_columns(job)
-        notes = job.solver.notes(job.cells.count, [])
-    else:
-        answers = Answers.blank(job.cells.count)
-        with job.reading() as read:
-            for part in job.parts(costs.part_size(job.solver.model, 2 * _FAST_PART)):
-                answers.put(slice(part.start, part.stop), job.solver.wholly(read(part)))
-        columns = [column.reshape(job.cells.shape) for column in datasets.columns(answers)]
-        notes = job.solver.notes(int(((answers.status == Status.OK) & ~answers.fast).sum()), answers.why_slow)
-    return map_dataset(job.cells, columns, datasets.provenance(job.solver.model, rtol, "map") | notes)
+    given = {**as_mapping(grids_by_name, "grids_by_name"), **named}
+    maps = _maps_of(any_model(model), given, rtol, Years(actual_years, by_year, year_starts))
+    layers, slow, why = zip(*map(_columns, maps.each), strict=True)
+    columns = [np.stack(each) for each in zip(*layers, strict=True)] if maps.years else layers[0]
+    first = maps.each[0]
+    notes = first.solver.notes(sum(slow), [reason for each in why for reason in each])
+    return map_dataset(first.cells, maps.years, columns, maps.attributes | notes)
 
 
 def _block_columns(
-    solver: _Solver, readings: Mapping[str, tuple[Decoding, int, str | None]], *blocks: Array
+    solver: _Solver, readings: Mapping[str, tuple[Decoding, int, int, str | None]], *blocks: Array
 ) -> tuple[Array, ...]:
     """The answers for Dask blocks, which have the dimensions of place and then record and version."""
     years = {}
-    for (name, (decoding, slots, assumed_unit)), block in zip(readings.items(), blocks, strict=True):
-        years[name] = mean_years_of(np.moveaxis(block.reshape(-1, *block.shape[-2:]), 0, -1), decoding, slots)
+    for (name, (decoding, slots, count, assumed_unit)), block in zip(readings.items(), blocks, strict=True):
+        years[name] = mean_years_of(np.moveaxis(block.reshape(-1, *block.shape[-2:]), 0, -1), decoding, slots, count)
         doubt_unit(years[name], assumed_unit, name)
     return tuple(column.reshape(blocks[0].shape[:-2]) for column in datasets.columns(solver.wholly(years)))
 
@@ -227,7 +283,7 @@ def _block_columns(
 def _lazy_columns(job: _Map) -> list[Any]:
     cells = job.cells
     longest = max(len(grid.pieces[0].decoding.keys) for grid, _ in job.grids)
-    most = costs.part_size(job.solver.model, _FAST_PART)
+    most = job.part_size(_FAST_PART)
     room = max(min(most, _VALUES_IN_A_DASK_BLOCK // longest, math.ceil(cells.count / _FEWEST_PARTS)), 1)
     # A block takes whole rows if it has room for them, and else a part of one.
     sizes: list[int] = []
@@ -242,7 +298,7 @@ def _lazy_columns(job: _Map) -> list[Any]:
             data = data.isel(dict(zip(pairing.dims, pairing.orders, strict=True)))
         dims = [*cells.dims, f"time of {grid.name}", f"version of {grid.name}"]
         arrays.append(xr.Variable(dims, data.data.rechunk((*sizes, -1, -1))))
-        readings[grid.name] = piece.decoding, grid.slots, grid.assumed_unit
+        readings[grid.name] = piece.decoding, grid.slots, grid.years, grid.assumed_unit
     found = xr.apply_ufunc(
         partial(_block_columns, job.solver, readings),
         *arrays,
@@ -256,7 +312,7 @@ def _lazy_columns(job: _Map) -> list[Any]:
 
 def _part_size(job: _Map) -> int:
     """No clock or count of cores has a say, since a map that is resumed must be cut into the same parts."""
-    most = costs.part_size(job.solver.model, _FAST_PART) if job.solver.compiled else _SLOW_PART
+    most = job.part_size(_FAST_PART) if job.solver.compiled else _SLOW_PART
     return min(most, math.ceil(job.cells.count / _FEWEST_PARTS))
 
 
@@ -290,11 +346,14 @@ def _answers_by_part(
         progress(part.stop, job.cells.count)
 
 
-def _journal(job: _Map, given: Mapping[str, Any], path: PathLike, resume: bool) -> AbstractContextManager[Journal]:
+def _journal(
+    maps: _Maps, given: Mapping[str, Any], years: str, path: PathLike, resume: bool
+) -> AbstractContextManager[Journal]:
     """Only grids from files are journalled: nothing would tell that an array has changed."""
     if not all(isinstance(source, Source) and source.paths for source in given.values()):
         return nullcontext(Journal())
-    depends_on = {"the model": dumps(job.solver.model), "--rtol": repr(job.solver.rtol)}
+    job = maps.each[0]
+    depends_on = {"the model": dumps(maps.model), "--rtol": repr(job.solver.rtol), "the years": years}
     for name, source in given.items():
         depends_on[f"the data of '{name}'"] = repr([file_stamp(each) for each in source.paths])
         options = source.variable, source.unit, source.missing, source.time, source.where
@@ -303,22 +362,30 @@ def _journal(job: _Map, given: Mapping[str, Any], path: PathLike, resume: bool) 
     return journal_of(path, depends_on, resume=resume)
 
 
-def _write_cells(job: _Map, path: Path, run: Runner, journal: Journal, progress: Progress) -> dict[str, int]:
-    attributes = datasets.provenance(job.solver.model, job.solver.rtol, "map")
+def _write_cells(maps: _Maps, path: Path, run: Runner, journal: Journal, progress: Progress) -> dict[str, int]:
+    first = maps.each[0]
+    compiled, cells = journal.compiles(first.solver.compiled), first.cells.count
     counts = Counter[str]()
     reasons: list[str] = []
     why_slow: list[str] = []
-    with map_file(path, job.cells, attributes) as write, job.reading(path.parent) as read:
-        for part, answers in _answers_by_part(job, read, run, journal, progress):
-            write(part, answers)
-            counts.update(datasets.tally(answers.value, answers.averaged, answers.status, answers.fast))
-            reasons += answers.reason
-            why_slow += answers.why_slow
+
+    def tell(layer: int, done: int, _: int) -> None:
+        progress(layer * cells + done, len(maps.each) * cells)
+
+    with map_file(path, first.cells, maps.years, maps.attributes) as write:
+        for layer, planned in enumerate(maps.each):
+            job = replace(planned, solver=replace(planned.solver, compiled=compiled))
+            with job.reading(path.parent) as read:
+                for part, answers in _answers_by_part(job, read, run, journal, partial(tell, layer)):
+                    write(layer, part, answers)
+                    counts.update(datasets.tally(answers.value, answers.averaged, answers.status, answers.fast))
+                    reasons += answers.reason
+                    why_slow += answers.why_slow
     add_notes(path, job.solver.notes(counts["general_solver"], why_slow))
     if reasons:
         failed = counts["invalid_model"] + counts["no_answer"]
         warn(f"{failed:,} cells have no R0: see 'status'. The first: {reasons[0]}")
-    if counts["missing_data"] == job.cells.count:
+    if counts["missing_data"] == counts["problems"]:
         warn("every cell lacks data for some season. Look at the fill values and the valid range of the grids")
     return dict(counts)
 
@@ -329,6 +396,9 @@ def write_map(
     path: PathLike,
     *,
     rtol: float = 1e-4,
+    actual_years: bool = False,
+    by_year: bool = False,
+    year_starts: str | None = None,
     scheduler: str | None = None,
     threads: int | None = None,
     progress: Progress = silent,
@@ -340,16 +410,16 @@ def write_map(
     `given` holds arrays or `Source`s. Before the work begins, `on_reading` is told each name and what was taken for it.
     """
     with collected_warnings(quiet=False) as warnings:
-        job = _map_of(any_model(model), given, rtol)
+        wanted = Years(actual_years, by_year, year_starts)
+        maps = _maps_of(any_model(model), given, rtol, wanted)
         if on_reading is not None:
-            for grid, _ in job.grids:
+            for grid, _ in maps.each[0].grids:
                 on_reading(grid.name, grid.reading)
         with (
             runner(scheduler, threads) as run,
-            _journal(job, given, path, resume) as journal,
+            _journal(maps, given, repr(wanted), path, resume) as journal,
             whole_file(path) as scratch,
         ):
-            job = replace(job, solver=replace(job.solver, compiled=journal.compiles(job.solver.compiled)))
-            counts = _write_cells(job, scratch, run, journal, progress)
+            counts = _write_cells(maps, scratch, run, journal, progress)
             add_notes(scratch, {"warnings": datasets.as_lines(warnings)} if warnings else {})
     return counts

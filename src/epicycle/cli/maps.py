@@ -9,9 +9,20 @@ from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import epicycle as ec
 from epicycle.cli.app import app
-from epicycle.cli.options import Json, ModelName, Plot, Resume, Scheduler, Settings, Threads, option, output_option
+from epicycle.cli.options import (
+    ActualYears,
+    Json,
+    ModelName,
+    Plot,
+    Resume,
+    Scheduler,
+    Settings,
+    Threads,
+    YearStarts,
+    option,
+    output_option,
+)
 from epicycle.cli.output import draw, print_json
 from epicycle.cli.progress import progress
 from epicycle.cli.values import file_and_part, pairs, place_and_settings, series_from_flag
@@ -126,6 +137,9 @@ def map_(
     ] = None,
     parameters: Annotated[list[str] | None, option("--parameter", _FORM, "A gridded parameter. Repeatable.")] = None,
     rtol: Annotated[float, option("--rtol", "X", "The tolerance, relative to max(1, R0).")] = 1e-4,
+    actual_years: ActualYears = False,
+    by_year: Annotated[bool, option("--by-year", None, "Give each year's R0, if that year repeated.")] = False,
+    year_starts: YearStarts = None,
     resume: Resume = False,
     scheduler: Scheduler = None,
     threads: Threads = None,
@@ -139,6 +153,7 @@ def map_(
     from epicycle.batch.cluster import optional
     from epicycle.batch.maps import write_map
     from epicycle.data.grids import OpenFiles
+    from epicycle.model.loading import read_model
     from epicycle.present.words.batch import reading_line, tally_summary
 
     netcdf = optional("netCDF4")
@@ -150,12 +165,15 @@ def map_(
 
     with closing(OpenFiles()) as opened, progress("Cells") as tell:
         grids, tables = _grids_and_tables(_by_name(series, parameters), opened)
-        subject = ec.load(model, series=tables).with_parameters(pairs(settings, "--set"))
+        subject = read_model(model, tables, actual_years).with_parameters(pairs(settings, "--set"))
         counts = write_map(
             subject,
             grids,
             output,
             rtol=rtol,
+            actual_years=actual_years,
+            by_year=by_year,
+            year_starts=year_starts,
             scheduler=scheduler,
             threads=threads,
             progress=tell,
@@ -167,7 +185,7 @@ def map_(
     else:
         with netcdf.Dataset(output) as file:
             slow_path = getattr(file, "slow_path", "")
-        print(tally_summary(subject.name, "cells", counts, slow_path=slow_path).text())
+        print(tally_summary(subject.name, "cell-years" if by_year else "cells", counts, slow_path=slow_path).text())
     if plot:
         with xr.open_dataset(output, engine="netcdf4", decode_times=False) as found:
             draw(found, plot)

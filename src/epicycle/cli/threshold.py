@@ -11,7 +11,18 @@ import typer
 
 import epicycle as ec
 from epicycle.cli.app import app
-from epicycle.cli.options import ActualYears, Json, ModelName, Plot, Rtol, SeriesFiles, Settings, option, output_option
+from epicycle.cli.options import (
+    ActualYears,
+    Json,
+    ModelName,
+    Plot,
+    Rtol,
+    SeriesFiles,
+    Settings,
+    YearStarts,
+    option,
+    output_option,
+)
 from epicycle.cli.output import print_json, show
 from epicycle.cli.values import fraction, interval, open_model
 from epicycle.errors import NoAnswerError, unknown
@@ -30,6 +41,8 @@ def r0(
     order: Annotated[int | None, option("--order", "N", "Fix the method's N or κ, as in the published tables.")] = None,
     rtol: Rtol = 1e-8,
     verify: Annotated[bool, option("--verify", None, "Check R0 and the disease-free state by second methods.")] = False,
+    by_year: Annotated[bool, option("--by-year", None, "Also give each year's R0, if that year repeated.")] = False,
+    year_starts: YearStarts = None,
     settings: Settings = None,
     series: SeriesFiles = None,
     actual_years: ActualYears = False,
@@ -44,8 +57,15 @@ def r0(
         order=order,
         rtol=rtol,
         verify=verify,
+        by_year=by_year,
+        year_starts=year_starts,
     )
     show(result, as_json, plot)
+    if as_json:
+        from epicycle.present.words.years import folding_note
+
+        if note := folding_note(result):
+            print(note, file=sys.stderr)
     if result.verification and not result.verification.agree:
         raise NoAnswerError("the second method does not confirm the first, so trust neither")
 

@@ -14,6 +14,7 @@ from epicycle.linear.linearise import linearise
 from epicycle.model.calendar import Time
 from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
+from epicycle.model.whole_years import over_whole_years, require_in_whole_years
 from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.methods.averaged import spectral_radius
 from epicycle.threshold.numbers import r0
@@ -99,13 +100,15 @@ def early_growth(model: Model, rate: float, *, at: Time) -> EarlyGrowth:
     >>> found.r0 < found.uncorrected
     True
     """
-    model = inner(model)
+    model = inner(model).in_year(None)
     require_numbers(rate=rate)
     require_times(at=at)
     model.require_ode("early-growth", "Use fit with a model of flows")
     model.refuse_fixed_stages("early-growth")
-    pencil, time = linearise(model).linear.pencil, model.calendar.anchored(at).time(at)
-    values = pencil.sample(np.array([time % model.period + 1e-13 * model.period]))[0]
+    time = model.calendar.anchored(at).time(at)
+    require_in_whole_years(model, time, time, "early-growth")
+    pencil = linearise(over_whole_years(model)).linear.pencil
+    values = pencil.sample(np.array([time % pencil.period + 1e-13 * pencil.period]))[0]
     new, out = pencil.matrices(values, pencil.scaled), -pencil.matrices(values, ~pencil.scaled)
     slowest = float(np.linalg.eigvals(out).real.min())
     if not (math.isfinite(rate) and min(slowest, slowest + rate) > 0):

@@ -7,16 +7,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from epicycle.arrays import Array
+from epicycle.model.calendar import Calendar
 from epicycle.numerics import mesh
 
 DAYS = 365
 """A curve has a point for each day of a yearly period."""
 
 
-def daily_times(period: float, edges: Array) -> Array:
+def daily_times(calendar: Calendar, edges: Array) -> Array:
     """Even times through the period, and the ends of any cell that is short enough to fall between them."""
-    short = np.flatnonzero(np.diff(edges) < period / DAYS)
-    return mesh.merge(np.linspace(0, period, DAYS + 1), np.append(edges[short], edges[short + 1]))
+    period, days = calendar.period, DAYS * calendar.laps
+    short = np.flatnonzero(np.diff(edges) < period / days)
+    return mesh.merge(np.linspace(0, period, days + 1), np.append(edges[short], edges[short + 1]))
 
 
 def relative_inflows(names: Sequence[str], rows: Array, values: Array, means: Array) -> dict[str, Array]:

@@ -138,7 +138,7 @@ class Kernel:
         return [part for part in found if part.counted.any()]
 
     def curve_times(self) -> Array:
-        return daily_times(self.period, self.edges)
+        return daily_times(self.calendar, self.edges)
 
     def transmission(self, times: Array) -> dict[str, Array]:
         masses = Folded(self, self.ages(0.0)).masses(times)

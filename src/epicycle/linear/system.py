@@ -79,7 +79,7 @@ class Linear:
         return [self.pencil.block(members) for members in self.pencil.cycles()]
 
     def curve_times(self) -> Array:
-        times, jumps = daily_times(self.calendar.period, self.pencil.edges), self.pencil.jumps
+        times, jumps = daily_times(self.calendar, self.pencil.edges), self.pencil.jumps
         return times if jumps is None else mesh.merge(times, jumps.times)
 
     def transmission(self, times: Array) -> dict[str, Array]:

@@ -111,18 +111,13 @@ class AnyModel(Model):
         return self._with_laid_out(series)
 
     def with_actual_years(self) -> Self:
-        series = self.series_data
-        if not any(each.record or each.fault or not each.values for each in series):
+        if not any(each.record or each.fault or not each.values for each in self.series_data):
             raise InputError(
                 "actual years need a series whose data have dates with years, and the model has none. "
                 'Give a series file = "FILE" and column = "COLUMN", or '
                 + by_interface(python="a dated pandas Series", command="pass --series NAME=FILE:COLUMN")
             )
-        changed: dict[int, Series] = {}
-        for name, each in zip(self.structure.series, series, strict=True):
-            if id(each) not in changed:
-                changed[id(each)] = each if each.actual else following_record(name, each, self.calendar)
-        return self._with_laid_out(tuple(changed[id(each)] for each in series))
+        return self.following_records()
 
     def __repr__(self) -> str:
         return f"<Model {self.name!r}: {self.kind}, {len(self.compartments)} compartments>"
@@ -171,13 +166,25 @@ class AnyModel(Model):
         is_same = all(new is old for new, old in zip(series, self.series_data, strict=True))
         return self if is_same else replace(self, series_data=series)
 
+    def following_records(self) -> Self:
+        """With actual years for every series that has dates, or that is given them later."""
+        changed: dict[int, Series] = {}
+        for name, each in zip(self.structure.series, self.series_data, strict=True):
+            if id(each) not in changed:
+                changed[id(each)] = each if each.actual else following_record(name, each, self.calendar)
+        return self._with_laid_out(tuple(changed[id(each)] for each in self.series_data))
+
     def in_year(self, first_year: int | None) -> Self:
-        """With its records placed so that `first_year` begins at t = 0."""
-        return self._with_laid_out(self.series_data, first_year) if self.records and first_year else self
+        """With its records placed so that `first_year` begins at t = 0. None stands for their first whole year."""
+        return self._with_laid_out(self.series_data, first_year) if self.records else self
 
     def anchored(self, *times: Time | None) -> Self:
         """With t = 0 in the year of the first full date among `times`, as it would be with no record."""
-        return self.in_year(Calendar(self.time_unit, self.period).anchored(*times).first_year) if self.records else self
+        if not self.records:
+            return self
+        return self.in_year(
+            Calendar(self.time_unit, self.period).anchored(*times).first_year or self.calendar.first_year
+        )
 
     def checked(self) -> Self:
         """The model, if its parameters and period are usable numbers, with its dated series fitted to that period."""

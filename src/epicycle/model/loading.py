@@ -45,7 +45,12 @@ def load(model: PathLike, *, series: Mapping[str, Any] | None = None, actual_yea
         raise wrong_type("the model", "the path of a file or the name of an example", model)
     if actual_years not in (True, False):
         raise wrong_type("actual_years", "True or False", actual_years)
-    series = as_mapping(series, "series")
+    found = read_model(model, as_mapping(series, "series"), actual_years)
+    return found.with_actual_years() if actual_years else found
+
+
+def read_model(model: PathLike, series: Mapping[str, Any], actual_years: bool) -> AnyModel:
+    """As `load`, but with `actual_years` no series need have dates yet: a map is still to give its grids."""
     path = Path(model)
     if not path.is_file():
         bundled = examples()
@@ -110,7 +115,7 @@ def _build(
     model: AnyModel = GroupedModel(arrays, empty) if has_members else InnerModel(write_out(arrays), empty)
     model.checked()
     if actual_years:
-        model = model.with_actual_years()
+        model = model.following_records()
     replaced = {member for name in given for member in arrays.members("series", name)}
     for key in keys:
         try:
@@ -119,6 +124,4 @@ def _build(
                 model = model.with_series({key: data})
         except InputError as error:
             raise ModelError(source.fault(f"series '{key}' cannot be read", ("series", key), str(error))) from None
-    model = model.with_series(given)
-    # Again, as only now is it known whether any series has dates.
-    return model.with_actual_years() if actual_years else model
+    return model.with_series(given)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from epicycle.data.time.years import SHORT_OF_A_YEAR
 from epicycle.errors import InputError, by_interface
 from epicycle.expressions.record import Record
 from epicycle.expressions.series import Series, UnevenSeries
@@ -15,9 +16,6 @@ from epicycle.model.calendar import Calendar
 
 if TYPE_CHECKING:
     from epicycle.model.any_model import AnyModel
-
-_SHORT_OF_A_YEAR = 4.5 / 365
-"""A year is whole if its record misses no more than this at either end, as one of numbered weeks may."""
 
 _ROUNDING = 1e-9
 """In years."""
@@ -31,7 +29,7 @@ def whole_years(records: Sequence[Record], year_starts: float = 0.0) -> range:
     """The years that all `records` cover, each of which begins `year_starts` of a year after 1 January."""
     first = max(each.since + each.left[0] for each in records) - year_starts
     last = min(each.since + each.right[-1] for each in records) - year_starts
-    return range(math.ceil(first - _SHORT_OF_A_YEAR), math.floor(last + _SHORT_OF_A_YEAR))
+    return range(math.ceil(first - SHORT_OF_A_YEAR), math.floor(last + SHORT_OF_A_YEAR))
 
 
 def first_year_of(series: Sequence[Series]) -> int | None:
@@ -99,7 +97,8 @@ def require_recorded(model: AnyModel, start: float, end: float, what: str = "the
 
 def refuse_records(model: AnyModel, analysis: str) -> None:
     """For an analysis of what happens when the same year comes again and again."""
-    for name in model.records:
+    if model.records:
+        name = next(iter(model.records))
         flag = by_interface(python="", command=" and --actual-years")
         raise InputError(
             f"{analysis} needs a year that repeats, but series '{name}' follows its actual years. Leave out "

@@ -143,7 +143,8 @@ def supplied(name: str, series: Series, data: Any, calendar: Calendar, *, tell: 
     year = as_mean_year(data)
     records = year.records
     blank = replace(blank, unit=series.unit or year.unit)
-    if records is not None and tell:
+    # Rows that the model's own file lists were not read from anywhere.
+    if records is not None and records.reading and tell:
         _tell(name, records, series.unit)
     if year.dated:
         require_year(name, calendar)

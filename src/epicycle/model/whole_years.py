@@ -12,8 +12,6 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import TypeVar
 
-import numpy as np
-
 from epicycle.errors import InputError, option_name, warn, wrong_type
 from epicycle.expressions.series import Series
 from epicycle.expressions.unfolding import as_period, cut_as_period
@@ -59,7 +57,7 @@ def years_of(model: AnyModel, year_starts: float = 0.0) -> range:
         day = Calendar("year", 1.0).day(year_starts)
         raise InputError(
             f"this needs a whole year from {day} in the record, but {spans}. "
-            f"For r0, a year may begin on another day, as with {option_name('year_starts', '07-01')}"
+            f"For r0 and map, a year may begin on another day, as with {option_name('year_starts', '07-01')}"
         )
     return years
 
@@ -91,13 +89,15 @@ def _stretched(model: SomeModel, series: tuple[Series, ...], stretch: Stretch) -
 
 
 def over_whole_years(model: SomeModel, year_starts: float = 0.0) -> SomeModel:
-    """`model` with its records' whole years as one period, which starts in the first. One without records is as it is.
+    """`model` with its records' whole years as one period. One without records is as it is."""
+    return over_years(model, years_of(model, year_starts), year_starts) if model.records else model
 
-    If the file's own period is several years, the last years are left out unless they fill one.
-    """
-    if not model.records:
-        return model
-    years, each = years_of(model, year_starts), model.calendar.years
+
+def over_years(model: SomeModel, years: range, year_starts: float) -> SomeModel:
+    """With t = 0 in the first of the `years`. The last are left out unless they fill one of the file's periods."""
+    each = model.calendar.years
+    if not each:
+        raise InputError("actual years need a model with a time_unit, whose period is one or more whole years")
     laps = len(years) // each
     if not laps:
         raise InputError(f"the model's period is {each} years, but its record has only {len(years)} whole")
@@ -124,29 +124,36 @@ def over_span(model: SomeModel, since: float, until: float) -> SomeModel:
 
 
 def whole_span(model: AnyModel) -> tuple[float, float]:
-    """The times at which the whole years of the records begin and end."""
+    """The times at which the whole years of the records begin and end. Only whole periods count."""
     years, calendar = years_of(model), model.calendar
-    first, last = ((year - (calendar.first_year or 0)) * calendar.year for year in (years.start, years.stop))
-    return first, last
+    first, last = ((year - (calendar.first_year or 0)) / calendar.years for year in (years.start, years.stop))
+    return math.ceil(first) * model.period, math.floor(last) * model.period
+
+
+def _span_in_words(model: AnyModel) -> str:
+    first, last = (round(time / model.calendar.year) for time in whole_span(model))
+    return years_in_words((model.calendar.first_year or 0) + first, 0.0, last - first)
+
+
+def require_in_whole_years(model: AnyModel, first: float, last: float, analysis: str) -> None:
+    """Refuse the times from `first` to `last` for an `analysis` that takes the records' whole years as one period."""
+    if not model.records:
+        return
+    start, end = whole_span(model)
+    if not start <= first <= last < end:
+        raise InputError(
+            f"{analysis} takes the whole years of series '{next(iter(model.records))}' as one period. Those are "
+            f"{_span_in_words(model)}, and {model.calendar.describe(first if first < start else last)} is outside them"
+        )
 
 
 def repeating_from(model: SomeModel, first: float, last: float, analysis: str) -> SomeModel:
     """For an `analysis` that begins between the times `first` and `last`, and has no end: the whole years repeat."""
     if not model.records:
         return model
-    calendar = model.calendar
-    # Only whole periods can come again.
-    start, end = whole_span(model)
-    start = math.ceil(start / model.period - _ROUNDING) * model.period
-    end = math.floor(end / model.period + _ROUNDING) * model.period
-    years = years_in_words(calendar.to_dates(np.array(start)).item().year, 0.0, round((end - start) / calendar.year))
-    if not start <= first <= last < end:
-        raise InputError(
-            f"{analysis} has no end, so it takes the whole years of series '{next(iter(model.records))}' again and "
-            f"again, which are {years}. But {calendar.describe(first if first < start else last)} is outside them"
-        )
-    warn(f"{analysis} has no end, so where the record stops it takes {years} again")
-    return over_span(model, start, end)
+    require_in_whole_years(model, first, last, analysis)
+    warn(f"{analysis} has no end, so where the record stops it takes {_span_in_words(model)} again")
+    return over_span(model, *whole_span(model))
 
 
 def in_mean_year(model: SomeModel) -> SomeModel:

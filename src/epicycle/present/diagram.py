@@ -27,6 +27,7 @@ from epicycle.model.groups import Family
 from epicycle.model.printing import wait_in_words
 from epicycle.model.structure import Structure
 from epicycle.model.timing import Timing
+from epicycle.model.whole_years import over_whole_years
 from epicycle.numerics import mesh
 from epicycle.numerics.graphs import reachable
 from epicycle.present import style
@@ -253,6 +254,7 @@ def _seasonal(model: AnyModel) -> list[tuple[str, Family | None, ex.Expr]]:
 
 def seasonal_inputs(model: AnyModel) -> Drawing:
     """The series and then the definitions that follow the seasons."""
+    model = over_whole_years(model)
     shown = _seasonal(model)[:_MOST_INPUTS]
     timing = Timing([body for _, _, body in shown], VectorProgram)
     edges = mesh.limit_width(timing.over_period(model.inputs).edges, model.period / _FEWEST_CELLS)

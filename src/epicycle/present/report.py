@@ -25,6 +25,8 @@ from epicycle.model.any_model import AnyModel, any_model
 from epicycle.model.as_written import AsWritten
 from epicycle.model.grouped import GroupedModel
 from epicycle.model.model import Model
+from epicycle.model.records import recorded_span
+from epicycle.model.whole_years import whole_span
 from epicycle.numerics.threads import Progress, check_progress, silent
 from epicycle.present import diagram, plots, typeset
 from epicycle.present.document import Block, Summary
@@ -86,7 +88,9 @@ def _(result: Report) -> Summary:
 
 
 def _what_happens(model: AnyModel) -> Result:
-    """The final size of an outbreak that ends, and otherwise the cycle that it settles into."""
+    """A run through the record, or the final size of an outbreak that ends, or else the cycle that it settles into."""
+    if model.records:
+        return ec.simulate(model, end=min(whole_span(model)[1], recorded_span(model)[1]))
     if model.kind != "ode" or len(model.infected) == len(model.compartments):
         return ec.simulate(model, end=_PERIODS_SHOWN * model.period)
     try:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import textwrap
 from typing import Any
 
@@ -36,6 +37,8 @@ STYLE: dict[Any, Any] = {
 }
 MOST_LINES = 8
 """More lines than this on one panel cannot be told apart."""
+_MOST_QUARTERED_YEARS, _MOST_NAMED_YEARS = 3, 10
+"""More names than these along an axis would overlap."""
 _MOST_PULSES = 60
 _MOST_DATED_YEARS = 5000
 """Matplotlib's dates end with the year 9999, so a longer run is drawn in the model's unit."""
@@ -53,8 +56,26 @@ def time_label(calendar: Calendar) -> str:
     return f"Time ({calendar.unit}s)" if calendar.unit else "Time"
 
 
+def _years_axis(ax: Axes, calendar: Calendar) -> None:
+    """Ticks stand between the years. In a short period, quarters are named too."""
+    first, count = calendar.first_year, calendar.years
+    step = 0.25 if count <= _MOST_QUARTERED_YEARS else math.ceil(count / _MOST_NAMED_YEARS)
+    places = np.arange(0, calendar.start + count, step)
+    names = []
+    for year, share in zip(*np.divmod(places, 1), strict=True):
+        name = f"{first + year:.0f}" if first else f"year {year + 1:.0f}"
+        month = MONTHS[round(12 * share)][:3]
+        names.append(name if step >= 1 else month if share else f"{month}\n{name}")
+    ax.set_xticks(places * calendar.year, names)
+    ax.set_xlim(calendar.start * calendar.year, (calendar.start + count) * calendar.year)
+
+
 def year_axis(ax: Axes, calendar: Calendar, label: str = "") -> None:
-    """One period along x: as months if it is the calendar year."""
+    """One period along x: as months if it is the calendar year, and as years if it is several."""
+    if calendar.years > 1 or calendar.start:
+        ax.set_xlabel(label)
+        _years_axis(ax, calendar)
+        return
     ax.set_xlim(0, calendar.period)
     if not label and not calendar.annual:
         label = time_label(calendar)
@@ -97,9 +118,9 @@ def time_axis(ax: Axes, calendar: Calendar, times: Array) -> Array:
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
         return calendar.to_dates(times)
-    if calendar.annual and times[0] >= 0 and calendar.period / 2 < times[-1] <= calendar.period:
+    if calendar.years and times[0] >= 0 and calendar.period / 2 < times[-1] <= calendar.period:
         year_axis(ax, calendar)
-    elif calendar.annual:
+    elif calendar.years:
         ax.set_xlabel(f"{time_label(calendar)}, from 1 January")
     else:
         ax.set_xlabel(time_label(calendar))

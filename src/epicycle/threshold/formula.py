@@ -18,6 +18,7 @@ from epicycle.errors import InputError, NoAnswerError
 from epicycle.model.any_model import AnyModel, any_model
 from epicycle.model.inner import InnerModel
 from epicycle.model.model import Model
+from epicycle.model.whole_years import over_whole_years
 from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold import closed_forms
 from epicycle.threshold.cpu_limit import cpu_limit
@@ -204,6 +205,7 @@ def formula(model: Model) -> Formula:
     """
     model = any_model(model)
     model.refuse_fixed_stages("a formula")
+    model = over_whole_years(model)
     exact = r0(model)
     if reason := _out_of_reach(model, exact):
         return _without_formula(model, exact, reason)

@@ -13,11 +13,14 @@ from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from epicycle.arrays import Array
 from epicycle.errors import EpicycleError, InputError, NoAnswerError, listing, option_name, wrong_type
 from epicycle.linear.problem import Problem
-from epicycle.model.any_model import AnyModel
+from epicycle.model.any_model import AnyModel, any_model
 from epicycle.model.groups import split_list
+from epicycle.model.whole_years import over_whole_years, share_of_year
 from epicycle.result import Result, Topic, keeps_warnings
+from epicycle.threshold.by_year import ByYear, each_year
 from epicycle.threshold.check import disease_free_ranges
 from epicycle.threshold.methods import choice
 from epicycle.threshold.methods.estimate import Estimate, NoDecay, check_rtol
@@ -123,6 +126,9 @@ class R0(_Number):
     verification: Verification | None
     _rtol: float = field(repr=False)
     _sets: tuple[str, ...] = field(repr=False)
+    _given: Subject = field(repr=False)
+    """As the user has it. In `_subject`, the whole years of its records have become the period."""
+    _years: ByYear | None = field(repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         # The problem holds closures, which cannot be pickled. A copy poses it again if it needs it.
@@ -185,10 +191,10 @@ class R0(_Number):
     @property
     def new_infections(self) -> dict[str, str]:
         """The rate of each flow that was counted as new, by the flow's name."""
-        if not isinstance(self._subject, AnyModel):
+        if not isinstance(self._given, AnyModel):
             return {}
         # The entries of a matrix model have their table in their names, as the other table may have the same keys.
-        return {line.name.removesuffix(" (transmission)"): line.rate for line in self._subject.lines if line.new}
+        return {line.name.removesuffix(" (transmission)"): line.rate for line in self._given.lines if line.new}
 
     @property
     def disease_free(self) -> dict[str, dict[str, float]]:
@@ -210,11 +216,19 @@ class R0(_Number):
         return {key: _part(each, "value") for key, each in self._types.items()}
 
     @property
+    def by_year(self) -> dict[str, Array] | None:
+        """The "years", and the "r0" of each if it repeated, with its "error". None unless it was asked for."""
+        found = self._years
+        return None if found is None else {"years": found.years, "r0": found.r0, "error": found.error}
+
+    @property
     def reasons(self) -> dict[str, str]:
         found = {"growth_rate": self._growth} | {f"type_numbers.{key}": each for key, each in self._types.items()}
         if self.averaged is None:
             emptied = math.isnan(self._averaged)
             found["r0_averaged"] = _EMPTIED if emptied else "with averaged rates the infected would never leave"
+        if self._years is not None:
+            found |= {f"by_year.{year}": reason for year, reason in self._years.reasons.items()}
         return {key: each for key, each in found.items() if isinstance(each, str)}
 
     @property
@@ -243,6 +257,7 @@ class R0(_Number):
             "new_infections": self.new_infections,
             "disease_free": self.disease_free,
             "hosts_die_out": self.hosts_die_out,
+            **({} if self._years is None else {"by_year": self.by_year}),
         }
 
 
@@ -294,6 +309,13 @@ def number_of(
     return found if order is not None else within(found, rtol, f"{what} by the {method} method")
 
 
+def _by_year(model: Subject, year_starts: float, method: str, order: int | None, rtol: float) -> ByYear:
+    def solve(year: AnyModel) -> Estimate:
+        return number_of(year, problem_of(year, rtol, quiet=True, method=method), None, method, order, rtol)
+
+    return each_year(any_model(model), year_starts, solve)
+
+
 @keeps_warnings
 def r0(
     model: Subject,
@@ -303,6 +325,8 @@ def r0(
     order: int | None = None,
     rtol: float = 1e-8,
     verify: bool = False,
+    by_year: bool = False,
+    year_starts: str | None = None,
 ) -> R0:
     """The spectral radius of v ↦ ∫ K(t, x) v(t - x) dx on periodic functions (Bacaër 2007, section 2).
 
@@ -315,20 +339,29 @@ def r0(
         `order`: fixes the method's N or κ. Without it the method refines until it meets `rtol`.
         `rtol`: the relative error allowed. A larger error raises NoAnswerError.
         `verify`: also run a second, unrelated method.
+        `by_year`: also give, for each whole year of the dated series, the R0 that it would have if it repeated.
+        `year_starts`: the day on which the years of a record begin, such as "07-01". The default is 1 January.
 
     Returns:
         An R0, with `value`, `error`, `averaged`, `growth_rate` and `type_numbers`. It compares and formats
-        as a number.
+        as a number. If it was asked for, `by_year` has the arrays "years", "r0" and "error".
 
     >>> result = ec.r0(ec.load("sir-seasonal"))
     >>> result > 1, f"{result:.2f}"
     (True, '1.50')
     """
-    if verify not in (True, False):
-        raise wrong_type("verify", "True or False", verify)
+    for name, switch in (("verify", verify), ("by_year", by_year)):
+        if switch not in (True, False):
+            raise wrong_type(name, "True or False", switch)
     if not isinstance(types, Iterable):
         raise wrong_type("types", "a list of compartments or of sets of them", types)
     check_rtol(rtol)
+    given, start = model, share_of_year(year_starts)
+    years = _by_year(given, start, method, order, rtol) if by_year else None
+    if isinstance(given, AnyModel) and given.records:
+        model = over_whole_years(given, start)
+    elif year_starts is not None and not by_year:
+        raise InputError(f"{option_name('year_starts')} goes with {option_name('by_year', True)} or actual years")
     posed = pose(model, rtol, method)
     problem = posed.problem
     warn_of(posed.notes())
@@ -354,6 +387,8 @@ def r0(
         _subject=model,
         _rtol=rtol,
         _sets=sets,
+        _given=given,
+        _years=years,
     )
     # Fill the cached property, so that the companions need not linearise again.
     vars(result)["_posed"] = posed

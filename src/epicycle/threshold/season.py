@@ -42,10 +42,15 @@ def season(posed: Posed) -> Season:
         except NoAnswerError:
             times = np.arange(DAYS) * problem.calendar.period / DAYS
             growth = np.full(len(times), np.nan)
+    # Where the years of a record begin after 1 January, the period's first months are the record's last.
+    calendar = problem.calendar
+    start = calendar.start * calendar.year if calendar.start else 0.0
+    wrapped, pulses = times < start, instants_of(posed.subject)
+    order = np.argsort(wrapped, kind="stable")
     return Season(
-        calendar=problem.calendar,
-        times=times,
-        transmission=problem.transmission(times),
-        growth=np.where(np.isfinite(growth), growth, np.nan),
-        pulses=instants_of(posed.subject),
+        calendar=calendar,
+        times=(times + wrapped * calendar.period)[order],
+        transmission=problem.transmission(times[order]),
+        growth=np.where(np.isfinite(growth), growth, np.nan)[order],
+        pulses=np.sort(pulses + (pulses < start) * calendar.period),
     )

@@ -62,24 +62,25 @@ class _Fold:
                 tallies["years"][key % self._slots] += count > 0
 
 
-def _mean_years(tallies: Array) -> Array:
-    """From tallies by slot and cell to a row for each cell, with short gaps bridged."""
+def _mean_years(tallies: Array, count: int) -> Array:
+    """From tallies by slot and cell to a row for each cell, with short gaps bridged in each of its `count` years."""
     with np.errstate(invalid="ignore"):
         years = np.ascontiguousarray((tallies["sum"] / tallies["years"]).T)
-    slots = years.shape[1]
+    cells, slots = len(years), years.shape[1] // count
+    years = years.reshape(-1, slots)
     if slots > 12:
         gaps = np.isnan(years).sum(axis=1)
         for row in np.flatnonzero((gaps > 0) & (gaps <= slots / 2)):
             whole = folding.bridged(years[row])
             years[row] = np.nan if whole is None else whole
-    return years
+    return years.reshape(cells, -1)
 
 
-def mean_years_of(stored: Array, decoding: Decoding, slots: int) -> Array:
+def mean_years_of(stored: Array, decoding: Decoding, slots: int, count: int) -> Array:
     """The same for values that are at hand, with the dimensions record, version and cell."""
     tallies = np.zeros((slots, stored.shape[2]), _TALLY)
     _Fold([decoding.keys], slots).add(decoding.values(stored, slice(None)), decoding.keys, tallies)
-    return _mean_years(tallies)
+    return _mean_years(tallies, count)
 
 
 class _Band:
@@ -146,7 +147,7 @@ class Reader:
             band.unasked -= int(inside.sum())
             if not band.unasked:
                 self._bands.pop(number).close()
-        years = _mean_years(tallies)
+        years = _mean_years(tallies, self._grid.years)
         self._doubted = self._doubted or doubt_unit(years, self._grid.assumed_unit, self._grid.name)
         return years
 

@@ -11,6 +11,7 @@ import xarray as xr
 
 from epicycle.arrays import Array
 from epicycle.data.grids import companions, places, times
+from epicycle.data.grids.calendars import Dates
 from epicycle.data.grids.packing import Packing, packing_of
 from epicycle.data.grids.pairing import paired
 from epicycle.data.grids.timeline import Timeline, timeline_of
@@ -85,6 +86,10 @@ class Grid:
     """The series' unit, if the data state none."""
     reading: str
     """One line on what was taken."""
+    dates: Dates | None = None
+    """Of the records of all pieces, if they have years."""
+    years: int = 1
+    """How many the `slots` span."""
 
 
 def _chunks(array: xr.DataArray) -> dict[Hashable, int]:
@@ -198,7 +203,7 @@ def grid_of(source: Source, name: str, *, timed: bool, unit: str | None = None) 
     if any(array.sizes.get(VERSION, 1) > 1 for array in arrays):
         words.append("with the values of expver merged")
     reading = f"{', '.join(words)}, from {_origin(source)}"
-    return Grid(name, tuple(pieces), cells, timeline.slots, None if units[0] else unit, reading)
+    return Grid(name, tuple(pieces), cells, timeline.slots, None if units[0] else unit, reading, timeline.dates)
 
 
 def _dims_as_in_first(first: places.Cells, other: places.Cells, what: str) -> dict[Hashable, Hashable]:

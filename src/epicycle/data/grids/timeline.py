@@ -32,6 +32,8 @@ class Timeline:
     bounded: bool
     """Whether the files state those lengths."""
     words: str
+    dates: Dates | None = None
+    """Of each record, unless they are those of a mean year."""
 
 
 def _joined(stamps: Sequence[Stamps], name: str) -> Moments:
@@ -98,7 +100,8 @@ def timeline_of(stamps: Sequence[Stamps], name: str) -> Timeline:
     if count < 12 and not _are_quarters(dates, bounded or not dated, spacing):
         warn(f"the records of '{name}' are not the quarters of the year, but each is put in one, up to a month out")
     words = f"{len(days):,} {_spacing_words(spacing)} records, {first} to {last}"
-    return Timeline(count, dates.year * count + slots, lengths, bounded, words if dated else f"{words} of a mean year")
+    words = words if dated else f"{words} of a mean year"
+    return Timeline(count, dates.year * count + slots, lengths, bounded, words, dates if dated else None)
 
 
 def _lengths_by_spacing(days: Array, spacing: float) -> Array:

@@ -6,6 +6,9 @@ import numpy as np
 
 from epicycle.arrays import Array
 
+SHORT_OF_A_YEAR = 4.5 / 365
+"""A year is whole if its record misses no more than this at its ends, as one of numbered weeks may."""
+
 
 def _bounds(years: Array) -> tuple[Array, Array]:
     start = years.astype("datetime64[s]")

@@ -155,7 +155,7 @@ class Operators:
         return ()
 
     def curve_times(self) -> Array:
-        return daily_times(self.calendar.period, self.edges)
+        return daily_times(self.calendar, self.edges)
 
     def staged(self, outputs: Sequence[Expr]) -> Staged:
         """Expressions in the cases, on the disease-free state."""

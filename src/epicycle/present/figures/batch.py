@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from epicycle.batch.datasets import averaging_misleads
+from epicycle.batch.map_output import YEAR
 from epicycle.batch.uncertainty import Uncertainty
 from epicycle.data.grids.places import as_text, axis, is_label, role
 from epicycle.errors import InputError
 from epicycle.present import style
-from epicycle.present.plots import Drawing, drawing
+from epicycle.present.plots import Drawing, Panel, drawing
 
 _MOST_PIXELS = 1200
 """Along a side of a heat map. A figure could not show more, so a larger grid is thinned."""
@@ -59,12 +61,12 @@ def _threshold_contour(ax: Axes, values: xr.DataArray, label: str, colour: str, 
         ax.plot([], [], color=colour, linestyle=dashes, label=label)
 
 
-def _colours(ax: Axes, data: xr.Dataset, x: Any, y: Any) -> xr.Dataset:
+def _colours(ax: Axes, data: xr.Dataset, x: Any, y: Any, label: str = "R0") -> xr.Dataset:
     """Paint R0. Returns the data as they were drawn: thinned, sorted, and with the dimensions (y, x)."""
     data = data.isel({dim: slice(None, None, 1 + size // _MOST_PIXELS) for dim, size in data.sizes.items()})
     data = data.assign_coords({dim: data[dim] for dim in (x, y)}).sortby([y, x]).transpose(y, x, ...)
     image = ax.pcolormesh(data[x], data[y], data.r0, cmap="cividis", shading="nearest", rasterized=True)
-    ax.figure.colorbar(image, ax=ax, label="R0")
+    ax.figure.colorbar(image, ax=ax, label=label)
     return data
 
 
@@ -105,12 +107,35 @@ def _map(ax: Axes, data: xr.Dataset) -> None:
     _legend_above(ax)
 
 
+def _by_year(data: xr.Dataset) -> list[Panel]:
+    """When the cells are above 1, and where."""
+    places = [dim for dim in data.r0.dims if dim != YEAR]
+    above = (data.r0 > 1).where(data.r0.notnull())
+
+    def when(ax: Axes) -> None:
+        ax.plot(data[YEAR], above.sum(places), marker="o")
+        ax.set(title="Cells with R0 above 1", ylabel="Cells", ylim=(0, None))
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.ticklabel_format(useOffset=False)
+
+    def where(ax: Axes) -> None:
+        y, x = sorted(places, key=lambda dim: axis(data[dim]) == "X")
+        years = above.sum(YEAR, min_count=1).to_dataset(name="r0")
+        _colours(ax, years, x, y, f"Years of {data.sizes[YEAR]} with R0 above 1")
+        ax.set(xlabel=_axis_label(data[x]), ylabel=_axis_label(data[y]), aspect="equal")
+
+    return [when, where] if len(places) == 2 else [when]
+
+
 @drawing.register
 def _(data: xr.Dataset) -> Drawing:
     if data.attrs.get("product") not in ("sweep", "map"):
         raise InputError("only the datasets of sweep and r0_map can be drawn")
     title = data.attrs["title"]
     data = data.squeeze()
+    if data.attrs["product"] == "map" and YEAR in data.r0.dims:
+        return title, _by_year(data)
     if data.r0.ndim == 2:
         heat = _map if data.attrs["product"] == "map" else _two_parameters
         return title, [lambda ax: heat(ax, data)]

@@ -6,6 +6,7 @@ from itertools import islice
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from epicycle.errors import InputError
 from epicycle.model.as_written import AsWritten
@@ -15,6 +16,8 @@ from epicycle.present.figures.groups import MOST_PANELS, MOST_TABLES, member_pan
 from epicycle.present.members import by_family, groups_of
 from epicycle.present.plots import Drawing, Panel, drawing
 from epicycle.present.summaries import title
+from epicycle.present.words.years import year_name
+from epicycle.threshold.by_year import ByYear
 from epicycle.threshold.check import Check
 from epicycle.threshold.numbers import R0, GrowthRate, TypeNumber
 
@@ -33,8 +36,27 @@ def _(result: Check) -> Drawing:
     return result.name + cut, [*diagram, *table_panels(tables)]
 
 
+def _by_year(result: R0, years: ByYear) -> Drawing:
+    def panel(ax: Axes) -> None:
+        ax.plot(years.years, years.r0, color=style.GREY, linewidth=0.8)
+        for label, chosen, colour in (("above 1", years.r0 > 1, style.RED), ("below 1", years.r0 <= 1, style.BLUE)):
+            if chosen.any():
+                ax.plot(years.years[chosen], years.r0[chosen], "o", color=colour, label=label)
+        whole = "whole record" if getattr(result._subject, "stretch", None) else "mean year"
+        ax.axhline(result.value, color="black", linewidth=0.8, linestyle="--", label=whole)
+        style.threshold_line(ax)
+        ax.set(title="Each year's R0, if it repeated", ylabel="R0")
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        ax.xaxis.set_major_formatter(lambda year, _: year_name(round(year), years.starts))
+        style.legend(ax)
+
+    return f"{title(result._subject)}: R0 = {result.value:.4g}", [panel]
+
+
 @drawing.register
 def _(result: R0 | TypeNumber | GrowthRate) -> Drawing:
+    if isinstance(result, R0) and result._years is not None:
+        return _by_year(result, result._years)
     year = result._season
     calendar = year.calendar
     receivers, families = by_family(groups_of(result._subject).compartments, year.transmission)

@@ -140,7 +140,10 @@ def _series_row(model: AnyModel, family: Family) -> list[str]:
     count = str(lengths[0]) if len(lengths) == 1 else _span(lengths[0], lengths[-1])
     units = ", ".join(dict.fromkeys(each.unit for each in members if each.unit))
     span = _span(min(values), max(values)) if values else ""
-    return [heading(family), f"{count} each" if family.axes else count, units, span]
+    count = f"{count} each" if family.axes else count
+    if extents := dict.fromkeys(each.record.extent for each in members if each.actual and each.record):
+        count += f", actual: {listing(extents, 1)}"
+    return [heading(family), count, units, span]
 
 
 def _compartments(model: AnyModel) -> str:

@@ -11,6 +11,7 @@ from epicycle.present.document import Block, Summary, Table, figure, with_error
 from epicycle.present.members import FEW, by_family, heading
 from epicycle.present.summaries import sentence, title, words
 from epicycle.present.words.model import duration, outline, rates_written_out, table_readings
+from epicycle.present.words.years import which_years, year_by_year
 from epicycle.threshold.check import Check
 from epicycle.threshold.numbers import R0, GrowthRate, TypeNumber
 from epicycle.threshold.verify import Verification
@@ -113,7 +114,7 @@ def _state(model: AnyModel, ranges: Mapping[str, Mapping[str, float]]) -> list[B
 
 
 def _reading(result: R0) -> list[Block]:
-    model = result._subject
+    model = result._given
     if not isinstance(model, AnyModel):
         return []
     rows = [[line.route, line.rate] for line in model.lines if line.new]
@@ -134,6 +135,8 @@ def _(result: R0) -> Summary:
     blocks: list[Block] = [
         f"{verdict(result)} {averaging(result)}",
         Table(["", ""], rows),
+        which_years(result),
+        *year_by_year(result._years),
         "R0 is the growth per generation, where host to vector is one generation. A type number is the growth "
         "per return to that compartment, and the factor by which its new infections must fall.",
         *_reading(result),
