@@ -52,15 +52,14 @@ class _Inflow(NamedTuple):
 
 @lru_cache(maxsize=32)
 def _inflows(structure: Structure) -> dict[int, list[_Inflow]]:
-    """For each infected compartment, the ways by which members come. All of its stages are one step."""
+    """For each infected compartment, the ways by which members come. All stages of a compartment count as one."""
     inflows: dict[int, list[_Inflow]] = {index: [] for index in structure.infected}
     owners = structure.owners("compartments").tolist()
     for flow in structure.flows:
         if flow.target not in inflows:
             continue
         if flow.source is not None:
-            source = owners[flow.source] if flow.source in inflows else flow.source
-            inflows[flow.target].append(_Inflow(source, flow, unsure=flow.unsure))
+            inflows[flow.target].append(_Inflow(owners[flow.source], flow, unsure=flow.unsure))
         elif not flow.new:
             # [new_infections] says that these cases are not new, though no equation was seen to lose them.
             causes = [index for index in ex.leaves([flow.rate], "state") if index in inflows]

@@ -7,6 +7,7 @@ Any other mean gets a symbol of its own. A kernel is first integrated over the a
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -154,14 +155,18 @@ def _of_entries(model: InnerModel, found: Linearised, symbols: Symbols) -> Rates
     pencil = found.linear.pencil
     rates = Rates(parts=pencil.cycles(), discrete=found.linear.discrete)
     effects = symbols.convert(plan.effects.outputs, disease_free_state(model, found, symbols))
-    # A flow between two infected compartments is in two entries, which must share any symbol for its mean.
-    means: dict[int, sp.Expr] = {}
+    # The infections of a compartment's hidden stages are copies of one flow, and make one entry.
+    entries: dict[tuple[str, Link, int], list[int]] = defaultdict(list)
     for entry, effect in enumerate(plan.picks.tolist()):
-        if effect not in means:
-            means[effect] = _mean(effects[effect], abs(pencil.means[entry]), plan.flows[effect].name, symbols)
         link = Link(target=int(plan.rows[entry]), source=int(plan.cols[entry]), new=bool(plan.new[entry]))
-        sign = int(plan.signs[entry])
-        rates.add(link, sign * effects[effect], sign * means[effect])
+        entries[plan.flows[effect].name, link, int(plan.signs[entry])].append(entry)
+    # A flow between two infected compartments is in two entries, which must share any symbol for its mean.
+    means: dict[tuple[str, sp.Expr], sp.Expr] = {}
+    for (name, link, sign), own in entries.items():
+        rate = sp.Add(*(effects[effect] for effect in plan.picks[own]))
+        if (name, rate) not in means:
+            means[name, rate] = _mean(rate, abs(pencil.means[own].sum()), name, symbols)
+        rates.add(link, sign * rate, sign * means[name, rate])
     return rates
 
 

@@ -86,8 +86,10 @@ def disease_free_state(model: InnerModel, found: Linearised, symbols: Symbols) -
             if matches(equilibrium):
                 return equilibrium
 
-    named: State = {}
-    for leaf in start:
+    # The first stage of a compartment stands for all of them.
+    named: State = dict.fromkeys(start, sp.Integer(0))
+    totals = model.structure.folded("compartments", numbers)
+    for leaf in (each for each in start if each.value < len(totals)):
         name = model.compartments[leaf.value]
-        named[leaf] = symbols.add(f"{name}_star", float(numbers[leaf.value]), f"the disease-free value of {name}")
+        named[leaf] = symbols.add(f"{name}_star", float(totals[leaf.value]), f"the disease-free value of {name}")
     return seasonal | named

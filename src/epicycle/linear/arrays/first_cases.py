@@ -36,8 +36,8 @@ class _Routes:
         self.refilled = np.isin(np.arange(nowhere), targets[infected[sources]])
         flows = np.flatnonzero(infected[targets] & (sources != nowhere))
         self._inflows: dict[int, list[tuple[int, int]]] = {index: [] for index in structure.infected}
-        # All the stages of an infected compartment are one step.
-        starts = np.where(infected[sources[flows]], structure.owners("compartments")[sources[flows]], sources[flows])
+        # All stages of a compartment count as one.
+        starts = structure.owners("compartments")[sources[flows]]
         for flow, source, target in zip(flows.tolist(), starts.tolist(), targets[flows].tolist(), strict=True):
             self._inflows[target].append((source, flow))
 
