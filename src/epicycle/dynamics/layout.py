@@ -152,6 +152,11 @@ class Layout:
         """The flows that are pulses."""
         return replace(self.flows, parts=self.flows.holding(pulse_table(self.model.structure).flows))
 
+    @property
+    def is_summed(self) -> bool:
+        """Whether it shows fewer columns than a run has."""
+        return self.by is not None or bool(self.model.structure.hidden)
+
     def is_group(self, axis: Axis) -> bool:
         """Whether an axis is under [groups], and not that of a flow's `for`."""
         return self.model.families.axes.get(axis.name) == axis

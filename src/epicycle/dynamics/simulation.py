@@ -171,7 +171,7 @@ class Ensemble(Simulation):
 def _values_in_a_row(layout: Layout, runs: int | None) -> int:
     """Only the mean run of flows is summed as it goes."""
     model = layout.model
-    if layout.by is not None and runs is None and model.kind == "ode":
+    if layout.is_summed and runs is None and model.kind == "ode":
         return len(layout.compartments) + len(layout.flows) + 1
     return (len(model.compartments) + len(model.structure.flow_names) + 1) * (runs or 1)
 
@@ -260,7 +260,7 @@ def _mean_run(
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """The compartments and the flows by name, from `state` at the first of `times`."""
     width = len(model.compartments) + len(model.structure.flow_names)
-    rows = len(times) if layout.by is None else max(_VALUES_AT_ONCE // width, 1)
+    rows = max(_VALUES_AT_ONCE // width, 1) if layout.is_summed else len(times)
     compartments: list[dict[str, Array]] = []
     flows: list[dict[str, Array]] = []
     for states, counts in _stretches(model, state, times, rows):
