@@ -111,13 +111,29 @@ def test_a_cohort_leaves_by_the_gamma_law_however_the_rate_is_typed(rate):
     assert ec.r0(model.with_parameters(b=6)).value == pytest.approx(1.5)
 
 
-def test_the_threshold(route):
+def test_the_threshold():
     ours, theirs = ec.r0(staged(), rtol=1e-6), ec.r0(BY_HAND)
     assert_honest(ours, theirs.value, slack=1e-8, rtol=1e-6)
     assert (ours.averaged, ours.growth_rate) == pytest.approx((theirs.averaged, theirs.growth_rate), rel=1e-5)
     assert set(ours.disease_free) == {f"{name}[{town}]" for name in "MSR" for town in TOWNS}
     whole = theirs.disease_free["Ma1"]["mean"] + theirs.disease_free["Ma2"]["mean"]
     assert ours.disease_free["M[a]"]["mean"] == pytest.approx(whole, rel=1e-6)
+
+
+def test_an_erlang_wait_of_members(route):
+    flows = {
+        "birth": "-> S[town] : 1",
+        "ageing": "S[town] -> : 2 * S[town]",
+        "spread": "S[town] -> E[town] : 4 * S[town] * (I[a] + I[b])",
+        "onset": "E[town] -> I[town] : 3 * E[town]",
+        "out": "X[town] -> : X[town] for X in E, I",
+    }
+    stages = {"ageing": 2, "onset": 2, "onset[b]": 3, "out[I, town]": 2}
+    found = ec.r0(build(flows, "EI", groups={"town": TOWNS}, stages=stages, initial={"S": 1}), rtol=1e-6)
+    assert (found.value, found.averaged) == pytest.approx([2 * ((6 / 7) ** 2 + 0.9**3)] * 2)
+    assert {name: each["mean"] for name, each in found.disease_free.items()} == pytest.approx(
+        {"S[a]": 0.5, "S[b]": 0.5}
+    )
 
 
 def test_imports_are_set_aside(route):
@@ -152,20 +168,23 @@ def test_levers():
     assert np.mean([ours[name] for name in model.infected]) == pytest.approx(1, rel=1e-3)
 
 
-def test_a_member_may_have_stages_of_its_own():
-    flows = {"spread": "-> E[town] : 4 * I[town]", "onset": "E[town] -> I[town] : 3 * E[town]"}
-    flows["out"] = "X[town] -> : X[town] for X in E, I"
-    model = build(flows, ["E", "I"], groups={"town": TOWNS}, stages={"onset": 2, "onset[b]": 7}, initial={"E": 1})
-    run = ec.simulate(model, end=1e-3, step=1e-3)
-    assert run.flows["onset[a]"][1] > 1e6 * run.flows["onset[b]"][1]
-    assert ec.r0(model).value == pytest.approx(4 * (6 / 7) ** 2)
-
-
 def test_the_first_cases_go_back_as_they_do_without_stages():
     flows = ["A -> E : 2 * A * I", "B -> F : 4 * B * I", "E -> I : E", "F -> I : F", "I -> R : I"]
     tables = {"initial": {"A": 0.3, "B": 0.3, "I": 0.4}}
     plain, ours = (ec.r0(build(flows, "EFI", stages=stages, **tables)) for stages in ({}, {"f2": 4, "f4": 2}))
     assert ours.averaged == pytest.approx(plain.averaged)
+
+
+def test_stages_of_an_infection_give_no_epidemic_and_say_why():
+    found = ec.r0(build(["S -> I : 3 * S * I", "I -> R : I"], stages={"f0": 2}, initial={"S": 1, "I": 0.001}))
+    assert found.value == 0
+    assert "flow out of I" in found.warnings[0]
+
+
+def test_a_formula_has_one_symbol_for_all_stages():
+    flows = ["S -> I : 3 * S * I", "-> S : 1", "S -> : 2 * S", "I -> : I"]
+    found = ec.formula(build(flows, stages={"f2": 7}, initial={"S": 1}))
+    assert (found.averaged, found.symbols["S_star"]["value"]) == ("3*S_star", pytest.approx(0.5))
 
 
 def test_a_given_state_is_that_of_all_stages():

@@ -87,6 +87,15 @@ def test_faults(stages, tables, words):
         seir(stages, **tables)
 
 
+@pytest.mark.parametrize(
+    ("flow", "warns"),
+    [("-> C : E / 4", True), ("-> C : a * E / 4", True), ("-> E : a * E / 4", False), ("-> C : E / 5", False)],
+)
+def test_a_copy_of_a_staged_rate_gets_a_warning(flow, warns):
+    notes = inner(seir({"mild": 3}, {"copy": flow})).structure.notes
+    assert ["flow 'copy' has the rate of 'mild'" in note for note in notes] == [True] * warns
+
+
 def test_equations_are_sent_to_flows():
     with pytest.raises(ec.InputError, match="check --flows"):
         build(None, equations={"I": "3 * I * (1 - I) - I"}, stages={"out_of_I": 2})

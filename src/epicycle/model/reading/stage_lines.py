@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +17,7 @@ from epicycle.model.clock import MOST_STAGES, Clock
 from epicycle.model.groups import split_list
 from epicycle.model.reading.domains import MOST_COMPARTMENTS, MOST_ENTRIES
 from epicycle.model.reading.faults import Document, Fault, label_of
+from epicycle.model.reading.stage_doubts import doubts_about_stages
 
 
 def _count(key: str, value: Any) -> int | None:
@@ -186,26 +186,10 @@ def _clocks(document: Document, arrays: ArrayStructure) -> tuple[Clock, ...]:
     return tuple(clocks)
 
 
-def _restarts(arrays: ArrayStructure, clocks: tuple[Clock, ...]) -> Iterator[str]:
-    """Warnings for the flows and pulses that move those who wait to another member of the same name."""
-    staged = np.concatenate([clock.sources for clock in clocks])
-    ending = np.concatenate([clock.flows for clock in clocks])
-    for flows in arrays.flows:
-        if flows.sources is None or flows.targets is None:
-            continue
-        source, target = (arrays.compartments[ends[0]].partition("[")[0] for ends in (flows.sources, flows.targets))
-        waiting = np.isin(flows.sources, staged) & np.isin(flows.targets, staged) & ~np.isin(flows.members, ending)
-        if source == target and waiting.any():
-            yield (
-                f"{label_of(flows.place)} moves those who wait in {source} to another of its members, where they "
-                "start their wait again. That makes it longer than its rate says, and matters if many move during "
-                "one wait. To let them keep their progress, write the stages as an axis of [groups]"
-            )
-
-
 def with_stages(document: Document, arrays: ArrayStructure) -> ArrayStructure:
     """The structure with what its table [stages] says."""
     clocks = _clocks(document, arrays)
     if not clocks:
         return arrays
-    return replace(arrays, clocks=clocks, notes=tuple(dict.fromkeys(_restarts(arrays, clocks))))
+    arrays = replace(arrays, clocks=clocks)
+    return replace(arrays, notes=doubts_about_stages(arrays))
