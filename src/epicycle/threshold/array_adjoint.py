@@ -2,6 +2,7 @@
 
 F and V are never formed. With the right and left solutions v and w, the scalar wᵀ (F/λ - V) v is differentiated
 in reverse mode, by all parameters and compartments at once. The compartments' part goes on to `state_adjoint`.
+A pulse adds wᵀ (G/λ - L) v, with w just after it and v just before. Its date is left to differences.
 
 All is done on two meshes, and the difference is the error. The coarser has the disease-free state with its errors,
 and the finer seeks v and w from another start, so that the difference holds those errors too.
@@ -18,12 +19,13 @@ import numpy as np
 
 from epicycle.arrays import Array, Sampler
 from epicycle.errors import NoAnswerError
-from epicycle.expressions import graph as ex
 from epicycle.expressions import vectors
+from epicycle.expressions.graph import Expr
 from epicycle.expressions.vector_program import Staged, pieces_of
 from epicycle.linear.arrays.first_cases import healthy_start
+from epicycle.linear.arrays.jumps import CaseJumps
 from epicycle.linear.arrays.operators import Operators, constant_or_path
-from epicycle.linear.arrays.plan import SCALE
+from epicycle.linear.arrays.plan import SCALE, Effects
 from epicycle.linear.arrays.state import Demography
 from epicycle.linear.arrays.state_adjoint import StateAdjoint, gradient_by
 from epicycle.numerics import mesh
@@ -47,6 +49,9 @@ _TIED = 0.03
 """Two searches that end with this share of that change between them have found different vectors."""
 _SAME_GROWTH = 1e-7
 """Relative. A compartment that the vector does not reach holds noise, which grows at some other rate."""
+
+
+_Pair = tuple[Array, Array]
 
 
 class Tie(NoAnswerError):
@@ -83,24 +88,26 @@ class ArrayAdjoint:
     """The elasticities by `scalings` of the number that has this `mode`. Entries of tables get no density."""
 
     def __init__(self, mode: OperatorMode, scalings: Sequence[Scaling]) -> None:
-        if mode.problem.timetable.instants:
-            raise NoAnswerError("this adjoint does not follow pulses")
         self.problem, self.solution = mode.problem, mode.solution
         self.model = model = mode.problem.model
         plan = mode.problem.plan
         self._is_entry = np.array([each.is_entry for each in scalings])
         self._entries = [int(each.members[0]) for each in scalings if each.is_entry]
         self._responses = Responses(model, [each for each in scalings if not each.is_entry])
-        self._demography = Demography(model, plan.resting, plan.wanted)
+        self._demography = Demography(model, plan.resting, plan.wanted, plan.pulses.resting)
         self._count = len(model.inputs.parameters)
         values = vectors.Given("values", plan.cases.size).on()
-        weighted = [(plan.slopes(self.problem.counted, SCALE), values)]
-        by_state = gradient_by("state", self._demography.size, weighted)
         self._given = [plan.cases, values, SCALE]
-        self._gradients = [gradient_by("parameter", self._count, weighted)]
-        if len(self._demography.needed):
-            self._gradients.append(vectors.gather(by_state, self._demography.needed))
+        self._gradients = self._gradients_of(plan)
         self._ends = _Ends(self.solution.right, self.solution.left, np.zeros(0))
+
+    def _gradients_of(self, effects: Effects) -> list[Expr]:
+        """Of the left solution times the `effects`: by the parameters, and by any needed compartments."""
+        weighted = [(effects.slopes(self.problem.counted, SCALE), self._given[1])]
+        gradients = [gradient_by("parameter", self._count, weighted)]
+        if len(needed := self._demography.needed):
+            gradients.append(vectors.gather(gradient_by("state", self._demography.size, weighted), needed))
+        return gradients
 
     def _find_ends(self, problem: Operators, edges: Array, level: int) -> None:
         system, u = problem.system, self.solution.u
@@ -119,20 +126,37 @@ class ArrayAdjoint:
             raise Tie("the dominant multiplier has several vectors")
         self._ends = ends
 
-    def _solutions(self, problem: Operators, edges: Array, times: Array) -> tuple[Array, Array]:
-        """v and w at `times`. Their product is constant, so each is scaled to make that 1."""
+    def _solutions(self, problem: Operators, edges: Array, times: Array) -> tuple[_Pair, _Pair]:
+        """v and w at `times`, and as each meets the jumps. Their product is constant, so w is scaled to make that 1."""
         steps = np.union1d(edges, times)
         wanted = np.isin(steps, times)
-        tables = []
+        tables, at_jumps = [], []
         for action, start, backwards in zip(
             (problem.system.forwards, problem.system.transposed), self._ends[:2], (False, True), strict=True
         ):
             order = -1 if backwards else 1
-            path = Laps(action, steps, backwards=backwards).path(self.solution.u, start)
+            met: list[tuple[float, Array]] = []
+            path = Laps(action, steps, backwards=backwards).path(self.solution.u, start, met=met)
             kept = [vector for (_, vector), keep in zip(path, wanted[::order][1:], strict=True) if keep]
             tables.append(np.array(kept[::order]))
-        right, left = tables
-        return right, left / np.einsum("te,te->t", left, right)[:, None]
+            at_jumps.append(np.array([vector for _, vector in met[::order]]).reshape(len(met), len(start)))
+        (right, left), (before, after) = tables, at_jumps
+        for row, jump in enumerate(problem.system.forwards.jumps.values()):
+            after[row] /= after[row] @ jump(math.exp(-self.solution.u), before[row])
+        return (right, left / np.einsum("te,te->t", left, right)[:, None]), (before, after)
+
+    def _at_jumps(self, jumps: CaseJumps, before: Array, after: Array) -> tuple[Array, dict[float, Array]]:
+        """What the jumps of the cases add to the derivatives by the parameters, and by the state before each."""
+        if not jumps:
+            return np.zeros(self._count), {}
+        staged = Staged(self._gradients_of(jumps.effects), self.model.inputs, self._given, jumps.before)
+        by_parameters, kicks = np.zeros(self._count), {}
+        for time, season, v, w in zip(jumps.times.tolist(), staged.seasons(jumps.times), before, after, strict=True):
+            effects, *of_state = staged.at(season, v, w, math.exp(-self.solution.u))
+            by_parameters += effects
+            if of_state and np.any(of_state[0]):
+                kicks[time] = vectors.widened(of_state[0], len(self._demography.needed))
+        return by_parameters, kicks
 
     def on(self, level: int) -> tuple[Elasticities, Array]:
         """On the number's own mesh, halved `level` times, from 0 up. Then what the totals are known to leave out."""
@@ -144,13 +168,17 @@ class ArrayAdjoint:
         if len(times) * demography.size > _MOST_STORED:
             raise NoAnswerError("the adjoint of this large model would take too much memory")
         self._find_ends(problem, edges, level)
-        right, left = self._solutions(problem, edges, times)
+        (right, left), (before, after) = self._solutions(problem, edges, times)
         scale = math.exp(-self.solution.u)
-        left /= scale * weights @ np.einsum("te,te->t", left, problem.new_infections(times, right))
+        born = weights @ np.einsum("te,te->t", left, problem.new_infections(times, right))
+        if problem.jumps:
+            born += (after * problem.jumps.new_infections(problem.counted, before)).sum()
+        left /= scale * born
+        by_parameters, kicks = self._at_jumps(problem.jumps, before, after / (scale * born))
 
         staged = Staged(self._gradients, model.inputs, self._given, constant_or_path(problem.state.at, model.period))
         pieces = pieces_of(np.arange(len(times)), max(self._count, demography.size))
-        by_parameters, by_state = np.zeros(self._count), np.zeros((len(times), len(demography.needed)))
+        by_state = np.zeros((len(times), len(demography.needed)))
         density = np.zeros((np.count_nonzero(~self._is_entry), len(times)))
 
         def add(rows: Array, effects: Array) -> None:
@@ -165,15 +193,16 @@ class ArrayAdjoint:
                 by_state[rows] = of_state[0]
 
         by_start = np.zeros(demography.size)
-        if demography.net is ex.ZERO:
-            by_start[demography.needed] = weights @ by_state
+        if demography.is_still:
+            by_start[demography.needed] = weights @ by_state + sum(kicks.values())
         else:
             adjoint = StateAdjoint(demography, healthy_start(model), problem.state.at, edges)
             # Where a population is empty its derivative may be 0 / 0, and its multipliers are not used.
             by_state[:, ~adjoint.alive] = 0.0
-            through = adjoint.solve(
-                _interpolant(edges, by_state), weights @ np.abs(by_state), _TOLERANCE / _FINER**level
-            )
+            kicks = {time: np.where(adjoint.alive, kick, 0.0) for time, kick in kicks.items()}
+            sizes = weights @ np.abs(by_state) + sum(map(np.abs, kicks.values()))
+            through = adjoint.solve(_interpolant(edges, by_state), kicks, sizes, _TOLERANCE / _FINER**level)
+            by_parameters += through.at_pulses
             for rows in pieces:
                 add(rows, through.by_parameters(times[rows]))
             by_start = through.by_start
@@ -184,14 +213,17 @@ class ArrayAdjoint:
         return Elasticities(times=times, densities=densities, totals=totals), left_out
 
     def _mark_hidden(self, by_parameters: Array, by_start: Array) -> None:
-        """With NaN, the parameters and the compartments that move a jump."""
-        net = self._demography.net
-        hidden = hidden_from_derivatives([*self.problem.plan.effects, net])
-        by_parameters[vectors.places_used(hidden, "parameter")] = np.nan
+        """With NaN, the parameters and the compartments that move a jump or a pulse."""
+        demography, plan = self._demography, self.problem.plan
+        changes = [demography.net, demography.jump]
+        hidden = hidden_from_derivatives([*plan.effects, *plan.pulses.effects, *changes])
+        repeating = [flows.pulse for flows in self.model.structure.flows if flows.pulse and not flows.pulse.once]
+        dates = [each for pulse in repeating for each in (*pulse.times, pulse.every)]
+        by_parameters[vectors.places_used(hidden + dates, "parameter")] = np.nan
         if len(states := vectors.places_used(hidden, "state")):
             # Whatever enters the disease-free equations may move those compartments.
-            by_start[states if net is ex.ZERO else self._demography.needed] = np.nan
-            by_parameters[vectors.places_used([net], "parameter")] = np.nan
+            by_start[states if demography.is_still else demography.needed] = np.nan
+            by_parameters[vectors.places_used(changes, "parameter")] = np.nan
         by_parameters[np.isinf(by_parameters)] = np.nan
 
     def _totals(self, by_parameters: Array, by_start: Array) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from epicycle.arrays import Array, Sampler
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic.field import UNSETTLED, NoOrbit
 from epicycle.numerics.periodic.long.acceleration import Leap, Mixing
-from epicycle.numerics.periodic.long.field import LongField
+from epicycle.numerics.periodic.long.field import LongField, as_one_jump
 from epicycle.numerics.periodic.long.laps import Track
 
 _MOST_LAPS = 100
@@ -26,10 +26,11 @@ _FILTERS = 8
 
 
 class Response(NamedTuple):
-    """`path` is one period of the solution, which ends at its start plus `gain`."""
+    """`path` is one period of the solution, which ends at its start plus `gain`. `before` is as for a `Lap`."""
 
     path: Sampler
     gain: Array
+    before: dict[float, Array]
 
 
 class Responder:
@@ -38,7 +39,14 @@ class Responder:
     def __init__(self, field: LongField) -> None:
         self.field = field
         times, weights = mesh.quadrature(field.stops)
-        self._leap = Leap(field.jacobian(times, weights / field.period, lambda t: field.units), field.period)
+        mean = field.jacobian(times, weights / field.period, lambda t: field.units)
+        if field.jumps:
+            # Heads are counted in the equations that these are the adjoint of.
+            forwards = [each.jacobian(field.units).T for each in field.jumps.values()][::-1]
+            growth, jump = as_one_jump(forwards, field.period)
+            self._leap = Leap(mean + growth, field.period, jump.T)
+        else:
+            self._leap = Leap(mean, field.period)
 
     def conserved(self, x: Array) -> Array:
         """The part of `x` that the equations keep for ever."""
@@ -62,6 +70,6 @@ class Responder:
                 gain = self.conserved(change)
                 gaps = np.abs(change - gain) / sizes
                 if gaps.max() < tolerance / _CLOSER:
-                    return Response(lap.path, gain)
+                    return Response(lap.path, gain, lap.before)
                 x = x + mixing.move(x, change - gain, partial(self._leap, conserving=everywhere), sizes)
         raise NoOrbit(UNSETTLED, int(gaps.argmax()))
