@@ -166,9 +166,14 @@ class Demography:
             # Where all are taken, exactly none stay.
             return np.where(np.abs(x - lost) <= BALANCED * np.abs(lost), 0.0, x - lost) + gained
 
+        is_linear = not np.isin(changing, vectors.places_used(jacobian.factors, "state")).any()
+        latest: dict[float, Any] = {}
+
         def derivative(time: float, x: Array) -> Any:
-            state = placed(start, changing, _traced(x))
-            return eye_array(len(x)) + jacobian.mean(inputs, np.array([time]), np.ones(1), lambda t: state[None])
+            if not (is_linear and time in latest):
+                state = placed(start, changing, _traced(x))[None]
+                latest[time] = eye_array(len(x)) + jacobian.mean(inputs, np.array([time]), np.ones(1), lambda t: state)
+            return latest[time]
 
         pairs = zip(times, staged.seasons(np.array(times)), strict=True)
         return {time: Jump(partial(after, season), partial(derivative, time)) for time, season in pairs}, jacobian

@@ -129,7 +129,9 @@ def dominant(laps: Laps, u: float, units: Array, log_scale: float, tolerance: fl
         return image / units * math.exp(min(log_growth - log_scale, 300.0))
 
     # Jumps that hand cases on in a ring give other multipliers the same size, but not the same real part.
-    return _as_units(leading_vector(apply, len(units), tolerance, "LR" if laps.action.jumps else "LM")[1] * units)
+    vector = leading_vector(apply, len(units), tolerance, "LR" if laps.action.jumps else "LM")[1]
+    # A place that the vector does not reach keeps its proportions. With all at the smallest unit, some would grow.
+    return _as_units(np.where(vector == 0, EPS, vector) * units)
 
 
 class _Lap(NamedTuple):

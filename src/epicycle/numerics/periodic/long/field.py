@@ -170,7 +170,9 @@ class LongField:
                 # What a trace feeds is of the trace's own size, far below its root. NaN counts as fed.
                 empty &= np.abs(self.slope(season, np.where(empty, TRACE, state))) < np.sqrt(TRACE)
             for jump in self.jumps.values():
-                empty &= np.abs(jump.after(np.where(empty, TRACE, state))) < np.sqrt(TRACE)
+                # One jump may fill a whole chain of cohorts, each from the one before.
+                while (fed := empty & ~(np.abs(jump.after(np.where(empty, TRACE, state))) < np.sqrt(TRACE))).any():
+                    empty &= ~fed
         return empty
 
     def closed(self) -> Array:

@@ -68,6 +68,8 @@ class Responder:
                 assert lap.path is not None
                 change, sizes = lap.end - x, lap.peaks + field.units
                 gain = self.conserved(change)
+                # The horizon magnifies the filters' rounding to more than the gap that is allowed.
+                gain += self.conserved(change - gain)
                 gaps = np.abs(change - gain) / sizes
                 if gaps.max() < tolerance / _CLOSER:
                     return Response(lap.path, gain, lap.before)
