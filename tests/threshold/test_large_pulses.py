@@ -10,6 +10,8 @@ from support import CASES, assert_honest, build, case
 
 import epicycle as ec
 from epicycle.model import grouped
+from epicycle.threshold import sensitivity
+from epicycle.threshold.delays import with_instant_delayed
 
 TOWNS = {"town": ["A", "B"]}
 SIR = [
@@ -128,6 +130,8 @@ def test_cohorts_that_all_move_up_against_a_plain_run():
     assert np.abs(np.linalg.eigvals(year)).max() == pytest.approx(1, abs=2e-8)
     assert found.verification.agree
     assert found.averaged is None
+    with pytest.raises(ec.NoAnswerError, match="no finite value at t = 0"):
+        ec.reproductive_value(cohorts(2))
 
 
 def test_uneven_cohorts_in_a_ring_never_settle():
@@ -140,6 +144,55 @@ def test_pulses_that_leave_no_case():
     with pytest.warns(UserWarning, match="remove every case"):
         found = ec.r0(towns(SIS, "I[town] -> : I[town] at day[town]"))
     assert (found.value, found.growth_rate) == (0, None)
+
+
+def test_a_rival_town_whose_cases_a_pulse_has_just_moved_on():
+    flows = ["-> E[town] : b[town] * I[town]", "I[town] -> : 2 * I[town]"]
+    model = towns(flows, "E[town] -> I[town] : E[town] at day[town]", infected="EI", parameters={"b[town]": [18, 17]})
+    assert_honest(ec.r0(model), 9, slack=1e-14)
+
+
+def test_the_elasticities_to_a_campaign_and_a_cull(monkeypatch):
+    monkeypatch.setattr(sensitivity, "_slope_at_zero", None)
+    pulses = "S[town] -> R[town] : p * S[town] at 0.3", "I[town] -> : q * I[town] at 0"
+    found = ec.sensitivity(towns(SIR, *pulses, parameters={"q": 0.4}, initial={"S": 1}))
+
+    def log_r0(m=0.02, p=0.5, q=0.4):
+        return math.log(susceptible_share(m, p) / (10 + m - math.log(1 - q)))
+
+    for name, value in {"m": 0.02, "p": 0.5, "q": 0.4}.items():
+        exact = (log_r0(**{name: value * (1 + 1e-5)}) - log_r0(**{name: value * (1 - 1e-5)})) / 2e-5
+        assert abs(found.elasticities[name] - exact) <= found.errors[name] + 1e-9
+
+
+def test_a_date_is_left_to_differences():
+    flows = ["-> E[town] : b[town] * I[town]", "I[town] -> : 2 * I[town]"]
+    pulses = "E[town] -> I[town] : E[town] at 0", "I[town] -> : I[town] at date"
+    model = build(
+        flows,
+        "EI",
+        groups={"town": ["A"]},
+        parameters={"b[town]": 3, "date": 0.5},
+        pulses=dict(zip("ab", pulses, strict=True)),
+    )
+    found = ec.sensitivity(model)
+    # R0 = b (1 - exp(-2 date)) / 2.
+    assert abs(found.elasticities["date"] - 1 / math.expm1(1)) <= found.errors["date"]
+    assert found.pulse_dates[1]["slope"] == pytest.approx(2 / math.expm1(1))
+
+
+def test_dates_and_eigenfunctions_are_those_of_the_model_written_out():
+    mixing = "S[town] * sum(town', I[town'])"
+    flows = [f"S[town] -> I[town] : (3 + cos(2*pi*t)) * {mixing}", SIR[2], "R[town] -> S[town] : R[town]"]
+    pulses = "S[town] -> R[town] : p * S[town] at 0.3", f"S[town] -> I[town] : {mixing} at 0.6"
+    model = towns(flows, *pulses, initial={"S": 1})
+    _, found = ec.sensitivity(model).pulse_dates
+    later, earlier = (ec.r0(with_instant_delayed(model.written_out, 0.6, h), rtol=1e-11).value for h in (1e-5, -1e-5))
+    assert found["slope"] == pytest.approx(math.log(later / earlier) / 2e-5, abs=found["error"] + 1e-8)
+    for curves in (ec.reproductive_value, ec.infection_season):
+        ours, theirs = curves(model), curves(model.written_out)
+        assert np.abs(ours.values["I[B]"] - theirs.values["I[B]"]).max() <= ours.error + theirs.error
+    assert ours.pulses == (pytest.approx(theirs.pulses[0]),)
 
 
 @pytest.mark.parametrize(

@@ -28,6 +28,7 @@ from epicycle.model.pulses import Pulses
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic.pencil import Pencil
 
+WIPED_OUT = "the pulses remove every case, so no line of infections goes on, and R0 is 0"
 NO_NEW_INFECTIONS = "no flow makes new infections in proportion to the cases, so R0 is 0"
 
 _TRACE = 1e-9
@@ -81,7 +82,7 @@ def _why_zero(model: InnerModel, plan: Plan, pencil: Pencil, state: DiseaseFree)
         return [NO_NEW_INFECTIONS]
     cycles = pencil.cycles() if pencil.jumps else []
     if cycles and all(pencil.block(members).is_wiped_out for members in cycles):
-        return ["the pulses remove every case, so no line of infections goes on, and R0 is 0"]
+        return [WIPED_OUT]
     if pencil.means[plan.new].all() or pencil.cycles():
         return []
     used = model.structure.owners("compartments")[ex.leaves(plan.effects.outputs, "state")]

@@ -2,7 +2,7 @@
 
 F and V are never formed. With the right and left solutions v and w, the scalar wᵀ (F/λ - V) v is differentiated
 in reverse mode, by all parameters and compartments at once. The compartments' part goes on to `state_adjoint`.
-A pulse adds wᵀ (G/λ - L) v, with w just after it and v just before. Its date is left to differences.
+A pulse adds wᵀ (G/λ - L) v, with w just after it and v just before. Its date is for `array_dates`.
 
 All is done on two meshes, and the difference is the error. The coarser has the disease-free state with its errors,
 and the finer seeks v and w from another start, so that the difference holds those errors too.
@@ -30,8 +30,9 @@ from epicycle.linear.arrays.state import Demography
 from epicycle.linear.arrays.state_adjoint import StateAdjoint, gradient_by
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic.operator_floquet import dominant
-from epicycle.numerics.periodic.operator_steps import Laps
+from epicycle.numerics.periodic.operator_steps import Laps, no_jump
 from epicycle.threshold.adjoint import Elasticities
+from epicycle.threshold.array_dates import Sides, by_delays
 from epicycle.threshold.array_responses import Responses, of_entries
 from epicycle.threshold.jacobians import hidden_from_derivatives
 from epicycle.threshold.methods.arnoldi import OperatorMode
@@ -51,7 +52,7 @@ _SAME_GROWTH = 1e-7
 """Relative. A compartment that the vector does not reach holds noise, which grows at some other rate."""
 
 
-_Pair = tuple[Array, Array]
+_AtInstants = dict[float, tuple[Sides, Sides]]
 
 
 class Tie(NoAnswerError):
@@ -126,40 +127,49 @@ class ArrayAdjoint:
             raise Tie("the dominant multiplier has several vectors")
         self._ends = ends
 
-    def _solutions(self, problem: Operators, edges: Array, times: Array) -> tuple[_Pair, _Pair]:
-        """v and w at `times`, and as each meets the jumps. Their product is constant, so w is scaled to make that 1."""
+    def _solutions(self, problem: Operators, edges: Array, times: Array) -> tuple[Array, Array, _AtInstants]:
+        """v and w at `times`, and around the instants. Their product is constant, so w is scaled to make that 1."""
         steps = np.union1d(edges, times)
         wanted = np.isin(steps, times)
-        tables, at_jumps = [], []
+        instants, scale = problem.timetable.times.tolist(), math.exp(-self.solution.u)
+        tables, sides = [], []
         for action, start, backwards in zip(
             (problem.system.forwards, problem.system.transposed), self._ends[:2], (False, True), strict=True
         ):
             order = -1 if backwards else 1
             met: list[tuple[float, Array]] = []
-            path = Laps(action, steps, backwards=backwards).path(self.solution.u, start, met=met)
+            path = Laps(action, steps, backwards=backwards, watched=instants).path(self.solution.u, start, met=met)
             kept = [vector for (_, vector), keep in zip(path, wanted[::order][1:], strict=True) if keep]
             tables.append(np.array(kept[::order]))
-            at_jumps.append(np.array([vector for _, vector in met[::order]]).reshape(len(met), len(start)))
-        (right, left), (before, after) = tables, at_jumps
-        for row, jump in enumerate(problem.system.forwards.jumps.values()):
-            after[row] /= after[row] @ jump(math.exp(-self.solution.u), before[row])
-        return (right, left / np.einsum("te,te->t", left, right)[:, None]), (before, after)
+            sides.append(
+                [
+                    Sides(*(vector, action.jumps.get(time, no_jump)(scale, vector))[::order])
+                    for time, (_, vector) in zip(instants, met[::order], strict=True)
+                ]
+            )
+        right, left = tables
+        around = {t: (v, w.over(w.after @ v.after)) for t, v, w in zip(instants, *sides, strict=True)}
+        return right, left / np.einsum("te,te->t", left, right)[:, None], around
 
-    def _at_jumps(self, jumps: CaseJumps, before: Array, after: Array) -> tuple[Array, dict[float, Array]]:
+    def _at_jumps(self, jumps: CaseJumps, around: _AtInstants) -> tuple[Array, dict[float, Array]]:
         """What the jumps of the cases add to the derivatives by the parameters, and by the state before each."""
         if not jumps:
             return np.zeros(self._count), {}
         staged = Staged(self._gradients_of(jumps.effects), self.model.inputs, self._given, jumps.before)
         by_parameters, kicks = np.zeros(self._count), {}
-        for time, season, v, w in zip(jumps.times.tolist(), staged.seasons(jumps.times), before, after, strict=True):
-            effects, *of_state = staged.at(season, v, w, math.exp(-self.solution.u))
+        for time, season in zip(jumps.times.tolist(), staged.seasons(jumps.times), strict=True):
+            v, w = around[time]
+            effects, *of_state = staged.at(season, v.before, w.after, math.exp(-self.solution.u))
             by_parameters += effects
             if of_state and np.any(of_state[0]):
                 kicks[time] = vectors.widened(of_state[0], len(self._demography.needed))
         return by_parameters, kicks
 
     def on(self, level: int) -> tuple[Elasticities, Array]:
-        """On the number's own mesh, halved `level` times, from 0 up. Then what the totals are known to leave out."""
+        """On the number's own mesh, halved `level` times, from 0 up. Then what the totals are known to leave out.
+
+        After those of the scalings, the totals have one for a period's delay of each instant of the pulses.
+        """
         problem, model, demography = self.problem, self.model, self._demography
         if level == 0 and problem.state.rough is not None:
             problem = replace(problem, state=replace(problem.state, at=problem.state.rough, rough=None))
@@ -168,13 +178,16 @@ class ArrayAdjoint:
         if len(times) * demography.size > _MOST_STORED:
             raise NoAnswerError("the adjoint of this large model would take too much memory")
         self._find_ends(problem, edges, level)
-        (right, left), (before, after) = self._solutions(problem, edges, times)
+        right, left, around = self._solutions(problem, edges, times)
         scale = math.exp(-self.solution.u)
         born = weights @ np.einsum("te,te->t", left, problem.new_infections(times, right))
         if problem.jumps:
-            born += (after * problem.jumps.new_infections(problem.counted, before)).sum()
+            meeting = [around[time] for time in problem.jumps.times.tolist()]
+            infected = problem.jumps.new_infections(problem.counted, np.array([v.before for v, _ in meeting]))
+            born += (infected * [w.after for _, w in meeting]).sum()
         left /= scale * born
-        by_parameters, kicks = self._at_jumps(problem.jumps, before, after / (scale * born))
+        around = {time: (v, w.over(scale * born)) for time, (v, w) in around.items()}
+        by_parameters, kicks = self._at_jumps(problem.jumps, around)
 
         staged = Staged(self._gradients, model.inputs, self._given, constant_or_path(problem.state.at, model.period))
         pieces = pieces_of(np.arange(len(times)), max(self._count, demography.size))
@@ -195,6 +208,7 @@ class ArrayAdjoint:
         by_start = np.zeros(demography.size)
         if demography.is_still:
             by_start[demography.needed] = weights @ by_state + sum(kicks.values())
+            delays = by_delays(problem, demography, scale, around, {})
         else:
             adjoint = StateAdjoint(demography, healthy_start(model), problem.state.at, edges)
             # Where a population is empty its derivative may be 0 / 0, and its multipliers are not used.
@@ -207,12 +221,17 @@ class ArrayAdjoint:
                 add(rows, through.by_parameters(times[rows]))
             by_start = through.by_start
             by_parameters[through.leaking] = np.nan
-        self._mark_hidden(by_parameters, by_start)
+            delays = by_delays(problem, demography, scale, around, through.around)
+            if through.leaking.any():
+                # Pulses may keep a total only together, and then it matters which of them comes first after the start.
+                delays[:] = np.nan
+        self._mark_hidden(by_parameters, by_start, delays)
         totals, left_out = self._totals(by_parameters, by_start)
+        totals, left_out = np.append(totals, delays), np.append(left_out, np.zeros(len(delays)))
         densities = dict(zip(np.flatnonzero(~self._is_entry).tolist(), density, strict=True))
         return Elasticities(times=times, densities=densities, totals=totals), left_out
 
-    def _mark_hidden(self, by_parameters: Array, by_start: Array) -> None:
+    def _mark_hidden(self, by_parameters: Array, by_start: Array, delays: Array) -> None:
         """With NaN, the parameters and the compartments that move a jump or a pulse."""
         demography, plan = self._demography, self.problem.plan
         changes = [demography.net, demography.jump]
@@ -223,7 +242,7 @@ class ArrayAdjoint:
         if len(states := vectors.places_used(hidden, "state")):
             # Whatever enters the disease-free equations may move those compartments.
             by_start[states if demography.is_still else demography.needed] = np.nan
-            by_parameters[vectors.places_used(changes, "parameter")] = np.nan
+            by_parameters[vectors.places_used(changes, "parameter")] = delays[:] = np.nan
         by_parameters[np.isinf(by_parameters)] = np.nan
 
     def _totals(self, by_parameters: Array, by_start: Array) -> tuple[Array, Array]:

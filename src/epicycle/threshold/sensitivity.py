@@ -24,7 +24,7 @@ from epicycle.model.any_model import AnyModel
 from epicycle.model.grouped import any_size
 from epicycle.model.inner import InnerModel
 from epicycle.model.model import Model
-from epicycle.model.pulses import Pulses
+from epicycle.model.pulses import SAME_INSTANT, Pulses, instants_of
 from epicycle.model.whole_years import over_whole_years
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic import floquet
@@ -266,18 +266,26 @@ def _by_delay(model: AnyModel, time: float, indices: list[int] | None, by: _Diff
 
 
 def _pulse_dates(
-    model: AnyModel, indices: list[int] | None, by: _Differences, reasons: dict[str, str]
+    model: AnyModel, indices: list[int] | None, known: Array, by: _Differences, reasons: dict[str, str]
 ) -> tuple[dict[str, Any], ...]:
-    """What `Sensitivity.pulse_dates` holds. `reasons` gains one for each slope that is None."""
+    """What `Sensitivity.pulse_dates` holds. `reasons` gains one for each slope that is None.
+
+    `known` has a row of a time, a slope and its error for any instant that the adjoint has looked at.
+    """
     pulses = Pulses(model)
     instants = sorted(pulses.in_a_period, key=lambda instant: instant.time % model.period)
     found = []
     for place, instant in enumerate(instants):
         slope = error = None
+        apart = np.abs((known[:, 0] - instant.time) / model.period % 1 - 0.5)
+        own = known[apart > 0.5 - SAME_INSTANT, 1:]
         try:
-            if len(instants) > _MOST_DIFFERENCED:
+            if len(own) and np.isfinite(own).all():
+                slope, error = own.sum(axis=0).tolist()
+            elif len(instants) > _MOST_DIFFERENCED:
                 raise NoAnswerError(f"pulses act at {len(instants):,} instants, over the limit of {_MOST_DIFFERENCED}")
-            slope, error = _by_delay(model, instant.time, indices, by)
+            else:
+                slope, error = _by_delay(model, instant.time, indices, by)
         except NoAnswerError as refusal:
             reasons[f"pulse_dates.{place}"] = str(refusal)
         names = pulses.table.lines(np.flatnonzero(instant.acting))
@@ -328,10 +336,15 @@ def sensitivity(model: Model, types: Types | None = None, *, by_member: bool = F
     errors = dict(elasticities)
     times = np.zeros(0)
     by_time = {}
+    delays = np.zeros((0, 3))
     if scalings and (answer := _adjoint_of(subject, found, scalings)) is not None:
         adjoint, adjoint_errors = answer
         times = adjoint.times
-        for place in np.flatnonzero(np.isfinite(adjoint.totals + adjoint_errors)).tolist():
+        count = len(scalings)
+        if len(adjoint.totals) > count:
+            slopes = np.array([adjoint.totals[count:], adjoint_errors[count:]]) / subject.period
+            delays = np.column_stack([instants_of(subject), *slopes])
+        for place in np.flatnonzero(np.isfinite(adjoint.totals + adjoint_errors)[:count]).tolist():
             name = scalings[place].name
             elasticities[name], errors[name] = float(adjoint.totals[place]), float(adjoint_errors[place])
             if place in adjoint.densities and adjoint.densities[place].any():
@@ -352,7 +365,7 @@ def sensitivity(model: Model, types: Types | None = None, *, by_member: bool = F
         except NoAnswerError as refusal:
             reasons[f"elasticities.{scaling.name}"] = str(refusal)
     # Over a record, a pulse keeps its date in every year.
-    pulse_dates = _pulse_dates(any_size(model), indices, by, reasons)
+    pulse_dates = _pulse_dates(any_size(model), indices, delays, by, reasons)
     return Sensitivity(
         value=found.value,
         types=None if types is None else type_names(problem, types, subject),

@@ -16,7 +16,7 @@ from epicycle.linear.arrays.rate_checks import check_background, check_effects, 
 from epicycle.linear.arrays.state import disease_free_state, with_given
 from epicycle.linear.arrays.timetable import Timetable, with_edges_at
 from epicycle.linear.disease_free import DiseaseFree
-from epicycle.linear.linearise import NO_NEW_INFECTIONS, dying_out_note, import_note, linearise
+from epicycle.linear.linearise import NO_NEW_INFECTIONS, WIPED_OUT, dying_out_note, import_note, linearise
 from epicycle.linear.pulse_plan import once_note
 from epicycle.linear.rate_checks import carrier_fault
 from epicycle.model.array_structure import FlowSet
@@ -129,5 +129,5 @@ def linearise_arrays(model: GroupedModel, tolerance: float = 1e-10, start: Array
     elif not linear.receivers:
         notes.append(NO_NEW_INFECTIONS)
     elif linear.is_wiped_out:
-        notes.append("the pulses remove every case, so no line of infections goes on, and R0 is 0")
+        notes.append(WIPED_OUT)
     return LinearisedArrays(linear=linear, plan=plan, state=state, warnings=notes)

@@ -155,7 +155,8 @@ class Operators:
         return ()
 
     def curve_times(self) -> Array:
-        return daily_times(self.calendar, self.edges)
+        times = daily_times(self.calendar, self.edges)
+        return mesh.merge(times, self.timetable.times) if self.jumps else times
 
     def staged(self, outputs: Sequence[Expr]) -> Staged:
         """Expressions in the cases, on the disease-free state."""

@@ -51,11 +51,13 @@ class ThroughState:
     """`by_parameters(times)` has the axes (time, parameter). `by_start` has an entry for each compartment.
 
     `at_pulses` is what the parameters do besides, by all the pulses together.
+    `around` has the multipliers just before and just after each instant at which they jump.
     `leaking` marks the parameters that break a conservation law or fill what is empty, which no derivative follows.
     """
 
     by_parameters: Sampler
     at_pulses: Array
+    around: dict[float, tuple[Array, Array]]
     by_start: Array
     leaking: Array
 
@@ -183,11 +185,13 @@ class StateAdjoint:
         by_start = np.zeros(self.demography.size)
         # What starts empty and stays so might not, once it has a few.
         by_start[needed] = np.where(self.alive | (self.start[needed] > 0), gain, np.nan)
+        after = {t: met[period - t] for t in (*self.demography.pulse_times.tolist(), *kicks)}
         return ThroughState(
             by_parameters=lambda times: self._effects(times, path(period - times)),
             at_pulses=sum(
-                (self._pulse_effects(t, met[period - t]) for t in self.demography.pulse_times), np.zeros(self._count)
+                (self._pulse_effects(t, after[t]) for t in self.demography.pulse_times), np.zeros(self._count)
             ),
+            around={t: (field.after(period - t, each), each) for t, each in after.items()},
             by_start=by_start,
             leaking=self._leaking(responder),
         )

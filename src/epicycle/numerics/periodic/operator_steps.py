@@ -28,6 +28,10 @@ Jumps = Mapping[float, Callable[[float, Array], Array]]
 """By their times in (0, period]: the product of each with a vector, for scale = exp(-u)."""
 
 
+def no_jump(scale: float, vector: Array) -> Array:
+    return vector
+
+
 class WipedOut(NoAnswerError):
     """A jump has left nothing of a vector."""
 
@@ -59,9 +63,12 @@ def _tableau() -> tuple[Array, Array]:
 
 
 class Laps:
-    """Laps over the cells of `edges`. With `backwards`, `action` is the transpose, and they run from the end."""
+    """Laps over the cells of `edges`. With `backwards`, `action` is the transpose, and they run from the end.
 
-    def __init__(self, action: Action, edges: Array, *, backwards: bool = False) -> None:
+    The times `watched` count as jumps, even if nothing changes there.
+    """
+
+    def __init__(self, action: Action, edges: Array, *, backwards: bool = False, watched: Sequence[float] = ()) -> None:
         nodes, _ = _tableau()
         self.action = action
         self.edges = edges
@@ -71,7 +78,8 @@ class Laps:
         self._seasons = action.seasons(kept.ravel()) if len(kept) else []
         self._backwards = backwards
         # By the cell that each ends. Merging two meshes may have moved an edge by a rounding error.
-        self._jumps = {int(np.abs(edges[1:] - time).argmin()): jump for time, jump in action.jumps.items()}
+        jumps = {**dict.fromkeys(watched, no_jump), **action.jumps}
+        self._jumps = dict(zip(mesh.nearest(edges[1:], np.array(list(jumps))).tolist(), jumps.values(), strict=True))
 
     def _step(self, cell: int, u: float, vector: Array) -> Array:
         nodes, weights = _tableau()

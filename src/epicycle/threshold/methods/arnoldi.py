@@ -84,16 +84,41 @@ class OperatorMode:
         return (edges[1:] + edges[:-1]) / 2, (ends - log_totals[:-1]) / np.diff(edges)
 
     def eigenfunction(self, value: float, times: Array, level: int, *, adjoint: bool) -> tuple[Array, Array]:
-        period = self.problem.calendar.period
+        problem, period = self.problem, self.problem.calendar.period
+        if adjoint:
+            _require_finite_values(problem)
         edges = mesh.merge(np.append(times, period), mesh.split(self.solution.edges, 1 << level))
-        log_sizes, directions = self.path(edges, adjoint=adjoint, level=level, tolerance=1e-8 / 30**level)
+        met: list[tuple[float, Array]] = []
+        log_sizes, directions = self.path(edges, adjoint=adjoint, level=level, tolerance=1e-8 / 30**level, met=met)
         # The periodic part is what is left when the growth over the period is taken out evenly.
-        log_sizes = log_sizes - (log_sizes[-1] - log_sizes[0]) * edges / period
+        growth = (log_sizes[-1] - log_sizes[0]) / period
+        log_sizes = log_sizes - growth * edges
         # Merging may have moved a time onto an edge that is a rounding error before it.
         rows = np.searchsorted(edges, times - 1e-13 * period)
         path = (directions[rows] * np.exp(log_sizes[rows] - log_sizes.max())[:, None]).clip(0)
+        members = np.arange(path.shape[1])
+        if adjoint:
+            return members, path
         # At a jump, the rate is the one just after it.
-        return np.arange(path.shape[1]), path if adjoint else self.problem.new_infections(times + 1e-14 * period, path)
+        found = problem.new_infections(times + 1e-14 * period, path)
+        if not (jumps := problem.jumps):
+            return members, found
+        sizes = np.exp([log_size for log_size, _ in met] - growth * jumps.times - log_sizes.max())
+        before = (np.array([vector for _, vector in met]) * sizes[:, None]).clip(0)
+        at_instants = np.zeros((len(problem.timetable.times), len(members)))
+        at_instants[np.isin(problem.timetable.times, jumps.times)] = jumps.new_infections(problem.counted, before)
+        return members, np.vstack([found, at_instants / period])
+
+
+def _require_finite_values(problem: Operators) -> None:
+    """A case in a cohort of nobody, which a rate divides by, would infect without bound. No real case is ever there."""
+    times, size = problem.timetable.times, len(problem.names)
+    if len(times) and not (finite := np.isfinite(problem.new_infections(times, np.ones(size))).all(axis=1)).all():
+        when = problem.calendar.describe(times[finite.argmin()] % problem.calendar.period)
+        raise NoAnswerError(
+            f"a case has no finite value at {when}, when a pulse empties a group whose size a rate divides by. "
+            "Divide by max(N, 1) instead, if N counts individuals"
+        )
 
 
 def _either_way(
