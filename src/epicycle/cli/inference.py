@@ -15,6 +15,7 @@ from epicycle.cli.options import (
     DateOrder,
     Decimal,
     Encoding,
+    FromOrbit,
     Json,
     Missing,
     ModelName,
@@ -53,10 +54,15 @@ def fit(
         list[str] | None, option("--bounds", "NAME=LO:HI", "Keep an estimate in a range. Repeatable.")
     ] = None,
     start: Annotated[str | None, option("--start", "T", "Begin the run before the first row.")] = None,
+    from_orbit: FromOrbit = False,
     since: Since = None,
     until: Until = None,
     cumulative: Cumulative = None,
     cycle: Annotated[bool, option("--cycle", None, "Fit the periodic solution in place of one outbreak.")] = False,
+    multiple: Annotated[
+        int | None,
+        option("--multiple", "N", "The periods in that cycle. Default: 1, or as many as the counts suggest."),
+    ] = None,
     starts: Annotated[int, option("--starts", "N", "How many starting points to climb from.")] = 8,
     seed: Annotated[int, option("--seed", "S", "The seed of the starting points.")] = 0,
     intervals: Annotated[bool, option("--intervals/--no-intervals", None, "Profile the likelihood.")] = True,
@@ -92,7 +98,9 @@ def fit(
             since=since,
             until=until,
             cumulative=cumulative,
+            from_orbit=from_orbit,
             cycle=cycle,
+            multiple=multiple,
             starts=starts,
             seed=seed,
             intervals=intervals,
@@ -103,6 +111,8 @@ def fit(
         note = ""
         if result.start is not None:
             note = f" [initial] is the state at t = {result.start:.10g}: pass that as --start."
+        if from_orbit:
+            note += " The uninfected were on their orbit: pass --from-orbit too."
         with whole_file(output) as scratch:
             scratch.write_text(f"# Fitted by epicycle.{note}\n{ec.dumps(result.model)}", "utf-8")
     show(result, as_json, plot)

@@ -125,11 +125,12 @@ class PeriodMap:
     """Works on the logarithms of the state, so that troughs count as much as peaks.
 
     It starts on SciPy's solver, and turns to compiled code once that will pay, or at once if `compiled`.
+    `period` takes the place of the model's own, where its rates repeat sooner than that.
     """
 
-    def __init__(self, system: System, *, compiled: bool = False) -> None:
+    def __init__(self, system: System, *, compiled: bool = False, period: float | None = None) -> None:
         self.system = system
-        self.period = system.model.period
+        self.period = period or system.model.period
         self.schedule = system.schedule(np.array([0.0, self.period]))
         self._effort = _BEFORE_COMPILING if compiled else 0
         self._failures = 0
@@ -346,7 +347,7 @@ class PeriodMap:
                 for multiple in range(1, longest + 1):
                     found = self._cycle_approached(orbit, multiple)
                     if found is not None:
-                        return self._shortest(found)
+                        return self.shortest(found)
             self._refuse_endless_growth(orbit)
         return Attractor(state=np.exp(orbit[-1]), multiple=None, multipliers=np.zeros(0))
 
@@ -358,7 +359,7 @@ class PeriodMap:
             name = self.system.model.compartments[int(growing.argmax())]
             raise NoAnswerError(f"'{name}' is still growing after {len(orbit) - 1:,} periods, so there is no cycle")
 
-    def _shortest(self, found: Attractor) -> Attractor:
+    def shortest(self, found: Attractor) -> Attractor:
         """A slow transient that swings from year to year can lead shooting to a shorter cycle, gone round twice."""
         logs = np.log(found.state)
         live = self._live(logs)

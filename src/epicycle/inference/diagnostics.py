@@ -12,9 +12,8 @@ from itertools import combinations
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.dynamics.attractor import PeriodMap
-from epicycle.dynamics.system import System
 from epicycle.errors import option_name, warn
+from epicycle.inference.cycle_search import CycleSearch
 from epicycle.model.inner import InnerModel
 
 _OVERDISPERSED, _CORRELATED = 2, 0.3
@@ -29,8 +28,6 @@ _WELL_KNOWN, _UNKNOWN = 0.1, 10
 """Standard errors on the search scale: of an estimate that is good in any case, and of one that is no estimate."""
 _TIED, _TIED_IF_UNKNOWN = 0.99, 0.3
 """The correlation of an inseparable pair. Among three or more that are tied together, each pair has less. Empirical."""
-_MULTIPLIER_RTOL = 1e-11
-"""The solver's tolerance for the stability of a cycle, as in `cycle`."""
 
 
 def inseparable(jacobian: Array, names: list[str]) -> list[tuple[str, str]]:
@@ -64,9 +61,15 @@ def warn_of_misfit(residuals: Array, errors: str, *, estimated: int) -> None:
             )
 
 
-def warn_if_unstable(model: InnerModel, on_cycle: Array) -> None:
+def warn_of_cycle(model: InnerModel, cycles: CycleSearch, asked: int | None) -> None:
     """The search follows a cycle by shooting, and so goes on with one that has lost its stability."""
-    with np.errstate(all="ignore"):
-        found = PeriodMap(System(model, _MULTIPLIER_RTOL), compiled=True).shoot(np.log(on_cycle), 1)
-    if found is not None and not found.stable:
-        warn("the fitted cycle is unstable, so the model would not stay on it. See the command 'cycle'")
+    if cycles.is_unstable(model):
+        warn(
+            "the fitted cycle is unstable, so the model would not stay on it. See the command 'cycle'. "
+            f"To fit a longer one, give its number of periods as {option_name('multiple')}"
+        )
+    if asked is not None and cycles.found_multiple < asked:
+        warn(
+            f"the fitted cycle repeats after {cycles.found_multiple} period(s), and not only after {asked}. "
+            "If the counts have the longer one, start from values and an [initial] with which 'cycle' finds it"
+        )

@@ -17,9 +17,17 @@ from typing import Any
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.dynamics.arguments import require_numbers, require_switches, require_text, require_times, require_whole
+from epicycle.dynamics.arguments import (
+    require_numbers,
+    require_switches,
+    require_text,
+    require_times,
+    require_whole,
+    setting,
+)
+from epicycle.dynamics.attractor import MOST_MULTIPLE
 from epicycle.dynamics.layout import observed_flows
-from epicycle.dynamics.system import starting_state
+from epicycle.dynamics.pulsing import once_after, warn_of_once_before_a_cycle, warn_of_pulses
 from epicycle.dynamics.vector_system import system_of
 from epicycle.errors import (
     EpicycleError,
@@ -31,18 +39,20 @@ from epicycle.errors import (
     option_name,
     unknown,
 )
-from epicycle.inference.diagnostics import inseparable, warn_if_unstable, warn_of_misfit
+from epicycle.inference.cycle_search import suggested_multiple
+from epicycle.inference.diagnostics import inseparable, warn_of_cycle, warn_of_misfit
 from epicycle.inference.likelihood import ERRORS, Likelihood
 from epicycle.inference.observations import Observations, observations
 from epicycle.inference.prediction import Predictor
 from epicycle.inference.search import Improved, Objective, Optimum, Quantity, interval_end
-from epicycle.inference.unknowns import Unknowns, unknowns
+from epicycle.inference.unknowns import Unknowns, moves_of_pulses, unknowns
 from epicycle.model.any_model import AnyModel
 from epicycle.model.calendar import Time
 from epicycle.model.grouped import GroupedModel, any_size, as_loaded
 from epicycle.model.inner import InnerModel
 from epicycle.model.model import Model
 from epicycle.model.periodicity import require_periodic
+from epicycle.model.pulses import Pulses, pulse_table
 from epicycle.model.records import refuse_records, require_recorded
 from epicycle.model.supply import warn_of_mean_year
 from epicycle.numerics.threads import Progress, check_progress, silent
@@ -59,6 +69,8 @@ _R0_RTOL = 1e-9
 """Fine enough for the differences that the profile of R0 takes."""
 _SCOUTING, _FINISHING = 60, 400
 """The evaluations that a climb may take from each start, and then from the best. Empirical."""
+_CLEARLY_BETTER = 2.0
+"""The gain in log-likelihood for which a longer cycle is taken: about that of a significant parameter."""
 _MOST_RESTARTS = 8
 """How often a profile may come upon a better maximum before the fit is given up."""
 _NEXT_TO_NOTHING = 1e-9
@@ -74,8 +86,8 @@ class Fit(Result):
 
     An end that the data do not fix is the bound, or None if there is none, and `reasons` says so. `inseparable`
     lists the pairs that the data cannot tell apart. `spread` is the size of the negative binomial, or the normal's
-    standard deviation. `model` has the fitted values, and runs from the time `start`. `taken` says in one line what
-    was read from the table.
+    standard deviation. `model` has the fitted values, and runs from the time `start`. A cycle has no start,
+    and repeats after `multiple` periods. `taken` says in one line what was read from the table.
     """
 
     _topic = Topic.INFERENCE
@@ -89,6 +101,7 @@ class Fit(Result):
     inseparable: list[tuple[str, str]]
     observed: str
     start: float | None
+    multiple: int | None
     rows_used: int
     reasons: dict[str, str]
     taken: str
@@ -96,6 +109,8 @@ class Fit(Result):
     _data: Observations = field(repr=False)
     _means: Array = field(repr=False)
     _residuals: Array = field(repr=False)
+    _on_orbit: Array | None = field(repr=False)
+    """The state at the start, if it was taken from the orbit."""
 
     @property
     def model(self) -> AnyModel:
@@ -112,20 +127,36 @@ class Fit(Result):
         }
 
 
-def _scout(objective: Objective, starts: int, seed: int, progress: Progress) -> Optimum:
-    """The best of a short climb from each start."""
-    summits = []
+def _scout(objective: Objective, starts: int, seed: int, progress: Progress) -> Optimum | None:
+    """The best of a short climb from each start. The search is left on the cycle that it had there, if any."""
+    cycles, summits = objective.predict.cycles, []
     points = objective.explore(starts, seed, tell=lambda: progress(0, starts))
     for done, z in enumerate(points, start=1):
         # The cycle of another start is no guide to this one's.
-        objective.predict.on_cycle = None
+        cycles.on_cycle = None
         summit = objective.climb(z, effort=_SCOUTING)
         if summit is not None:
-            summits.append(summit)
+            summits.append((summit, cycles.on_cycle))
         progress(done, starts)
     if not summits:
-        raise NoAnswerError("the fit did not converge: the model could not be run from any start")
-    return max(summits, key=lambda each: each.log_likelihood)
+        return None
+    best, cycles.on_cycle = max(summits, key=lambda each: each[0].log_likelihood)
+    return best
+
+
+def _best_scouted(objectives: list[Objective], starts: int, seed: int, progress: Progress) -> tuple[Objective, Array]:
+    """Each objective is for one length of cycle, the shortest first. A longer one must be clearly better."""
+    chosen: tuple[Objective, Optimum] | None = None
+    for objective in objectives:
+        best = _scout(objective, starts, seed, progress)
+        if best is not None and (chosen is None or best.log_likelihood > chosen[1].log_likelihood + _CLEARLY_BETTER):
+            chosen = objective, best
+    if chosen is not None:
+        return chosen[0], chosen[1].z
+    # Bad input, such as a pulse that takes more than there is, can name its own cause.
+    if isinstance(refusal := objectives[0].first_refusal, InputError):
+        raise refusal
+    raise NoAnswerError("the fit did not converge: the model could not be run from any start")
 
 
 def _coordinate(index: int, z: Array) -> float:
@@ -145,11 +176,18 @@ def _profiles(objective: Objective, best: Optimum, progress: Progress) -> list[_
     """The ends for each unknown, and then for log R0."""
     quantities: list[Quantity] = [partial(_coordinate, index) for index in range(len(best.z))]
     quantities.append(partial(_log_r0, objective.unknowns))
+    cycles = objective.predict.cycles
+    at_best = cycles.on_cycle
+
+    def end(quantity: Quantity, side: int) -> float | None:
+        found = interval_end(objective, best, quantity, side)
+        # A profile may end on another cycle, where two coexist.
+        cycles.on_cycle = at_best
+        return found
+
     ends = []
     for quantity in quantities:
-        low = interval_end(objective, best, quantity, side=-1)
-        high = interval_end(objective, best, quantity, side=1)
-        ends.append((low, high))
+        ends.append((end(quantity, -1), end(quantity, 1)))
         progress(len(ends), len(quantities))
     return ends
 
@@ -229,6 +267,7 @@ def _described(
 ) -> Fit:
     searched = objective.unknowns
     likelihood = objective.likelihood
+    predict = objective.predict
     values = searched.values(best.z)
     parameters = {}
     reasons = {}
@@ -253,7 +292,8 @@ def _described(
         spread=spread,
         inseparable=inseparable(best.jacobian, list(parameters)),
         observed=observe,
-        start=objective.predict.start,
+        start=predict.start,
+        multiple=predict.cycles.found_multiple if predict.start is None else None,
         rows_used=len(means),
         reasons=reasons,
         taken=rows.taken,
@@ -261,6 +301,7 @@ def _described(
         _data=rows,
         _means=means,
         _residuals=likelihood.residuals(means, best.spread),
+        _on_orbit=predict.first_state(model) if predict.orbit else None,
     )
 
 
@@ -273,17 +314,57 @@ def _start_of_run(rows: Observations, start: Time | None) -> float:
     return time
 
 
-def _check_model(model: InnerModel | GroupedModel, rows: Observations, start: float | None) -> None:
+def _refuse_single_pulses(model: AnyModel, rows: Observations) -> None:
+    pulses = Pulses(model)
+    late, _ = once_after(pulses, rows.starts[0])
+    if len(late):
+        raise InputError(
+            f"pulse {pulses.table.line_names(late)} acts only once, after the counts begin, so they are on no cycle. "
+            f"Leave out {option_name('cycle', True)}, or the pulse"
+        )
+
+
+def _refuse_dates_of_the_observed(searched: Unknowns, flows: list[int]) -> None:
+    """The likelihood would jump wherever such a date passes from one row to the next, and no climb can follow that."""
+    model = searched.model
+    table = pulse_table(model.structure)
+    is_observed = np.isin(table.flows, flows)
+    for name, value in searched.values(searched.start).items():
+        if is_observed.any() and model.structure.members("parameters", name):
+            pulses, moves = moves_of_pulses(model, name, value)
+            if moves[is_observed[pulses]].any():
+                raise InputError(
+                    f"'{name}' moves the date of the pulse that is observed. The rows with counts show that date, "
+                    f"so give it with {setting(name)}"
+                )
+
+
+def _multiples(model: AnyModel, rows: Observations, cycle: bool, multiple: int | None) -> list[int]:
+    """The lengths of cycle to try, in periods."""
+    if multiple is None:
+        return sorted({1, suggested_multiple(rows, model.period) if cycle else 1})
+    if not cycle:
+        raise InputError(f"{option_name('multiple')} goes with {option_name('cycle', True)}")
+    if not 1 <= multiple <= MOST_MULTIPLE:
+        raise InputError(f"{option_name('multiple')} must be from 1 to {MOST_MULTIPLE} periods, not {multiple}")
+    return [int(multiple)]
+
+
+def _check_model(model: InnerModel | GroupedModel, rows: Observations, predict: Predictor) -> None:
     """The search takes a refusal for a bad guess, so a fault of the model itself must be told before it."""
+    start = predict.start
     if start is None:
         refuse_records(model, "the fit of a cycle")
         require_periodic(model)
+        _refuse_single_pulses(model, rows)
+        warn_of_once_before_a_cycle(model)
         state = model.initial_state()
     else:
         require_recorded(model, start, rows.ends[-1], "the fit")
-        state = starting_state(model, start)
+        state = predict.first_state(model, quiet=False)
     system_of(model).check_rates(state, rows.first, rows.ends[-1])
     warn_of_mean_year(model.structure.series, model.series_data, rows.calendar)
+    warn_of_pulses(model, start or 0.0)
 
 
 @keeps_warnings
@@ -300,7 +381,9 @@ def fit(
     start: Time | None = None,
     since: Time | None = None,
     until: Time | None = None,
+    from_orbit: bool = False,
     cycle: bool = False,
+    multiple: int | None = None,
     starts: int = 8,
     seed: int = 0,
     intervals: bool = True,
@@ -313,8 +396,10 @@ def fit(
     `model`'s flow over the row's interval. `errors` gives P: "negative-binomial", "poisson" or "normal".
 
     `estimate` names parameters, compartments (for their initial values) and "reporting", the share of
-    events that are counted. The run begins at `start`, by default where the first row's interval does;
-    with `cycle`, the periodic solution is fitted. `since` and `until` pick a stretch of the rows.
+    events that are counted. The run begins at `start`, by default where the first row's interval does,
+    and with `from_orbit` its uninfected begin on their disease-free orbit. With `cycle`, the solution that repeats
+    after `multiple` periods is fitted, in the phase that suits the counts. By default that is one period, or more
+    if the counts repeat so and fit better. `since` and `until` pick a stretch of the rows.
     `reading` takes the options of `series`, and `cumulative`, which says whether the values are running
     totals. By default their name and their rise must both show it.
 
@@ -338,7 +423,8 @@ def fit(
     require_text(observe=observe, errors=errors)
     require_numbers(reporting=reporting, optional=True)
     require_times(start=start, since=since, until=until, optional=True)
-    require_switches(cycle=cycle, intervals=intervals)
+    require_switches(cycle=cycle, from_orbit=from_orbit, intervals=intervals)
+    require_whole(multiple=multiple, optional=True)
     require_switches(cumulative=cumulative, optional=True)
     require_whole(starts=starts, seed=seed)
     check_progress(progress)
@@ -351,10 +437,9 @@ def fit(
         raise unknown("kind of errors", errors, ERRORS)
     if not 1 <= starts <= _MOST_STARTS or seed < 0:
         raise InputError(f"the starts must be from 1 to {_MOST_STARTS:,}, and the seed 0 or more")
-    if cycle and start is not None:
-        raise InputError(
-            f"{option_name('start')} does not go with {option_name('cycle', True)}, which has no beginning"
-        )
+    if cycle and (start is not None or from_orbit):
+        beginning = option_name("from_orbit" if from_orbit else "start")
+        raise InputError(f"{beginning} does not go with {option_name('cycle', True)}, which has no beginning")
 
     if cycle:
         model.refuse_fixed_stages("the fit of a cycle")
@@ -370,16 +455,20 @@ def fit(
     # One more count goes to the spread.
     if len(rows.counts) <= len(searched.each) + 1:
         raise InputError(f"{len(rows.counts)} counts are too few to estimate {len(searched.each)} quantities")
-    _check_model(model, rows, run_start)
+    predictors = [
+        Predictor(model, rows, flows, run_start, multiple=each, from_orbit=from_orbit)
+        for each in _multiples(model, rows, cycle, multiple)
+    ]
+    _check_model(model, rows, predictors[0])
+    _refuse_dates_of_the_observed(searched, flows)
 
-    predict = Predictor(model, rows, flows, run_start)
-    objective = Objective(searched, predict, Likelihood(errors, rows.counts))
+    objectives = [Objective(searched, predict, Likelihood(errors, rows.counts)) for predict in predictors]
     # Wild guesses overflow, and the search turns back from them.
     with np.errstate(all="ignore"):
-        scouted = _scout(objective, starts, seed, progress)
-        best, profiles = _maximise(objective, scouted.z, intervals, progress)
+        objective, scouted = _best_scouted(objectives, starts, seed, progress)
+        best, profiles = _maximise(objective, scouted, intervals, progress)
         result = _described(objective, best, profiles, rows, observe)
     warn_of_misfit(result._residuals, errors, estimated=len(best.z))
-    if predict.on_cycle is not None:
-        warn_if_unstable(result.model.written_out, predict.on_cycle)
+    if cycle:
+        warn_of_cycle(result.model.written_out, objective.predict.cycles, multiple)
     return result

@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.dynamics.attractor import PeriodMap
+from epicycle.dynamics.orbit_start import OrbitStart
 from epicycle.dynamics.system import AnySystem, System, starting_state
 from epicycle.dynamics.vector_system import system_of
 from epicycle.errors import NoAnswerError
+from epicycle.inference.cycle_search import CycleSearch
 from epicycle.inference.observations import Observations
 from epicycle.model.any_model import AnyModel
 from epicycle.model.grouped import GroupedModel
@@ -34,43 +35,52 @@ def _lap_and_phase(times: Array, period: float) -> tuple[Array, Array]:
     return laps, (times - laps * period).clip(0)
 
 
-class Predictor:
-    """For one outbreak from `start` or, if that is None, for the cycle of one period. The `flows` are added up."""
+def _nearest(edges: Array, times: Array) -> Array:
+    return np.searchsorted((edges[1:] + edges[:-1]) / 2, times)
 
-    def __init__(self, model: AnyModel, data: Observations, flows: list[int], start: float | None) -> None:
+
+class Predictor:
+    """For one outbreak from `start` or, if that is None, for a cycle of `multiple` periods. The `flows` are added up.
+
+    Row k of the data runs from the edge first[k] of `times` to last[k]. On a cycle it passes its end turns[k] times.
+    """
+
+    def __init__(
+        self,
+        model: AnyModel,
+        data: Observations,
+        flows: list[int],
+        start: float | None,
+        *,
+        multiple: int = 1,
+        from_orbit: bool = False,
+    ) -> None:
         self.flows = flows
         self.start = start
-        self.period = model.period
-        starts, ends = data.starts, data.ends
+        self.cycles = CycleSearch(model, multiple)
+        self.orbit = OrbitStart(start) if from_orbit and start is not None else None
+        self._observed = data.counts
         if start is None:
-            first_lap, starts = _lap_and_phase(starts, self.period)
-            last_lap, ends = _lap_and_phase(ends, self.period)
-            self.laps = last_lap - first_lap
-        span = np.array([0.0, self.period] if start is None else [start, ends.max()])
-        self.times = mesh.merge(span, np.concatenate([starts, ends]))
-        self.first, self.last = (
-            np.searchsorted((self.times[1:] + self.times[:-1]) / 2, each) for each in (starts, ends)
-        )
+            self._place_on_cycle(data)
+        else:
+            self.times = mesh.merge(np.array([start, data.ends.max()]), np.concatenate([data.starts, data.ends]))
+            self.first, self.last = (_nearest(self.times, each) for each in (data.starts, data.ends))
         self._features: Features | None = None
         self._pulse_times: list[float] = []
         self._schedule: Schedule | None = None
-        self.on_cycle: Array | None = None
 
-    def _cycle_start(self, system: System) -> Array:
-        """By shooting from the last cycle, which also follows one that has lost its stability."""
-        mapping = PeriodMap(system, compiled=True)
-        with np.errstate(all="ignore"):
-            found = None
-            if self.on_cycle is not None and (initial := system.model.initial_state()).any():
-                found = mapping.shoot(np.log(mapping.carried_over(self.on_cycle, initial)), 1, multipliers=False)
-            if found is None:
-                settled = mapping.settle(system.model.initial_state(), batches=4)
-                found = mapping.shoot(np.log(settled.state), 1, multipliers=False)
-        if found is None:
-            raise NoAnswerError("the model has no cycle of one period here")
-        if found.state[system.code.infected].any():
-            self.on_cycle = found.state
-        return found.state
+    def _place_on_cycle(self, data: Observations) -> None:
+        """Every lap gets the same cells, so that the cycle can be turned by whole laps."""
+        lap, laps = self.cycles.lap, self.cycles.laps
+        first_lap, starts = _lap_and_phase(data.starts, lap)
+        last_lap, ends = _lap_and_phase(data.ends, lap)
+        edges = mesh.merge(lap * np.arange(laps + 1.0), np.concatenate([starts, ends]))
+        edges = edges[edges <= lap]
+        cells = len(edges) - 1
+        self.times = np.append(lap * np.arange(laps)[:, None] + edges[:-1], lap * laps)
+        self.first = (first_lap % laps).astype(int) * cells + _nearest(edges, starts)
+        self.last = (last_lap % laps).astype(int) * cells + _nearest(edges, ends)
+        self.turns = last_lap // laps - first_lap // laps
 
     def _schedule_of(self, system: AnySystem) -> Schedule:
         """The last one serves again, unless an estimated parameter has moved the stops."""
@@ -85,23 +95,36 @@ class Predictor:
             self._schedule = system.schedule(self.times)
         return self._schedule
 
+    def first_state(self, model: InnerModel | GroupedModel, *, quiet: bool = True) -> Array:
+        """That of an outbreak."""
+        assert self.start is not None
+        state = starting_state(model, self.start, quiet=quiet)
+        return state if self.orbit is None else self.orbit(model, state, quiet=quiet)
+
     def __call__(self, model: InnerModel | GroupedModel) -> Array:
-        system: AnySystem
-        if self.start is None:
-            system = System(model.written_out, _CYCLE_RTOL)
-            state = self._cycle_start(system)
-        else:
-            system = system_of(model, _OUTBREAK_RTOL)
-            state = starting_state(model, self.start, quiet=True)
+        if self.start is not None:
+            return self._between_edges(self._counts(system_of(model, _OUTBREAK_RTOL), self.first_state(model)))
+        cycles, system = self.cycles, System(model.written_out, _CYCLE_RTOL, keeps_once=False)
+        counts = self._counts(system, cycles.state(system))
+        shifts = np.arange(0, cycles.length, cycles.stride) * (len(counts) // cycles.laps)
+        return max((self._round_cycle(np.roll(counts, -shift)) for shift in shifts), key=self._likeness)
+
+    def _counts(self, system: AnySystem, state: Array) -> Array:
         counts = system.count(Point(state), self._schedule_of(system)).counts[:, self.flows].sum(axis=1)
         if counts.min() < 0:
             raise NoAnswerError("the observed flow goes negative")
+        return counts
+
+    def _between_edges(self, counts: Array) -> Array:
         # Sums, not differences of running totals, which would lose a trough that follows a wave.
-        padded = np.append(counts, 0.0)
-        sums = np.add.reduceat(padded, np.column_stack([self.first, self.last]).ravel())[::2]
-        inside = np.where(self.last > self.first, sums, 0.0)
-        if self.start is not None:
-            return inside
-        before, after = np.append(0.0, np.cumsum(counts)), np.cumsum(padded[::-1])[::-1]
-        across = after[self.first] + (self.laps - 1) * before[-1] + before[self.last]
-        return np.where(self.laps > 0, across, inside)
+        sums = np.add.reduceat(np.append(counts, 0.0), np.column_stack([self.first, self.last]).ravel())[::2]
+        return np.where(self.last > self.first, sums, 0.0)
+
+    def _round_cycle(self, counts: Array) -> Array:
+        before, after = np.append(0.0, np.cumsum(counts)), np.append(np.cumsum(counts[::-1])[::-1], 0.0)
+        across = after[self.first] + (self.turns - 1) * before[-1] + before[self.last]
+        return np.where(self.turns > 0, across, self._between_edges(counts))
+
+    def _likeness(self, means: Array) -> float:
+        """Bhattacharyya's coefficient with the counts, up to a factor. It needs no reporting share and no spread."""
+        return float(np.sqrt(means * self._observed / (means.sum() or 1.0)).sum())

@@ -106,6 +106,7 @@ class Objective:
         self.unknowns = unknowns
         self.predict = predict
         self.likelihood = likelihood
+        self.first_refusal: EpicycleError | None = None
         # The search often asks for the same point twice in a row, and each answer costs a run.
         self._latest_z = b""
         self._latest_means: Array | None = None
@@ -116,7 +117,8 @@ class Objective:
             try:
                 model, share = self.unknowns.at(z)
                 self._latest_means = share * self.predict(model)
-            except EpicycleError:
+            except EpicycleError as refusal:
+                self.first_refusal = self.first_refusal or refusal
                 self._latest_means = None
             self._latest_z = z.tobytes()
         return self._latest_means

@@ -16,11 +16,14 @@ from epicycle.expressions.parser import canonical
 from epicycle.model.grouped import GroupedModel
 from epicycle.model.groups import Role
 from epicycle.model.inner import InnerModel
+from epicycle.model.pulses import Pulses
 
 REPORTING = "reporting"
 _MOST_UNKNOWNS = 20
 _REACH = math.log(1e6)
 """Without bounds, a positive quantity may move by twice this in its logarithm, so that none overflows."""
+_NUDGE = 1e-7
+"""The relative change of a parameter that shows which pulses it moves."""
 
 
 @dataclass(frozen=True)
@@ -154,6 +157,22 @@ def _common_value(model: InnerModel | GroupedModel, named: _Named) -> float:
     )
 
 
+def moves_of_pulses(model: InnerModel | GroupedModel, name: str, value: float) -> tuple[Array, Array]:
+    """The pulse of each time in the timetable, and how far that time moves for a unit of a parameter near `value`."""
+    step = _NUDGE * max(abs(value), model.period)
+    pulses, times, _ = Pulses(model).timetable
+    return pulses, (Pulses(model.varied({name: value + step})).timetable[1] - times) / step
+
+
+def _round_a_date(model: InnerModel | GroupedModel, name: str, start: float) -> tuple[float, float] | None:
+    """The bounds of a parameter that is the date of a pulse in every period: all dates, centred on its start."""
+    if not model.structure.has_pulses:
+        return None
+    pulses, moves = moves_of_pulses(model, name, start)
+    moves = moves[(moves != 0) & ~Pulses(model).table.once[pulses]]
+    return (start - model.period / 2, start + model.period / 2) if len(moves) and np.allclose(moves, 1) else None
+
+
 def _require_apart(quantities: Sequence[_Named]) -> None:
     for one, other in combinations(quantities, 2):
         if one.role == other.role and not set(one.members).isdisjoint(other.members):
@@ -184,7 +203,8 @@ def unknowns(
         if named.role is None:
             each.append(_reporting(reporting, limits.get(name, (0.0, 1.0))))
         elif named.role == "parameters":
-            each.append(_unknown(name, _common_value(model, named), limits.get(name)))
+            start = _common_value(model, named)
+            each.append(_unknown(name, start, limits.get(name) or _round_a_date(model, name, start)))
         else:
             start = _common_value(model, named)
             model = model.with_parameters({name: start})

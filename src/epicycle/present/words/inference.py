@@ -2,10 +2,20 @@
 
 from __future__ import annotations
 
+from epicycle.dynamics.layout import layout_of
 from epicycle.inference.fitting import Fit
 from epicycle.inference.kermack import KermackMcKendrick
+from epicycle.model.grouped import any_size
 from epicycle.present.document import Summary, Table, figure
 from epicycle.present.summaries import sentence, words
+from epicycle.present.words.dynamics import start_on_orbit
+
+
+def _start(result: Fit) -> str:
+    if result._on_orbit is None:
+        return ""
+    layout = layout_of(any_size(result.model))
+    return start_on_orbit(layout, layout.compartments.numbers(result._on_orbit))
 
 
 @words.register
@@ -29,7 +39,12 @@ def _(result: Fit) -> Summary:
         del reasons["r0.low"], reasons["r0.high"]
         if no_r0 is None:
             rows.append(["R0", "0", "", ""])
-    run = "its cycle" if result.start is None else f"a run from {result._data.calendar.describe(result.start)}"
+    if result.start is not None:
+        run = f"a run from {result._data.calendar.describe(result.start)}"
+    elif result.multiple == 1:
+        run = "its cycle"
+    else:
+        run = f"its cycle of {result.multiple} {'years' if result.model.calendar.annual else 'periods'}"
     spread = {"negative-binomial": " of size {:.4g}", "normal": " of deviation {:.4g}"}.get(result.errors, "").format(
         result.spread
     )
@@ -39,6 +54,7 @@ def _(result: Fit) -> Summary:
         [
             f"The flow '{result.observed}', in {run}, fitted to {result.rows_used:,} "
             f"counts with {result.errors} errors{spread}.",
+            _start(result),
             Table(["", "Estimate", "95% from", "To"], rows),
             f"The log-likelihood is {result.log_likelihood:.3f}, and the AIC {result.aic:.2f}.",
             *(
