@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
+from matplotlib.ticker import LogFormatter
 
 from epicycle.arrays import Array
 from epicycle.dynamics.bifurcation import Bifurcation
@@ -49,7 +50,7 @@ def _stems(ax: Axes, x: Array, curve: Curve, color: str | None = None) -> None:
     for low, high in curve.bands:
         ax.vlines(x[acts], low[acts], high[acts], color=points.get_color(), alpha=0.25, linewidth=6)
     # The axis spans the whole run, as those of the other panels do.
-    ax.plot(x[[0, -1]], [0, 0], color=points.get_color(), linewidth=0)
+    ax.plot(x[[0, -1]], [0, 0], color=points.get_color(), linestyle="none")
 
 
 def _lines(title: str, label: str, calendar: Calendar, curves: Sequence[Curve], *, log: bool = False) -> Panel:
@@ -65,6 +66,8 @@ def _lines(title: str, label: str, calendar: Calendar, curves: Sequence[Curve], 
         top = max(float(curve.values.max()) for curve in curves)
         if log and top > 0:
             ax.set_yscale("log")
+            # The default would write mathematics, which our plots show as plain text.
+            ax.yaxis.set_minor_formatter(LogFormatter())
             ax.set_ylim(max(ax.get_ylim()[0], top * _DEPTH), 3 * top)
         ax.set(title=title, ylabel=label)
         style.legend(ax)
