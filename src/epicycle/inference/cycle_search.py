@@ -25,6 +25,8 @@ _BATCHES, _BATCHES_IF_LONGER = 4, 5
 """About 50 periods of running come before shooting, and 100 for a longer cycle, which must have time to show."""
 _MULTIPLIER_RTOL = 1e-11
 """The solver's tolerance for the stability of a cycle, as in `cycle`."""
+_SADDLE = 1.001
+"""A multiplier above this is beyond 1 by more than its error."""
 _SAME = 1e-9
 """Rates that differ by less than this share are the same, and so are times by this share of the period."""
 _PLACES = np.array([0.23, 0.61])
@@ -124,8 +126,14 @@ class CycleSearch:
 
     def _found(self, mapping: PeriodMap, turns: int) -> Attractor | None:
         def shot(state: Array, turns: int) -> Attractor | None:
-            found = mapping.shoot(np.log(state), turns, multipliers=False)
-            return found and mapping.shortest(found)
+            found = mapping.shoot(np.log(state), turns, multipliers=turns > 1)
+            found = found and mapping.shortest(found)
+            # A longer cycle often has a twin, the saddle between it and the next attractor, which no run comes near.
+            return (
+                None
+                if found is None or (found.multiple != 1 and found.multipliers.real.max(initial=0.0) > _SADDLE)
+                else found
+            )
 
         initial = mapping.past_single_pulses(mapping.system.model.initial_state())
         # Shooting from the last cycle also follows one that has lost its stability. But a shorter cycle is a
