@@ -257,3 +257,15 @@ def test_actual_years_need_dates(cli):
     run = cli("r0", "dengue-temperature", "--actual-years")
     assert run.code == 2
     assert "dates with years" in run.err
+
+
+def test_matrix_and_renewal_models_run_through_the_record():
+    series = {"b": {"values": MONTHLY, "years": "actual", "interpolation": "step"}}
+    shared = {"infected": ["I"], "series": series}
+    steps = ec.from_dict(shared | {"kind": "matrix", "time_unit": "month", "transmission": {"I -> I": "b"}})
+    assert growth(steps, 14, 30) == pytest.approx(np.log(MONTHLY[14:30]).sum())
+    # With an exponential kernel, the new cases are b I, where I' = (b - 1) I.
+    renewal = ec.from_dict(shared | {"kind": "renewal", "time_unit": "year", "kernel": {"I -> I": "b * exp(-x)"}})
+    births = MONTHLY[18:27].to_numpy()
+    cases = np.diff(np.exp(np.append(0, np.cumsum(births - 1)) / 12)) @ (births / (births - 1))
+    assert np.exp(growth(renewal, 1.5, 2.25)) == pytest.approx(1 + cases, rel=1e-6)

@@ -60,6 +60,10 @@ def test_levers_over_the_record():
     model, mean = ec.loads(text).with_series(b=pd.Series(VALUES, MONTHS)), VALUES[:36].mean()
     assert ec.sensitivity(model).elasticities["k"] == pytest.approx(1, rel=1e-6)
     assert ec.control(model, "k").critical_value == pytest.approx(1 / mean, rel=1e-6)
+    best = ec.control(model, "k", factor=0, duration=1 / 12)
+    months = by_year(VALUES).mean(axis=0)
+    assert best.r0 == pytest.approx(2 * (months.sum() - months.max()) / 12, rel=1e-6)
+    assert "200" not in best.best_date
     assert ec.sweep(model, {"k": [1, 3]}).r0.values == pytest.approx([mean, 3 * mean], rel=1e-6)
 
 

@@ -14,7 +14,7 @@ from epicycle.linear.linearise import linearise
 from epicycle.model.calendar import Time
 from epicycle.model.inner import InnerModel, inner
 from epicycle.model.model import Model
-from epicycle.model.whole_years import over_whole_years, require_in_whole_years
+from epicycle.model.whole_years import over_span, require_in_whole_years, whole_span
 from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.methods.averaged import spectral_radius
 from epicycle.threshold.numbers import r0
@@ -100,14 +100,14 @@ def early_growth(model: Model, rate: float, *, at: Time) -> EarlyGrowth:
     >>> found.r0 < found.uncorrected
     True
     """
-    model = inner(model).in_year(None)
+    model = inner(model)
     require_numbers(rate=rate)
     require_times(at=at)
     model.require_ode("early-growth", "Use fit with a model of flows")
     model.refuse_fixed_stages("early-growth")
     time = model.calendar.anchored(at).time(at)
     require_in_whole_years(model, time, time, "early-growth")
-    pencil = linearise(over_whole_years(model)).linear.pencil
+    pencil = linearise(over_span(model, *whole_span(model)) if model.records else model).linear.pencil
     values = pencil.sample(np.array([time % pencil.period + 1e-13 * pencil.period]))[0]
     new, out = pencil.matrices(values, pencil.scaled), -pencil.matrices(values, ~pencil.scaled)
     slowest = float(np.linalg.eigvals(out).real.min())

@@ -35,6 +35,7 @@ from epicycle.model.periodicity import fast_cycles
 from epicycle.model.pulses import Pulses
 from epicycle.model.records import recorded_span, require_recorded
 from epicycle.model.supply import warn_of_mean_year
+from epicycle.model.whole_years import over_span
 from epicycle.numerics import mesh
 from epicycle.numerics.stepping.follow import Point
 from epicycle.numerics.threads import Progress, check_progress, silent
@@ -245,7 +246,9 @@ def _stretches(
         from epicycle.dynamics.linear_kinds import run_matrices, run_renewal
 
         run = run_renewal if model.kind == "renewal" else run_matrices
-        yield run(model.written_out, state, times)
+        # These two read their rates from one period, so the stretch of a record that the run covers is made one.
+        periodic = over_span(model, times[0], times[-1]) if model.records else model
+        yield run(periodic.written_out, state, times)
         return
     system, point = system_of(model), Point(state)
     system.check_rates(state, times[0], times[-1])

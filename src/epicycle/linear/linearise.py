@@ -25,6 +25,7 @@ from epicycle.linear.waits import with_waits
 from epicycle.model.inner import InnerModel
 from epicycle.model.periodicity import fast_cycles, require_periodic
 from epicycle.model.pulses import Pulses
+from epicycle.model.records import refuse_records
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic.pencil import Pencil
 
@@ -186,6 +187,7 @@ def linearise(model: InnerModel, tolerance: float = 1e-10, start: Array | None =
 
     The orbit is the one reached from `start` at t = 0, or else from [initial].
     """
+    refuse_records(model, "this analysis")
     plan = plan_of(model.structure)
     if model.kind == "matrix":
         return _of_matrices(model, plan)

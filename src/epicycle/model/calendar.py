@@ -79,6 +79,11 @@ class Calendar:
             raise InputError("the model has no time_unit, so it has no dates. Give a number, or add time_unit")
         return self.period / self.years if self.years else YEAR[self.unit]
 
+    @property
+    def every_year(self) -> Calendar:
+        """For what comes in every period, such as a campaign, and so has no year of its own."""
+        return Calendar(self.unit, self.period / self.laps)
+
     def from_dates(self, dates: Array) -> Array:
         from epicycle.data.time.years import decimal_years
 

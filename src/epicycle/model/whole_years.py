@@ -157,12 +157,14 @@ def repeating_from(model: SomeModel, first: float, last: float, analysis: str) -
 
 
 def in_mean_year(model: SomeModel) -> SomeModel:
-    """`model` with its records folded."""
+    """`model` with its records folded. One that makes no mean year becomes its mean."""
     years = model.calendar.years
-    series = tuple(
-        Series(each.mean_year * years, each.unit, each.interpolation) if each.actual and each.record else each
-        for each in model.series_data
-    )
+
+    def folded(series: Series) -> Series:
+        values = series.mean_year * years or (math.fsum(series.values) / len(series.values),)
+        return Series(values, series.unit, series.interpolation)
+
+    series = tuple(folded(each) if each.actual and each.record else each for each in model.series_data)
     return replace(model, series_data=series)
 
 

@@ -129,7 +129,7 @@ def best_date(model: AnyModel, name: str, lever: Lever, current_r0: float) -> Be
         current_start=now % period,
         current_r0=current_r0,
         best_start=best,
-        best_date=model.calendar.day(best),
+        best_date=model.calendar.every_year.day(best),
         best_value=lever.value(best - now),
         r0=result.value,
         error=result.error,

@@ -73,7 +73,13 @@ def _by_start(ax: Axes, result: Campaign | BestDate, label: str | None) -> None:
     calendar = result._model.calendar
     starts = np.concatenate([result.starts[-1:] - calendar.period, result.starts, result.starts[:1] + calendar.period])
     ax.plot(starts, np.pad(result.r0_by_start, 1, mode="wrap"), label=label)
-    ax.plot(result.best_start, result.r0, "o", color=style.RED, label=f"best: {when(calendar, result.best_start)}")
+    ax.plot(
+        result.best_start,
+        result.r0,
+        "o",
+        color=style.RED,
+        label=f"best: {when(calendar.every_year, result.best_start)}",
+    )
     if result.r0 < _NEAR_THRESHOLD:
         style.threshold_line(ax)
 

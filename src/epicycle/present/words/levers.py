@@ -69,7 +69,7 @@ def _without_effect(result: Sensitivity) -> list[str]:
     for key, reason in result.reasons.items():
         table, _, name = key.partition(".")
         if table == "pulse_dates":
-            name = f"the pulse on {when(model.calendar, result.pulse_dates[int(name)]['time'])}"
+            name = f"the pulse on {when(model.calendar.every_year, result.pulse_dates[int(name)]['time'])}"
         lacking[reason].append(name)
     return [
         f"A small relative change has no effect in: {listing(idle)}." if idle else "",
@@ -84,7 +84,7 @@ def _delay_table(result: Sensitivity) -> Table:
     rows = [
         [
             listing(each["pulses"], FEW),
-            when(calendar, each["time"]),
+            when(calendar.every_year, each["time"]),
             f"{100 * length * each['slope']:+.4g}%" if abs(each["slope"]) > each["error"] else "0",
             f"{100 * length * each['error']:.0e}%",
         ]
@@ -142,8 +142,8 @@ def _(result: Campaign) -> Summary:
     worst = result.r0_by_start.argmax()
     rows = [
         ["No campaign", figure(result.current_r0), ""],
-        ["Best start", with_error(result.r0, result.error), model.calendar.describe(result.best_start)],
-        ["Worst start", figure(result.r0_by_start[worst], 4), model.calendar.describe(result.starts[worst])],
+        ["Best start", with_error(result.r0, result.error), model.calendar.every_year.describe(result.best_start)],
+        ["Worst start", figure(result.r0_by_start[worst], 4), model.calendar.every_year.describe(result.starts[worst])],
     ]
     outcome = "At the best start R0 is below 1." if result.r0 < 1 else "No start brings R0 below 1."
     plan = (
@@ -160,9 +160,9 @@ def _(result: BestDate) -> Summary:
         return Summary(model.name, [f"R0 is {figure(result.current_r0)}, whatever the date of the pulse."])
     worst = result.r0_by_start.argmax()
     rows = [
-        ["Now", figure(result.current_r0), model.calendar.describe(result.current_start)],
-        ["Best date", with_error(result.r0, result.error), model.calendar.describe(result.best_start)],
-        ["Worst date", figure(result.r0_by_start[worst], 4), model.calendar.describe(result.starts[worst])],
+        ["Now", figure(result.current_r0), model.calendar.every_year.describe(result.current_start)],
+        ["Best date", with_error(result.r0, result.error), model.calendar.every_year.describe(result.best_start)],
+        ["Worst date", figure(result.r0_by_start[worst], 4), model.calendar.every_year.describe(result.starts[worst])],
     ]
     plan = f"The pulse '{result.parameter}' is tried at every date."
     if result.best_value is not None:

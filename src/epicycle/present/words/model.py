@@ -89,7 +89,7 @@ def _pulse_dates(model: AnyModel) -> dict[str, list[str]]:
     for row in np.argsort(times).tolist():
         pulse, time = pulses[row], float(times[row])
         if math.isfinite(time):
-            date = calendar.describe(time) if table.once[pulse] else when(calendar, time)
+            date = calendar.describe(time) if table.once[pulse] else when(calendar.every_year, time)
             dates[table.name(pulse).partition("[")[0]].append(date)
     return dates
 
