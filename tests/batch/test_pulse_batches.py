@@ -213,6 +213,17 @@ def test_a_map_whose_coverage_is_a_series_read_on_the_day():
     assert (np.abs(found.r0 - 1.5 * mean_susceptible(reach.values[range(4), [0, 1, 6, 11]])) <= found.error).all()
 
 
+def test_a_pulse_comes_in_each_actual_year(tmp_path):
+    """R0 is 3 over the mean rate of leaving, to which a cull of the share q adds −ln(1 − q) in its year."""
+    shares = {2001: 0.2, 2002: 0.9, 2003: 0.5}
+    rows = [f"{year}-{month:02}-15,{share}" for year, share in shares.items() for month in range(1, 13)]
+    (tmp_path / "effort.csv").write_text("\n".join(["date,effort", *rows]))
+    series = f'file = "{tmp_path.as_posix()}/effort.csv", column = "effort", years = "actual"'
+    head = f'time_unit = "year"\nseries.effort = {{{series}}}'
+    model = build(ONE_STAGE, head=head, pulses={"cull": "I -> : effort * I at d"}, parameters={"d": 0.5})
+    assert_exact(solved(model, d=[0.3, 0.5, -0.2]), 3 / (2 - np.log1p(-np.array([*shares.values()])).mean()))
+
+
 @pytest.mark.parametrize("others", [{}, {"cull": "I -> : I / 2 at 0.5"}])
 def test_a_pulse_that_acts_once_is_set_aside_with_a_warning(others):
     pulses = {"drive": "S -> : 0.9 * S once at 0.5", **others}
