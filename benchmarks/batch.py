@@ -1,15 +1,20 @@
-"""Sweeps and maps against the SciPy recipe, per R0, on one core and warm."""
+"""Sweeps and maps against the SciPy recipe, per R0, on one core and warm.
+
+With the argument `pulses`: batches with pulses, against a loop of `ec.r0` and against the same batch without them.
+"""
 
 import math
 import os
 import re
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import netCDF4
 import numba
 import numpy as np
+import xarray as xr
 from common import in_new_process, peak_megabytes, scipy_recipe, seconds, side_by_side
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
@@ -19,7 +24,10 @@ from epicycle.batch.maps import write_map
 from epicycle.compiled import cache
 from epicycle.data.grids import open_grid
 
+ROOT = Path(__file__).resolve().parent.parent
+EXAMPLES = ROOT / "src/epicycle/model/examples"
 DENGUE = ec.load("dengue-temperature")
+SPRAYING = '[pulses]\nspraying = "X -> : 0.7 * X at 150, 180 for X in Sv, Ev, Iv"\n'
 
 
 @numba.njit(fastmath=True)
@@ -151,7 +159,70 @@ def one_map(rows, threads):
     )
 
 
-if len(sys.argv) > 1:
+def cpu_seconds(action):
+    """The least of three calls, and what the last gave."""
+    times = []
+    for _ in range(3):
+        start = time.process_time()
+        found = action()
+        times.append(time.process_time() - start)
+    return min(times), found
+
+
+def with_and_without(label, text, batch, models_at, rtol, instead=""):
+    """`models_at(model)` are some of the batch's problems, by their flat places. `instead` is a flow for the pulses."""
+    model = ec.loads(text)
+    plain = ec.loads(re.sub(r"\[pulses]\n(.+\n)+", "", text).replace("[flows]\n", f"[flows]\n{instead}\n"))
+    cost, found = cpu_seconds(lambda: batch(model))
+    without, _ = cpu_seconds(lambda: batch(plain))
+    singles = models_at(model)
+    loop, _ = cpu_seconds(lambda: [ec.r0(each, rtol=rtol).value for each in singles.values()])
+    truths = [ec.r0(each).value for each in singles.values()]
+    value, error = (found[name].values.ravel()[list(singles)] for name in ("r0", "error"))
+    each = cost / found.r0.size
+    print(
+        f"{label}: {each * 1000:.2f} ms for each R0, {loop / len(singles) / each:.0f} times as fast as a loop, "
+        f"{cost / without:.1f} times as long as without, {1 - float(found.fast_path.mean()):.2%} off the fast path, "
+        f"true error at most {np.max(np.abs(value - truths) / error):.2f} of the stated"
+    )
+
+
+def pulsed_sweep(path, instead="", **ranges):
+    values = {key: np.linspace(*ends, 50) for key, ends in ranges.items()}
+    points = np.stack(np.meshgrid(*values.values(), indexing="ij"), axis=-1).reshape(-1, len(values))
+    rows = range(60, len(points), 123)
+    with_and_without(
+        f"{path.stem}, by {' and '.join(values)}",
+        path.read_text(),
+        lambda model: ec.sweep(model, values, threads=1),
+        lambda model: {row: model.with_parameters(dict(zip(values, points[row], strict=True))) for row in rows},
+        1e-6,
+        instead,
+    )
+
+
+def pulses():
+    """Where a sweep varies the pulses, the batch without them has flows in their place, so that its points differ."""
+    measles, boar = EXAMPLES / "pulse-vaccination.toml", ROOT / "tests/cases/birth-pulse-culling.toml"
+    pulsed_sweep(measles, beta=(1000, 2000), gamma=(70, 120))
+    seasonal = 'campaign = "S -> R : coverage * (1 + cos(2*pi*(t - date))) * S"'
+    pulsed_sweep(measles, seasonal, coverage=(0.05, 0.95), date=(0, 1))
+    births = 'births = "-> S : young * N / 8 * (1 + cos(2*pi*t/period))"'
+    hunt = 'hunt = "X -> : cull * X / 6 for X in S, I, R"'
+    pulsed_sweep(boar, f"{births}\n{hunt}", cull=(0, 0.3), litter=(3, 6))
+    heat = xr.DataArray(climates(np.random.default_rng(0), 8192), dims=("x", "month"), attrs={"units": "degC"})
+    with_and_without(
+        "a dengue map with two rounds of spraying",
+        (EXAMPLES / "dengue-temperature.toml").read_text() + SPRAYING,
+        lambda model: ec.r0_map(model, temperature=heat),
+        lambda model: {row: model.with_series(temperature=heat.values[row]) for row in range(20)},
+        1e-4,
+    )
+
+
+if sys.argv[1:] == ["pulses"]:
+    pulses()
+elif len(sys.argv) > 1:
     one_map(*map(int, sys.argv[1:]))
 else:
     with tempfile.TemporaryDirectory() as os.environ["EPICYCLE_CACHE"]:
