@@ -67,8 +67,7 @@ def assert_pinned(key, found):
 
 
 def arguments(name, function):
-    """The place of **keywords moves with each new option, and is no promise."""
-    parameters = [each for each in inspect.signature(function).parameters.values() if each.kind != each.VAR_KEYWORD]
+    parameters = inspect.signature(function).parameters.values()
     return [
         f"{name}({each.name if each.kind in (each.KEYWORD_ONLY, each.VAR_KEYWORD) else f'{k}: {each.name}'})"
         for k, each in enumerate(parameters)
