@@ -165,7 +165,7 @@ def test_a_pulse_that_the_run_misses_or_that_is_past_the_period_gets_a_warning()
 
 def test_a_plot_has_upright_jumps_and_each_amount_at_its_own_time():
     model = build(["I -> : I"], pulses={"cull": "I -> : I / 2 at 0.3"}, initial={"I": 1})
-    cases, cull, _ = ec.simulate(model, step=0.5).plot(compartments=["I", "cull"]).lines
+    cases, cull = ec.simulate(model, step=0.5).plot(compartments=["I", "cull"]).lines
     before = np.exp(-0.3)
     np.testing.assert_allclose(cases.get_ydata()[1:3], [before, before / 2], rtol=1e-7)
     np.testing.assert_allclose(cases.get_xdata()[1:3], 0.3, rtol=1e-7)

@@ -157,7 +157,7 @@ class Astray:
 def astray(model: InnerModel | GroupedModel, start: float) -> Astray | None:
     """The compartment whose distance from a seasonal orbit changes the rates of infection most, if it does much.
 
-    It serves only a hint, so it is not worth the orbit of a large model, nor an error.
+    It serves only a hint, so it is not worth the orbit of a large model, nor that of a record, nor an error.
     """
     if model.kind != "ode" or not isinstance(model, InnerModel):
         return None
@@ -166,7 +166,7 @@ def astray(model: InnerModel | GroupedModel, start: float) -> Astray | None:
         plan, initial = plan_of(structure), model.initial_state(start)
         if not (plan.demography.timing.varies or plan.demography.pulses.matter.any()):
             return None
-        on_orbit = OrbitStart(start, _ROUGH)(model, initial, quiet=True)
+        on_orbit = OrbitStart(start, _ROUGH)(in_mean_year(model) if model.records else model, initial, quiet=True)
         owners = structure.owners("compartments")
         suspects = np.unique(owners[plan.demography.free])
         # Each in turn is put on its orbit. The first row is the start as it is.

@@ -49,8 +49,8 @@ def _stems(ax: Axes, x: Array, curve: Curve, color: str | None = None) -> None:
     ax.vlines(x[acts], 0, curve.values[acts], color=points.get_color(), linewidth=0.8)
     for low, high in curve.bands:
         ax.vlines(x[acts], low[acts], high[acts], color=points.get_color(), alpha=0.25, linewidth=6)
-    # The axis spans the whole run, as those of the other panels do.
-    ax.plot(x[[0, -1]], [0, 0], color=points.get_color(), linestyle="none")
+    # With this the axis spans the whole run, as those of the other panels do.
+    ax.hlines(0, x[0], x[-1], color=style.GREY, linewidth=0.5)
 
 
 def _lines(title: str, label: str, calendar: Calendar, curves: Sequence[Curve], *, log: bool = False) -> Panel:

@@ -122,8 +122,8 @@ def _start(layout: Layout, time: float, on_orbit: Mapping[str, float] | None) ->
     if (far := astray(any_size(layout.model), time)) is None:
         return ""
     return (
-        f"[initial] starts {far.name} at {figure(far.given, 4)}, but without infection it would be "
-        f"{figure(far.on_orbit, 4)} at that time, as R0 and risk assume. To start there, use "
+        f"[initial] starts {far.name} at {figure(far.given, 4)}, but without infection it would be about "
+        f"{figure(far.on_orbit, 3)} at that time, as R0 and risk assume. To start there, use "
         f"{option_name('from_orbit', True)}."
     )
 
