@@ -257,6 +257,12 @@ def test_the_model_shows_and_keeps_what_its_file_has():
     assert list(ec.simulate(model, end=2).to_xarray()) == [*model.compartments, *model.flows]
 
 
+def test_a_line_with_no_flows_has_no_column():
+    flows = {"spread": "-> I[town] : I[town]", "trip": "I[town] -> I[town'] : I[town]"}
+    model = build(flows, groups={"town": ["a"]}, stages={"trip": 2}, initial={"I": 1})
+    assert list(ec.simulate(model, end=1).flows) == ["spread", "spread[a]"]
+
+
 def test_moves_between_members_restart_the_wait_and_say_so():
     flows = {"spread": "-> I[town] : 2 * I[town]", "out": "I[town] -> : I[town]"}
     tables = {"groups": {"town": TOWNS}, "stages": {"out": 2}}

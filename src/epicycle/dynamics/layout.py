@@ -93,7 +93,8 @@ class Columns:
     @classmethod
     def of(cls, model: AnyModel, role: Role, by: Sequence[Axis] | None) -> Columns:
         names = model.structure.shown(role)
-        parts = [_part(family, names, by) for family in model.families.indexed(role).values()]
+        # A line may have no flows, as one for travel has none in a model of one town.
+        parts = [_part(each, names, by) for each in model.families.indexed(role).values() if len(each.members)]
         is_alone = np.ones(len(names), dtype=bool)
         for part in parts:
             is_alone[part.sources] = False
