@@ -51,6 +51,11 @@ class FlowSet:
     def __len__(self) -> int:
         return len(self.members)
 
+    @property
+    def quantity(self) -> Expr:
+        """Their rates or, if they are pulses, their amounts."""
+        return self.pulse.amount if self.pulse else self.rate
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ArrayStructure(Frame):

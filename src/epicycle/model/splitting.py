@@ -75,10 +75,6 @@ def _with_totals(roots: Sequence[Expr], chains: Sequence[_Chains]) -> list[Expr]
     return list(roots)
 
 
-def _moved(flows: FlowSet) -> Expr:
-    return flows.pulse.amount if flows.pulse else flows.rate
-
-
 def _moving(flows: FlowSet, moved: Expr) -> FlowSet:
     return replace(flows, pulse=replace(flows.pulse, amount=moved)) if flows.pulse else replace(flows, rate=moved)
 
@@ -86,8 +82,8 @@ def _moving(flows: FlowSet, moved: Expr) -> FlowSet:
 def _per_head(flows: FlowSet, staged: Array) -> Expr:
     """Only its entries for the flows out of the `staged` compartments mean anything."""
     if flows.sources is None or not np.isin(flows.sources, staged).any():
-        return _moved(flows)
-    return per_head(_moved(flows), np.where(np.isin(flows.sources, staged), flows.sources, ANY))
+        return flows.quantity
+    return per_head(flows.quantity, np.where(np.isin(flows.sources, staged), flows.sources, ANY))
 
 
 def _out_of(flows: FlowSet, rows: Array, stages: Array, each: Expr) -> FlowSet:
@@ -152,7 +148,7 @@ def _progress(sets: Sequence[FlowSet], per_heads: Sequence[Expr], chain: _Chains
 
 def _flows(arrays: ArrayStructure, chains: Sequence[_Chains]) -> tuple[tuple[FlowSet, ...], Hidden]:
     sets, staged = arrays.flows, np.concatenate([each.stages[:, 0] for each in chains])
-    wholes = _with_totals([_moved(flows) for flows in sets], chains)
+    wholes = _with_totals([flows.quantity for flows in sets], chains)
     per_heads = _with_totals([_per_head(flows, staged) for flows in sets], chains)
     own = [_in_place(*each, chains) for each in zip(sets, wholes, per_heads, strict=True)]
     counted = own + [copy for chain in chains for copy in _copies(sets, per_heads, chain)]

@@ -148,8 +148,7 @@ def _waits(arrays: ArrayStructure, flows: Sequence[Flow]) -> tuple[Wait, ...]:
     leaving: dict[int, dict[int, Expr]] = {source: {} for clock in fixed for source in clock.sources.tolist()}
     for place, flow in enumerate(flows):
         if flow.source in leaving:
-            moved = flow.pulse.amount if flow.pulse else flow.rate
-            leaving[flow.source][place] = per_head(moved, np.array([flow.source]))
+            leaving[flow.source][place] = per_head(flow.quantity, np.array([flow.source]))
     return tuple(
         Wait(
             source=source,

@@ -137,7 +137,7 @@ def _vector_arrows(arrays: ArrayStructure, boxes: Array) -> list[_Arrow]:
         source, target = (None if ends is None else int(ends[0]) for ends in (flows.sources, flows.targets))
         arrows.append(_Arrow(source, target, _line_of(new=bool(flows.new.any()), is_pulse=bool(flows.pulse))))
         if flows.new.any():
-            causes = _causes(flows.pulse.amount if flows.pulse else flows.rate, arrays.infected)
+            causes = _causes(flows.quantity, arrays.infected)
             firsts = np.unique(boxes[causes], return_index=True)[1]
             arrows += [_Arrow(cause, target, _INFECTS) for cause in causes[firsts].tolist()]
     return arrows

@@ -41,7 +41,8 @@ def _count(key: str, value: Any) -> int | None:
 
 def _members(arrays: ArrayStructure, text: str) -> tuple[str, list[int]]:
     """The line of [flows] that one name in a key means, and which of its flows."""
-    families = arrays.groups.flows
+    if (family := arrays.groups.flows.get(text)) is not None:
+        return text, family.members.tolist()
     try:
         selection = arrays.groups.select("flows", text)
     except InputError as error:
@@ -50,11 +51,9 @@ def _members(arrays: ArrayStructure, text: str) -> tuple[str, list[int]]:
         return selection.family.name, selection.members
     hint = suggestion(text, [line.name for line in arrays.lines if not line.is_pulse])
     if (held := arrays.groups.compartments.get(text.partition("[")[0].strip())) is not None:
-        out = [each for each in arrays.flows if not each.pulse and each.sources is not None]
-        leaving = [each.name for each in out if np.isin(each.sources, held.members).any()]  # type: ignore[arg-type]
+        out = np.isin(arrays.ends[:, 0], held.members)
+        leaving = [each.name for each in arrays.flows if out[each.members].any() and not each.pulse]
         hint = f"Name the flow that ends the wait in {held.name}" + (f", such as '{leaving[0]}'." if leaving else ".")
-    if text in families:
-        return text, families[text].members.tolist()
     raise Fault(f"unknown flow '{text}' in [stages]", hint)
 
 
@@ -117,8 +116,7 @@ def _check_rates(document: Document, arrays: ArrayStructure, clock: Clock) -> No
             continue
         ending = np.isin(flows.members, clock.flows)
         waiting = ending if clock.count == 1 else np.isin(flows.sources, clock.sources)
-        rate = flows.pulse.amount if flows.pulse else flows.rate
-        if not waiting.any() or is_per_head(rate, np.where(waiting, flows.sources, ANY)):
+        if not waiting.any() or is_per_head(flows.quantity, np.where(waiting, flows.sources, ANY)):
             continue
         source = arrays.compartments[flows.sources[waiting][0]]
         if ending.any():
