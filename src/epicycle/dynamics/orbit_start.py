@@ -10,7 +10,7 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -31,7 +31,11 @@ from epicycle.model.inner import InnerModel
 from epicycle.model.periodicity import fault
 from epicycle.model.structure import Structure
 from epicycle.model.whole_years import in_mean_year, over_span, whole_span
+from epicycle.numerics.stepping.follow import Point
 from epicycle.numerics.stepping.schedule import SAME_INSTANT
+
+if TYPE_CHECKING:
+    from epicycle.numerics.stepping.waiting import WaitingRun
 
 _TOLERANCE, _ROUGH = 1e-10, 1e-5
 """Of the orbit: for a run, and for a hint."""
@@ -88,6 +92,13 @@ def _repeating(model: InnerModel | GroupedModel, start: float) -> InnerModel | G
     return model
 
 
+@dataclass(frozen=True, eq=False)
+class OnOrbit(Point):
+    """A start whose uninfected are as far through their fixed stages as they are in the run `waiting`."""
+
+    waiting: WaitingRun | None = None
+
+
 class OrbitStart:
     """The state at the time `start`. It keeps the last orbit, as most steps of a fit change only the infection."""
 
@@ -97,6 +108,7 @@ class OrbitStart:
         self._key: tuple[object, ...] = ()
         self._uninfected = np.zeros(0)
         self._notes: list[str] = []
+        self._waiting: WaitingRun | None = None
 
     def __call__(self, model: InnerModel | GroupedModel, initial: Array, *, quiet: bool = False) -> Array:
         """`initial` with its uninfected replaced."""
@@ -111,8 +123,12 @@ class OrbitStart:
             warn(note)
         return np.where(is_infected, initial, self._uninfected)
 
+    def point(self, model: InnerModel | GroupedModel, initial: Array, *, quiet: bool = False) -> Point:
+        """The same, for a deterministic run to start from."""
+        state = self(model, initial, quiet=quiet)
+        return OnOrbit(state, waiting=self._waiting)
+
     def _on_orbit(self, model: InnerModel | GroupedModel, uninfected: Array) -> Array:
-        _refuse_fixed_stages(model)
         model = _repeating(model, self.start)
         healthy = _healthy(model.structure)
         # A little later, as a run takes a pulse that only rounding parts from its start to have acted.
@@ -131,18 +147,9 @@ class OrbitStart:
             index = int(np.nan_to_num(state, nan=-np.inf, posinf=-np.inf).argmin())
             when = model.calendar.describe(self.start)
             raise NoAnswerError(f"without infection, '{model.compartments[index]}' is {state[index]:.6g} at {when}")
+        self._waiting = orbit.run_to(self.start % model.period) if orbit.run_to else None
         self._notes = [dying_out_note(orbit)] if orbit.dies_out else []
         return state.clip(0)
-
-
-def _refuse_fixed_stages(model: InnerModel | GroupedModel) -> None:
-    """Those who wait would all start at the beginning of their wait, and so leave the orbit."""
-    for wait in model.structure.waits if isinstance(model, InnerModel) else ():
-        if wait.source not in model.structure.infected:
-            raise InputError(
-                f"{option_name('from_orbit', True)} cannot start '{model.compartments[wait.source]}' part of the way "
-                "through its fixed stage. Give a whole number of stages, or start some periods early"
-            )
 
 
 @dataclass(frozen=True)

@@ -78,7 +78,7 @@ class Simulation(HasCourse):
     flows: dict[str, Array]
     _layout: Layout = field(repr=False)
     _calendar: Calendar = field(repr=False)
-    _first: Array | None = field(repr=False)
+    _first: Point | None = field(repr=False)
     """The state that the mean run began from."""
     _from_orbit: bool = field(repr=False)
 
@@ -239,7 +239,7 @@ def _number_of_runs(stochastic: bool, runs: int | None, seed: int | None, method
 
 
 def _stretches(
-    model: InnerModel | GroupedModel, state: Array, times: Array, rows: int
+    model: InnerModel | GroupedModel, point: Point, times: Array, rows: int
 ) -> Iterator[tuple[Array, Array]]:
     """The states at `times` and the counts of the flows between them, up to `rows` steps at a time."""
     if model.kind != "ode":
@@ -248,10 +248,10 @@ def _stretches(
         run = run_renewal if model.kind == "renewal" else run_matrices
         # These two read their rates from one period, so the stretch of a record that the run covers is made one.
         periodic = over_span(model, times[0], times[-1]) if model.records else model
-        yield run(periodic.written_out, state, times)
+        yield run(periodic.written_out, point.values, times)
         return
-    system, point = system_of(model), Point(state)
-    system.check_rates(state, times[0], times[-1])
+    system = system_of(model)
+    system.check_rates(point.values, times[0], times[-1])
     for first in range(0, len(times) - 1, rows):
         path = system.path(point, times[first : first + rows + 1])
         point = path.end
@@ -259,14 +259,14 @@ def _stretches(
 
 
 def _mean_run(
-    model: InnerModel | GroupedModel, state: Array, times: Array, layout: Layout
+    model: InnerModel | GroupedModel, point: Point, times: Array, layout: Layout
 ) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The compartments and the flows by name, from `state` at the first of `times`."""
+    """The compartments and the flows by name, from `point` at the first of `times`."""
     width = len(model.compartments) + len(model.structure.flow_names)
     rows = max(_VALUES_AT_ONCE // width, 1) if layout.is_summed else len(times)
     compartments: list[dict[str, Array]] = []
     flows: list[dict[str, Array]] = []
-    for states, counts in _stretches(model, state, times, rows):
+    for states, counts in _stretches(model, point, times, rows):
         # A later stretch starts on the last row of the one before. The very first row ends no step.
         compartments.append(layout.compartments.named(states[1:] if compartments else states))
         flows.append(layout.flows.named(counts if flows else np.vstack([np.zeros_like(counts[:1]), counts])))
@@ -349,20 +349,20 @@ def simulate(
             warn(note)
     warn_of_mean_year(model.structure.series, model.series_data, calendar)
     warn_of_pulses(model, grid[0])
-    first = None
+    on_orbit = None
     if from_orbit:
         model.require_ode(option_name("from_orbit", True), "It has no uninfected compartments to start")
-        first = OrbitStart(grid[0])(model, starting_state(model, grid[0]))
+        on_orbit = OrbitStart(grid[0]).point(model, starting_state(model, grid[0]))
     if not stochastic:
-        first = starting_state(model, grid[0]) if first is None else first
-        compartments, flows = _mean_run(model, first, grid, layout)
+        point = on_orbit or Point(starting_state(model, grid[0]))
+        compartments, flows = _mean_run(model, point, grid, layout)
         return Simulation(
             times=grid,
             compartments=compartments,
             flows=flows,
             _layout=layout,
             _calendar=calendar,
-            _first=first,
+            _first=point,
             _from_orbit=from_orbit,
         )
 
@@ -374,6 +374,7 @@ def simulate(
     seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
     method = method or "exact"
     loaded = loaded.in_year(calendar.first_year)
+    first = None if on_orbit is None else on_orbit.values
     states, counts = run_ensemble(loaded, grid, runs, seed, method, threads, progress, on_orbit=first)
     alive = states[:, -1, list(model.structure.infected)].any(axis=-1)
     return Ensemble(

@@ -11,6 +11,7 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.dynamics.flow_code import FlowCode, flow_code
 from epicycle.dynamics.integrators import Counted
+from epicycle.dynamics.orbit_start import OnOrbit
 from epicycle.dynamics.pulsing import after_pulses
 from epicycle.dynamics.system import RTOL, AnySystem
 from epicycle.linear.wait_runs import WaitCode, follow, move_at_once, warn_of_ties
@@ -67,6 +68,8 @@ class WaitSystem(AnySystem):
             run = point.run
         else:
             run = _wait_code(self.code).start(self.model, point.values, self.rtol)
+            if isinstance(point, OnOrbit) and point.waiting is not None:
+                run.take_over(point.waiting)
         states, counts = follow(self.model, run, schedule, self._apply_pulses)
         return Counted(states=states, counts=counts, end=WaitingPoint(run.state.copy(), run.log_scale, run=run))
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -33,6 +33,9 @@ from epicycle.numerics.periodic.conservation import conserved, free_moves, ortho
 from epicycle.numerics.periodic.field import Field, NoOrbit
 from epicycle.numerics.periodic.orbit import settled_orbit
 
+if TYPE_CHECKING:
+    from epicycle.numerics.stepping.waiting import WaitingRun
+
 MOST_SEASONAL = 200
 """The most compartments in a periodic orbit. Its cost grows with the cube of their number."""
 BALANCED = 2 * EPS
@@ -49,7 +52,8 @@ class DiseaseFree:
     `moving` are the compartments that were solved for, and the columns of `moves` span their possible changes.
     `edges` are the mesh of a periodic orbit. At the time of a pulse, the state is the one after it.
     `dies_out` names any population that vanishes, to fit "without infection, {dies_out} out".
-    A state that `has_waits` was found by runs through fixed stages. It solves no ODE, and has no `moving`.
+    A state that was found by runs through fixed stages solves no ODE. It has the `run_to` of a `WaitOrbit`, and no
+    `moving`.
     """
 
     at: Sampler
@@ -58,7 +62,7 @@ class DiseaseFree:
     moving: Array | None = None
     moves: Array | None = None
     dies_out: str = ""
-    has_waits: bool = False
+    run_to: Callable[[float], WaitingRun] | None = None
 
     def before(self, times: Array, *, rough: bool = False) -> Array:
         """The whole state just before each of `times`, with the axes (time, compartment)."""
@@ -184,7 +188,7 @@ class Demography:
         except NoOrbit as failure:
             raise no_orbit(f"without infection, '{self.structure.compartments[failure.component]}' {failure}") from None
         dies_out = dying(self.structure, moving, start, orbit.peaks)
-        return DiseaseFree(at=orbit.at, rough=orbit.rough, edges=orbit.edges, dies_out=dies_out, has_waits=True)
+        return DiseaseFree(at=orbit.at, rough=orbit.rough, edges=orbit.edges, dies_out=dies_out, run_to=orbit.run_to)
 
     def _settled(self, field: Field, start: Array, moving: Array, moves: Array, tolerance: float) -> DiseaseFree:
         if not field.autonomous and len(moving) > MOST_SEASONAL:

@@ -11,8 +11,9 @@ and the change over it times the number of periods for which a change is remembe
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -32,7 +33,7 @@ from epicycle.numerics.periodic.field import UNSETTLED, NoOrbit
 from epicycle.numerics.periodic.orbit import allowed_distance
 from epicycle.numerics.piecewise import Piecewise
 from epicycle.numerics.stepping.belts import NODES
-from epicycle.numerics.stepping.schedule import Instant, Lap, Schedule
+from epicycle.numerics.stepping.schedule import SAME_INSTANT, Instant, Lap, Schedule
 from epicycle.numerics.stepping.waiting import WaitingRun
 
 _MEMORY = 100.0
@@ -63,12 +64,16 @@ _MOST_WORK, _WORK_OF_A_STOP = 1_000_000, 30
 
 @dataclass(frozen=True, eq=False)
 class WaitOrbit:
-    """Whole states, as `DiseaseFree` has them. `peaks` are the largest on the orbit."""
+    """Whole states, as `DiseaseFree` has them. `peaks` are the largest on the orbit.
+
+    `run_to(phase)` gives a run that has come to that time of the period, and so knows how long everyone has waited.
+    """
 
     at: Sampler
     rough: Sampler
     edges: Array | None
     peaks: Array
+    run_to: Callable[[float], WaitingRun]
 
 
 def _without_infection(structure: Structure, rates: Sequence[Expr], wait: Wait) -> Wait:
@@ -193,6 +198,19 @@ class _Search:
                 stride *= 2
             states = run.state[None].copy()
 
+    def run_to(self, phase: float) -> WaitingRun:
+        """A copy of the run, taken on to that time of the next period and past any pulse there."""
+        run, near = copy.deepcopy(self.run), SAME_INSTANT * self.model.period
+        if self.is_constant or not near < phase < self.model.period - near:
+            return run
+        ends = np.array([0.0, phase])
+        instants = [each for each in self.period.instants if each.time <= phase + near]
+        instants = [replace(each, time=phase) if each.time > phase - near else each for each in instants]
+        schedule = Schedule(times=ends, laps=(replace(self.period.laps[0], ends=ends),), instants=tuple(instants))
+        follow(self.model, run, schedule, self._apply_pulses)
+        run.ties.clear()
+        return run
+
     def traced(self, periods: int) -> Piecewise:
         """The next periods, as a function of time."""
         self.run.start_trace()
@@ -238,10 +256,11 @@ def wait_orbit(
         raise NoOrbit(UNSETTLED, int(excess.argmax()))
     if search.is_constant:
         rough = before * drift + np.copysign(distance, change)
-        return WaitOrbit(at=lambda t: before, rough=lambda t: rough, edges=None, peaks=peaks)
+        return WaitOrbit(at=lambda t: before, rough=lambda t: rough, edges=None, peaks=peaks, run_to=search.run_to)
     return WaitOrbit(
         at=lambda t: np.where(search.is_moving, best(t).clip(0), start),
         rough=lambda t: np.where(search.is_moving, loose(t).clip(0) * drift, start),
         edges=best.edges,
         peaks=peaks,
+        run_to=search.run_to,
     )

@@ -99,6 +99,8 @@ def follow(model: InnerModel, run: WaitingRun, schedule: Schedule, pulsing: Puls
         if instant is not None:
             counts[last] += pulsing(run, instant)
         first = last
+    # What leaves a wait is the slope of a polynomial, whose rounding may have either sign.
+    counts = np.where(run.system.ending >= 0, counts.clip(0), counts)
     places = np.searchsorted(edges, schedule.times)
     return states[places], np.add.reduceat(counts[1:], places[:-1])
 

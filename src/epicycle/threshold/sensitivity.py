@@ -150,7 +150,7 @@ def _by_adjoint(
     plan = plan_of(model.structure)
     # The adjoint must know how a state at rest could move, which R0 had no need to find.
     state = plan.demography.solve(model, orbit_tolerance(DEFAULT_RTOL), explain=True)
-    if state.has_waits:
+    if state.run_to is not None:
         # The orbit's adjoint is that of an ODE, so all is left to differences.
         return None
     adjoint = Adjoint(model, plan, state, mode.pencil, mode.members, value, scalings)

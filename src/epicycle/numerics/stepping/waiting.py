@@ -128,6 +128,17 @@ class WaitingRun:
             if factor != 1:
                 cohorts["size"][belt["head"] : belt["tail"]] *= factor
 
+    def take_over(self, other: WaitingRun) -> None:
+        """Before the first step, spread those who wait as they are in `other`, wherever that has any."""
+        room = max(self._cohorts.shape[1], other._cohorts.shape[1])
+        self._cohorts = np.pad(self._cohorts, ((0, 0), (0, room - self._cohorts.shape[1])), mode="edge")
+        for theirs, source in enumerate(other.system.sources.tolist()):
+            if other.state[source] > 0:
+                ours = self._parts["belt"][source]
+                self._belts[ours] = other._belts[theirs]
+                self._cohorts[ours, : other._cohorts.shape[1]] = other._cohorts[theirs]
+                self._cohorts["size"][ours] *= self.state[source] / other.state[source]
+
     def rescale(self, log_scale: float) -> None:
         system = self.system
         self.multiply(np.where(system.infected, math.exp(self.log_scale - log_scale), 1.0))
