@@ -82,6 +82,9 @@ def test_a_closed_epidemic_ends_at_kermack_and_mckendricks_size():
     assert_close(run.compartments["R"][-1], size)
     assert_close(sum(run.compartments.values()), 1e6 + 1, 1e-13)
     assert 0 < run.compartments["I"][-1] < 1e-50
+    found = ec.final_size(sir().with_parameters(used=1))
+    assert abs(found.final_size - size) <= found.error < 1e-7 * size
+    assert_close(found.type_number, 1.5, 1e-5)
 
 
 def test_a_pulse_takes_from_all_who_wait_and_those_it_brings_start_at_the_beginning():

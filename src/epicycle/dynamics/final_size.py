@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +20,7 @@ from epicycle.dynamics.layout import Layout, layout_of
 from epicycle.dynamics.orbit_start import OrbitStart
 from epicycle.dynamics.pulsing import imports_to_come, once_after, warn_of_pulses
 from epicycle.dynamics.simulation import simulate
-from epicycle.dynamics.system import AnySystem, System
+from epicycle.dynamics.system import AnySystem
 from epicycle.dynamics.vector_system import system_of
 from epicycle.errors import EpicycleError, InputError, NoAnswerError, warn
 from epicycle.linear.arrays.linearise import linearise_arrays
@@ -29,6 +29,7 @@ from epicycle.linear.first_cases import healthy_start
 from epicycle.linear.linearise import linearise
 from epicycle.linear.pulse_plan import once_note
 from epicycle.linear.system import Linear
+from epicycle.linear.waits import Waited
 from epicycle.model.any_model import AnyModel
 from epicycle.model.calendar import Time
 from epicycle.model.grouped import GroupedModel, any_size
@@ -59,7 +60,7 @@ _WAVE = 1e-3
 _TYPE_NUMBER_RTOL, _PROPORTIONAL = 1e-9, 1e-6
 """The error of a type number, and the far larger share within which it counts as proportional to the susceptibles."""
 _DECLINE_RTOL = 1e-4
-"""A large model's decline only bounds what is left out, and its error is allowed for, so it need not be exact."""
+"""For a large model or fixed stages. A decline only bounds what is left out, and its error is allowed for."""
 _NO_INFECTIONS = 600.0
 """Infections that are divided by the exponential of this are as good as none."""
 _FEWEST_STEPS, _STEPS_IN_A_PERIOD, _MOST_STEPS = 400, 200, 4000
@@ -183,7 +184,13 @@ def _most_growth(linear: Linear | Operators, present: Array) -> float:
         return found.value + found.error
     pencil, live = linear.pencil, linear.pencil.means != 0
     members = related(pencil.rows[live], pencil.cols[live], np.flatnonzero(present), upstream=False)
-    growth = floquet.growth_rate(Linear(linear.names, pencil.block(members), linear.calendar), 1e-8)
+    if isinstance(linear, Waited):
+        own = linear.system.block(members)
+        growth = choice.growth_rate(
+            replace(linear, pencil=own.pencil, leaving=own.leaving, ending=own.ending), _DECLINE_RTOL
+        )
+    else:
+        growth = floquet.growth_rate(Linear(linear.names, pencil.block(members), linear.calendar), 1e-8)
     return (growth.value + growth.error) * period
 
 
@@ -214,7 +221,7 @@ def _log_cases(system: AnySystem, point: Point) -> float:
     return math.log(cases) + point.log_scale if cases > 0 else -math.inf
 
 
-def _run(system: AnySystem, hosts: Hosts, state: Array, start: float) -> _Epidemic:
+def _run(system: AnySystem, hosts: Hosts, point: Point, start: float) -> _Epidemic:
     """Period by period, until the susceptibles are used up or no further wave is possible."""
     structure, period = system.model.structure, system.model.period
     infections, at_risk = set(hosts.infections), hosts.at_risk
@@ -226,8 +233,7 @@ def _run(system: AnySystem, hosts: Hosts, state: Array, start: float) -> _Epidem
     counted = [index for index, flow in enumerate(system.flows) if flow in infections]
     counts = np.zeros(len(system.flows))
     _, last_single_pulse = once_after(system.pulses, start)
-    size = float(state[infected].sum())
-    point, time = Point(state), start
+    size, time = float(point.values[infected].sum()), start
     gains: list[tuple[float, float]] = []
     next_look = 2
     for lap in range(MOST_PERIODS):
@@ -275,12 +281,12 @@ def _only_susceptible(hosts: Hosts) -> int:
     return susceptible
 
 
-def _type_number(system: System, hosts: Hosts, state: Array, time: float) -> float:
+def _type_number(system: AnySystem, hosts: Hosts, state: Array, time: float) -> float:
     """The hosts that one infected host leads to, among the uninfected of `state`."""
     types = [system.model.structure.infected.index(flow.target) for flow in hosts.infections]
     linear = _linear_at(system, state, time).counting(types)
     try:
-        return choice.reproduction_number(linear, "floquet", None, _TYPE_NUMBER_RTOL).value
+        return choice.reproduction_number(linear, choice.choose(linear, "auto", None), None, _TYPE_NUMBER_RTOL).value
     except NoDecay as sustained:
         raise NoAnswerError(
             f"the infection sustains itself in {sustained.names} without these hosts, so they have no type number"
@@ -296,10 +302,10 @@ def _theorem_terms(
     susceptibles, at most S / T of them are left. Proportion is checked between the two ends of the run.
     """
     susceptible = _only_susceptible(hosts)
-    system = System(model.written_out, _FINE)
+    system = system_of(model.written_out, _FINE)
     if system.pulses.table.once.any():
         raise NoAnswerError("the theorem needs every period to be the same, and a pulse acts only once")
-    healthy = healthy_start(system.model.structure, system.inputs, first)
+    healthy = healthy_start(model.written_out.structure, system.inputs, first)
     number_before = _type_number(system, hosts, healthy, start)
     number_after = _type_number(system, hosts, epidemic.state, epidemic.end)
     before = float(healthy[susceptible])
@@ -338,7 +344,6 @@ def final_size(
     require_times(start=start)
     require_switches(from_orbit=from_orbit)
     model.require_ode("final-size", "It has no susceptibles to use up. Use simulate to see it grow")
-    model.refuse_fixed_stages("final-size")
     model = model.anchored(start)
     calendar = model.calendar.anchored(start)
     time = calendar.time(start)
@@ -352,8 +357,8 @@ def final_size(
     warn_of([note for note in posed.notes() if note not in once_note(system.pulses) + system.pulses.notes()])
     warn_of_pulses(model, time)
     warn_of_mean_year(model.structure.series, model.series_data, calendar)
-    if from_orbit:
-        state = OrbitStart(time)(model, state)
+    point = OrbitStart(time).point(model, state) if from_orbit else Point(state)
+    state = point.values
     if not (state[system.infected].any() or imports_to_come(system.pulses, time, state)):
         raise InputError(
             f"nobody is infected at the start. Give the first cases in [initial], or with {setting(model.infected[0])}"
@@ -363,9 +368,9 @@ def final_size(
             f"hosts can be infected more than once, as by flow '{again.name}'. The final size and its share "
             "count each infection, so they count such a host more than once"
         )
-    epidemic = _run(system, hosts, state, time)
+    epidemic = _run(system, hosts, point, time)
     size = epidemic.size
-    error = 2 * abs(size - _run(system_of(model, _COARSE), hosts, state, time).size) + epidemic.left_out + 1e-9 * size
+    error = 2 * abs(size - _run(system_of(model, _COARSE), hosts, point, time).size) + epidemic.left_out + 1e-9 * size
     bound = constant = number = None
     reasons = {}
     try:

@@ -113,7 +113,6 @@ def warn_of_ties(model: InnerModel, run: WaitingRun) -> None:
             f"{model.calendar.describe(time)}. The pulse acts first, as it uses the state just before. "
             "For them to leave first, make the wait a little shorter"
         )
-    run.ties.clear()
 
 
 def _refusal(model: InnerModel, run: WaitingRun, halt: Halted, largest_at_start: float) -> EpicycleError:
