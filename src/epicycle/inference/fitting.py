@@ -301,7 +301,7 @@ def _described(
         _data=rows,
         _means=means,
         _residuals=likelihood.residuals(means, best.spread),
-        _on_orbit=predict.first_state(model) if predict.orbit else None,
+        _on_orbit=predict.first_point(model).values if predict.orbit else None,
     )
 
 
@@ -361,7 +361,7 @@ def _check_model(model: InnerModel | GroupedModel, rows: Observations, predict: 
         state = model.initial_state()
     else:
         require_recorded(model, start, rows.ends[-1], "the fit")
-        state = predict.first_state(model, quiet=False)
+        state = predict.first_point(model, quiet=False).values
     system_of(model).check_rates(state, rows.first, rows.ends[-1])
     warn_of_mean_year(model.structure.series, model.series_data, rows.calendar)
     warn_of_pulses(model, start or 0.0)

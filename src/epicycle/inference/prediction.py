@@ -95,22 +95,22 @@ class Predictor:
             self._schedule = system.schedule(self.times)
         return self._schedule
 
-    def first_state(self, model: InnerModel | GroupedModel, *, quiet: bool = True) -> Array:
+    def first_point(self, model: InnerModel | GroupedModel, *, quiet: bool = True) -> Point:
         """That of an outbreak."""
         assert self.start is not None
         state = starting_state(model, self.start, quiet=quiet)
-        return state if self.orbit is None else self.orbit(model, state, quiet=quiet)
+        return Point(state) if self.orbit is None else self.orbit.point(model, state, quiet=quiet)
 
     def __call__(self, model: InnerModel | GroupedModel) -> Array:
         if self.start is not None:
-            return self._between_edges(self._counts(system_of(model, _OUTBREAK_RTOL), self.first_state(model)))
+            return self._between_edges(self._counts(system_of(model, _OUTBREAK_RTOL), self.first_point(model)))
         cycles, system = self.cycles, System(model.written_out, _CYCLE_RTOL, keeps_once=False)
-        counts = self._counts(system, cycles.state(system))
+        counts = self._counts(system, Point(cycles.state(system)))
         shifts = np.arange(0, cycles.length, cycles.stride) * (len(counts) // cycles.laps)
         return max((self._round_cycle(np.roll(counts, -shift)) for shift in shifts), key=self._likeness)
 
-    def _counts(self, system: AnySystem, state: Array) -> Array:
-        counts = system.count(Point(state), self._schedule_of(system)).counts[:, self.flows].sum(axis=1)
+    def _counts(self, system: AnySystem, point: Point) -> Array:
+        counts = system.count(point, self._schedule_of(system)).counts[:, self.flows].sum(axis=1)
         if counts.min() < 0:
             raise NoAnswerError("the observed flow goes negative")
         return counts
