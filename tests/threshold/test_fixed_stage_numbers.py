@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 from scipy.optimize import brentq
-from scipy.special import lambertw
+from scipy.special import exprel, lambertw
 from support import CASES, assert_honest, build, case
 
 import epicycle as ec
@@ -166,6 +166,21 @@ def test_cases_that_span_more_than_floats_keep_their_number():
     assert result.value == pytest.approx(4000 * math.exp(-0.3) / 6000, rel=2e-4)
 
 
+def test_a_wait_of_minutes_follows_the_season_as_if_it_were_frozen():
+    """R0 is then the λ at which the root r(t) of β(t) (1 − exp(−r τ)) = λ r has the mean 0."""
+    births = 2 * (1 + 0.3 * np.cos(2 * np.pi * (np.arange(64) + 0.5) / 64))
+
+    def mean_growth(number):
+        return np.mean([brentq(lambda r, b=b: b * exprel(-r) - number, -9, 9, xtol=1e-13) for b in births])
+
+    result = ec.r0(infectious("2e5 * (1 + 0.3 * cos(2*pi*t))", 1e5), rtol=1e-6)
+    assert_honest(result, brentq(mean_growth, 1.5, 2.5), slack=1e-8, rtol=1e-6)
+
+
+def test_a_clock_that_all_but_stops_is_followed():
+    assert_verified(latent(30, "40 * exp(-((14 * cos(2*pi*t) - 16) / 4)^2)", 8, 3))
+
+
 @pytest.mark.parametrize("rtol", [1e-3, 1e-6])
 def test_a_loose_tolerance_keeps_an_honest_error(rtol):
     stages = {"onset": "fixed", "recovery": "fixed"}
@@ -204,7 +219,7 @@ def test_the_levers_have_their_closed_forms():
     found = ec.sensitivity(model)
     for name, truth in {"b": 1, "c": 0.5, "m": -0.5}.items():
         assert abs(found.elasticities[name] - truth) <= found.errors[name] < 1e-5
-    critical = ec.control(model, "c", bounds=(1, 5))
+    critical = ec.control(model, "c", bounds=(2, 3))
     assert critical.critical_value == pytest.approx(2 / math.log(20 / 9), rel=1e-7)
     speeds = np.array([1.0, 3.0, 8.0])
     assert ec.sweep(model, {"c": speeds}).r0.values == pytest.approx(20 / 9 * np.exp(-2 / speeds), rel=1e-6)

@@ -128,7 +128,7 @@ class _Cohorts:
             else:
                 self._put(exit_cell, target, exit_place, source, arriving)
         # Gains less losses keep their rounding as the total falls, so about once in each wait it is summed afresh.
-        stride = int(np.clip(np.median(exit_cell - cell), 1, self.count))
+        stride = int(np.clip(np.mean(exit_cell - cell), 1, self.count))
         recounted = np.arange(0, self.count, stride)
         every = (np.arange(exit_cell.max() // self.count + 1)[:, None] * self.count + recounted).ravel()
         first, beyond = np.searchsorted(every, [cell, exit_cell], side="right")

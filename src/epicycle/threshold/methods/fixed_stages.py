@@ -16,6 +16,7 @@ from epicycle.errors import NoAnswerError
 from epicycle.linear.system import Linear
 from epicycle.linear.waits import Waited
 from epicycle.numerics.periodic.delayed import refinement
+from epicycle.numerics.periodic.delayed.frozen import frozen_growth
 from epicycle.numerics.periodic.delayed.system import Delayed
 from epicycle.numerics.periodic.pencil import Pencil
 from epicycle.threshold.methods import floquet
@@ -29,41 +30,23 @@ PLOT_RTOL = 1e-5
 _DECAY_RTOL = 1e-8
 _HOPELESS = 300.0
 """A wait that under exp(−300) of its cases outlive, which is 1e-130, is taken never to end."""
-_GUESS_PRECISION = 0.01
-"""Of the first guess at the log of the growth in a period."""
 
 
-def _as_flows(system: Delayed, rate: float = 0.0) -> Pencil:
-    """A pencil whose means do what the system would do at its mean rates, to a solution that grows at `rate`."""
-    return replace(system.pencil, means=system.pencil.means * system.equivalent(rate))
+def _as_flows(system: Delayed) -> Pencil:
+    """A pencil whose means give the numbers that the system would have at its mean rates."""
+    return replace(system.pencil, means=system.pencil.means * system.equivalent(system.pencil.means))
 
 
 def _without_waits(problem: Waited, block: Delayed, members: Array) -> Linear:
     return Linear(tuple(problem.names[index] for index in members), block.pencil, problem.calendar)
 
 
-def _mean_growth(block: Delayed) -> float:
-    """The growth rate at the mean rates: the root of the characteristic equation, by bisection."""
-
-    def excess(rate: float) -> float:
-        flows = _as_flows(block, rate)
-        return float(np.linalg.eigvals(flows.matrices(flows.means)).real.max()) - rate
-
-    period = block.pencil.period
-    low, high = 0.0, math.copysign(1 / period, excess(0.0))
-    while excess(high) * high > 0:
-        low, high = high, 4 * high
-    while abs(high - low) * period > _GUESS_PRECISION:
-        middle = (low + high) / 2
-        low, high = (middle, high) if excess(middle) * high > 0 else (low, middle)
-    return (low + high) / 2
-
-
 def _growth_of(block: Delayed, rtol: float) -> refinement.Solution | None:
     """log ρ of an irreducible block with a wait, or None if every case in it is gone after a while."""
     if block.leaving.all():
         return None
-    found = refinement.solve(block, _mean_growth(block) * block.pencil.period, rtol, growth=True)
+    guess = float(frozen_growth(block, block.pencil.means)) * block.pencil.period
+    found = refinement.solve(block, guess, rtol, growth=True)
     return None if found.value == -math.inf else found
 
 

@@ -146,6 +146,10 @@ class Clock:
         still = np.diff(self._at_edges(edges)) <= _TIE * self._range * np.diff(edges) / self.reading.period
         return edges[:-1][still & ~np.append(False, still[:-1])]
 
+    def cells_waited(self, edges: Array) -> Array:
+        """From how many cells there are some still waiting, at the start of each."""
+        return np.maximum(np.arange(len(edges) - 1) - self._cell_of(self._at_edges(edges)[:-1] - 1, edges), 1)
+
     def cohorts(self, edges: Array, which: Array) -> Passages:
         """Those who enter exactly at the edges `which`."""
         readings = self._at_edges(edges)[which] + 1

@@ -37,22 +37,29 @@ _Place = tuple[Array, Array | int, Array | int]
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """A mesh, and polynomials with so many `nodes`. The solution is divided by exp(`shift` t).
+    """A mesh, and polynomials with so many `nodes`. Each cell has one of `shifts` taken out of its growth rate.
 
     A total follows its gains and losses, and so keeps their errors when it falls. It is therefore summed afresh from
-    the entrances, at the edges that are `recounted`. The first edge must be one.
+    the entrances, where it is `recounted`, which has the axes (cell, unknown). It must be in the first cell.
     With `all_cohorts`, anyone may enter at any edge, so that the adjoint has a value for them.
     """
 
     edges: Array
     nodes: int
     recounted: Array
-    shift: float = 0.0
+    shifts: Array
     all_cohorts: bool = False
 
+    def taken_out(self, times: Array) -> Array:
+        """The integral of the shifts from 0 to `times`, in any period."""
+        sums = np.append(0.0, np.cumsum(self.shifts * np.diff(self.edges)))
+        turns, rest = np.divmod(times, self.edges[-1])
+        return turns * sums[-1] + np.interp(rest, self.edges, sums)
+
     def halved(self) -> Scheme:
-        recounted = np.column_stack([self.recounted, np.zeros_like(self.recounted)]).ravel()
-        return Scheme(mesh.split(self.edges, 2), self.nodes, recounted, self.shift, self.all_cohorts)
+        recounted = self.recounted.repeat(2, axis=0)
+        recounted[1::2] = False
+        return Scheme(mesh.split(self.edges, 2), self.nodes, recounted, self.shifts.repeat(2), self.all_cohorts)
 
 
 @cache
@@ -136,7 +143,7 @@ class _Assembly:
         gains = ~self.system.leaving & ~self.system.ending
         to, source = (cell, pencil.rows[gains], node), (cell, totals[pencil.cols[gains]], node)
         self.add(to, source, -weights * rates[..., gains], pencil.scaled[gains])
-        losses = self.scheme.shift - self.system.by_unknown(rates, self.system.leaving & ~self.system.ending)
+        losses = self.scheme.shifts[cell] - self.system.by_unknown(rates, self.system.leaving & ~self.system.ending)
         self.add((cell, totals, node), (cell, totals, node), weights * losses)
         cell, each = cell[..., None], totals[:, None, None]
         self.add((cell, each, node), (cell, each, self.slots), _step(self.scheme.nodes)[0])
@@ -152,7 +159,7 @@ class _Assembly:
         channels = np.arange(self.width // len(self.slots))
         self.add((cell, channels, 0), (cell, channels, 0), np.ones(1))
         is_waiting = totals >= pencil.size
-        follows = ~(self.scheme.recounted[:, None] & is_waiting)[:, None]
+        follows = ~self.scheme.recounted[:, None]
         kept = np.ones((len(self.cells), 1, pencil.size))
         kept[self.jump_cells, 0] = self.system.kept
         self.add((cell, totals, 0), (cell - 1, totals, node), -end * kept * follows)
@@ -179,7 +186,7 @@ class _Assembly:
 
     def _hazard(self, wait: Waiting, cells: Array, times: Array) -> Array:
         """Of the other ways out of the wait, from 0 to `times`, with the jumps up to the start of their `cells`."""
-        hazard = wait.losses(times) + self.scheme.shift * times
+        hazard = wait.losses(times) + self.scheme.taken_out(times)
         if len(self.jump_cells):
             sums = np.bincount(self.jump_cells, self.system.jump_hazards[:, wait.place], len(self.cells)).cumsum()
             turns, place = np.divmod(cells, len(self.cells))
@@ -214,13 +221,13 @@ class _Assembly:
         for entry, share in zip(wait.exits, self._shares(wait, passages), strict=True):
             to = (cell, pencil.rows[entry], slot)
             self.add(to, source, -(leaving * share[:, None]) @ entering)
-        follows = ~(passages.at_edge & self.scheme.recounted[cells % len(self.cells)])
+        follows = ~(passages.at_edge & self.scheme.recounted[cells % len(self.cells), wait.place])
         self.add((cell, total, slot), source, leaving @ entering * follows[:, None, None])
         self._recount(wait, passages, entering, before, passages.entries + (not at_once))
 
     def _recount(self, wait: Waiting, passages: Passages, entering: Array, before: Array, firsts: Array) -> None:
         """Each passage is in the total at the recounted edges from its own in `firsts` to the start of its exit."""
-        count, recounted = len(self.cells), np.flatnonzero(self.scheme.recounted)
+        count, recounted = len(self.cells), np.flatnonzero(self.scheme.recounted[:, wait.place])
 
         def rank(edges: Array) -> Array:
             """How many recounted edges come before each."""

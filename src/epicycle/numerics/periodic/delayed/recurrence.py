@@ -30,6 +30,8 @@ _MOST_MARCHES = 24
 """Repeated marches give way to a general eigenvalue solver, if they show that they would need more. Empirical."""
 _MOST_STEPS = 40
 """Of Newton's method. It needs about five, unless the mesh is too coarse to have a root."""
+_NEAR_ROOT = 0.01
+"""With many generations in a period, a step can be tiny while log ρ is still too large for the vectors to serve."""
 CURVATURE = 100
 """A Newton step of d leaves an error under this times d². The truth is about the spread in the count of generations."""
 
@@ -110,7 +112,7 @@ class Recurrence:
                 return found
             # The slope is 0 where those who live through the period outnumber all their descendants.
             step = found.step if found.slope < 0 else math.copysign(math.inf, found.log_radius)
-            if min(CURVATURE * abs(step), 1) * abs(step) <= tolerance:
+            if min(CURVATURE * abs(step), 1) * abs(step) <= tolerance and abs(found.log_radius) < _NEAR_ROOT:
                 return found
             low, high = (u, high) if step > 0 else (low, u)
             if abs(step) > stride:

@@ -16,6 +16,8 @@ import numpy as np
 from epicycle.arrays import EPS, Array
 from epicycle.errors import NoAnswerError
 from epicycle.numerics import mesh
+from epicycle.numerics.periodic.delayed import frozen
+from epicycle.numerics.periodic.delayed.clock import Clock
 from epicycle.numerics.periodic.delayed.galerkin import Scheme, on_halves, recurrence
 from epicycle.numerics.periodic.delayed.recurrence import CURVATURE, Dominant, NoMultiplier, Recurrence
 from epicycle.numerics.periodic.delayed.system import Delayed
@@ -30,17 +32,14 @@ _MANY_CELLS = 1500
 An odd count of nodes keeps a decay positive in a step of any length."""
 _FIRST_CELLS = 12
 """The fewest cells in a period, so that two meshes cannot agree by both missing the season."""
-_FASTEST_GROWTH = 2.5
-_FASTEST_DECAY = 5
-"""The most that a solution may grow or fall in a cell, as a logarithm. A step takes far faster growth for decay."""
 _FEW_BREAKS = 60
 """With more jumps and kinks than this, refining finds those that matter for less than following all. Empirical."""
 _LONGEST_CHAIN = 3
 _MOST_ECHOES = 4000
 """A break is followed through so many waits in a row, while that adds no more than so many edges."""
-_ALL_RECOUNTED = 10_000
+_FEW_TERMS = 10_000
 _RECOUNTS = 4
-"""Totals are summed at every edge while that takes so few terms, and otherwise about so often in a wait. Empirical."""
+"""A total is summed as often as so few terms allow, and at least about so often in a wait. Empirical."""
 _MOST_ENTRIES = 12_000_000
 """Of a recurrence. With its factors, that is about 1.5 GB."""
 _DEFECT_SHARE = 0.2
@@ -87,29 +86,27 @@ def echoes(system: Delayed) -> Array:
     return np.concatenate(found)
 
 
-def scheme_on(system: Delayed, edges: Array, shift: float) -> Scheme:
-    count = len(edges) - 1
-    waits_in_period = min((wait.clock.reading.total for wait in system.waits), default=math.inf)
+def _recounted(system: Delayed, clock: Clock, edges: Array) -> Array:
+    """At the start of which cells the total of one wait is summed afresh."""
+    waits_in_period = clock.reading.total
     if waits_in_period * LONGEST_WAIT < 1:
         raise NoAnswerError(
             f"a fixed stage lasts {1 / waits_in_period:.3g} periods, over the limit of {LONGEST_WAIT:,}"
         )
-    cells_in_wait = count / waits_in_period
-    stride = 1 if count * cells_in_wait <= _ALL_RECOUNTED else math.ceil(cells_in_wait / _RECOUNTS)
-    recounted = np.arange(count) % stride == 0
+    terms_in_cell = max(_RECOUNTS, _FEW_TERMS / len(edges))
+    due = np.floor(np.cumsum(terms_in_cell / clock.cells_waited(edges)))
+    recounted = np.diff(due, prepend=-1) > 0
     if len(system.breaks) <= _FEW_BREAKS and waits_in_period > 1:
         # A season may start with nobody waiting, which only a recount shows exactly.
         recounted |= np.isin(edges[:-1], system.breaks)
-    return Scheme(edges, _NODES if len(system.pencil.edges) <= _MANY_CELLS else _FEW_NODES, recounted, shift)
+    return recounted
 
 
-def _following_growth(system: Delayed, edges: Array, u: float, shift: float) -> Array:
-    """The mesh, cut where the solution would change fast if the rates were frozen and the waits were flows."""
-    pencil = system.pencil
-    rates = pencil.sample((edges[:-1] + edges[1:]) / 2) * pencil.factors(u) * system.equivalent(shift)
-    growth = np.linalg.eigvals(pencil.matrices(rates)).real.max(axis=1) - shift
-    pieces = np.maximum(growth / _FASTEST_GROWTH, -growth / _FASTEST_DECAY) * np.diff(edges)
-    return mesh.split(edges, np.ceil(pieces).clip(1, mesh.MOST_CELLS))
+def scheme_on(system: Delayed, edges: Array, shifts: Array) -> Scheme:
+    recounted = np.zeros((len(edges) - 1, system.pencil.size), dtype=bool)
+    for wait in system.waits:
+        recounted[:, wait.place] = _recounted(system, wait.clock, edges)
+    return Scheme(edges, _NODES if len(system.pencil.edges) <= _MANY_CELLS else _FEW_NODES, recounted, shifts)
 
 
 def _fits(system: Delayed, scheme: Scheme) -> bool:
@@ -117,6 +114,19 @@ def _fits(system: Delayed, scheme: Scheme) -> bool:
     blocks = system.pencil.size + len(system.waits) + sum(2 * (1 + len(wait.exits)) for wait in system.waits)
     in_cell = blocks * (scheme.nodes + 2) * scheme.nodes + len(system.leaving) * scheme.nodes
     return 2 * len(scheme.edges) * in_cell <= _MOST_ENTRIES
+
+
+def _by_cell(residuals: Array) -> Array:
+    """The size of the sum in each coarse cell, from weighted residuals with the axes (cell, half, slot).
+
+    The two meshes may differ on whether a cohort leaves at an edge or a rounding error to either side of it. So what
+    is left over at an edge first cancels what it can in the cell before.
+    """
+    sums = residuals.sum(axis=(1, 2))
+    at_edges = residuals[:, 0, 0]
+    before = np.roll(sums - at_edges, 1)
+    moved = np.clip(-before, np.minimum(at_edges, 0), np.maximum(at_edges, 0))
+    return np.abs(sums - moved + np.roll(moved, -1))
 
 
 def _compare(system: Delayed, coarse: Dominant, finer: Recurrence, fine: Dominant, nodes: int) -> tuple[Array, float]:
@@ -133,7 +143,8 @@ def _compare(system: Delayed, coarse: Dominant, finer: Recurrence, fine: Dominan
         terms = behind.ravel()[finer.rows] * entries * ahead.ravel()[finer.cols]
         # The two solutions have unrelated scales, so their overlap takes the place of 1.
         terms /= abs(terms[finer.wrapped].sum())
-        defects += np.abs(np.bincount(places // (2 * finer.width), terms, cells)) / 2
+        residuals = np.bincount(places, terms, finer.cells * finer.width).reshape(cells, 2, -1, nodes + 1)
+        defects += _by_cell(residuals.sum(axis=2)) / 2
     # A wait is a difference of two readings, and so has their rounding. So has its survival.
     readings = max((wait.clock.reading.total + wait.losses.total for wait in system.waits), default=0.0)
     rounding = EPS * float(np.abs(terms).sum()) + _ROUNDING * (readings + 1) * -fine.slope
@@ -168,7 +179,7 @@ def _round(
     system: Delayed, scheme: Scheme, u: float, gauge: Array, rtol: float, *, growth: bool
 ) -> tuple[Solution, Array]:
     """The solution from one mesh and its halves, and the next mesh, which is the same if it is fine enough."""
-    taken_out = scheme.shift * system.pencil.period
+    taken_out = float(scheme.taken_out(scheme.edges[-1])) if growth else 0.0
     tolerance = rtol * max(1.0, abs(taken_out))
     own = recurrence(system, scheme, growth=growth)
     coarse = own.root(u, gauge, _ROOT_SHARE * tolerance, math.inf if growth else 1.0)
@@ -193,27 +204,37 @@ def _round(
     return Solution(value, error, halved, fine), edges
 
 
+def _first_mesh(system: Delayed, guess: float, *, growth: bool) -> tuple[Array, float, bool]:
+    """With a guess that may be better, and whether the generations are so fast that each cell needs its own shift."""
+    period = system.pencil.period
+    edges = mesh.merge(mesh.limit_width(system.pencil.edges, period / _FIRST_CELLS), echoes(system))
+    u, rate = (0.0, guess / period) if growth else (guess, 0.0)
+    if not frozen.is_fast(system, edges, u, rate):
+        return edges, guess, False
+    return edges, frozen.log_radius(system, edges, u) if growth else frozen.unit_multiplier(system, edges, u), True
+
+
 def solve(system: Delayed, guess: float, rtol: float, *, growth: bool = False) -> Solution:
     """The u at which ρ = 1, to `rtol`. For `growth` it is log ρ at u = 0, to `rtol` of itself or of 1.
 
     If the mesh reaches its limit, the best solution is returned with its error.
     """
     period = system.pencil.period
-    edges = mesh.merge(mesh.limit_width(system.pencil.edges, period / _FIRST_CELLS), echoes(system))
     found = None
     failures = 0
     with np.errstate(all="ignore"):
+        edges, guess, fast = _first_mesh(system, guess, growth=growth)
         for _ in range(_MOST_ROUNDS):
-            u, shift = (0.0, guess / period) if growth else (guess, 0.0)
-            edges = _following_growth(system, edges, u, shift)
+            u, rate = (0.0, guess / period) if growth else (guess, 0.0)
+            edges, shifts = frozen.following(system, edges, u, rate, fast=fast)
             # The last mesh stands if neither its defects nor the growth at its answer cut a cell.
             if found is not None and len(edges) == len(found.scheme.edges[::2]):
                 break
-            scheme = scheme_on(system, edges, shift)
+            scheme = scheme_on(system, edges, shifts)
             if not _fits(system, scheme):
                 break
             gauge = np.zeros(len(edges) - 1)
-            if found is not None and not growth:
+            if found is not None and not growth and not fast:
                 gauge = np.interp(edges[:-1], found.scheme.edges[:-1], found.dominant.gauge)
             try:
                 found, edges = _round(system, scheme, u, gauge, rtol, growth=growth)

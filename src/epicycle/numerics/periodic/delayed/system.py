@@ -105,17 +105,17 @@ class Delayed:
     def jump_hazards(self) -> Array:
         return -np.log(self.kept, out=np.full(self.kept.shape, -_EMPTIED), where=self.kept > 0)
 
-    def equivalent(self, rate: float = 0.0) -> Array:
-        """A factor for each entry, with which ordinary flows would do what the waits do, were all rates their means.
+    def equivalent(self, values: Array, rate: Array | float = 0.0) -> Array:
+        """A factor for each entry, with which ordinary flows would do what the waits do, at constant `values`.
 
         That is for a solution that grows at `rate`. At the speed c and the loss m, the share exp(−m / c) ends a wait.
         So does it at the ordinary rate m / (exp(m / c) − 1), and the mean stays are then the same too.
         """
-        means = -self.pencil.means
-        speeds = self.by_unknown(means, self.leaving & self.ending)[self.pencil.cols[self.ending]]
-        losses = self.by_unknown(means, self.leaving & ~self.ending)[self.pencil.cols[self.ending]] + rate
-        exponents = np.divide(losses, speeds, out=np.zeros(len(speeds)), where=speeds > 0)
-        factors = np.ones(len(means))
+        waiting = self.pencil.cols[self.ending]
+        speeds = -self.by_unknown(values, self.leaving & self.ending)[..., waiting]
+        losses = np.expand_dims(rate, -1) - self.by_unknown(values, self.leaving & ~self.ending)[..., waiting]
+        exponents = np.divide(losses, speeds, out=np.zeros(speeds.shape), where=speeds > 0)
         grown = np.expm1(np.minimum(exponents, _LARGEST_EXPONENT))
-        factors[self.ending] = np.divide(exponents, grown, out=np.ones(len(speeds)), where=exponents != 0)
+        factors = np.ones(values.shape)
+        factors[..., self.ending] = np.divide(exponents, grown, out=np.ones(speeds.shape), where=exponents != 0)
         return factors
