@@ -78,13 +78,14 @@ def shape(rng, size, series):
     return Rate(f"{size} * S", lambda t: size * hosts(t))
 
 
-def random_flows(rng, series):
+def random_flows(rng, series, fastest=1.8):
+    """Waits last from two years down to 10^-`fastest` of one."""
     count = int(rng.integers(1, 4))
     fixed = rng.random(count) < 0.6
     fixed[rng.integers(count)] = True
     flows = []
     for each in range(count):
-        speed = 10 ** rng.uniform(-0.3, 1.8)
+        speed = 10 ** rng.uniform(-0.3, fastest)
         following = each + 1 if each + 1 < count else NOWHERE
         flows.append(Flow(each, each, following, shape(rng, speed, series), fixed[each]))
         if rng.random() < 0.25:
@@ -192,7 +193,7 @@ def by_brute_force(count, flows, near):
     """The relative distance of its R0 from `near`, and its own error, from three step lengths."""
     (coarse, _), (middle, _), (fine, unsettled) = (log_growth(count, flows, near, STEPS << k) for k in range(3))
     slope = (coarse - log_growth(count, flows, near * 1.001, STEPS)[0]) / 0.001
-    return abs(2 * fine - middle) / slope, (max(abs(fine - middle), abs(middle - coarse) / 2) + unsettled) / slope
+    return abs(2 * fine - middle) / slope, (2 * max(abs(fine - middle), abs(middle - coarse) / 2) + unsettled) / slope
 
 
 def finest(model):
@@ -209,7 +210,8 @@ def main(models=300, runs=60, first=0):
     distances, zeros = [], 0
     for seed in range(first, first + models):
         series = []
-        count, flows = random_flows(np.random.default_rng(seed), series)
+        # The run's steps are too long for waits of hours.
+        count, flows = random_flows(np.random.default_rng(seed), series, 1.8 if seed - first < runs else 3.3)
         model = ec.loads(as_model(count, flows, series))
         try:
             truth = finest(model)
