@@ -178,7 +178,7 @@ def _of_flows(model: InnerModel, plan: Plan, tolerance: float, start: Array | No
     notes += _why_zero(model, plan, pencil, state)
     linear = Linear(model.infected, pencil, model.calendar)
     if model.structure.waits:
-        linear = with_waits(linear, model, plan, state)
+        linear = with_waits(linear, model, plan)
     return Linearised(linear=linear, plan=plan, state=state, warnings=notes)
 
 

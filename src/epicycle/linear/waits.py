@@ -12,7 +12,6 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import NoAnswerError
-from epicycle.linear.disease_free import DiseaseFree
 from epicycle.linear.plan import Plan
 from epicycle.linear.system import Linear
 from epicycle.model.inner import InnerModel
@@ -39,7 +38,7 @@ class Waited(Linear):
         return Delayed(self.pencil, self.leaving, self.ending, self.breaks)
 
 
-def with_waits(linear: Linear, model: InnerModel, plan: Plan, state: DiseaseFree) -> Linear:
+def with_waits(linear: Linear, model: InnerModel, plan: Plan) -> Linear:
     """`linear` as it is, unless some of the infected are in a fixed stage."""
     structure = plan.structure
     sources = {structure.flows[place]: wait.source for wait in structure.waits for place in wait.ending}
