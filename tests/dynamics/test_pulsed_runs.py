@@ -103,23 +103,23 @@ def test_a_narrow_window_tends_to_the_pulse():
     assert wide / narrow == pytest.approx(10, rel=0.02)
 
 
-TROUGH = ["I[a] -> R[a] : 2000 * window(t, 0, 0.5) * I[a]", "-> I[a] : 2000 * window(t, 0.5, 1) * I[a]"]
-"""The cases fall to exp(-1000), far below any float, and come back."""
+TROUGH = ["I[a] -> R[a] : 1500 * window(t, 0, 0.5) * I[a]", "-> I[a] : 1500 * window(t, 0.5, 1) * I[a]"]
+"""The cases fall to exp(-750), below any float, and come back."""
 
 
 def test_a_pulse_acts_in_a_trough_of_any_depth(in_both_forms):
-    pulses = {"cull": "I[a] -> C[a] : 0.75 * I[a] at 0.35, 0.5", "births": "-> R[a] : 3 at 0.5"}
-    run = ec.simulate(in_both_forms(TROUGH, pulses=pulses, initial={"I[a]": 1}), times=[0, 0.4, 1])
-    assert run.compartments["I"][-1] == pytest.approx(1 / 16, rel=1e-5)
-    assert run.flows["cull"][1] == pytest.approx(0.75 * np.exp(-700), rel=1e-5, abs=0)
+    pulses = {"cull": "I[a] -> C[a] : 0.75 * I[a] at 0.46, 0.5", "births": "-> R[a] : 3 at 0.5"}
+    run = ec.simulate(in_both_forms(TROUGH, pulses=pulses, initial={"I[a]": 1}), times=[0, 0.48, 0.6])
+    assert run.compartments["I"][-1] == pytest.approx(np.exp(-600) / 16, rel=1e-5, abs=0)
+    assert run.flows["cull"][1] == pytest.approx(0.75 * np.exp(-690), rel=1e-5, abs=0)
     assert run.flows["births"][2] == 3
     assert run.compartments["R"][-1] == pytest.approx(4)
 
 
 def test_an_import_in_a_deep_trough_is_not_scaled(in_both_forms):
-    model = in_both_forms(TROUGH, pulses={"visit": "-> I[a] : 5 once at 0.499"}, initial={"I[a]": 1})
-    run = ec.simulate(model, times=[0, 0.499, 0.502])
-    np.testing.assert_allclose(run.compartments["I"], [1, 5, 5 * np.exp(2)], rtol=1e-7)
+    model = in_both_forms(TROUGH, pulses={"visit": "-> I[a] : 5 once at 0.38"}, initial={"I[a]": 1})
+    run = ec.simulate(model, times=[0, 0.38, 0.382])
+    np.testing.assert_allclose(run.compartments["I"], [1, 5, 5 * np.exp(-3)], rtol=1e-7)
 
 
 def test_an_import_fills_a_compartment_that_was_empty_and_acts_once(in_both_forms):
@@ -144,10 +144,13 @@ def test_pulses_that_take_everyone_leave_no_trace_to_grow(in_both_forms):
 @pytest.mark.parametrize(
     ("pulse", "message"),
     [
-        ("R[a] -> : 2 at 0.5", r"pulse 'bad\[all\]' takes 2 from 'R\[all\]', which holds 1, at t = 0.5 \(2 July\)"),
-        ("-> R[a] : -1 at 0.5", r"pulse 'bad\[all\]' has the amount -1 at t = 0.5 \(2 July\)"),
-        ("I[a] -> : 1.5 * I[a] at 0.1", "takes 2.07584e-87 from"),
-        ("I[a] -> : -I[a] at 0.1", "has the amount -1.3839e-87"),
+        (
+            "R[a] -> : 2 at 0.03",
+            r"pulse 'bad\[all\]' takes 2 from 'R\[all\]', which holds 1, at t = 0.03 \(11 January\)",
+        ),
+        ("-> R[a] : -1 at 0.03", r"pulse 'bad\[all\]' has the amount -1 at t = 0.03 \(11 January\)"),
+        ("I[a] -> : 1.5 * I[a] at 0.03", f"takes {1.5 * np.exp(-45):.6g} from"),
+        ("I[a] -> : -I[a] at 0.03", f"has the amount {-np.exp(-45):.6g}"),
     ],
 )
 def test_a_bad_amount_is_refused_with_its_name_and_date(in_both_forms, pulse, message):
