@@ -1,5 +1,7 @@
 """Fits with pulses, from the orbit, and of cycles of several years. The counts are exact, so the truth fits best."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -93,3 +95,12 @@ def test_a_biennial_cycle_is_fitted_in_either_phase(biennial, years, late, asked
     result = ec.fit(model, data, observe="infection", estimate="swing", **options)
     assert values(result) == pytest.approx({"swing": 0.15}, rel=1e-4)
     assert result.multiple == found
+
+
+@pytest.mark.parametrize(("multiple", "message"), [(1, "unstable.*use multiple=2"), (4, "repeats after 2 period")])
+def test_a_cycle_of_the_wrong_length_gets_a_warning(biennial, multiple, message):
+    data = pd.DataFrame({"t": np.arange(1, 25) / 12, "cases": np.round(biennial[:24] / 2)})
+    options = QUICK | {"errors": "normal", "cycle": True, "multiple": multiple}
+    with pytest.warns(ec.EpicycleWarning) as given:
+        ec.fit(sir(), data, observe="infection", estimate="reporting", **options)
+    assert any(re.search(message, str(each.message)) for each in given)

@@ -25,8 +25,6 @@ _BATCHES, _BATCHES_IF_LONGER = 4, 5
 """About 50 periods of running come before shooting, and 100 for a longer cycle, which must have time to show."""
 _MULTIPLIER_RTOL = 1e-11
 """The solver's tolerance for the stability of a cycle, as in `cycle`."""
-_SADDLE = 1.001
-"""A multiplier above this is beyond 1 by more than its error."""
 _SAME = 1e-9
 """Rates that differ by less than this share are the same, and so are times by this share of the period."""
 _PLACES = np.array([0.23, 0.61])
@@ -126,18 +124,13 @@ class CycleSearch:
 
     def _found(self, mapping: PeriodMap, turns: int) -> Attractor | None:
         def shot(state: Array, turns: int) -> Attractor | None:
-            found = mapping.shoot(np.log(state), turns, multipliers=turns > 1)
-            found = found and mapping.shortest(found)
-            # A longer cycle often has a twin, the saddle between it and the next attractor, which no run comes near.
-            return (
-                None
-                if found is None or (found.multiple != 1 and found.multipliers.real.max(initial=0.0) > _SADDLE)
-                else found
-            )
+            found = mapping.shoot(np.log(state), turns, multipliers=False)
+            return found and mapping.shortest(found)
 
         initial = mapping.past_single_pulses(mapping.system.model.initial_state())
-        # Shooting from the last cycle also follows one that has lost its stability. But a shorter cycle is a
-        # solution too, and once on that it would never come back, so a run must say whether there is a longer one.
+        # Shooting from the last cycle also follows one that has lost its stability, which keeps the likelihood
+        # smooth. But a shorter cycle is a solution too, and once on that it would never come back. So then a run
+        # must say whether there is a longer one.
         if self.on_cycle is not None and initial.any():
             found = shot(mapping.carried_over(self.on_cycle, initial), turns)
             if found is not None and found.multiple == turns:
@@ -145,11 +138,11 @@ class CycleSearch:
         settled = mapping.settle(initial, batches=_BATCHES if turns == 1 else _BATCHES_IF_LONGER)
         return shot(settled.state, turns) or (shot(settled.state, 1) if turns > 1 else None)
 
-    def is_unstable(self, model: InnerModel) -> bool:
-        """Of the latest cycle, which must be that of `model`."""
+    def unstable_multiplier(self, model: InnerModel) -> complex | None:
+        """The largest multiplier of the latest cycle, which must be that of `model`, if it is unstable."""
         if self._latest is None:
-            return False
+            return None
         mapping = self._mapping(System(model, _MULTIPLIER_RTOL, keeps_once=False))
         with np.errstate(all="ignore"):
             found = mapping.shoot(np.log(self._latest), self.length // self.stride)
-        return found is not None and not found.stable
+        return None if found is None or found.stable else complex(found.multipliers[0])

@@ -63,11 +63,11 @@ def warn_of_misfit(residuals: Array, errors: str, *, estimated: int) -> None:
 
 def warn_of_cycle(model: InnerModel, cycles: CycleSearch, asked: int | None) -> None:
     """The search follows a cycle by shooting, and so goes on with one that has lost its stability."""
-    if cycles.is_unstable(model):
-        warn(
-            "the fitted cycle is unstable, so the model would not stay on it. See the command 'cycle'. "
-            f"To fit a longer one, give its number of periods as {option_name('multiple')}"
-        )
+    if (multiplier := cycles.unstable_multiplier(model)) is not None:
+        advice = f"Other starting values, or {option_name('bounds')}, may lead to a stable one"
+        if multiplier.real < 0 and multiplier.imag == 0:
+            advice = f"For one twice as long, use {option_name('multiple', 2 * cycles.found_multiple)}"
+        warn(f"the fitted cycle is unstable, so the model would not stay on it. See the command 'cycle'. {advice}")
     if asked is not None and cycles.found_multiple < asked:
         warn(
             f"the fitted cycle repeats after {cycles.found_multiple} period(s), and not only after {asked}. "
