@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -444,9 +444,11 @@ def fit(
     if cycle:
         model.refuse_fixed_stages("the fit of a cycle")
         model = model.written_out
+    # A wrong name is told before the table is read, which may take long.
+    searched = unknowns(model, estimate, as_mapping(bounds, "bounds"), reporting)
     records = read_records(data, column, **reading)
     model = model.anchored(start, since, records.first_day)
-    searched = unknowns(model, estimate, as_mapping(bounds, "bounds"), reporting)
+    searched = replace(searched, model=searched.model.anchored(start, since, records.first_day))
     calendar = model.calendar.anchored(start, since)
     rows = observations(
         records, calendar, tuple(model.structure.short_names("compartments")), since, until, cumulative, errors
