@@ -52,11 +52,13 @@ def _suitable(years: ByYear) -> str:
     names = [year_name(year, years.starts) for year in years.years[known]]
     if above.all() or not above.any():
         return f"It is {'above' if above.any() else 'below'} 1 in every year{'' if known.all() else ' with an answer'}."
-    first, last_below = int(above.argmax()), int(np.flatnonzero(~above)[-1])
-    text = f"It is above 1 in {above.sum()} of {len(above)} years: first in {names[first]}, and "
-    if above[-1]:
-        return f"{text}in every year {'since' if first > last_below else f'from {names[last_below + 1]} on'}."
-    return f"{text}last in {names[np.flatnonzero(above)[-1]]}."
+    (first, *later), last_below = np.flatnonzero(above), np.flatnonzero(~above)[-1]
+    if not later:
+        return f"It is above 1 only in {names[first]}."
+    text = f"It is above 1 in {above.sum()} of {len(above)} years: first in {names[first]}, and"
+    if above[-2:].all():
+        return f"{text} in every year {'since' if first > last_below else f'from {names[last_below + 1]} on'}."
+    return f"{text} last in {names[later[-1]]}."
 
 
 def year_by_year(years: ByYear | None) -> list[Block]:
