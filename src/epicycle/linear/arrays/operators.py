@@ -34,6 +34,8 @@ from epicycle.numerics.periodic.operator_steps import Jumps
 _STABLE_STEP = 3.0
 """Times the fastest rate of leaving. The spectrum then lies in a disc on which the steps are stable."""
 _FEWEST_CELLS = 12
+_LATE = 0.15
+"""The last share of the period. Empirical."""
 _MOST_KEPT = 25_000_000
 """The floats of seasons that the mean of F keeps between its products."""
 
@@ -242,6 +244,12 @@ class Operators:
         needed = np.maximum(widths * self._moves[3] / _STABLE_STEP, widths * _FEWEST_CELLS / self.model.period - 1e-9)
         return np.ceil(needed).clip(1)
 
+    def _first_mesh(self) -> Array:
+        """Stable steps, halved after a late pulse. Its transient's error has no time to fade, and looks like growth."""
+        edges, times = mesh.split(self.edges, self.stable_pieces), self.timetable.times
+        late = times[times > (1 - _LATE) * self.model.period]
+        return mesh.split(edges, 1 + (edges[:-1] >= late[0])) if len(late) else edges
+
     @cached_property
     def system(self) -> System:
         model, plan, state = self.model, self.plan, self.state
@@ -254,7 +262,7 @@ class Operators:
             rough = _Products(slopes, plan.cases, model, state.rough, rough_jumps)
         return System(
             size=len(self.names),
-            edges=mesh.split(self.edges, self.stable_pieces),
+            edges=self._first_mesh(),
             forwards=_Products(slopes, plan.cases, model, state.at, jumps.products(self.counted)),
             transposed=_Products(transposed, values, model, state.at, jumps.products(self.counted, transposed=True)),
             rough=rough,

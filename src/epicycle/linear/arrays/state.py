@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,8 @@ _ROUGHLY = 1e-6
 """The tolerance of a run that only looks for a fault."""
 _SPREADS = (0.5, 20.0)
 """Of the logarithms of random sizes: near the start, and far enough from it to trip any switch."""
+_MOST_RUNS = 100
+"""With more runs of neighbouring places than this, slices gain little."""
 _FEW_TIMES = 8
 """While compartments still fill one another, so many times of the period are tried in each round."""
 
@@ -248,7 +251,7 @@ class Demography:
             if settled.edges is None or not settled.peaks.any():
                 rest = placed(start, changing, path(np.zeros(())))
                 return lambda t: rest
-            return lambda t: placed(start, changing, path(t))
+            return lambda t: _placed_by_runs(start, changing, path(t))
 
         return DiseaseFree(
             at=in_full(settled.at),
@@ -284,6 +287,17 @@ def with_given(model: GroupedModel, times: Array, states: Array) -> Array:
     states = np.array(np.broadcast_to(states, (*times.shape, len(model.compartments))))
     for members, value, _ in model.structure.disease_free:
         states[..., members] = VectorProgram([value])(model.inputs, times)
+    return states
+
+
+def _placed_by_runs(start: Array, places: Array, values: Array) -> Array:
+    """`placed`, for many states. The members of a compartment are side by side, and slices are copied far faster."""
+    firsts = np.flatnonzero(np.diff(places, prepend=-2) != 1).tolist()
+    if len(firsts) > _MOST_RUNS:
+        return placed(start, places, values)
+    states = np.array(np.broadcast_to(start, (*values.shape[:-1], len(start))), order="C")
+    for first, last in pairwise([*firsts, len(places)]):
+        states[..., places[first] : places[first] + last - first] = values[..., first:last]
     return states
 
 

@@ -53,14 +53,17 @@ class Path:
 
     def __call__(self, t: Array) -> Array:
         t = np.where((t < 0) | (t > self.edges[-1]), np.mod(t, self.edges[-1]), t)
-        cell = (np.searchsorted(self.edges, t, side="right") - 1).clip(0, len(self.edges) - 2)
-        share = ((t - self.edges[cell]) / (self.edges[cell + 1] - self.edges[cell]))[..., None]
-        values = self.terms[-1].take(cell, axis=0)
+        times = t.ravel()
+        cells = (np.searchsorted(self.edges, times, side="right") - 1).clip(0, len(self.edges) - 2)
+        share = (times - self.edges[cells]) / (self.edges[cells + 1] - self.edges[cells])
         # The terms are nested with the factors s and 1 - s in turn, as in Hairer, Nørsett and Wanner's DOP853.
-        for power in range(len(self.terms) - 2, -1, -1):
-            values *= 1 - share if power % 2 else share
-            values += self.terms[power].take(cell, axis=0)
-        return values
+        factors = [np.ones(len(times)), *(1 - share if power % 2 else share for power in range(len(self.terms) - 1))]
+        basis = np.cumprod(factors, axis=0).T
+        values = np.empty((len(times), self.terms.shape[-1]))
+        # Times come in runs that share a cell, and one product serves a whole run.
+        for first, last in pairwise([*np.flatnonzero(np.diff(cells, prepend=-1)).tolist(), len(times)]):
+            np.matmul(basis[first:last], self.terms[:, cells[first]], out=values[first:last])
+        return values.reshape(*t.shape, values.shape[-1])
 
 
 @dataclass(frozen=True, eq=False)
