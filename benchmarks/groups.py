@@ -3,12 +3,15 @@
 The script has a sparse right-hand side for DOP853, restarted at each school term. It takes `eigs` with ncv=6 on the
 yearly map, started from the last vector, inside a secant search on log λ. The data are not part of the project:
 `python benchmarks/groups.py FOLDER` names the folder that holds commuting/ and contacts/.
+
+With `pulses` after the folder, it times what pulses add to an R0: in that model, and in measles by yearly cohorts.
 """
 
 import shutil
 import sys
 import tempfile
 import time
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -23,6 +26,47 @@ import epicycle as ec
 
 TERMS = [0, 7, 100, 115, 199, 252, 300, 308, 356, 365]
 RTOL = 1e-6
+
+ROUND = """waning = "R[age, county] -> S[age, county] : R[age, county] / 365"
+
+[pulses]
+round = "S[age, county] -> R[age, county] : 0.3 * S[age, county] at {date}"
+
+[initial]"""
+
+MEASLES = """
+time_unit = "day"
+infected = ["E", "I"]
+
+[groups]
+age = {ages}
+town = {towns}
+
+[parameters]
+"size[town]" = {sizes}
+"date[town]" = {dates}
+"school[age]" = {school}
+"target[age]" = {target}
+
+[define]
+"N[town]" = "sum(age, S[age, town] + E[age, town] + I[age, town] + R[age, town])"
+"all[town]" = "sum(age, I[age, town]) / N[town]"
+"pupils[town]" = "(1 + 0.3 * cos(2*pi*t/365)) * sum(age, school[age] * I[age, town]) / N[town]"
+"force[age, town]" = "3 * all[town] + 0.003 * sum(town', all[town']) + 15 * school[age] * pupils[town]"
+
+[initial]
+"S[age, town]" = "size[town]"
+
+[flows]
+birth = "-> S[0, town] : size[town] / 365"
+infection = "S[age, town] -> E[age, town] : force[age, town] * S[age, town]"
+onset = "E[age, town] -> I[age, town] : E[age, town] / 8"
+recovery = "I[age, town] -> R[age, town] : I[age, town] / 5"
+{table}
+ageing = "X[age, town] -> X[age+1, town] : X[age, town] {yearly} for X in S, E, I, R"
+death = "X[79, town] -> : X[79, town] {yearly} for X in S, E, I, R"
+campaign = "S[age, town] -> R[age, town] : 0.4 * target[age] * S[age, town] {campaign}"
+"""
 
 
 def by_script(folder):
@@ -104,7 +148,49 @@ def measure(folder, count):
     )
 
 
-if len(sys.argv) > 2:
+def measles(**when):
+    random, ages = np.random.default_rng(0), np.arange(80)
+    text = MEASLES.format(
+        ages=[str(age) for age in ages],
+        towns=[f"town{number}" for number in range(30)],
+        sizes=random.integers(1000, 5000, 30).tolist(),
+        dates=random.choice(np.arange(1, 365), 30, replace=False).tolist(),
+        school=(1 * (ages >= 5) * (ages < 18)).tolist(),
+        target=(1 * (ages >= 1) * (ages < 5)).tolist(),
+        **when,
+    )
+    return ec.loads(text)
+
+
+def measure_pulses(folder):
+    with tempfile.TemporaryDirectory() as name:
+        with_fewer_places(folder, 254, Path(name))
+        path = Path(name) / "commuting/flu-texas.toml"
+        text, flu = path.read_text(), {"no pulse": ec.load(path)}
+        for label, date in (
+            ("one round", "280"),
+            ("a date for each degree of latitude", "98 + 7 * floor(latitude[county])"),
+        ):
+            path.write_text(text.replace("[initial]", ROUND.format(date=date)))
+            flu[label] = ec.load(path)
+    cohorts = {
+        "constant rates": measles(table="", yearly="/ 365", campaign="/ 365"),
+        "one date for all campaigns": measles(table="[pulses]", yearly="at 0", campaign="at 250"),
+        "a date for each of 30 towns": measles(table="[pulses]", yearly="at 0", campaign="at date[town]"),
+    }
+    # So that none is timed while Python imports what it needs.
+    ec.r0(cohorts["one date for all campaigns"], rtol=0.1)
+    for disease, models in (("Influenza", flu), ("Measles", cohorts)):
+        baseline = None
+        for label, model in models.items():
+            found, taken = timed(partial(ec.r0, model, rtol=RTOL))
+            baseline = baseline or taken
+            print(f"{disease}, {label}: R0 {found.value:.7f} in {taken:.2f} s, {taken / baseline:.2f} times the first")
+
+
+if sys.argv[2:] == ["pulses"]:
+    measure_pulses(Path(sys.argv[1]))
+elif len(sys.argv) > 2:
     measure(Path(sys.argv[1]), int(sys.argv[2]))
 else:
     for places in (25, 254):
