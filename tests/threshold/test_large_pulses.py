@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from support import CASES, assert_honest, build, case
+from support import assert_honest, build, case
 
 import epicycle as ec
 from epicycle.model import grouped
@@ -37,7 +37,7 @@ def towns(flows, *pulses, infected="I", **tables):
 
 def in_two_towns(name):
     """A reference case, twice over."""
-    head, rest = (CASES / f"{name}.toml").read_text().split("[parameters]")
+    head, rest = case(name).structure.source.text.split("[parameters]")
     rest = re.sub(r"(?m)^(S|R|N|young) =", r'"\1" =', rest)
     lines = [line.partition(" for ") for line in rest.splitlines()]
     rest = "\n".join(re.sub(r"\b([SEIRXN]|young)\b", r"\1[town]", rate) + "".join(loop) for rate, *loop in lines)
