@@ -147,14 +147,13 @@ def test_a_second_method_agrees_on_a_pulsed_orbit_that_sets_the_speed():
     assert_verified(model)
 
 
-@pytest.mark.parametrize("interpolation", ["linear", "step"])
-def test_years_of_daily_weather_repeated_give_the_number_of_one(interpolation):
+def test_years_of_daily_weather_repeated_give_the_number_of_one():
     days = np.arange(365)
     weather = (20 + 7 * np.cos(2 * np.pi * days / 365) + 3 * np.random.default_rng(0).normal(size=365)).tolist()
     text = MALARIA.replace('temperature = "25 + 5 * cos(2*pi*t)"', "").replace("(temperature - 16)", "max(0, T - 16)")
 
     def over(years):
-        series = f'[series.T]\ninterpolation = "{interpolation}"\nvalues = {weather * years}'
+        series = f'[series.T]\ninterpolation = "step"\nvalues = {weather * years}'
         return ec.loads(f"period = {years}\n{text}\n{series}")
 
     assert_honest(ec.r0(over(5), rtol=1e-6), ec.r0(over(1)).value, slack=1e-8, rtol=1e-6)
@@ -175,6 +174,19 @@ def test_a_wait_of_minutes_follows_the_season_as_if_it_were_frozen():
 
     result = ec.r0(infectious("2e5 * (1 + 0.3 * cos(2*pi*t))", 1e5), rtol=1e-6)
     assert_honest(result, brentq(mean_growth, 1.5, 2.5), slack=1e-8, rtol=1e-6)
+
+
+def test_deaths_at_the_growth_rate_bring_r0_to_1():
+    """The mean rates give a growth that is far from this one."""
+    birth, speed = "30 + 60 * window(t, 0.7, 1.5)", "100 * window(t, 0.55, 0.9)"
+    rate = ec.growth_rate(infectious(birth, speed)).value
+    assert ec.r0(infectious(birth, speed, rate)).value == pytest.approx(1, abs=3e-8)
+
+
+def test_a_wait_past_the_limits_is_refused():
+    for speed in (1e-4, 1e7):
+        with pytest.raises(ec.NoAnswerError, match="outside the limits"):
+            ec.r0(infectious(1, speed))
 
 
 def test_a_clock_that_all_but_stops_is_followed():

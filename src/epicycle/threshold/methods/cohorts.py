@@ -169,7 +169,8 @@ def _of_block(block: Delayed, rtol: float) -> Estimate:
     terms_in_cell = _TERMS_EACH * pencil.size + len(pencil.rows)
     while len(edges) * terms_in_cell <= (_ENOUGH_TERMS if math.isfinite(best.error) else _MOST_TERMS):
         try:
-            found = _Cohorts(block, edges).recurrence().root(u, gauge, _ROOT_TOLERANCE, 1.0)
+            recurrence = _Cohorts(block, edges).recurrence()
+            found = recurrence.root(recurrence.dominant(u, gauge), _ROOT_TOLERANCE)
         except NoMultiplier:
             roots = []
         else:

@@ -47,6 +47,8 @@ def _growth_of(block: Delayed, rtol: float) -> refinement.Solution | None:
         return None
     guess = float(frozen_growth(block, block.pencil.means)) * block.pencil.period
     found = refinement.solve(block, guess, rtol, growth=True)
+    if not math.isfinite(found.error):
+        raise NoAnswerError("the growth rate did not converge")
     return None if found.value == -math.inf else found
 
 

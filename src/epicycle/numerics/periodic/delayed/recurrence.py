@@ -99,15 +99,15 @@ class Recurrence:
                 gauge, near = gauge + stray.logs - stray.logs[0], None
         raise NoMultiplier("the cases rise and fall by more than can be followed")
 
-    def root(self, u: float, gauge: Array, tolerance: float, stride: float) -> Dominant:
-        """The solution at a u from which one more Newton step gives ρ = 1. The first step is at most `stride`.
+    def root(self, found: Dominant, tolerance: float) -> Dominant:
+        """From one solution to another, at a u from which one more Newton step gives ρ = 1.
 
         log ρ is convex and falls with u, so only a step to the left can overshoot.
         """
         low, high = -math.inf, math.inf
-        found = None
+        stride = 1.0
+        u = found.u
         for _ in range(_MOST_STEPS):
-            found = self.dominant(u, gauge, found)
             if found.log_radius == -math.inf:
                 return found
             # The slope is 0 where those who live through the period outnumber all their descendants.
@@ -118,9 +118,10 @@ class Recurrence:
             if abs(step) > stride:
                 step = math.copysign(stride, step)
                 stride *= 2
-            u, gauge = (u + step if low < u + step < high else (low + high) / 2), found.gauge
-            if abs(u) > WIDEST and math.isfinite(stride):
+            u = u + step if low < u + step < high else (low + high) / 2
+            if abs(u) > WIDEST:
                 raise NoMultiplier("the answer lies outside the range from 1e-260 to 1e260")
+            found = self.dominant(u, found.gauge, found)
         raise NoMultiplier("the search for the threshold did not converge")
 
 
@@ -230,8 +231,8 @@ class _March:
         system = self.system
         right = right * np.sign(right.sum())
         left = left * radius / (left @ (self.back @ right))
-        terms = left[system.rows] * self.entries * right[system.cols]
-        slope = float(system.powers @ np.where(system.wrapped, terms / radius, terms))
+        entries = np.where(system.wrapped, self.entries / radius, self.entries)
+        slope = float(system.powers @ (left[system.rows] * entries * right[system.cols]))
         shape = (system.cells, system.width)
         log_radius = math.log(radius) + self.trend
         return Dominant(self.u, log_radius, slope, right.reshape(shape), left.reshape(shape), self.gauge)

@@ -22,8 +22,10 @@ from epicycle.numerics.periodic.delayed.galerkin import Scheme, on_halves, recur
 from epicycle.numerics.periodic.delayed.recurrence import CURVATURE, Dominant, NoMultiplier, Recurrence
 from epicycle.numerics.periodic.delayed.system import Delayed
 
-LONGEST_WAIT = 1000
+_LONGEST_WAIT = 1000
 """In periods. The total of a wait has an entry for each period that it lasts."""
+_SHORTEST_WAIT = 5e-7
+"""In periods. A wait is a difference of two readings of its clock, and a shorter one keeps under eight digits."""
 
 _NODES = 5
 _FEW_NODES = 3
@@ -49,6 +51,8 @@ _LARGEST_DEFECT = 0.01
 """A cell that changes more than this when halved is too wide for the change to measure its error. Empirical."""
 _ROUNDING = 8 * EPS
 _ROOT_SHARE = 0.05
+_FAR = 3.0
+"""The log of the growth in a period that a shift may leave. Empirical."""
 _MOST_PIECES = 4
 _MOST_FAILURES = 4
 """How often a mesh with no root is cut finer before the search gives up."""
@@ -89,10 +93,6 @@ def echoes(system: Delayed) -> Array:
 def _recounted(system: Delayed, clock: Clock, edges: Array) -> Array:
     """At the start of which cells the total of one wait is summed afresh."""
     waits_in_period = clock.reading.total
-    if waits_in_period * LONGEST_WAIT < 1:
-        raise NoAnswerError(
-            f"a fixed stage lasts {1 / waits_in_period:.3g} periods, over the limit of {LONGEST_WAIT:,}"
-        )
     terms_in_cell = max(_RECOUNTS, _FEW_TERMS / len(edges))
     due = np.floor(np.cumsum(terms_in_cell / clock.cells_waited(edges)))
     recounted = np.diff(due, prepend=-1) > 0
@@ -182,7 +182,11 @@ def _round(
     taken_out = float(scheme.taken_out(scheme.edges[-1])) if growth else 0.0
     tolerance = rtol * max(1.0, abs(taken_out))
     own = recurrence(system, scheme, growth=growth)
-    coarse = own.root(u, gauge, _ROOT_SHARE * tolerance, math.inf if growth else 1.0)
+    coarse = own.dominant(u, gauge)
+    if growth and _FAR < abs(coarse.step) < math.inf:
+        # The shift was far from the growth, so the same mesh is tried again with a better one.
+        return Solution(taken_out + coarse.step, math.inf, scheme, coarse), scheme.edges
+    coarse = own.root(coarse, _ROOT_SHARE * tolerance)
     if coarse.log_radius == -math.inf:
         return Solution(-math.inf, 0.0, scheme, coarse), scheme.edges
     halved = scheme.halved()
@@ -206,6 +210,12 @@ def _round(
 
 def _first_mesh(system: Delayed, guess: float, *, growth: bool) -> tuple[Array, float, bool]:
     """With a guess that may be better, and whether the generations are so fast that each cell needs its own shift."""
+    for length in (1 / wait.clock.reading.total for wait in system.waits):
+        if not _SHORTEST_WAIT <= length <= _LONGEST_WAIT:
+            raise NoAnswerError(
+                f"a fixed stage lasts {length:.3g} periods on average, "
+                f"outside the limits of {_SHORTEST_WAIT:g} and {_LONGEST_WAIT:,}"
+            )
     period = system.pencil.period
     edges = mesh.merge(mesh.limit_width(system.pencil.edges, period / _FIRST_CELLS), echoes(system))
     u, rate = (0.0, guess / period) if growth else (guess, 0.0)
