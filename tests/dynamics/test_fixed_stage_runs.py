@@ -243,7 +243,7 @@ def test_maternal_antibodies_with_seasonal_births_and_a_long_life(tau):
     assert_honest(ec.r0(protected().with_parameters(tau=tau)), UNPROTECTED * math.exp(-MU * tau))
 
 
-@pytest.mark.parametrize(("p", "tau"), [(0.5, 0.6), (1, 0.4), (0.5, 2.5), (0.3, 10.3)])
+@pytest.mark.parametrize(("p", "tau"), [(0.5, 0.6), (1, 0.4), (0.5, 2.5), (1, 1.5), (0.3, 10.3)])
 def test_a_campaign_whose_immunity_lasts_a_fixed_time(p, tau):
     before = 1 / (1 + p * np.exp(-MU * np.arange(1, math.ceil(tau))).sum())
     truth = UNPROTECTED * (1 + p * before * math.expm1(-MU * tau) / MU)

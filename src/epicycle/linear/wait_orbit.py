@@ -169,6 +169,11 @@ class _Search:
         self.run.multiply(1 + shares * (1 - _LEAST_LEFT) / max(-shares.min(), 1 - _LEAST_LEFT))
         return True
 
+    def _repeats(self, tolerance: float) -> bool:
+        before = self.run.state.copy()
+        self.advance(1)
+        return bool((np.abs(self.run.state - before) <= max(tolerance, _JITTER * self.run.tolerance) * before).all())
+
     def settle(self, tolerance: float) -> int:
         """Run until what is still to come is within `tolerance`. Returns the periods in the longest stay."""
         run, stride = self.run, 1
@@ -186,7 +191,10 @@ class _Search:
             elif len(states) < 3:
                 continue
             elif changes.max() <= max(tolerance * min(stride / self.memory, 1.0), _NOISE * stride):
-                return longest
+                if stride == 1 or self.is_constant or self._repeats(tolerance):
+                    return longest
+                # A swing that is in step with the stride has gone unseen. It may yet fade.
+                stride += 1
             elif not self._leap(states, sizes, changes, stride):
                 if len(states) <= _PATIENCE:
                     continue

@@ -25,8 +25,8 @@ from epicycle.numerics.stepping import belts
 from epicycle.numerics.stepping.schedule import Instant, Schedule
 from epicycle.numerics.stepping.waiting import MOST_COHORTS, Halted, WaitingRun, WaitingSystem
 
-_STEPS_IN_A_CELL, _STEPS_IN_A_PERIOD, _STEPS_IN_A_RUN = 100, 100_000, 1_000_000
-"""The steps that a run may try. They allow waits and rates of about ten minutes in a period of a year."""
+_STEPS_IN_A_CELL, _STEPS_IN_A_PERIOD, _STEPS_IN_A_RUN = 100, 200_000, 200_000
+"""The steps that a run may try. In a period of a year they allow waits, and mean stays, down to about five minutes."""
 _BLOWN_UP = 1e8
 """Steps that fail after a compartment has grown by this factor have met a singularity. Empirical."""
 
@@ -83,8 +83,7 @@ def follow(model: InnerModel, run: WaitingRun, schedule: Schedule, pulsing: Puls
     sharp = np.zeros(len(edges), dtype=bool)
     sharp[mesh.nearest(edges, schedule.stops)] = True
     reach, largest = mesh.reach(edges), run.state.max()
-    periods = (edges[-1] - edges[0]) / model.period
-    most_tries = run.tries + int(_STEPS_IN_A_RUN + _STEPS_IN_A_CELL * len(edges) + _STEPS_IN_A_PERIOD * periods)
+    run.allow(_STEPS_IN_A_RUN + _STEPS_IN_A_CELL * len(edges), _STEPS_IN_A_PERIOD / model.period)
     states, counts = np.empty((len(edges), len(run.state))), np.zeros((len(edges), len(run.system.ends)))
     first = 0
     lasts = [*np.searchsorted(edges, schedule.pulse_times).tolist(), len(edges) - 1]
@@ -92,7 +91,7 @@ def follow(model: InnerModel, run: WaitingRun, schedule: Schedule, pulsing: Puls
         leg = slice(first, last + 1)
         try:
             # Pulses use the state just before their instant, so a cohort that is due then leaves after them.
-            states[leg], found = run.march(edges[leg], sharp[leg], reach, most_tries, hold=instant is not None)
+            states[leg], found = run.march(edges[leg], sharp[leg], reach, hold=instant is not None)
         except Halted as halt:
             raise _refusal(model, run, halt, largest) from None
         counts[leg] += found
@@ -128,7 +127,7 @@ def _refusal(model: InnerModel, run: WaitingRun, halt: Halted, largest_at_start:
         return NoAnswerError(f"'{model.compartments[run.state.argmax()]}' blows up at {when}")
     causes = {
         belts.STUCK: f"'{name}' cannot be followed",
-        belts.TOO_LONG: f"'{name}' changes too fast, or a wait is too short, for a run of this length",
+        belts.TOO_LONG: f"'{name}' changes too fast, or a wait is too short",
         belts.FULL: f"the waits would hold more than the limit of {MOST_COHORTS:,} cohorts",
     }
     return NoAnswerError(

@@ -120,11 +120,12 @@ COMPARTMENT = np.dtype(
 )
 PROGRESS = np.dtype(
     [
-        *((name, float) for name in ("time", "step", "shortest", "tolerance", "fewest", "most")),
-        *((name, np.int64) for name in ("edge", "budget", "traced", "culprit", "hold")),
+        *((name, float) for name in ("time", "step", "shortest", "tolerance", "fewest", "most", "credit", "pace")),
+        *((name, np.int64) for name in ("edge", "tries", "traced", "culprit", "hold")),
     ]
 )
-"""The infected must stay between `fewest` and `most`. With `hold`, those due at the last edge stay on their belts."""
+"""The infected must stay between `fewest` and `most`. With `hold`, those due at the last edge stay on their belts.
+Each try spends 1 of the `credit`, and each unit of time earns `pace`, so a run that crawls is ended early."""
 
 
 class Work(NamedTuple):
@@ -533,8 +534,9 @@ def _march(
         inset = min(shortest, right - left) / 8
         h = run["step"] if t + 1.05 * run["step"] < right else right - t
         while True:
-            run["budget"] -= 1
-            if run["budget"] < 0:
+            run["tries"] += 1
+            run["credit"] -= 1
+            if run["credit"] < 0:
                 return TOO_LONG
             end = t + max(h, shortest)
             end = right if end > right - shortest else end
@@ -599,6 +601,7 @@ def _march(
         factor = min(_SAFETY * (error + 1e-30) ** (-1 / 6), 1.0 if sweep > _MANY_SWEEPS else _MOST_GROWTH)
         # A step that was cut short says nothing against the longer one.
         run["step"] = max(run["step"], h * factor) if h < 0.9 * run["step"] else h * factor
+        run["credit"] += run["pace"] * h
         run["time"] = end
 
 

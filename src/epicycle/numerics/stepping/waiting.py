@@ -54,7 +54,7 @@ class Halted(Exception):
 class WaitingRun:
     """A run that starts from `state`, with all who wait at the beginning. It changes as it goes.
 
-    The infected in `state` are truly exp(log_scale) times as many. `tries` counts the steps, failed ones too.
+    The infected in `state` are truly exp(log_scale) times as many.
     `ties` has the first time at which a cohort was held, by the compartment that it was due to leave.
     """
 
@@ -64,7 +64,6 @@ class WaitingRun:
         self.tolerance = tolerance
         self.state = np.zeros(len(state))
         self.log_scale = 0.0
-        self.tries = 0
         self.ties: dict[int, float] = {}
         size, flows, waits = len(state), len(system.ends), len(system.sources)
         self._flows = np.zeros(flows, belts.FLOW)
@@ -93,6 +92,11 @@ class WaitingRun:
         self._trace = np.zeros((0, nodes, size + 1))
         self._push(np.arange(waits), width=1.0, sizes=np.zeros(waits))
         self.add(state)
+
+    @property
+    def tries(self) -> int:
+        """The steps so far, failed ones too."""
+        return int(self._progress["tries"][0])
 
     @property
     def clearings(self) -> Array:
@@ -172,7 +176,11 @@ class WaitingRun:
         heads[:] = 0
         return True
 
-    def march(self, edges: Array, sharp: Array, reach: float, most_tries: int, *, hold: bool) -> tuple[Array, Array]:
+    def allow(self, tries: float, pace: float) -> None:
+        """Let it try so many steps from now on, and `pace` more for each unit of time that it covers."""
+        self._progress["credit"], self._progress["pace"] = tries, pace
+
+    def march(self, edges: Array, sharp: Array, reach: float, *, hold: bool) -> tuple[Array, Array]:
         """The true states at `edges`, and the counts that end at each.
 
         The rates may jump at the `sharp` edges, and `reach` is the size of the run's largest time. With `hold`, a
@@ -180,7 +188,7 @@ class WaitingRun:
         """
         states, counts = np.empty((len(edges), len(self.state))), np.zeros((len(edges), len(self._flows)))
         run = self._progress[0]
-        run["time"], run["edge"], run["budget"], run["hold"] = edges[0], 0, most_tries - self.tries, hold
+        run["time"], run["edge"], run["hold"] = edges[0], 0, hold
         run["shortest"], run["tolerance"] = _SHORTEST * reach, self.tolerance
         march, model = belts.compiled_march(), (generated(self.system.source), self.constants, self._flows, self._parts)
         while True:
@@ -189,7 +197,6 @@ class WaitingRun:
             memory = self._belts, self._cohorts, self._progress, self._work, self.state
             reason = march(*model, *memory, edges, sharp, states, counts, self._trace)
             if reason == belts.DONE:
-                self.tries = most_tries - int(run["budget"])
                 self._note_ties(float(edges[-1]))
                 return states, counts
             if reason == belts.RESCALE:
