@@ -200,3 +200,30 @@ def test_a_method_that_cannot_take_pulses_says_so():
     with pytest.raises(ec.InputError, match=r"fourier method cannot take pulses.*floquet, discretization"):
         ec.r0(case("birth-pulse-culling"), method="fourier")
     assert np.isclose(ec.r0(case("birth-pulse-culling"), method="discretization", order=400).value, 3.310588, 1e-4)
+
+
+def test_a_pulse_on_the_day_that_a_step_begins_finds_the_new_value():
+    """In weeks, the start of a year is no exact float."""
+    shares = [0.05 * (year % 7 + 1) for year in range(20)]
+    record = {"years": "actual", "interpolation": "step", "dates": list(map(str, range(2001, 2021))), "values": shares}
+    flows = {"infection": "-> I : 3 / period * I", "recovery": "I -> : I / period"}
+    tables = {"time_unit": "week", "infected": ["I"], "series": {"share": record}, "flows": flows}
+    model = ec.from_dict(tables | {"pulses": {"cull": "I -> : share * I at 0"}})
+    assert_honest(ec.r0(model), 3 / (1 - np.log1p(-np.array(shares)).mean()), 1e-14)
+
+
+@pytest.mark.parametrize(
+    ("amount", "count"),
+    [
+        ("window(t, 0.3 * period, 0.5 * period)", 30),
+        ("window(t, 0.1 * period, 0.3 * period)", 0),
+        ("(mod(t, period) == 0.3 * period)", 30),
+        ("(mod(t, period) <= 0.3 * period) + (mod(t, period) > 0.3 * period) / 2", 30),
+        ("mod(floor(t / period + 0.7), 2)", 15),
+    ],
+)
+def test_an_amount_that_jumps_at_its_own_instant_is_as_in_exact_arithmetic(amount, count):
+    pulses = {"doses": f"-> V : {amount} at 0.3 * period"}
+    model = one_stage(1, head='time_unit = "week"', pulses=pulses, initial={"I": 1})
+    run = ec.simulate(model, end=30 * model.period, step=model.period)
+    assert run.flows["doses"].sum() == pytest.approx(count, abs=1e-8)

@@ -18,6 +18,7 @@ from epicycle.arrays import Array
 from epicycle.errors import EpicycleError, InputError, NoAnswerError, option_name, warn
 from epicycle.expressions import graph as ex
 from epicycle.expressions import vectors
+from epicycle.expressions.at_instants import SAME_INSTANT
 from epicycle.expressions.program import Program
 from epicycle.linear.arrays.plan import array_plan_of
 from epicycle.linear.arrays.state import disease_free_state, with_given
@@ -32,7 +33,6 @@ from epicycle.model.periodicity import fault
 from epicycle.model.structure import Structure
 from epicycle.model.whole_years import in_mean_year, over_span, whole_span
 from epicycle.numerics.stepping.follow import Point
-from epicycle.numerics.stepping.schedule import SAME_INSTANT
 
 if TYPE_CHECKING:
     from epicycle.numerics.stepping.waiting import WaitingRun

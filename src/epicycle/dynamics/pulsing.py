@@ -6,10 +6,11 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import warn
+from epicycle.expressions.at_instants import SAME_INSTANT
 from epicycle.model.any_model import AnyModel
 from epicycle.model.pulses import Pulses
 from epicycle.numerics.stepping.follow import Point
-from epicycle.numerics.stepping.schedule import SAME_INSTANT, Instant
+from epicycle.numerics.stepping.schedule import Instant
 
 
 def unscaled(pulses: Pulses, point: Point) -> Array:

@@ -13,7 +13,7 @@ from typing import TypeVar
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.numerics.stepping.schedule import SAME_INSTANT
+from epicycle.expressions.at_instants import SAME_INSTANT
 
 Chances = TypeVar("Chances")
 """Those of all compartments at one time, as a solver holds them."""

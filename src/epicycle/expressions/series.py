@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from epicycle.arrays import Array
+from epicycle.arrays import EPS, Array
 from epicycle.expressions.intervals import Interval
 from epicycle.expressions.record import Record
 
@@ -21,6 +21,8 @@ UNEVEN = "uneven "
 """What comes before the interpolation in the `shape` of an `UnevenSeries`."""
 MOST_VALUES = 20_000
 """Enough for each hour of a year. Every value adds a step to the meshes."""
+_ROUNDING = 8 * EPS
+"""Of a time. It is less than the margin by which rates are read inside their cells."""
 _AT_END = 1e-6
 """A turn within this share of a piece from its end is left to the knot that is already there."""
 
@@ -34,6 +36,11 @@ def polynomial(table: Any, start: Any, powers: int, place: Any) -> Any:
     for power in range(powers - 2, -1, -1):
         value = value * place + table[start + power]
     return value
+
+
+def past_rounding(t: Any) -> Any:
+    """A pulse at the time when a step begins must find the new value, whichever way that time was rounded."""
+    return t + _ROUNDING * np.abs(t)
 
 
 def pieces(values: Array, interpolation: str) -> Array:
@@ -107,13 +114,17 @@ class Series:
         piece = np.floor(slots if near is None else near * len(self.values) / period - self.offset)
         return np.mod(piece, len(self.values)).astype(int), slots - piece
 
+    def locate_value(self, t: Any, period: float) -> tuple[Array, Array]:
+        """`locate`, for the value at a time that may be the very one at which a step begins."""
+        return self.locate(t, period, past_rounding(t) if self.interpolation == "step" else None)
+
     def _on(self, piece: Array, place: Array) -> Array:
         powers = self.coefficients.shape[-1]
         return polynomial(self.coefficients.ravel(), piece * powers, powers, place)
 
     def at(self, t: Any, period: float) -> Array:
         """The values at the times `t`."""
-        return self._on(*self.locate(t, period))
+        return self._on(*self.locate_value(t, period))
 
     def enclose(self, t: Interval, period: float) -> Interval:
         """Bounds between two neighbouring knots, where the series is monotone."""

@@ -43,7 +43,7 @@ class _SeriesSet:
         values = np.empty((*np.shape(t)[:-1], len(self.series)))
         for places, first, table in self.sets:
             powers = first.coefficients.shape[-1]
-            piece, place = first.locate(t, period)
+            piece, place = first.locate_value(t, period)
             values[..., places] = polynomial(table, piece[..., 0] * powers, powers, place)
         return values
 

@@ -21,6 +21,7 @@ import numpy as np
 from epicycle.arrays import Array, Sampler
 from epicycle.compiled.source import series_shapes
 from epicycle.expressions import graph as ex
+from epicycle.expressions.at_instants import SAME_INSTANT
 from epicycle.expressions.graph import Expr
 from epicycle.linear.healthy_pulses import PulsedPeriod
 from epicycle.linear.wait_runs import WaitCode, follow, move_at_once, warn_of_ties
@@ -33,7 +34,7 @@ from epicycle.numerics.periodic.field import UNSETTLED, NoOrbit
 from epicycle.numerics.periodic.orbit import allowed_distance
 from epicycle.numerics.piecewise import Piecewise
 from epicycle.numerics.stepping.belts import NODES
-from epicycle.numerics.stepping.schedule import SAME_INSTANT, Instant, Lap, Schedule
+from epicycle.numerics.stepping.schedule import Instant, Lap, Schedule
 from epicycle.numerics.stepping.waiting import WaitingRun
 
 _MEMORY = 100.0

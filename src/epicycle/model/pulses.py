@@ -12,6 +12,7 @@ import numpy as np
 
 from epicycle.arrays import EPS, Array
 from epicycle.errors import InputError, listing
+from epicycle.expressions.at_instants import SAME_INSTANT
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.program import Inputs
 from epicycle.model.any_model import AnyModel
@@ -19,7 +20,6 @@ from epicycle.model.array_structure import FlowSet
 from epicycle.model.frame import Frame, without_poles
 from epicycle.model.pulse import Pulse
 from epicycle.model.structure import Flow
-from epicycle.numerics.stepping.schedule import SAME_INSTANT as SAME_INSTANT
 from epicycle.numerics.stepping.schedule import Instant as Instant
 
 MOST_INSTANTS = 1_000_000

@@ -11,11 +11,11 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.expressions import graph as ex
 from epicycle.expressions import vectors
+from epicycle.expressions.at_instants import SAME_INSTANT
 from epicycle.expressions.graph import Expr
 from epicycle.model.any_model import AnyModel
 from epicycle.model.array_structure import FlowSet
 from epicycle.model.pulse import Pulse
-from epicycle.model.pulses import SAME_INSTANT
 
 
 def _delayed(model: AnyModel, delay_of: Callable[[Array, Pulse, Expr], Expr]) -> AnyModel:

@@ -17,6 +17,7 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import EpicycleError, InputError, NoAnswerError, by_interface
+from epicycle.expressions.at_instants import SAME_INSTANT
 from epicycle.linear.plan import plan_of
 from epicycle.linear.problem import Problem
 from epicycle.linear.waits import Waited
@@ -24,7 +25,7 @@ from epicycle.model.any_model import AnyModel
 from epicycle.model.grouped import any_size
 from epicycle.model.inner import InnerModel
 from epicycle.model.model import Model
-from epicycle.model.pulses import SAME_INSTANT, Pulses, instants_of
+from epicycle.model.pulses import Pulses, instants_of
 from epicycle.model.whole_years import over_whole_years
 from epicycle.numerics import mesh
 from epicycle.numerics.periodic import floquet

@@ -16,9 +16,9 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.batch.costs import has_repeating_pulses
 from epicycle.batch.staging import Stage
+from epicycle.expressions.at_instants import SAME_INSTANT
 from epicycle.expressions.program import Inputs, Program
 from epicycle.model.pulse import Pulse
-from epicycle.model.pulses import SAME_INSTANT
 
 _GRADING = 4
 """After an instant, each cell is so many times as wide as the one before, until they are as wide as the others."""

@@ -19,7 +19,7 @@ from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.intervals import Interval
 from epicycle.expressions.program import Inputs, Program
-from epicycle.expressions.series import polynomial
+from epicycle.expressions.series import past_rounding, polynomial
 from epicycle.numerics import mesh
 
 _BISECTIONS = int(np.ceil(-np.log2(8 * EPS)))
@@ -63,7 +63,8 @@ class OwnSeries:
 
     def at(self, t: Array, period: float) -> Array:
         slots = self._slots(t, period)
-        piece, start = self._locate(slots)
+        is_step = self.coefficients.shape[2] == 1
+        piece, start = self._locate(past_rounding(slots) if is_step else slots)
         return self._value(start, slots - piece)
 
     def enclose(self, t: Interval, period: float) -> Interval:

@@ -18,11 +18,11 @@ from epicycle.batch.tabled.instants import Instants
 from epicycle.batch.tabled.meshes import OwnSeries, Steps, of_problems
 from epicycle.batch.tabled.tables import Table
 from epicycle.expressions import graph as ex
+from epicycle.expressions.at_instants import SAME_INSTANT
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.program import Inputs, Program
 from epicycle.expressions.series import pieces
 from epicycle.linear.pulse_plan import when_acting
-from epicycle.model.pulses import SAME_INSTANT
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.data.axes import Axis
 from epicycle.expressions import graph as ex
+from epicycle.expressions.at_instants import exact_at_jumps
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.parser import NAME, PASTED, canonical
 from epicycle.model.array_structure import FlowSet
@@ -216,4 +217,4 @@ class Flows:
                 self.lowering.names.document.complain(
                     message, outline.place, hint, outline.value, (part.start, part.stop)
                 )
-        return Pulse(amount=amount, times=tuple(times), once=when.once)
+        return Pulse(amount=exact_at_jumps(amount), times=tuple(times), once=when.once)

@@ -16,10 +16,8 @@ from itertools import pairwise, zip_longest
 import numpy as np
 
 from epicycle.arrays import Array
+from epicycle.expressions.at_instants import SAME_INSTANT
 from epicycle.numerics import mesh
-
-SAME_INSTANT = 1e-11
-"""Times that differ by less than this share of the period, or of themselves, are one. Meshes join closer ones."""
 
 
 @dataclass(frozen=True, eq=False)

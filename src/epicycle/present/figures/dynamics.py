@@ -19,9 +19,9 @@ from epicycle.dynamics.final_size import FinalSize, FinalSizeScan
 from epicycle.dynamics.layout import Part
 from epicycle.dynamics.risk import Risk
 from epicycle.dynamics.simulation import Ensemble
+from epicycle.expressions.at_instants import SAME_INSTANT
 from epicycle.model.calendar import Calendar
 from epicycle.numerics import mesh
-from epicycle.numerics.stepping.schedule import SAME_INSTANT
 from epicycle.present import style
 from epicycle.present.plots import Drawing, Panel, drawing
 from epicycle.present.words.dynamics import risk_question

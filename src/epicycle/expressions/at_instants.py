@@ -1,0 +1,49 @@
+"""Make an expression safe to evaluate at the very instant at which it jumps.
+
+A rate is never read at a jump, but the amount of a pulse often is: window(t, 90, 120) at 90. In weeks or after some
+periods, the time is then a rounding error to either side. So times that are close enough count as equal.
+"""
+
+from __future__ import annotations
+
+from epicycle.expressions import graph as ex
+from epicycle.expressions import vectors
+from epicycle.expressions.derivative import gradients
+from epicycle.expressions.graph import Expr
+from epicycle.expressions.operations import JUMPS
+
+SAME_INSTANT = 1e-11
+"""Times that differ by less than this share of the period, or of themselves, are one. Meshes join closer ones."""
+
+
+def _slack(value: Expr) -> Expr:
+    """How far `value` moves within one instant."""
+    [gradient] = gradients([value], [ex.TIME])
+    return SAME_INSTANT * ex.PERIOD * ex.apply("abs", gradient.get(ex.TIME, ex.ZERO))
+
+
+def _follows_the_clock(each: Expr) -> bool:
+    """A series looks after its own steps, and a test of the state has no instant of its own."""
+    is_timed = each.depends & ex.ON_TIME and not each.depends & ex.ON_STATE
+    return bool(is_timed) and not vectors.places_used([each], "series").size
+
+
+def exact_at_jumps(root: Expr) -> Expr:
+    """`root` as exact arithmetic would give it, at times within an instant of its jumps."""
+
+    def visit(each: Expr, args: list[Expr]) -> Expr:
+        if each.op not in JUMPS or not _follows_the_clock(each):
+            return ex.rebuild(each, args)
+        a, b = args[0], args[-1]
+        match each.op:
+            case "floor":
+                return ex.apply("floor", a + _slack(a))
+            case "mod":
+                return ex.apply("mod", a + _slack(a), b) - _slack(a)
+            case "lt":
+                return ex.apply("lt", a + _slack(a - b), b)
+            case "le":
+                return ex.apply("le", a - _slack(a - b), b)
+        return ex.apply("le", ex.apply("abs", a - b), _slack(a - b))
+
+    return ex.fold([root], visit)[0]
