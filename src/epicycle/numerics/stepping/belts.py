@@ -482,6 +482,50 @@ def _fault(flows: Array, parts: Array, values: Array, given: Array, run: Any, h:
     return DONE
 
 
+@_inner
+def _bar_kinks(belts: Array, cohorts: Array, tolerance: float) -> bool:
+    """After a step has failed, make a barrier of each mark that may be to blame. Says whether there was one."""
+    found = False
+    for w in range(len(belts)):
+        belt = belts[w]
+        if belt["mark"] >= 0 and _roughness(belt["passed"]) > tolerance * belt["passed"][_LAST]:
+            cohorts[w, belt["mark"]]["front"] = BARRIER
+            found = True
+    return found
+
+
+@_inner
+def _keep_step(kept: Array, values: Array, t: float, h: float) -> None:
+    """The values at each node, and last its time."""
+    size = values.shape[1]
+    for node in range(_N):
+        kept[node, size] = t + NODES[node] * h
+        for i in range(size):
+            kept[node, i] = values[node, i]
+
+
+@_inner
+def _count(flows: Array, moving: Array, counts: Array, h: float) -> None:
+    for f in range(len(flows)):
+        for node in range(_N):
+            counts[f] += flows[f]["scale"] * h * _INTEGRAL[_LAST, node] * moving[node, f]
+
+
+@_inner
+def _take_step(
+    parts: Array, belts: Array, cohorts: Array, state: Array, values: Array, h: float, shortest: float
+) -> None:
+    """Move the `state` and the belts to the step's end. What a barrier lets out there may bend every inflow."""
+    front = SMOOTH
+    for i in range(len(parts)):
+        w = parts[i]["belt"]
+        state[i] = max(values[_LAST, i], 0.0) if w < 0 else _move(belts[w], cohorts[w], state[i], h, shortest)
+        if w >= 0 and belts[w]["arrived"]:
+            front = MARKED
+    for belt in belts:
+        belt["next_front"] = front
+
+
 def _march(
     rates: Any,
     inputs: Array,
@@ -533,6 +577,7 @@ def _march(
         # Rates are read this far inside, to miss a jump at an edge.
         inset = min(shortest, right - left) / 8
         h = run["step"] if t + 1.05 * run["step"] < right else right - t
+        # Try ever shorter steps, until one is accurate and crosses no barrier.
         while True:
             run["tries"] += 1
             run["credit"] -= 1
@@ -569,12 +614,7 @@ def _march(
                 # A trial that has not settled can put the barrier anywhere, so it only halves the step.
                 h *= max(share, 0.5) if sweep > 0 and change > error > 1 else share
                 continue
-            for w in range(len(belts)):
-                belt = belts[w]
-                if belt["mark"] >= 0 and _roughness(belt["passed"]) > run["tolerance"] * belt["passed"][_LAST]:
-                    cohorts[w, belt["mark"]]["front"] = BARRIER
-                    share = 0.0
-            if share == 1:
+            if not _bar_kinks(belts, cohorts, run["tolerance"]):
                 h *= min(max(_SAFETY * error ** (-1 / 6), _MOST_SHRINKING), 0.5 if change > _SETTLED else _SAFETY)
                 run["step"] = h
 
@@ -582,22 +622,10 @@ def _march(
         if fault != DONE:
             return fault
         if len(trace):
-            for node in range(_N):
-                trace[run["traced"], node, size] = t + NODES[node] * h
-                for i in range(size):
-                    trace[run["traced"], node, i] = values[node, i]
+            _keep_step(trace[run["traced"]], values, t, h)
             run["traced"] += 1
-        for f in range(len(flows)):
-            for node in range(_N):
-                counts[edge, f] += flows[f]["scale"] * h * _INTEGRAL[_LAST, node] * moving[node, f]
-        front = SMOOTH
-        for i in range(size):
-            w = parts[i]["belt"]
-            state[i] = max(values[_LAST, i], 0.0) if w < 0 else _move(belts[w], cohorts[w], state[i], h, shortest)
-            if w >= 0 and belts[w]["arrived"]:
-                front = MARKED
-        for belt in belts:
-            belt["next_front"] = front
+        _count(flows, moving, counts[edge], h)
+        _take_step(parts, belts, cohorts, state, values, h, shortest)
         factor = min(_SAFETY * (error + 1e-30) ** (-1 / 6), 1.0 if sweep > _MANY_SWEEPS else _MOST_GROWTH)
         # A step that was cut short says nothing against the longer one.
         run["step"] = max(run["step"], h * factor) if h < 0.9 * run["step"] else h * factor
