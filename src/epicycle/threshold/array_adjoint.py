@@ -110,20 +110,25 @@ class ArrayAdjoint:
             gradients.append(vectors.gather(gradient_by("state", self._demography.size, weighted), needed))
         return gradients
 
-    def _find_ends(self, problem: Operators, edges: Array, level: int) -> None:
+    def _ends_on(self, problem: Operators, edges: Array, level: int, *, stir: bool) -> _Ends:
         system, u = problem.system, self.solution.u
         random = np.random.default_rng(level)
         found, leading = [], np.ones(system.size, dtype=bool)
         both_ways = Laps(system.forwards, edges), Laps(system.transposed, edges, backwards=True)
         for laps, start in zip(both_ways, self._ends[:2], strict=True):
-            stirred = start * (1 + _STIRRED * random.uniform(-1, 1, len(start))) if level == 1 else start
+            stirred = start * (1 + _STIRRED * random.uniform(-1, 1, len(start))) if stir else start
             # At this u the multiplier is 1.
             vector = dominant(laps, u, stirred, 0.0, _TOLERANCE / _FINER**level)
             growth = laps.lap(u, vector)[1] / vector
             leading &= np.abs(growth / growth[vector.argmax()] - 1) < _SAME_GROWTH
             found.append(vector)
-        ends = _Ends(found[0], found[1], leading)
-        if level == 1 and ends.differ_from(self._ends):
+        return _Ends(found[0], found[1], leading)
+
+    def _find_ends(self, problem: Operators, edges: Array, level: int) -> None:
+        ends = self._ends_on(problem, edges, level, stir=level == 1)
+        # Near a pulse the finer mesh alone may move a component that much, so a tie must show on one mesh too.
+        suspect = level == 1 and ends.differ_from(self._ends)
+        if suspect and ends.differ_from(self._ends_on(problem, edges, level, stir=False)):
             raise Tie("the dominant multiplier has several vectors")
         self._ends = ends
 
@@ -223,8 +228,8 @@ class ArrayAdjoint:
             by_parameters[through.leaking] = np.nan
             delays = by_delays(problem, demography, scale, around, through.around)
             if through.leaking.any():
-                # Pulses may keep a total only together, and then it matters which of them comes first after the start.
-                delays[:] = np.nan
+                # Births may just make up for deaths. A delay past the start would then change the total for good.
+                delays[problem.timetable.times == model.period] = np.nan
         self._mark_hidden(by_parameters, by_start, delays)
         totals, left_out = self._totals(by_parameters, by_start)
         totals, left_out = np.append(totals, delays), np.append(left_out, np.zeros(len(delays)))
