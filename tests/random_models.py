@@ -14,8 +14,8 @@ import epicycle as ec
 from epicycle.batch.problems import Problems
 from epicycle.batch.solving import solve
 from epicycle.linear.linearise import linearise
-from epicycle.threshold.numbers import number_of
 from epicycle.threshold.problem import orbit_tolerance
+from epicycle.threshold.reproduction import number_of
 
 FORMS = {
     CONSTANT: "1",

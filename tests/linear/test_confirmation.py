@@ -13,7 +13,7 @@ from epicycle.linear.plan import plan_of
 from epicycle.numerics.periodic import laps, orbit
 from epicycle.numerics.periodic.field import Field
 from epicycle.threshold.adjoint import Adjoint
-from epicycle.threshold.numbers import number_of
+from epicycle.threshold.reproduction import number_of
 
 SIR = ["S -> I : 2 * S * I", "I -> R : I"]
 WAVE = "(1 + 0.5 * cos(2*pi*t))"

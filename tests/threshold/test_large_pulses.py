@@ -10,7 +10,7 @@ from support import assert_honest, build, case
 
 import epicycle as ec
 from epicycle.model import grouped
-from epicycle.threshold import sensitivity
+from epicycle.threshold import differences
 from epicycle.threshold.delays import with_instant_delayed
 
 TOWNS = {"town": ["A", "B"]}
@@ -153,7 +153,7 @@ def test_a_rival_town_whose_cases_a_pulse_has_just_moved_on():
 
 
 def test_the_elasticities_to_a_campaign_and_a_cull(monkeypatch):
-    monkeypatch.setattr(sensitivity, "_slope_at_zero", None)
+    monkeypatch.setattr(differences, "_slope_at_zero", None)
     pulses = "S[town] -> R[town] : p * S[town] at 0.3", "I[town] -> : q * I[town] at 0"
     found = ec.sensitivity(towns(SIR, *pulses, parameters={"q": 0.4}, initial={"S": 1}))
 

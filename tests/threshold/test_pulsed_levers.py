@@ -35,7 +35,7 @@ def slope_of(log_r0, step=1e-3):
 
 @pytest.mark.parametrize("model", [case("birth-pulse-culling"), CLOSED], ids=["boar", "closed"])
 def test_the_adjoint_across_pulses_gives_the_differences_of_r0(model, monkeypatch):
-    monkeypatch.setattr(sensitivity, "_differenced", None)
+    monkeypatch.setattr(sensitivity, "by_scaling", None)
     monkeypatch.setattr(sensitivity, "_pulse_dates", lambda *arguments: ())
     result = ec.sensitivity(model)
     for name, value in model.parameters.items():
@@ -126,3 +126,19 @@ def test_eigenfunctions_jump_at_a_pulse_and_show_the_side_after_it():
 
 def test_no_formula_is_given_that_leaves_the_pulses_out():
     assert "pulses" in ec.formula(vaccinated()).reasons["averaged"]
+
+
+def test_a_date_at_which_r0_leaps_has_no_slope():
+    result = ec.sensitivity(one_stage(3, pulses={"cull": "I -> : window(t, 0.5, 0.7) * I / 2 at 0.5"}))
+    assert result.pulse_dates[0]["slope"] is None
+    assert "leap" in result.reasons["pulse_dates.0"]
+    assert "No value for the pulse on 2 July" in str(result)
+
+
+def test_a_reproductive_value_that_is_infinite_at_a_pulse_is_refused():
+    """A case in a class that has just been emptied is the whole of that class."""
+    flows = {"birth": "-> Y : 1", "young": "-> J : Y * I", "old": "-> I : I + J / Y", "cure": "X -> : X for X in I, J"}
+    pulses = {"older": "Y -> : Y at 0.4", "moved": "J -> I : J at 0.4"}
+    model = build(flows, infected=("I", "J"), pulses=pulses, initial={"Y": 1})
+    with pytest.raises(ec.NoAnswerError, match="may be infinite"):
+        ec.reproductive_value(model)

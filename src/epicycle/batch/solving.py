@@ -19,8 +19,8 @@ from epicycle.batch.problems import Answers, Problems, Status
 from epicycle.errors import EpicycleError, InputError
 from epicycle.model.reading.equations.reading import read_again, still_holds
 from epicycle.threshold.methods import choice
-from epicycle.threshold.numbers import number_of
 from epicycle.threshold.problem import problem_of
+from epicycle.threshold.reproduction import number_of
 
 _SMALLEST_GROUP = 4
 """Fewer problems than this do not repay the making of a mesh and its tables. Empirical."""

@@ -30,8 +30,8 @@ from epicycle.model.model import Model
 from epicycle.model.saving import dumps
 from epicycle.numerics.threads import Progress, silent
 from epicycle.threshold.methods.estimate import check_rtol
-from epicycle.threshold.numbers import Types
 from epicycle.threshold.problem import problem_of
+from epicycle.threshold.reproduction import Types
 
 MOST_PROBLEMS = 20_000_000
 """The answers stay in memory, and so many take about 0.5 GB."""

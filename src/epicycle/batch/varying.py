@@ -13,8 +13,8 @@ from epicycle.errors import InputError, option_name, wrong_type
 from epicycle.model.any_model import any_model
 from epicycle.model.grouped import GroupedModel, any_size
 from epicycle.model.inner import InnerModel, settable
-from epicycle.threshold.numbers import Types
 from epicycle.threshold.problem import type_indices, type_names
+from epicycle.threshold.reproduction import Types
 
 BatchModel = InnerModel | GroupedModel
 Value = TypeVar("Value")

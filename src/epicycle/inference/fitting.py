@@ -57,8 +57,9 @@ from epicycle.model.records import refuse_records, require_recorded
 from epicycle.model.supply import warn_of_mean_year
 from epicycle.numerics.threads import Progress, check_progress, silent
 from epicycle.result import Result, Topic, keeps_warnings
-from epicycle.threshold.numbers import number_of, r0
+from epicycle.threshold.numbers import r0
 from epicycle.threshold.problem import problem_of
+from epicycle.threshold.reproduction import number_of
 
 Interval = dict[str, float | None]
 _Ends = tuple[float | None, float | None]

@@ -22,6 +22,9 @@ from epicycle.threshold.problem import Subject, pose, warn_of
 _TOLERANCE = 1e-6
 """The error aimed at, as a share of the highest value."""
 
+_USELESS = 0.1
+"""With an error over this share of the highest value, there is no curve to give."""
+
 _LEVELS = 4
 """The mesh is halved up to three times. The change between two meshes gives the error."""
 
@@ -115,6 +118,8 @@ def _curves(result: type[_Result], subject: Subject, *, adjoint: bool) -> _Resul
         previous = values
     if not math.isfinite(error):
         raise NoAnswerError("the eigenfunction spans more than floats can hold")
+    if error > _USELESS * values.max():
+        raise NoAnswerError("the eigenfunction did not converge. It may be infinite at some date")
     values, at_pulses = np.split(values, [len(times)], axis=1)
     shown = range(named) if adjoint else problem.receivers
     name = getattr(subject, "name", "Linear system")

@@ -23,7 +23,8 @@ from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold import closed_forms
 from epicycle.threshold.cpu_limit import cpu_limit
 from epicycle.threshold.methods import perturbation
-from epicycle.threshold.numbers import R0, r0
+from epicycle.threshold.number_results import R0
+from epicycle.threshold.numbers import r0
 from epicycle.threshold.symbolic_rates import Rates, symbolic_rates
 from epicycle.threshold.symbols import Symbols, T
 

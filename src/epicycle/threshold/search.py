@@ -15,8 +15,8 @@ from scipy.optimize import minimize_scalar
 from epicycle.arrays import Array
 from epicycle.model.any_model import AnyModel
 from epicycle.threshold.methods.estimate import Estimate
-from epicycle.threshold.numbers import number_of
 from epicycle.threshold.problem import problem_of
+from epicycle.threshold.reproduction import number_of
 
 SCAN_RTOL = 1e-5
 """Enough to see the shape of the curve."""

@@ -2,25 +2,23 @@
 
 For equations, one solution of the adjoint gives all of them (`adjoint`, or `array_adjoint` for a large model).
 A parameter that the adjoint cannot serve, and every parameter of a matrix model, a kernel or a model with a fixed
-stage, is changed a little and the number computed again. A table is changed as a whole (`scalings`).
+stage, is changed a little and the number computed again (`differences`).
+A table is changed as a whole (`scalings`).
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.errors import EpicycleError, InputError, NoAnswerError, by_interface
+from epicycle.errors import InputError, NoAnswerError, by_interface
 from epicycle.expressions.at_instants import SAME_INSTANT
 from epicycle.linear.plan import plan_of
-from epicycle.linear.problem import Problem
-from epicycle.linear.waits import Waited
 from epicycle.model.any_model import AnyModel
 from epicycle.model.grouped import any_size
 from epicycle.model.inner import InnerModel
@@ -32,12 +30,12 @@ from epicycle.numerics.periodic import floquet
 from epicycle.result import Result, Topic, keeps_warnings
 from epicycle.threshold.adjoint import Adjoint, Elasticities
 from epicycle.threshold.array_adjoint import ArrayAdjoint, Tie
-from epicycle.threshold.delays import with_instant_delayed
+from epicycle.threshold.differences import Differences, by_delay, by_scaling, differences_for
 from epicycle.threshold.methods.arnoldi import OperatorMode
 from epicycle.threshold.methods.estimate import Estimate
 from epicycle.threshold.methods.modes import FloquetMode
-from epicycle.threshold.numbers import Types, number_of
 from epicycle.threshold.problem import DEFAULT_RTOL, orbit_tolerance, problem_of, type_indices, type_names
+from epicycle.threshold.reproduction import Types, number_of
 from epicycle.threshold.scalings import Scaling, scalings_of
 
 _TOLERANCE = 1e-6
@@ -53,36 +51,8 @@ _MESH_SAFETY = 4
 """The error from the mesh is taken as this many times the change that halving it made. Empirical."""
 
 
-class _Differences(NamedTuple):
-    """The widest `step` in log p, the tolerance of each number that is differenced, and the noise that is left in it.
-
-    The cube of the step, which is the error after extrapolation, is below the noise over the step.
-    """
-
-    step: float
-    rtol: float
-    noise: float
-
-
-_PLAIN = _Differences(step=4e-4, rtol=1e-10, noise=1e-11)
-_WITH_WAITS = _Differences(step=1e-3, rtol=1e-10, noise=4e-11)
-_ROUGH = _Differences(step=4e-3, rtol=1e-8, noise=4e-9)
-"""With fixed stages a number's error comes nearer to its bound, and two more digits are dear or out of reach on
-daily data or with a very short wait. The noises are empirical."""
-
-_MANY_CELLS = 1500
-_MANY_WAITS = 2000
-"""In a period. With more of either, fixed stages get the rough differences."""
-
-_NOISE_GAIN = 40
-"""The extrapolated slope weighs its four values by 32, 12, 1 and 21 over three steps: 22 in all. This has a margin."""
-
 _MOST_DIFFERENCED = 50
 """Entries of tables, each of which costs seven more numbers."""
-
-_KINK_ERRORS = 10
-_KINK_SHARE = 1e-4
-"""Two one-sided slopes show a kink if they differ by this many of their errors, plus this share. Empirical."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,76 +168,8 @@ def _adjoint_of(model: AnyModel, found: Estimate, scalings: Sequence[Scaling]) -
     return None
 
 
-def _differences_for(problem: Problem) -> _Differences:
-    if not isinstance(problem, Waited):
-        return _PLAIN
-    waits = np.abs(problem.pencil.means[problem.ending]).max() * problem.pencil.period
-    return _ROUGH if len(problem.pencil.edges) > _MANY_CELLS or waits > _MANY_WAITS else _WITH_WAITS
-
-
-def _one_sided(log_number: Callable[[float], float], centre: float, step: float, noise: float) -> tuple[float, float]:
-    """The slope at 0 and its error, by Richardson's extrapolation of three differences on the side of `step`."""
-    far, middle, near = ((log_number(h) - centre) / h for h in (step, step / 2, step / 4))
-    if math.isnan(far + middle + near):
-        raise NoAnswerError("the reproduction number falls to 0")
-    from_three = (8 * near - 6 * middle + far) / 3
-    from_two = 2 * near - middle
-    return from_three, abs(from_three - from_two) + _NOISE_GAIN * noise / abs(step)
-
-
-def _slope_at_zero(
-    log_number: Callable[[float], float], by: _Differences, what: str = "elasticity"
-) -> tuple[float, float]:
-    """The slope and its error, from whichever sides exist. A central difference would hide a kink."""
-    centre = log_number(0.0)
-    sides = []
-    failure = ""
-    for step in (by.step, -by.step):
-        try:
-            sides.append(_one_sided(log_number, centre, step, by.noise))
-        except EpicycleError as error:
-            failure = str(error).splitlines()[0]
-    if not sides:
-        raise NoAnswerError(f"any change in it is refused: {failure}")
-    # Where only one side exists, it stands for both.
-    up, up_error = sides[0]
-    down, down_error = sides[-1]
-    if abs(up - down) > _KINK_ERRORS * (up_error + down_error) + _KINK_SHARE * abs(up):
-        raise NoAnswerError(f"there is no derivative: the {what} is {up:.4g} upwards and {down:.4g} downwards")
-    return float(up + down) / 2, float(max(up_error, down_error, abs(up - down)))
-
-
-def _differenced(model: AnyModel, scaling: Scaling, indices: list[int] | None, by: _Differences) -> tuple[float, float]:
-    """The elasticity by one scaling, and its error, by finite differences."""
-    if not scaling.values(model).any():
-        return 0.0, 0.0
-
-    def changed(shift: float) -> AnyModel:
-        return replace(model, settings=scaling.settings(model, math.exp(shift))).checked()
-
-    with np.errstate(all="ignore"):
-        return _slope_at_zero(lambda shift: _log_number(changed(shift), indices, by.rtol), by)
-
-
-def _log_number(model: AnyModel, indices: list[int] | None, rtol: float) -> float:
-    problem = problem_of(model, rtol, quiet=True)
-    value = number_of(model, problem, indices, rtol=rtol).value
-    return math.log(value) if value else math.nan
-
-
-def _by_delay(model: AnyModel, time: float, indices: list[int] | None, by: _Differences) -> tuple[float, float]:
-    """The slope of the number's logarithm in the date of one instant, and its error."""
-
-    def log_number(share: float) -> float:
-        return _log_number(with_instant_delayed(model, time, share * model.period), indices, by.rtol)
-
-    with np.errstate(all="ignore"):
-        slope, error = _slope_at_zero(log_number, by, "relative change for a period's delay")
-    return slope / model.period, error / model.period
-
-
 def _pulse_dates(
-    model: AnyModel, indices: list[int] | None, known: Array, by: _Differences, reasons: dict[str, str]
+    model: AnyModel, indices: list[int] | None, known: Array, by: Differences, reasons: dict[str, str]
 ) -> tuple[dict[str, Any], ...]:
     """What `Sensitivity.pulse_dates` holds. `reasons` gains one for each slope that is None.
 
@@ -286,7 +188,7 @@ def _pulse_dates(
             elif len(instants) > _MOST_DIFFERENCED:
                 raise NoAnswerError(f"pulses act at {len(instants):,} instants, over the limit of {_MOST_DIFFERENCED}")
             else:
-                slope, error = _by_delay(model, instant.time, indices, by)
+                slope, error = by_delay(model, instant.time, indices, by)
         except NoAnswerError as refusal:
             reasons[f"pulse_dates.{place}"] = str(refusal)
         names = pulses.table.lines(np.flatnonzero(instant.acting))
@@ -354,7 +256,7 @@ def sensitivity(model: Model, types: Types | None = None, *, by_member: bool = F
     left = [each for each in scalings if elasticities[each.name] is None]
     entries_left = sum(each.is_entry and each.values(subject).any() for each in left)
     reasons = {}
-    by = _differences_for(problem)
+    by = differences_for(problem)
     for scaling in left:
         try:
             if scaling.is_entry and entries_left > _MOST_DIFFERENCED and scaling.values(subject).any():
@@ -362,7 +264,7 @@ def sensitivity(model: Model, types: Types | None = None, *, by_member: bool = F
                     f"{entries_left:,} entries would each need the number computed again, over the limit of "
                     f"{_MOST_DIFFERENCED}. Each table as a whole has its value"
                 )
-            elasticities[scaling.name], errors[scaling.name] = _differenced(subject, scaling, indices, by)
+            elasticities[scaling.name], errors[scaling.name] = by_scaling(subject, scaling, indices, by)
         except NoAnswerError as refusal:
             reasons[f"elasticities.{scaling.name}"] = str(refusal)
     # Over a record, a pulse keeps its date in every year.

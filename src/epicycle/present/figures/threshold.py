@@ -19,7 +19,7 @@ from epicycle.present.summaries import title
 from epicycle.present.words.years import year_name
 from epicycle.threshold.by_year import ByYear
 from epicycle.threshold.check import Check
-from epicycle.threshold.numbers import R0, GrowthRate, TypeNumber
+from epicycle.threshold.number_results import R0, GrowthRate, TypeNumber
 
 
 @drawing.register

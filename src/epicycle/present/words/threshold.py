@@ -13,7 +13,7 @@ from epicycle.present.summaries import sentence, title, words
 from epicycle.present.words.model import duration, outline, rates_written_out, table_readings
 from epicycle.present.words.years import which_years, year_by_year
 from epicycle.threshold.check import Check
-from epicycle.threshold.numbers import R0, GrowthRate, TypeNumber
+from epicycle.threshold.number_results import R0, GrowthRate, TypeNumber
 from epicycle.threshold.verify import Verification
 
 _SAME = 5e-4

@@ -11,7 +11,7 @@ from epicycle.model.records import actual_years_option
 from epicycle.model.whole_years import years_in_words
 from epicycle.present.document import Block, Table, with_error
 from epicycle.threshold.by_year import ByYear
-from epicycle.threshold.numbers import R0
+from epicycle.threshold.number_results import R0
 
 
 def year_name(year: int, starts: float) -> str:
