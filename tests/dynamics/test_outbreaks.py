@@ -8,6 +8,8 @@ from scipy.integrate import quad
 from support import EXPECTED, build, case, one_stage
 
 import epicycle as ec
+from epicycle.dynamics.cycles import period_map
+from epicycle.model.inner import inner
 
 
 @pytest.mark.parametrize(
@@ -125,6 +127,15 @@ def test_a_doubling_is_located_and_a_slow_transient_is_not_taken_for_it():
     before, after = (ec.cycle(model.with_parameters(warming=doubling["value"] + shift)) for shift in (-0.003, 0.02))
     assert (before.multiple, after.multiple) == (1, 2)
     assert -1 < before.multipliers[0][0] < -0.98
+
+
+@pytest.mark.parametrize("swing", [0.1, 0.9])
+def test_compiled_code_follows_cases_that_are_too_few_for_a_float(swing):
+    # With the larger swing they rise by exp(230), which would use up the susceptibles if they kept their scale.
+    flows = ["S -> I : (803 + 800 * swing * sin(2*pi*t)) * S * I", "I -> R : 800 * I"]
+    model = build(flows, parameters={"swing": swing}, initial={"S": 1})
+    logs = period_map(inner(model), 1e-11, compiled=True)(np.array([0.0, -1000.0, 0.0]))
+    assert logs == pytest.approx([0, -997, 0], abs=1e-6)
 
 
 def test_multipliers_of_an_equilibrium_in_closed_form():

@@ -121,6 +121,20 @@ class Attractor:
         return bool(_largest(self.multipliers) < 1 + _NEUTRAL)
 
 
+@dataclass(frozen=True, eq=False)
+class _Shot:
+    """What shooting `found` from the end of a run, whose `live` compartments had come back within `distance`."""
+
+    multiple: int
+    distance: float
+    live: Array
+    found: Attractor
+
+    def serves(self, multiple: int, distance: float, live: Array) -> bool:
+        """Over several rounds, shooting would only find this cycle again, unless the run comes back closer then."""
+        return multiple % self.multiple == 0 and distance >= self.distance and np.array_equal(live, self.live)
+
+
 class PeriodMap:
     """Works on the logarithms of the state, so that troughs count as much as peaks.
 
@@ -155,8 +169,7 @@ class PeriodMap:
     def _advance(self, point: Point) -> Point:
         self._effort += 1 + len(self.schedule.stops) // _STOPS_IN_A_PERIOD
         compiling_pays = self._effort > _BEFORE_COMPILING and self._failures < _MOST_FAILURES
-        # Only LSODA follows a scaled state.
-        if compiling_pays and point.log_scale == 0:
+        if compiling_pays:
             end = self.system.compiled.advance(point, self.schedule)
             if end is not None:
                 return end
@@ -310,8 +323,11 @@ class PeriodMap:
                 break
         return [math.exp(min(growth, _LARGEST_LOG))]
 
-    def _cycle_approached(self, orbit: list[Array], multiple: int) -> Attractor | None:
-        """The cycle of `multiple` periods that the end of `orbit` is closing in on, if it is."""
+    def _cycle_approached(self, orbit: list[Array], multiple: int, shots: list[_Shot]) -> Attractor | None:
+        """The cycle of `multiple` periods that the end of `orbit` is closing in on, if it is.
+
+        `shots` are those from this end so far, and a new one is added to them.
+        """
         # The latest comes first, so a compartment that falls in time rises along these.
         returns = np.array(orbit[::-multiple][:_MOST_RETURNS])
         now = orbit[-1].copy()
@@ -322,9 +338,12 @@ class PeriodMap:
         distance = _largest((now - returns[1])[live])
         if not distance < _WORTH_SHOOTING:
             return None
-        found = self.shoot(now, multiple)
+        found = next((shot.found for shot in reversed(shots) if shot.serves(multiple, distance, live)), None)
         if found is None:
-            return None
+            found = self.shoot(now, multiple)
+            if found is None:
+                return None
+            shots.append(_Shot(multiple, distance, live, found))
         if distance < _AT_REST and not falling.any():
             return found
         # Shooting also finds cycles that the run only passes by, so the run must be seen to come nearer.
@@ -344,8 +363,9 @@ class PeriodMap:
                 for _ in range(length):
                     orbit.append(self(orbit[-1]))
                 longest = min(MOST_MULTIPLE, len(orbit) // _LEAST_RETURNS)
+                shots: list[_Shot] = []
                 for multiple in range(1, longest + 1):
-                    found = self._cycle_approached(orbit, multiple)
+                    found = self._cycle_approached(orbit, multiple, shots)
                     if found is not None:
                         return self.shortest(found)
             self._refuse_endless_growth(orbit)

@@ -23,7 +23,7 @@ from epicycle.model.any_model import AnyModel
 from epicycle.model.inner import InnerModel
 from epicycle.model.pulses import Pulses
 from epicycle.numerics import mesh
-from epicycle.numerics.stepping.follow import Follower, Point
+from epicycle.numerics.stepping.follow import HIGHEST_SCALED, Follower, Point
 from epicycle.numerics.stepping.ivp import SolverFailure
 from epicycle.numerics.stepping.schedule import Schedule
 
@@ -229,7 +229,7 @@ class Lsoda(Integrator):
 
 
 class DormandPrince(Integrator):
-    """Compiled explicit steps. It gives up on a system that is stiff, or whose infected are too few for a float."""
+    """Compiled explicit steps. It gives up on a system that is stiff, or whose infected would need a new scale."""
 
     def __init__(self, model: InnerModel, code: FlowCode, rtol: float) -> None:
         self.model = model
@@ -252,9 +252,17 @@ class DormandPrince(Integrator):
         return None
 
     def _advance_leg(self, point: Point, schedule: Schedule) -> Point:
-        return Point(self._march(point, schedule)[0][-1])
+        states, counts = self._march(point, schedule)
+        if point.log_scale != 0:
+            # Scaled cases must stay so few that the rates are linear in them. They never exceed all that there were.
+            ever = point.values[self.code.linear].sum() + np.abs(counts[:, self.code.contagious]).sum()
+            if not ever < HIGHEST_SCALED:
+                raise _GivenUp
+        return Point(states[-1], point.log_scale)
 
     def _count_leg(self, point: Point, schedule: Schedule) -> Counted:
+        if point.log_scale != 0:
+            raise _GivenUp
         states, counts = self._march(point, schedule)
         places = np.searchsorted(schedule.edges, schedule.times)
         return Counted(states=states[places], counts=np.add.reduceat(counts, places[:-1]), end=Point(states[-1]))
@@ -263,8 +271,6 @@ class DormandPrince(Integrator):
         # Late, as Numba is slow to import.
         from epicycle.numerics.stepping.explicit import march
 
-        if point.log_scale != 0:
-            raise _GivenUp
         code, edges = self.code, schedule.edges
         periods = (edges[-1] - edges[0]) / self.model.period
         budget = int(_STEPS_IN_A_CELL * len(edges) + _STEPS_IN_A_PERIOD * (1 + periods))

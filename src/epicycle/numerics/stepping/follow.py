@@ -21,7 +21,7 @@ _HELD = 1e-120
 """Linear components fainter than this are scaled to it, which leaves room to fall and to rise."""
 _LOWEST = 1e-240
 """Below this they are too near `_NOTHING` to keep their relative accuracy."""
-_HIGHEST = 1e-40
+HIGHEST_SCALED = 1e-40
 """Above this, scaled components might no longer be linear."""
 _NOTHING = 1e-270
 """The absolute tolerance. Nearer the smallest float, LSODA's difference quotients overflow."""
@@ -122,7 +122,7 @@ class Follower:
                 return None
             raise
         sizes = path[:, self.linear].max(axis=1, initial=0.0)
-        strayed = sizes.min() < _LOWEST or (is_scaled and sizes.max() > _HIGHEST)
+        strayed = sizes.min() < _LOWEST or (is_scaled and sizes.max() > HIGHEST_SCALED)
         return None if strayed and halving_helps else path
 
     def _require_positive(self, path: Array, times: Array) -> None:
@@ -168,7 +168,7 @@ class Follower:
         """For each component, the size of what could fill it if it were empty."""
         largest = state.max()
         largest_linear = state[self.linear].max(initial=0.0) or largest or 1.0
-        if largest_linear > _HIGHEST:
+        if largest_linear > HIGHEST_SCALED:
             return np.full(len(state), largest_linear)
         # Linear components this faint add nothing that counts to the others.
         return np.where(self.linear, largest_linear, largest)
