@@ -42,7 +42,7 @@ def matrix_function(function: Any, label: str) -> Callable[..., Array]:
             wanted = "t" if len(arguments) == 1 else "t and x"
             raise wrong_type(label, f"a matrix, or a function of {wanted}", function) from None
         try:
-            result = np.atleast_2d(np.asarray(value, dtype=float))
+            result = np.array(value, dtype=float, ndmin=2)
         except (TypeError, ValueError):
             result = None
         if result is None or result.ndim != 2 or result.shape[0] != result.shape[1] or not result.size:

@@ -60,10 +60,13 @@ def _across(
     left, right = ends
     width = right - left
     inset = min(margin, width / 4)
+    first, last = float(left + inset), float(right - inset)
     latest = left, state
 
     def inside(local: float, y: Array) -> Any:
-        return slope(min(max(left + local, left + inset), right - inset), y)
+        # Calls of min and max would cost as much as the slope of a small model.
+        time = left + local
+        return slope(first if time < first else last if time > last else time, y)
 
     def watched(local: float, y: Array) -> Any:
         nonlocal latest
