@@ -6,6 +6,7 @@ It converges fast for smooth seasons, and slowly past a jump.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -75,8 +76,12 @@ def _analysis(edges: Array, order: int) -> _Analysis:
     period = edges[-1]
     times, weights = mesh.quadrature(mesh.limit_width(edges, period / max(order, 1)), _NODES)
     weights = weights / period
-    j = np.arange(-2 * order, 2 * order + 1)
-    to_modes = np.exp(-2j * np.pi / period * j[:, None] * times) * weights
+    # Each wave is the product of a coarse and a fine one, as exponentials cost far more than products.
+    count, turns = 4 * order + 1, -2j * np.pi / period * times
+    stride = math.isqrt(count)
+    coarse = np.exp(np.arange(-2 * order, 2 * order + 1, stride)[:, None, None] * turns)
+    fine = np.exp(np.arange(stride)[:, None] * turns) * weights
+    to_modes = (coarse * fine).reshape(-1, len(times))[:count]
     return _Analysis(order=order, times=times, weights=weights, to_modes=to_modes)
 
 
@@ -128,6 +133,15 @@ def _unknowns(part: Part, order: int) -> int:
     return compartments * (2 * order + 1)
 
 
+def _in_real_waves(matrix: Array, order: int) -> Array:
+    """The operator on the waves cos + sin, where it is real, so that its eigenvalues cost a third as much.
+
+    The rates are real, so mode -j is the conjugate of mode j. The change of basis is unitary.
+    """
+    mirrored = matrix.imag.reshape(len(matrix), -1, 2 * order + 1)[:, :, ::-1]
+    return matrix.real - mirrored.reshape(matrix.shape)
+
+
 def _radius(part: Part, order: int) -> tuple[float, float]:
     """The spectral radius, and the relative error from rounding and from waves that the order cannot see."""
     from scipy.linalg import eig  # Slow to import, and not needed by the default method.
@@ -138,7 +152,7 @@ def _radius(part: Part, order: int) -> tuple[float, float]:
             f"Use {option_name('method', 'auto')}"
         )
     matrix, unseen = _of_equations(part, order) if isinstance(part, Pencil) else _of_kernel(part, order)
-    values, left, right = eig(matrix, left=True)
+    values, left, right = eig(_in_real_waves(matrix, order), left=True)
     best = np.abs(values).argmax()
     # An eigenvalue is sensitive to rounding as far as its left and right vectors are orthogonal.
     condition = np.linalg.norm(matrix, 1) / max(abs(values[best] * (left[:, best].conj() @ right[:, best])), 1e-300)
