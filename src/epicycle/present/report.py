@@ -17,6 +17,7 @@ from typing import Any
 
 import jinja2
 from markupsafe import Markup
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import epicycle as ec
 from epicycle.errors import EpicycleError, NoAnswerError, collected_warnings, wrong_type
@@ -65,7 +66,10 @@ class _Section:
 def _picture(drawing: plots.Drawing) -> Markup:
     title, _ = drawing
     image = io.BytesIO()
-    plots.figure_of(drawing).savefig(image, format="png", dpi=_DOTS_PER_INCH)
+    figure = plots.figure_of(drawing)
+    figure.set_dpi(_DOTS_PER_INCH)
+    # `savefig` would go through the whole figure twice, for the same picture.
+    FigureCanvasAgg(figure).print_png(image)
     data = base64.b64encode(image.getvalue()).decode()
     return Markup('<img alt="{}" src="data:image/png;base64,{}">').format(title, data)
 
