@@ -1,3 +1,5 @@
+import compileall
+import gc
 import json
 import os
 from dataclasses import dataclass
@@ -6,6 +8,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+import epicycle
 from epicycle.cli import main
 
 # The workers already fill the cores, and idle threads of BLAS would spin on them.
@@ -22,6 +25,14 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# Numba and Matplotlib make millions of objects, and looking for garbage as often as usual takes a tenth of their time.
+gc.set_threshold(100_000, 20, 100)
+
+
+def pytest_configure(config):
+    """Bytecode, as an installed package has, so that no worker or subprocess has to compile the source again."""
+    if not hasattr(config, "workerinput"):
+        compileall.compile_dir(Path(epicycle.__file__).parent, quiet=2)
 
 
 @dataclass

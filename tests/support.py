@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from scipy.optimize import brentq
+from scipy.optimize import newton
 
 import epicycle as ec
 
@@ -68,13 +68,13 @@ def log_multiplier(matrix, edges):
 
 
 def slow_r0(new, out, edges, near):
-    """R0 by an explicit Runge-Kutta method inside Brent's."""
-    return brentq(
+    """R0 by an explicit Runge-Kutta method inside the secant method, whose error is the square of its last step."""
+    return newton(
         lambda r: log_multiplier(lambda t: new(t) / r - out(t), edges),
-        near * 0.999,
-        near * 1.001,
-        xtol=1e-15,
-        rtol=1e-14,
+        near,
+        x1=near * (1 + 5e-8),
+        tol=1e-300,
+        rtol=1e-7,
     )
 
 

@@ -1,10 +1,11 @@
 """Sweeps and uncertainty: the compiled kernel against the general solver and closed forms."""
 
-import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
 
+import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +14,8 @@ from scipy import stats
 from support import case, one_stage
 
 import epicycle as ec
-from epicycle.batch import costs
+from epicycle.batch import cluster, costs
+from epicycle.compiled.cache import generated
 
 
 def assert_sample_agrees(model, found, count=12, types=None):
@@ -97,13 +99,22 @@ def test_a_table_of_parameter_sets_to_netcdf(cli):
         ("--vary ratio=1:2", "NAME=LO:HI:N"),
         ("--vary ratoi=1:2:3", "Did you mean 'ratio'"),
         ("--vary ratio=1:2:9999 --vary eps=0:1:9999", "over the limit"),
-        ("--vary ratio=1:2:3 --scheduler tcp://127.0.0.1:1", "cannot reach"),
     ],
 )
 def test_refusals(cli, arguments, words):
     run = cli("sweep", "sir-seasonal", *arguments.split())
     assert run.code == 2
     assert words in run.err
+
+
+def test_a_scheduler_that_does_not_answer(cli, monkeypatch):
+    monkeypatch.setattr(cluster, "_CONNECT", 0.2)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        run = cli("sweep", "sir-seasonal", "--vary", "ratio=1:2:3", "--scheduler", address)
+    assert run.code == 2
+    assert "cannot reach" in run.err
 
 
 def test_uncertainty_of_a_ratio_of_lognormals(cli):
@@ -118,20 +129,22 @@ def test_uncertainty_of_a_ratio_of_lognormals(cli):
     assert cli(*arguments, "--plot", "p.png").json == cli(*arguments).json
 
 
-def test_the_cache_is_used_and_a_damaged_or_unwritable_one_costs_only_time(tmp_path):
+def test_the_cache_is_used_and_a_damaged_or_unwritable_one_costs_only_time(tmp_path, monkeypatch):
+    source = "def f(x):\n    return 2 * x\n"
+
+    def value_and_hits(folder):
+        monkeypatch.setenv("EPICYCLE_CACHE", str(folder))
+        # Past the memory of this process, so that only the disk can serve.
+        f = generated.__wrapped__(source, numba.float64(numba.float64))
+        return f(2.0), sum(f.stats.cache_hits.values())
+
+    assert [value_and_hits(tmp_path), value_and_hits(tmp_path)] == [(4, 0), (4, 1)]
     script = (
         "from epicycle.compiled.cache import generated; import numba\n"
-        "f = generated('def f(x):\\n    return 2 * x\\n', numba.float64(numba.float64))\n"
+        f"f = generated({source!r}, numba.float64(numba.float64))\n"
         "print(f(2.0), sum(f.stats.cache_hits.values()))"
     )
-
-    def run(folder):
-        environment = os.environ | {"EPICYCLE_CACHE": str(folder)}
-        return subprocess.run(
-            [sys.executable, "-c", script], env=environment, capture_output=True, text=True, check=True
-        ).stdout.split()
-
-    assert [run(tmp_path), run(tmp_path)] == [["4.0", "0"], ["4.0", "1"]]
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["4.0", "1"]
     [code] = tmp_path.rglob("*.nbc")
     code.write_bytes(code.read_bytes()[:200])
-    assert [run(tmp_path), run(code / "not a folder")] == [["4.0", "0"], ["4.0", "0"]]
+    assert [value_and_hits(tmp_path), value_and_hits(code / "not a folder")] == [(4, 0), (4, 0)]

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from support import case, model_text
 
 import epicycle as ec
@@ -26,7 +27,9 @@ def hostile_model():
 
 # The page of a model with groups is in test_groups_shown.py.
 @pytest.mark.parametrize("name", [name for name, text in ec.examples().items() if "[groups]" not in text])
-def test_every_example_has_a_report_that_can_be_repeated(cli, name):
+def test_every_example_has_a_report_that_can_be_repeated(cli, name, monkeypatch):
+    # Fitting the margins is a third of the drawing, and nothing here reads them. The other reports have it done.
+    monkeypatch.setattr(ConstrainedLayoutEngine, "execute", lambda *_: None)
     reasons = cli("report", name, "--output", "report.html", "--json").json["reasons"]
     page, model = Path("report.html").read_text("utf-8"), ec.load(name)
     assert set(reasons) <= (
