@@ -106,6 +106,8 @@ def _scaled_product(steps: Array) -> tuple[Array, float, float]:
 
 def _march(steps: Array, vector: Array) -> Array:
     """The direction of a vector at each edge, as the steps carry it round."""
+    if len(vector) == 1:
+        return vector * np.cumprod(np.append(1.0, np.sign(steps)))[:, None]
     path = [vector]
     for step in steps / np.abs(steps).max(axis=(1, 2), keepdims=True):
         vector = step.dot(vector)

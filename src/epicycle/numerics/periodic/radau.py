@@ -63,6 +63,9 @@ def solve_stages(slopes: Array, start: Array, *, adjoint: bool = False) -> Array
     sides = start.shape[-1]
     unknowns = STAGES * size
     start = np.broadcast_to(start, (cells, STAGES, size, sides))
+    if size == 1 and not slopes.any():
+        # As where a shift has taken out the whole rate.
+        return start.astype(float)
     stages = np.empty(start.shape)
     factors = _factors(size, adjoint)
     for part in chunks(cells, size):

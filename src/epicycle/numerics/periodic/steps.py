@@ -87,6 +87,8 @@ class Grid:
 
     def _abscissae(self, entries: Array) -> Array:
         """The largest real part of an eigenvalue, for each frozen matrix."""
+        if self.pencil.size == 1 and np.isfinite(rates := entries.sum(axis=-1)).all():
+            return rates
         parts = radau.chunks(len(entries), self.pencil.size)
         spectra = [np.linalg.eigvals(self.pencil.matrices(entries[part])) for part in parts]
         return np.concatenate(spectra).real.max(axis=-1)
