@@ -10,6 +10,7 @@ import sys
 import tempfile
 import traceback
 import warnings
+from functools import cache
 from pathlib import Path
 
 import epicycle as ec
@@ -90,10 +91,16 @@ def mutated(rng, text):
     return text
 
 
+@cache
+def threshold(text):
+    """Short expressions come up again, and some are slow."""
+    return ec.r0(ec.loads(text)).to_dict()
+
+
 def attempts(rng, folder):
     rate = expression(rng) if rng.random() < 0.7 else " ".join(rng.choices(WORDS, k=rng.randint(1, 9)))
     text = f'period = 1\ninfected = ["I"]\nparameters.gamma = 2\n[flows]\na = "-> I : ({rate}) * I"\nb = "I -> : I"'
-    yield text, lambda: ec.r0(ec.loads(text)).to_dict()
+    yield text, lambda: threshold(text)
     text = mutated(rng, rng.choice(list(ec.examples().values())))
     yield text, lambda: str(ec.check(ec.loads(text)))
     text = mutated(rng, TABLE)

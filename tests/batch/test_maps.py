@@ -70,6 +70,12 @@ def test_a_map_agrees_with_single_answers_and_keeps_its_mask():
     assert ec.plot(found).get_xlabel() == "Longitude (°E)"
 
 
+@pytest.fixture(scope="module")
+def plain():
+    """The map of the usual climate, with no conventions to read."""
+    return ec.r0_map(DENGUE, temperature=climate()).r0
+
+
 @pytest.mark.parametrize(
     ("units", "calendar", "times", "suffix"),
     [
@@ -78,7 +84,7 @@ def test_a_map_agrees_with_single_answers_and_keeps_its_mask():
         ("months since 1960-01-01", "standard", 0.5 + np.arange(24), ".nc"),
     ],
 )
-def test_cf_conventions(cli, units, calendar, times, suffix):
+def test_cf_conventions(cli, plain, units, calendar, times, suffix):
     grid = climate()
     years = xr.concat([grid - 1, grid + 1], "month").rename(month="T", lat="y", lon="x") + 273.15
     years = (
@@ -101,14 +107,13 @@ def test_cf_conventions(cli, units, calendar, times, suffix):
         "map.png",
     )
     assert run.code == 0, run.err
-    expected = ec.r0_map(DENGUE, temperature=grid).r0.values.copy()
+    expected = plain.values.copy()
     expected[0, 0] = np.nan
     assert xr.load_dataset("map.nc").r0.transpose("y", "x").values == pytest.approx(expected, abs=1e-4, nan_ok=True)
 
 
-def test_a_gridded_parameter_in_another_order_and_one_bad_cell():
+def test_a_gridded_parameter_in_another_order_and_one_bad_cell(plain):
     grid = climate()
-    plain = ec.r0_map(DENGUE, temperature=grid).r0
     factor = xr.ones_like(plain).drop_attrs() * xr.DataArray([4, 1, 9], dims="lat")
     factor[1, 2] = -1
     other = (

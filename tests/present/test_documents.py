@@ -85,7 +85,9 @@ def test_the_page_in_a_browser(tmp_path):
         browser.close()
 
 
-def test_the_papers_are_reproduced(cli):
+def test_the_papers_are_reproduced(cli, monkeypatch):
+    # These runs only fill in a curve, and no claim rests on them.
+    monkeypatch.setattr(figures, "_STARTS", 3)
     found = cli("reproduce", "--output", "figures", "--json").json
     assert found["passed"]
     assert found["counts"] == {"match": 42, "known difference": 11, "no printed value": 29, "mismatch": 0}

@@ -29,6 +29,9 @@ Curves = Mapping[str, tuple[Array, Array]]
 
 _WEEKS_OF_CHIKUNGUNYA = 54
 
+_STARTS = 25
+"""The final size is drawn for a start in each half month."""
+
 
 def _chikungunya() -> Drawing:
     model = ec.load("chikungunya-reunion")
@@ -67,7 +70,7 @@ def _epidemics(title: str, runs: Runs, *, start: float, end: float) -> Panel:
 
 
 def _final_size_by_start() -> Panel:
-    starts = np.linspace(0, 1, 25)
+    starts = np.linspace(0, 1, _STARTS)
     curves = {}
     for ratio, weeks in ((1.5, 1), (1.5, 3), (1, 1), (1, 3)):
         scan = ec.final_size_scan(_sir(ratio=ratio, gamma=52 / weeks), "start", starts)
