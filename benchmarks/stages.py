@@ -15,7 +15,7 @@ RTOL = 1e-6
 
 def malaria(temperature=None, years=0):
     """With another temperature, development stops under 16 degrees. With `years`, it is noisy daily data."""
-    tables = tomllib.loads((CASES / "malaria-degree-days.toml").read_text())
+    tables = tomllib.loads(ec.examples()["malaria-degree-days"])
     if temperature or years:
         tables["flows"]["maturing"] = "Ev -> Iv : 365 * max(0, temperature - 16) / 111 * Ev"
         tables["define"]["temperature"] = temperature

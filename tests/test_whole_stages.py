@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pytest
 from scipy import stats
-from support import CASES, assert_honest, build, case
+from support import assert_honest, build, case
 
 import epicycle as ec
 from epicycle.model import grouped
@@ -90,7 +90,7 @@ def test_the_reference_case():
 
 @pytest.mark.parametrize(("count", "expected"), [(1, 7.22286635), (8, 4.52216304), (64, 4.05417372)])
 def test_degree_days_in_stages(count, expected):
-    text = (CASES / "malaria-degree-days.toml").read_text().replace('"fixed"', str(count))
+    text = ec.examples()["malaria-degree-days"].replace('"fixed"', str(count))
     assert ec.type_number(ec.loads(text), "H").value == pytest.approx(expected, rel=1e-8)
 
 

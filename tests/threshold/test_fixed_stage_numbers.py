@@ -7,11 +7,11 @@ import pytest
 from scipy.integrate import quad
 from scipy.optimize import brentq
 from scipy.special import exprel, lambertw
-from support import CASES, assert_honest, build, case
+from support import assert_honest, build, case
 
 import epicycle as ec
 
-MALARIA = (CASES / "malaria-degree-days.toml").read_text()
+MALARIA = ec.examples()["malaria-degree-days"]
 
 
 def malaria(temperature):

@@ -1,6 +1,7 @@
 """Formulas, eigenfunctions, sensitivity and control."""
 
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -39,8 +40,10 @@ def test_a_fixed_period_gives_equation_47():
         assert evaluate(result.second_order, {"a": 1, "eps": 1, "tau": tau}) - tau == pytest.approx(term, abs=5e-8)
 
 
-@pytest.mark.parametrize("name", [name for name, text in ec.examples().items() if "[groups]" not in text])
-def test_every_example_without_groups_has_an_averaged_formula(name):
+@pytest.mark.parametrize(
+    "name", [name for name, text in ec.examples().items() if not re.search(r"\[(groups|pulses|stages)]", text)]
+)
+def test_every_example_of_plain_flows_has_an_averaged_formula(name):
     model = ec.load(name)
     result = ec.formula(model)
     extra = {symbol: each["value"] for symbol, each in result.symbols.items()}
