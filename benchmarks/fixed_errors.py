@@ -205,7 +205,7 @@ def finest(model):
     raise reason
 
 
-def main(models=41, runs=30, first=61):
+def main(models=120, runs=30, first=0):
     shares = {key: [] for key in (*TOLERANCES, "growth", "second method", "run")}
     distances, zeros = [], 0
     for seed in range(first, first + models):

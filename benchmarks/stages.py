@@ -2,14 +2,12 @@
 
 import time
 import tomllib
-from pathlib import Path
 
 import common  # noqa: F401
 import numpy as np
 
 import epicycle as ec
 
-CASES = Path(__file__).parent.parent / "tests" / "cases"
 RTOL = 1e-6
 
 
