@@ -32,6 +32,8 @@ def test_every_example_has_a_report_that_can_be_repeated(cli, name, monkeypatch)
     monkeypatch.setattr(ConstrainedLayoutEngine, "execute", lambda *_: None)
     reasons = cli("report", name, "--output", "report.html", "--json").json["reasons"]
     page, model = Path("report.html").read_text("utf-8"), ec.load(name)
+    if name == "malaria-degree-days":
+        assert "whole number" in reasons.pop("When is an import dangerous?")
     assert set(reasons) <= (
         {"When is an import dangerous?", "What matters, and when?"} if model.kind != "ode" else set()
     )

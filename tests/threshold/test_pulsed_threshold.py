@@ -137,7 +137,7 @@ def test_a_crowded_birth_pulse_has_its_closed_form(mortality):
         assert_honest(ec.r0(model), before * math.expm1(mortality) / mortality, 1e-13)
     else:
         # The map's slope is then 1 - N, beyond -1, so the years alternate.
-        with pytest.raises(ec.NoAnswerError, match="does not settle"):
+        with pytest.raises(ec.NoAnswerError, match=r"does not settle.*make 'period' that long"):
             ec.r0(model)
 
 
@@ -227,3 +227,21 @@ def test_an_amount_that_jumps_at_its_own_instant_is_as_in_exact_arithmetic(amoun
     model = one_stage(1, head='time_unit = "week"', pulses=pulses, initial={"I": 1})
     run = ec.simulate(model, end=30 * model.period, step=model.period)
     assert run.flows["doses"].sum() == pytest.approx(count, abs=1e-8)
+
+
+def test_a_constant_disease_free_value_overrules_a_pulse_only_with_a_warning():
+    with pytest.warns(UserWarning, match="gives 'S' a constant value, so what pulse 'campaign' does there is left out"):
+        assert ec.r0(vaccinated(disease_free={"S": 1})).value == pytest.approx(1800 / 100.02)
+
+
+def test_a_litter_that_has_all_matured_by_the_new_year():
+    """The juveniles of [initial] are the only ones ever seen at t = 0."""
+    flows = {
+        "maturing": "J -> S : J / 100",
+        "death": "X -> : 0.002 * X for X in J, S, I",
+        "infection": "S -> I : 0.0002 * S * I",
+        "recovery": "I -> : 0.1 * I",
+    }
+    tables = {"pulses": {"births": "-> J : 500 at 150"}, "stages": {"maturing": "fixed"}}
+    model = build(flows, head='time_unit = "day"', initial={"J": 100, "S": 100}, **tables)
+    assert_honest(ec.r0(model), 0.0002 * 500 * math.exp(-0.2) / (0.002 * 365) / 0.102, 1e-14)

@@ -35,7 +35,7 @@ from epicycle.data.grids.places import Cells
 from epicycle.errors import InputError, as_mapping, by_interface, collected_warnings, unknown, warn, wrong_type
 from epicycle.expressions.parser import canonical
 from epicycle.files import PathLike, whole_file
-from epicycle.linear.pulse_plan import once_note
+from epicycle.linear.pulse_plan import threshold_notes
 from epicycle.model.any_model import AnyModel, any_model
 from epicycle.model.model import Model
 from epicycle.model.pulses import Pulses
@@ -202,7 +202,7 @@ def _maps_of(model: AnyModel, given: Mapping[str, Any], rtol: float, wanted: Yea
     with_data = model.with_series(dict.fromkeys(series, (0.0,)))
     with_data.initial_state()
     if pulses := Pulses(with_data):
-        warn_of(pulses.notes() + once_note(pulses))
+        warn_of(threshold_notes(pulses))
     layers = layers_of(model, grids, wanted)
     among = cells.count * len(layers)
     compiled = costs.worth_compiling(model, among * layers[0].model.calendar.laps, rtol)

@@ -30,7 +30,7 @@ from epicycle.model.timing import Timing
 from epicycle.numerics import mesh
 from epicycle.numerics.graphs import reachable
 from epicycle.numerics.periodic.conservation import conserved, free_moves, orthonormal, plain_totals
-from epicycle.numerics.periodic.field import Field, NoOrbit
+from epicycle.numerics.periodic.field import UNSETTLED, Field, NoOrbit
 from epicycle.numerics.periodic.orbit import settled_orbit
 
 if TYPE_CHECKING:
@@ -297,8 +297,9 @@ def _with_impulses(field: Field, pulsed: PulsedPeriod, start: Array, filled: Arr
 
 
 def no_orbit(reason: str) -> NoAnswerError:
+    longer = "If it repeats after several periods, make 'period' that long. " if reason.endswith(UNSETTLED) else ""
     return NoAnswerError(
-        f"there is no disease-free orbit to start from: {reason}. "
+        f"there is no disease-free orbit to start from: {reason}. {longer}"
         "Balance its gains and losses (a rounded constant is not enough), "
         "or give its disease-free value in a table [disease_free]"
     )

@@ -18,7 +18,7 @@ from epicycle.expressions.vanishing import vanishing
 from epicycle.linear.disease_free import DiseaseFree, no_orbit
 from epicycle.linear.plan import Plan, plan_of
 from epicycle.linear.pulse_effects import with_jumps
-from epicycle.linear.pulse_plan import once_note
+from epicycle.linear.pulse_plan import threshold_notes
 from epicycle.linear.rate_checks import check_background, check_carriers, check_effects, check_poles
 from epicycle.linear.system import Linear, Stepped
 from epicycle.linear.waits import with_waits
@@ -174,7 +174,7 @@ def _of_flows(model: InnerModel, plan: Plan, tolerance: float, start: Array | No
     if model.structure.has_pulses:
         pulses = Pulses(model)
         pencil = with_jumps(pencil, pulses, plan, state)
-        notes += pulses.notes() + once_note(pulses)
+        notes += threshold_notes(pulses)
     notes += _why_zero(model, plan, pencil, state)
     linear = Linear(model.infected, pencil, model.calendar)
     if model.structure.waits:

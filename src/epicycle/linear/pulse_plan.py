@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epicycle.arrays import Array
+from epicycle.errors import listing
 from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.program import Inputs, Program
@@ -29,6 +30,27 @@ def once_note(pulses: Pulses) -> list[str]:
         return []
     names = table.line_names(np.flatnonzero(table.once))
     return [f"pulse {names} acts only once, and is set aside: this answer is for the model without it. Runs keep it"]
+
+
+def overruled_note(pulses: Pulses) -> list[str]:
+    """The warning for those that act on a compartment which [disease_free] holds constant."""
+    structure, table = pulses.model.structure, pulses.table
+    constant = [key for key, value in structure.given_states if not value.depends & ex.ON_TIME]
+    held = [member for key in constant for member in structure.members("compartments", key)]
+    overruled = (np.isin(table.sources, held) | np.isin(table.targets, held)) & ~table.once
+    if not overruled.any():
+        return []
+    ends = np.intersect1d([table.sources[overruled], table.targets[overruled]], held).tolist()
+    names = listing(dict.fromkeys(f"'{structure.compartments[end].partition('[')[0]}'" for end in ends))
+    return [
+        f"[disease_free] gives {names} a constant value, so what pulse {table.line_names(np.flatnonzero(overruled))} "
+        "does there is left out of this answer. To count it, remove that entry, and give the start in [initial]"
+    ]
+
+
+def threshold_notes(pulses: Pulses) -> list[str]:
+    """All that a threshold analysis should say of the pulses."""
+    return pulses.notes() + once_note(pulses) + overruled_note(pulses)
 
 
 def amounts_of(structure: Structure) -> list[Expr]:

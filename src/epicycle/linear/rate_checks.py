@@ -68,7 +68,9 @@ def check_values(model: AnyModel, flows: list[Flow], times: Array, values: Array
     if negative.size:
         column = negative[0]
         hint = "A rate cannot be below zero. Check the amplitude of the season, or write max(..., 0)."
-        if model.structure.from_equations:
+        if flows[column].pulse:
+            hint = "An amount must be 0 or more. To move hosts the other way, turn the arrow round."
+        elif model.structure.from_equations:
             hint += " If the terms were split wrongly, say which are new in a table [new_infections]."
         raise rate_fault(model, flows[column], "negative", times[values[:, column].argmin()], hint)
 

@@ -162,7 +162,8 @@ class _Search:
         if gone.any():
             self.run.multiply(1.0 * ~gone)
             return True
-        way = way_to_limit(states / sizes)
+        # A compartment that has emptied has no size to measure its earlier states by.
+        way = way_to_limit(np.where(states[-3:].any(axis=0), states, 0.0) / sizes)
         if way is None or np.abs(way).max() < _WORTH_A_LEAP * changes.max() or changes[state == 0].any():
             return False
         self.memory = max(self.memory, stride * np.abs(way).max() / changes.max())

@@ -17,7 +17,7 @@ from epicycle.linear.arrays.state import disease_free_state, with_given
 from epicycle.linear.arrays.timetable import Timetable, with_edges_at
 from epicycle.linear.disease_free import DiseaseFree
 from epicycle.linear.linearise import NO_NEW_INFECTIONS, WIPED_OUT, dying_out_note, import_note, linearise
-from epicycle.linear.pulse_plan import once_note
+from epicycle.linear.pulse_plan import threshold_notes
 from epicycle.linear.rate_checks import carrier_fault
 from epicycle.model.array_structure import FlowSet
 from epicycle.model.grouped import GroupedModel
@@ -86,7 +86,7 @@ def _check_pulses(linear: Operators) -> list[str]:
         check_background(model, jumps.effects, times, jumps.before, np.zeros(0, dtype=int))
     if jumps:
         check_jumps(model, jumps)
-    return jumps.timetable.pulses.notes() + once_note(jumps.timetable.pulses)
+    return threshold_notes(jumps.timetable.pulses)
 
 
 def linearise_arrays(model: GroupedModel, tolerance: float = 1e-10, start: Array | None = None) -> LinearisedArrays:
