@@ -325,6 +325,9 @@ def simulate(
     require_text(method=method, optional=True)
     check_progress(progress)
     runs = _number_of_runs(stochastic, runs, seed, method)
+    entries = None if times is None else as_list(times, "times", "a list of numbers or dates")
+    # Before the layout is made, as a plot and a summary run its model again.
+    model = model.anchored(start) if entries is None else model.anchored(*entries[:1])
     layout = layout_of(model, by)
     width = _values_in_a_row(layout, runs if stochastic else None)
     otherwise = ""
@@ -332,16 +335,13 @@ def simulate(
         otherwise = f", or fewer {option_name('runs')}"
     elif by is None and len(model.groups) > 1:
         otherwise = f", or keep one of the groups with {option_name('by', next(iter(model.groups)))}"
-    if times is None:
-        model = model.anchored(start)
+    if entries is None:
         start = max(0.0, recorded_span(model)[0]) if start is None else start
         grid, calendar = _even_times(model, start, end, step, width, otherwise)
     else:
         clashing = [name for name, value in (("start", start), ("end", end), ("step", step)) if value is not None]
         if clashing:
             raise InputError(f"times takes the place of start, end and step, so leave out {' and '.join(clashing)}")
-        entries = as_list(times, "times", "a list of numbers or dates")
-        model = model.anchored(*entries[:1])
         grid, calendar = _given_times(model, entries, width, otherwise)
     require_recorded(model, grid[0], grid[-1])
     if model.kind != "matrix":
