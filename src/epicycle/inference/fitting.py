@@ -42,7 +42,7 @@ from epicycle.errors import (
 from epicycle.inference.cycle_search import suggested_multiple
 from epicycle.inference.diagnostics import inseparable, warn_of_cycle, warn_of_misfit
 from epicycle.inference.likelihood import ERRORS, Likelihood
-from epicycle.inference.observations import Observations, observations
+from epicycle.inference.observations import Observations, first_day, observations
 from epicycle.inference.prediction import Predictor
 from epicycle.inference.search import Improved, Objective, Optimum, Quantity, interval_end
 from epicycle.inference.unknowns import Unknowns, moves_of_pulses, unknowns
@@ -448,12 +448,10 @@ def fit(
     # A wrong name is told before the table is read, which may take long.
     searched = unknowns(model, estimate, as_mapping(bounds, "bounds"), reporting)
     records = read_records(data, column, **reading)
-    model = model.anchored(start, since, records.first_day)
-    searched = replace(searched, model=searched.model.anchored(start, since, records.first_day))
-    calendar = model.calendar.anchored(start, since)
-    rows = observations(
-        records, calendar, tuple(model.structure.short_names("compartments")), since, until, cumulative, errors
-    )
+    compartments = tuple(model.structure.short_names("compartments"))
+    dates = start, since, first_day(records, compartments)
+    model, searched = model.anchored(*dates), replace(searched, model=searched.model.anchored(*dates))
+    rows = observations(records, model.calendar.anchored(*dates), compartments, since, until, cumulative, errors)
     run_start = None if cycle else _start_of_run(rows, start)
     # One more count goes to the spread.
     if len(rows.counts) <= len(searched.each) + 1:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime as dt
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -108,6 +109,23 @@ def _extent(records: Records, starts: Array, ends: Array, calendar: Calendar) ->
     return f"first t = {first}, last {last}, {lengths}{unit} each{counted}"
 
 
+def _is_simulated(records: Records, compartments: tuple[str, ...]) -> bool:
+    """What `simulate` writes are expected counts, which are seldom whole and may well rise all the way."""
+    return bool(compartments) and set(compartments) <= set(records.columns)
+
+
+def _first_row(records: Records, compartments: tuple[str, ...]) -> int:
+    """The first that counts. The very first that `simulate` writes holds the initial state, and ends no interval."""
+    return int(_is_simulated(records, compartments) and len(records.values) > 1 and records.values[0] == 0)
+
+
+def first_day(records: Records, compartments: tuple[str, ...]) -> dt.date | None:
+    """Where the counts begin, if their dates have years."""
+    if not records.has_year or records.starts is None:
+        return None
+    return records.starts[_first_row(records, compartments)].item().date()
+
+
 def observations(
     records: Records,
     calendar: Calendar,
@@ -131,11 +149,8 @@ def observations(
             f"row {records.rows[row]} has the negative count {counts[row]:g} in '{records.column}'. "
             f"If that marks a missing value, pass {marker}"
         )
-    # What `simulate` writes are expected counts, which are seldom whole and may well rise all the way.
-    simulated = bool(compartments) and set(compartments) <= set(records.columns)
-    if simulated and counts[0] == 0:
-        # Its first row holds the initial state, and ends no interval.
-        keep[0] = False
+    simulated = _is_simulated(records, compartments)
+    keep[: _first_row(records, compartments)] = False
     if cumulative is None:
         cumulative = not simulated and checks.are_running_totals(records)
     if cumulative:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import datetime as dt
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -69,11 +68,6 @@ class Records:
     """Whether the length of a row's interval is only inferred from the spacing of the rows."""
     stamps: Array | None = None
     """The dates as they were written, where `by_spacing` holds."""
-
-    @property
-    def first_day(self) -> dt.date | None:
-        """Where the rows begin, if their dates have years."""
-        return self.starts[0].item().date() if self.has_year and self.starts is not None else None
 
 
 def read_records(
