@@ -71,6 +71,8 @@ class Series:
     """The years of the records that were folded into `values`, if they were dated."""
     mean_year: tuple[float, ...] = field(default=(), compare=False)
     """Of dated data. Unless they are `actual`, `values` holds it once for each year of the period."""
+    dated: bool = field(default=False, compare=False)
+    """Whether that mean year is from dates, and not from rows that are only numbered by month, week or day."""
     record: Record | None = field(default=None, compare=False)
     """Data with full dates keep it, so that their actual years can be asked for later."""
     fault: str = field(default="", compare=False)

@@ -24,7 +24,7 @@ from epicycle.model.groups import Groups
 from epicycle.model.model import Model
 from epicycle.model.reading.source import ModelError
 from epicycle.model.records import first_year_of, laid_out
-from epicycle.model.supply import following_record, require_year, with_data
+from epicycle.model.supply import check_new_period, following_record, with_data
 
 if TYPE_CHECKING:
     from epicycle.model.inner import InnerModel
@@ -201,8 +201,7 @@ class AnyModel(Model):
                 f"a whole number up to {MOST_STEPS:,}, as in period = 52."
             )
             raise self.fault(f"the period comes to {period:g}", ("period",), hint)
-        for name in self.records:
-            require_year(name, self.calendar)
+        check_new_period(self.structure.series, self.series_data, self.calendar)
         if self.stretch and self.stretch.years != self.calendar.years:
             raise InputError("the period cannot be varied so far while it holds the years of a record")
         return self._with_laid_out(self.series_data, self.calendar.first_year)

@@ -26,6 +26,9 @@ _DAYS_IN_A_YEAR = (360, 364, 365, 365.25, 366)
 _NEAR = 0.1
 """A longer period is whole years if they are within so many days of one of these. Any long period is about whole."""
 
+_LEAP_DAYS = 1.0
+"""It is also whole years if it is within so many days of as many calendar years, as 731 days are."""
+
 _COMMON_YEAR = 2001
 """Stands for the year where none was given. It has no leap day."""
 
@@ -65,7 +68,10 @@ class Calendar:
         if abs(length - 1) < _ABOUT_A_YEAR:
             return self.laps
         count = round(length) if math.isfinite(length) else 0
-        is_whole = count > 0 and any(abs(length * YEAR["day"] / count - days) < _NEAR for days in _DAYS_IN_A_YEAR)
+        days = length * YEAR["day"]
+        is_whole = abs(days - count * 365.25) < _LEAP_DAYS or any(
+            abs(days - count * year) < count * _NEAR for year in _DAYS_IN_A_YEAR
+        )
         return count * self.laps if is_whole else 0
 
     @property

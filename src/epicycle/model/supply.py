@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 _DEPTHS = ("mm", "0.1 mm", "cm", "m", "inch")
 _SAME_LENGTH = 0.015
 """A table this close to the period in length is one period, as 52 weeks or 366 days are one year."""
+_SLOTS_OF_A_YEAR = (12, 52, 365)
+"""So many values without dates are most likely the months, weeks or days of one year."""
 
 
 @dataclass(frozen=True)
@@ -137,7 +139,9 @@ def supplied(name: str, series: Series, data: Any, calendar: Calendar, *, tell: 
     """`series` with the values of `data`: equal slots as they are, or dated rows as a mean year and a record."""
     blank = Series(unit=series.unit, interpolation=series.interpolation, actual=series.actual, beyond=series.beyond)
     if isinstance(data, list | tuple | np.ndarray):
-        return replace(blank, values=_slots(name, data, None, series.unit, None, calendar))
+        values = _slots(name, data, None, series.unit, None, calendar)
+        _warn_if_one_year(name, len(values), calendar)
+        return replace(blank, values=values)
     from epicycle.data.tables.mean_year import as_mean_year, counts_a_year
 
     year = as_mean_year(data)
@@ -155,8 +159,10 @@ def supplied(name: str, series: Series, data: Any, calendar: Calendar, *, tell: 
     if series.actual and records is not None:
         warn(f"the data of series '{name}' have no dates with years, so they are the same in every year")
     values = _folded(name, year, series.unit, calendar)
+    if records is None:
+        _warn_if_one_year(name, len(values), calendar)
     is_a_year = year.dated or (records is not None and counts_a_year(records))
-    return replace(blank, values=values, mean_year=values if is_a_year else ())
+    return replace(blank, values=values, mean_year=values if is_a_year else (), dated=year.dated)
 
 
 def _slots(
@@ -196,7 +202,7 @@ def _dated(name: str, series: Series, year: MeanYear, records: Records, calendar
     if year._fault and series.beyond:
         raise InputError(f'beyond = "mean" needs a mean year, but {year._fault}')
     values = () if year._fault else _folded(name, year, series.unit, calendar)
-    series = replace(series, values=values, mean_year=values, years=tuple(year.years or ()))
+    series = replace(series, values=values, mean_year=values, dated=True, years=tuple(year.years or ()))
     assert records.starts is not None
     assert records.ends is not None
     days = (records.ends - records.starts) / np.timedelta64(1, "D")
@@ -261,6 +267,27 @@ def _warn_if_stretched(name: str, records: Records, calendar: Calendar) -> None:
         warn(f"{table}. They are moved so that the first is at the start of the period, t = 0")
 
 
+def _warn_if_one_year(name: str, count: int, calendar: Calendar) -> None:
+    """Bare values are the slots of one period, even if they look like one of its several years."""
+    years = calendar.years
+    if calendar.laps == 1 and count in _SLOTS_OF_A_YEAR and 1 < years < count:
+        warn(
+            f"series '{name}' has {count} values and no dates, so they are stretched over the period of {years} years. "
+            f"If they are one year, list them {years} times over, or give them dates"
+        )
+
+
+def check_new_period(names: Sequence[str], series: Sequence[Series], calendar: Calendar) -> None:
+    """What loading would have said of series that hold years, had the period been that of `calendar`."""
+    if calendar.unit is None or calendar.years:
+        return
+    for name, each in zip(names, series, strict=True):
+        if each.dated:
+            require_year(name, calendar)
+        elif each.mean_year:
+            warn(f"series '{name.partition('[')[0]}' holds one year, and is stretched or squeezed to fit the period")
+
+
 def warn_of_mean_year(names: Sequence[str], series: Sequence[Series], calendar: Calendar) -> None:
     """One who gives full dates may expect the weather of those dates, and gets that of the mean year."""
     if calendar.first_year is None:
@@ -281,5 +308,6 @@ def require_year(name: str, calendar: Calendar) -> None:
     if calendar.unit is not None and not calendar.years:
         raise InputError(
             f"the data of series '{name}' fold into one year, but the model's period is "
-            f"{calendar.period:g} {calendar.unit}s, which is not whole years. Give the series as values for one period"
+            f"{calendar.period:g} {calendar.unit}s, which is not whole years. Give the series as values for one period, "
+            "or make the period whole years. A pulse can come several times in it, as with 'at 100, 650'"
         )
