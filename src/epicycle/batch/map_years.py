@@ -82,6 +82,6 @@ def layers_of(model: BatchModel, grids: Sequence[Grid], wanted: Years) -> list[L
     if by_year:
         return [Layer(year, in_one_year(model, year, year_starts), during(range(year, year + 1))) for year in shared]
     years = _as_one_period(followed, shared)
-    periodic = over_years(model, years, year_starts)
+    periodic = over_years(model, years, year_starts, years.start)
     assert periodic.stretch is not None
     return [Layer(None, periodic, during(years[: periodic.stretch.years]))]

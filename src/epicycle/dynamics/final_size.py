@@ -31,7 +31,7 @@ from epicycle.linear.pulse_plan import once_note
 from epicycle.linear.system import Linear
 from epicycle.linear.waits import Waited
 from epicycle.model.any_model import AnyModel
-from epicycle.model.calendar import Time
+from epicycle.model.calendar import Calendar, Time
 from epicycle.model.grouped import GroupedModel, any_size
 from epicycle.model.model import Model
 from epicycle.model.supply import warn_of_mean_year
@@ -93,6 +93,7 @@ class FinalSize(HasCourse):
     reasons: dict[str, str]
     _layout: Layout = field(repr=False)
     _last_wave: float = field(repr=False)
+    _calendar: Calendar = field(repr=False)
     _on_orbit: dict[str, float] | None = field(repr=False)
     """The state at the start, if it was taken from the orbit."""
 
@@ -400,6 +401,7 @@ def final_size(
         reasons=reasons,
         _layout=layout,
         _last_wave=epidemic.last_wave,
+        _calendar=calendar,
         _on_orbit=layout.compartments.numbers(state) if from_orbit else None,
     )
 

@@ -175,11 +175,11 @@ class AnyModel(Model):
         return self._with_laid_out(tuple(changed[id(each)] for each in self.series_data))
 
     def in_year(self, first_year: int | None) -> Self:
-        """With its records placed so that `first_year` begins at t = 0."""
+        """With its records placed so that `first_year` is in the period that begins at t = 0."""
         return self._with_laid_out(self.series_data, first_year) if self.records and first_year else self
 
     def anchored(self, *times: Time | None) -> Self:
-        """With t = 0 in the year of the first full date among `times`, as it would be with no record."""
+        """With the first full date among `times` in the period that begins at t = 0, as it would be with no record."""
         if not self.records:
             return self
         return self.in_year(Calendar(self.time_unit, self.period).anchored(*times).first_year)

@@ -37,14 +37,23 @@ def first_year_of(series: Sequence[Series]) -> int | None:
     return next((each.first_year for each in series if isinstance(each, UnevenSeries) and each.first_year), None)
 
 
+def year_of_time_zero(records: Sequence[Record], years_in_period: int, latest: int | None = None) -> int:
+    """The records' first whole year, or else the last up to `latest` that is whole periods away from it.
+
+    So what comes every second year has the same years in every analysis.
+    """
+    first = whole_years(records).start
+    if first >= min(each.since + each.right[-1] for each in records):
+        first -= 1
+    return first if latest is None else latest - (latest - first) % years_in_period
+
+
 def laid_out(series: Sequence[Series], calendar: Calendar, first_year: int | None = None) -> tuple[Series, ...]:
-    """`series` for the period of `calendar`. Unless `first_year` says, t = 0 starts the records' first whole year."""
+    """`series` for the period of `calendar`. Records have t = 0 in `first_year`, or as shortly before as they can."""
     years = calendar.years or 1
     records = [each.record for each in series if each.actual and each.record]
-    if records and first_year is None:
-        first_year = whole_years(records).start
-        if first_year >= min(each.since + each.right[-1] for each in records):
-            first_year -= 1
+    if records:
+        first_year = year_of_time_zero(records, years, first_year)
     done: dict[int, Series] = {}
     for each in series:
         if id(each) in done:

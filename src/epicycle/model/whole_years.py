@@ -18,7 +18,7 @@ from epicycle.expressions.unfolding import as_period, cut_as_period
 from epicycle.model.any_model import AnyModel, Stretch
 from epicycle.model.calendar import Calendar
 from epicycle.model.frame import Frame
-from epicycle.model.records import whole_years
+from epicycle.model.records import whole_years, year_of_time_zero
 
 SomeModel = TypeVar("SomeModel", bound=AnyModel)
 
@@ -79,6 +79,7 @@ def _over(series: tuple[Series, ...], first_year: int, start: float, years: int,
 
 
 def years_in_words(first_year: int, start: float, years: int) -> str:
+    first_year, start = first_year + math.floor(start), start % 1
     if start:
         return f"the {years} whole year{'s' * (years > 1)} from {Calendar('year', 1.0).day(start)} {first_year}"
     return f"the {years} years {first_year} to {first_year + years - 1}" if years > 1 else f"the year {first_year}"
@@ -90,19 +91,23 @@ def _stretched(model: SomeModel, series: tuple[Series, ...], stretch: Stretch) -
 
 def over_whole_years(model: SomeModel, year_starts: float = 0.0) -> SomeModel:
     """`model` with its records' whole years as one period. One without records is as it is."""
-    return over_years(model, years_of(model, year_starts), year_starts) if model.records else model
+    if not model.records:
+        return model
+    years = years_of(model, year_starts)
+    first_year = year_of_time_zero(list(model.records.values()), model.calendar.years or 1, years.start)
+    return over_years(model, years, year_starts, first_year)
 
 
-def over_years(model: SomeModel, years: range, year_starts: float) -> SomeModel:
-    """With t = 0 in the first of the `years`. The last are left out unless they fill one of the file's periods."""
+def over_years(model: SomeModel, years: range, year_starts: float, first_year: int) -> SomeModel:
+    """With t = 0 at the start of `first_year`. The last `years` are left out unless they fill one of the file's periods."""
     each = model.calendar.years
     if not each:
         raise InputError("actual years need a model with a time_unit, whose period is one or more whole years")
     laps = len(years) // each
     if not laps:
         raise InputError(f"the model's period is {each} years, but its record has only {len(years)} whole")
-    series = _over(model.series_data, years.start, year_starts, laps * each, laps)
-    return _stretched(model, series, Stretch(years.start, year_starts, laps * each, laps))
+    stretch = Stretch(first_year, years.start - first_year + year_starts, laps * each, laps)
+    return _stretched(model, _over(model.series_data, *stretch), stretch)
 
 
 def over_span(model: SomeModel, since: float, until: float) -> SomeModel:

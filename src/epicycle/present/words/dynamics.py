@@ -21,6 +21,7 @@ from epicycle.dynamics.risk import Risk
 from epicycle.dynamics.simulation import Ensemble, Simulation
 from epicycle.errors import by_interface, listing, option_name
 from epicycle.model.any_model import AnyModel
+from epicycle.model.calendar import Calendar
 from epicycle.model.grouped import any_size
 from epicycle.present.document import Block, Summary, Table, figure, with_error
 from epicycle.present.summaries import sentence, words
@@ -108,6 +109,14 @@ def _scales(model: AnyModel) -> str:
     return f"This counts individuals. A value of 1 in the model stands for {'; '.join(parts)}."
 
 
+def time_zero(model: AnyModel, calendar: Calendar) -> str:
+    """Its date, where the year matters: in a period of several years, or to a pulse that acts once."""
+    acts_once = any(flow.pulse and flow.pulse.once for flow in model.structure.flows)
+    if calendar.first_year is None or not (acts_once or calendar.every_year.years > 1):
+        return ""
+    return f"The model's times count from t = 0 on 1 January {calendar.first_year}."
+
+
 def start_on_orbit(layout: Layout, state: Mapping[str, float]) -> str:
     """The uninfected that a run took from their orbit."""
     infected = layout.compartments.holding(layout.model.structure.infected)
@@ -148,6 +157,7 @@ def _(result: Simulation) -> Summary:
         result._model.name,
         [
             f"From {calendar.describe(times[0])} to {calendar.describe(times[-1])}, in {len(times) - 1:,} steps.",
+            time_zero(result._model, calendar),
             _start_of_run(result),
             Table(["Compartment", "Start", "End", "Lowest", "Highest"], states),
             Table(["Flow", "Total", "Most in a step", "That step ends at"], flows),
@@ -170,6 +180,7 @@ def _(result: Ensemble) -> Summary:
         [
             f"{result.runs:,} runs by the {result.method} method, with the seed {result.seed}. The infection had died "
             f"out in {result.extinct:.1%} ± {margin:.1%} of them by {result._calendar.describe(result.times[-1])}.",
+            time_zero(result._model, result._calendar),
             _scales(result._model),
             _start_of_run(result),
             Table(
@@ -208,6 +219,7 @@ def _(result: FinalSize) -> Summary:
             f"wave is over within {duration(result._last_wave - result.start, model.time_unit)}, "
             "and no other can follow.",
             contrast,
+            time_zero(model, result._calendar),
             _start(layout, result.start, result._on_orbit),
             Table(["Compartment", "At the end"], [[name, figure(value)] for name, value in state.items()]),
             *_by_member(layout, layout.flows, "Totals", result.flows.get),
@@ -359,4 +371,5 @@ def _(result: Risk) -> Summary:
     else:
         answer = f"is {chance.max():.4g}"
     table = Table(["t", "Date" if rows[0][1] else "", "Probability"], rows)
-    return Summary(result._model.name, [f"{question} {answer}.", _jumps(result), _scales(result._model), table])
+    notes = [time_zero(result._model, calendar), _jumps(result), _scales(result._model)]
+    return Summary(result._model.name, [f"{question} {answer}.", *notes, table])

@@ -8,7 +8,7 @@ from epicycle.inference.kermack import KermackMcKendrick
 from epicycle.model.grouped import any_size
 from epicycle.present.document import Summary, Table, figure
 from epicycle.present.summaries import sentence, words
-from epicycle.present.words.dynamics import start_on_orbit
+from epicycle.present.words.dynamics import start_on_orbit, time_zero
 
 
 def _start(result: Fit) -> str:
@@ -54,6 +54,7 @@ def _(result: Fit) -> Summary:
         [
             f"The flow '{result.observed}', in {run}, fitted to {result.rows_used:,} "
             f"counts with {result.errors} errors{spread}.",
+            time_zero(result.model, result._data.calendar),
             _start(result),
             Table(["", "Estimate", "95% from", "To"], rows),
             f"The log-likelihood is {result.log_likelihood:.3f}, and the AIC {result.aic:.2f}.",
