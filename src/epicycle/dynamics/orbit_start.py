@@ -154,11 +154,14 @@ class OrbitStart:
 
 @dataclass(frozen=True)
 class Astray:
-    """The compartment `name` starts at `given`, and would be at `on_orbit` without infection."""
+    """The compartment `name` starts at `given`, and would be at `on_orbit` without infection.
+
+    That is None if it follows a record, as only the mean year was looked at.
+    """
 
     name: str
     given: float
-    on_orbit: float
+    on_orbit: float | None
 
 
 def astray(model: InnerModel | GroupedModel, start: float) -> Astray | None:
@@ -184,5 +187,6 @@ def astray(model: InnerModel | GroupedModel, start: float) -> Astray | None:
         if changes.max(initial=0.0) > np.log(_FAR):
             index = suspects[changes.argmax()]
             given, there = structure.folded("compartments", np.array([initial, on_orbit]))[:, index]
-            return Astray(name=model.compartments[index], given=float(given), on_orbit=float(there))
+            is_known = not (model.records and _healthy(structure).has_series)
+            return Astray(model.compartments[index], float(given), float(there) if is_known else None)
     return None

@@ -130,10 +130,14 @@ def _start(layout: Layout, time: float, on_orbit: Mapping[str, float] | None) ->
         return start_on_orbit(layout, on_orbit)
     if (far := astray(any_size(layout.model), time)) is None:
         return ""
+    if far.on_orbit is None:
+        contrast = "which may be far from where it would be without infection. R0 and risk assume that it is there"
+    else:
+        there = figure(far.on_orbit, 3)
+        contrast = f"but without infection it would be about {there} at that time, as R0 and risk assume"
     return (
-        f"[initial] starts {far.name} at {figure(far.given, 4)}, but without infection it would be about "
-        f"{figure(far.on_orbit, 3)} at that time, as R0 and risk assume. To start there, use "
-        f"{option_name('from_orbit', True)}."
+        f"[initial] starts {far.name} at {figure(far.given, 4)}, {contrast}. "
+        f"To start there, use {option_name('from_orbit', True)}."
     )
 
 
