@@ -140,8 +140,12 @@ def fault(model: AnyModel) -> ModelError | None:
     for age in period * _AGES if model.kind == "renewal" else [None]:
         if (found := _first_difference(model, times, state, age)) is not None:
             (label, place), late = plan.labels[found[0]], found[1]
+            span = f"the period of {period:g}"
+            if model.calendar.laps > 1:
+                own = model.calendar.every_year.period
+                span = f"the period of {own:g}, nor with the {model.calendar.years} years that are taken as one"
             message = (
-                f"{label} does not repeat with the period of {period:g}: "
+                f"{label} does not repeat with {span}: "
                 f"it differs between t = {late % period:.6g} and t = {late:.6g}"
             )
             return ModelError(model.structure.source.fault(message, place, _HINT))
@@ -175,13 +179,15 @@ def require_periodic(model: AnyModel) -> None:
 def fast_cycles(model: AnyModel) -> list[str]:
     """Warnings for waves that turn once in each unit of time, as cos(2*pi*t) does in days, and for instants."""
     plan, unit = _plan(model.structure), model.time_unit
+    # A record's years may have been made one period, but the user knows only the file's.
+    period = model.calendar.every_year.period
     notes = []
     for wave, turns in _turns(model):
-        if wave.op != "mod" and model.period > _FEWEST_UNITS and abs(turns / model.period - 1) < 1e-9:
+        if wave.op != "mod" and period > _FEWEST_UNITS and abs(turns / model.period - 1) < 1e-9:
             label = plan.label_with(wave)
             cycle = {"day": "daily cycle", None: "cycle of length 1 (a daily cycle, if t is in days)"}.get(unit)
             notes.append(
-                f"{label} has a {cycle or f'{unit}ly cycle'}, which repeats {turns:g} times in a period. "
+                f"{label} has a {cycle or f'{unit}ly cycle'}, which repeats {period:g} times in a period. "
                 "For one season in each period, write 2*pi*t/period"
             )
     for test in plan.instants:

@@ -224,10 +224,11 @@ class Pulses:
                 f"{gaps[first]:g}, so it acts at {times[first] % gaps[first]:g} in every period. For one time only, "
                 f"write 'once at {times[first]:g}'. For a longer cycle, set 'period'"
             )
-        for instant in self.in_a_period:
+        calendar = self.model.calendar.every_year
+        for instant in self.during(0.0, calendar.period, once=False):
             if instant.acting.max() > 1:
                 names = self.table.line_names(np.flatnonzero(instant.acting > 1))
-                when = self.model.calendar.describe(instant.time % self.model.period)
+                when = calendar.describe(instant.time % calendar.period)
                 notes.append(f"two times of pulse {names} are the same instant, {when}, so it moves its amount twice")
         return notes
 
