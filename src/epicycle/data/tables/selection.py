@@ -13,7 +13,7 @@ from epicycle.data.tables import names
 from epicycle.data.tables.across import one_time_a_row, times_across
 from epicycle.data.tables.stated_units import VALUE_NAMES, names_units
 from epicycle.data.tables.table import Table, distinct, looks_like_number, text_of
-from epicycle.data.time.time_columns import holds_times, numeric_columns
+from epicycle.data.time.time_columns import holds_dates, holds_times, numeric_columns
 from epicycle.data.units import same_unit
 from epicycle.errors import InputError, by_interface, listing, option_name
 
@@ -83,9 +83,19 @@ def _where(column: str, value: str) -> str:
     return by_interface(python=f"where={{{column!r}: {value!r}}}", command=f"--where '{column}={value}'")
 
 
+def _beside_the_times(table: Table, taken: Sequence[int]) -> list[int]:
+    """The second of only two columns, where it must hold the values although it has a name such as T."""
+    left = [column for column in range(len(table.names)) if column not in taken]
+    if len(left) != 2 or holds_dates(table, left[1]) or not table.mostly(left[1], looks_like_number):
+        return []
+    times, values = left
+    is_second_time = holds_times(table, times) and names.role(table.names[values]) == "time"
+    return [values] if holds_dates(table, times) or is_second_time else []
+
+
 def _only_values(table: Table, taken: Sequence[int], variable: str | None) -> int:
     """The column of values, where there is no choice."""
-    columns = [column for column in numeric_columns(table) if column not in taken]
+    columns = [column for column in numeric_columns(table) if column not in taken] or _beside_the_times(table, taken)
     columns = [c for c in columns if names.plain(names.split_unit(table.names[c])[0]) in VALUE_NAMES] or columns
     if len(columns) == 1:
         return columns[0]
