@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.errors import NoAnswerError
+from epicycle.errors import InputError, NoAnswerError
 from epicycle.model.any_model import AnyModel
-from epicycle.model.whole_years import in_one_year, years_of
+from epicycle.model.reading.source import ModelError
+from epicycle.model.whole_years import in_one_year, years_in_words, years_of
 from epicycle.threshold.methods.estimate import Estimate
 
 
@@ -38,4 +39,7 @@ def each_year(model: AnyModel, year_starts: float, solve: Callable[[AnyModel], E
             found[:, column] = estimate.value, estimate.error
         except NoAnswerError as error:
             reasons[year] = str(error)
+        except ModelError as error:
+            # The dates of a year that repeats have no year.
+            raise InputError(f"in {years_in_words(year, year_starts, 1)}: {error}") from None
     return ByYear(years=np.array(years), r0=found[0], error=found[1], reasons=reasons, starts=year_starts)

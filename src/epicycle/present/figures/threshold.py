@@ -36,14 +36,24 @@ def _(result: Check) -> Drawing:
     return result.name + cut, [*diagram, *table_panels(tables)]
 
 
+def _years_of_the_whole(result: R0, years: ByYear) -> str:
+    """What the main R0 stands for. It leaves out the last years unless they fill a period."""
+    stretch = getattr(result._subject, "stretch", None)
+    if stretch is None:
+        return "mean year"
+    if stretch.years == len(years.years):
+        return "whole record"
+    first, last = (year_name(year, years.starts) for year in years.years[[0, stretch.years - 1]])
+    return f"{first} to {last}"
+
+
 def _by_year(result: R0, years: ByYear) -> Drawing:
     def panel(ax: Axes) -> None:
         ax.plot(years.years, years.r0, color=style.GREY, linewidth=0.8)
         for label, chosen, colour in (("above 1", years.r0 > 1, style.RED), ("below 1", years.r0 <= 1, style.BLUE)):
             if chosen.any():
                 ax.plot(years.years[chosen], years.r0[chosen], "o", color=colour, label=label)
-        whole = "whole record" if getattr(result._subject, "stretch", None) else "mean year"
-        ax.axhline(result.value, color="black", linewidth=0.8, linestyle="--", label=whole)
+        ax.axhline(result.value, color="black", linewidth=0.8, linestyle="--", label=_years_of_the_whole(result, years))
         style.threshold_line(ax)
         ax.set(title="Each year's R0, if it repeated", ylabel="R0")
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
