@@ -145,8 +145,7 @@ def fault(model: AnyModel) -> ModelError | None:
                 own = model.calendar.every_year.period
                 span = f"the period of {own:g}, nor with the {model.calendar.years} years that are taken as one"
             message = (
-                f"{label} does not repeat with {span}: "
-                f"it differs between t = {late % period:.6g} and t = {late:.6g}"
+                f"{label} does not repeat with {span}: it differs between t = {late % period:.6g} and t = {late:.6g}"
             )
             return ModelError(model.structure.source.fault(message, place, _HINT))
     return None

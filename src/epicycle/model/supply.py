@@ -308,6 +308,6 @@ def require_year(name: str, calendar: Calendar) -> None:
     if calendar.unit is not None and not calendar.years:
         raise InputError(
             f"the data of series '{name}' fold into one year, but the model's period is "
-            f"{calendar.period:g} {calendar.unit}s, which is not whole years. Give the series as values for one period, "
-            "or make the period whole years. A pulse can come several times in it, as with 'at 100, 650'"
+            f"{calendar.period:g} {calendar.unit}s, which is not whole years. Give the series as values for one "
+            "period, or make the period whole years. A pulse can come several times in it, as with 'at 100, 650'"
         )

@@ -99,7 +99,7 @@ def over_whole_years(model: SomeModel, year_starts: float = 0.0) -> SomeModel:
 
 
 def over_years(model: SomeModel, years: range, year_starts: float, first_year: int) -> SomeModel:
-    """With t = 0 at the start of `first_year`. The last `years` are left out unless they fill one of the file's periods."""
+    """With t = 0 in `first_year`. The last `years` are left out unless they fill a period of the file."""
     each = model.calendar.years
     if not each:
         raise InputError("actual years need a model with a time_unit, whose period is one or more whole years")
