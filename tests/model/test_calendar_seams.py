@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from support import model_text
 
 import epicycle as ec
+from epicycle.present.figures.threshold import _years_of_the_whole
 
 FLOWS = {
     "birth": "-> S : b",
@@ -112,3 +114,16 @@ def test_a_yearly_wave_is_not_called_fast_in_a_long_record():
 def test_a_fault_in_one_year_names_it():
     with pytest.raises(ec.InputError, match="in the year 2002"):
         ec.r0(with_record(pulse="S -> : 0.4 * b * S at 100"), by_year=True)
+
+
+def test_a_map_from_july_has_the_campaign_in_the_years_of_a_table():
+    births = pd.Series(np.linspace(1, 4, 52) ** 2, pd.date_range("2000-05", periods=52, freq="MS"))
+    model = with_record(730)
+    expected = ec.r0(model.with_series(b=births), year_starts="07-01").value
+    grid = xr.DataArray(np.outer(births, [1, 1]), {"time": births.index, "place": [0, 1]})
+    assert ec.r0_map(model, {"b": grid}, year_starts="07-01").r0.values == pytest.approx(expected, rel=1e-5)
+
+
+def test_the_plot_by_year_names_the_years_of_the_main_r0():
+    found = ec.r0(with_record(730), by_year=True, year_starts="07-01")
+    assert _years_of_the_whole(found, found._years) == "2001/02 to 2004/05"

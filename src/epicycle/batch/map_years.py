@@ -75,13 +75,19 @@ def layers_of(model: BatchModel, grids: Sequence[Grid], wanted: Years) -> list[L
             raise InputError(f"series '{undated[0]}' is to follow its actual years, but its grid is a mean year")
         return [Layer(None, model, grids)]
 
-    def during(years: range) -> list[Grid]:
-        return [in_years(grid, years, year_starts) if grid in followed else grid for grid in grids]
+    def during(years: range, first_year: int) -> list[Grid]:
+        return [in_years(grid, years, year_starts, first_year) if grid in followed else grid for grid in grids]
 
     shared = _shared_years(model, followed, year_starts)
     if by_year:
-        return [Layer(year, in_one_year(model, year, year_starts), during(range(year, year + 1))) for year in shared]
+        return [
+            Layer(year, in_one_year(model, year, year_starts), during(range(year, year + 1), year)) for year in shared
+        ]
     years = _as_one_period(followed, shared)
-    periodic = over_years(model, years, year_starts, years.start)
+    first_year = years.start
+    if year_starts and len(years) >= model.calendar.years > 1:
+        # As for a table, periods of several years count from the first whole calendar year.
+        first_year -= (first_year - _shared_years(model, followed, 0.0)[0]) % model.calendar.years
+    periodic = over_years(model, years, year_starts, first_year)
     assert periodic.stretch is not None
-    return [Layer(None, periodic, during(years[: periodic.stretch.years]))]
+    return [Layer(None, periodic, during(years[: periodic.stretch.years], first_year))]

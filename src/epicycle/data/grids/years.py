@@ -34,8 +34,8 @@ def _part(piece: Piece, rows: Array, keys: Array) -> Piece:
     return replace(piece, data=piece.data.isel({TIME: picks}, missing_dims="ignore"), decoding=decoding)
 
 
-def in_years(grid: Grid, years: range, year_starts: float) -> Grid:
-    """The grid as a period of these `years`, which starts on 1 January. The rest of the last year wraps round to it."""
+def in_years(grid: Grid, years: range, year_starts: float, first_year: int) -> Grid:
+    """The grid as a period of these `years`, which starts on 1 January of `first_year`. Its end wraps round to that."""
     assert grid.dates is not None
     dates, pieces, start = grid.dates, [], 0
     in_first = dates.year == years.start
@@ -46,7 +46,7 @@ def in_years(grid: Grid, years: range, year_starts: float) -> Grid:
         keys = piece.decoding.keys
         rows = np.flatnonzero(np.isin(_own_years(keys, grid.slots, year_starts), years))
         if len(rows):
-            own = dates.day_of_year[start + rows] if is_leap else (keys[rows] - years.start * grid.slots) % slots
+            own = dates.day_of_year[start + rows] if is_leap else (keys[rows] - first_year * grid.slots) % slots
             pieces.append(_part(piece, rows, own.astype(int)))
         start += len(keys)
     return replace(grid, pieces=tuple(pieces), slots=slots, years=len(years), dates=None)
