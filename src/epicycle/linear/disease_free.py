@@ -17,12 +17,11 @@ from epicycle.arrays import EPS, Array, Sampler
 from epicycle.compiled.source import Scalar, series_shapes
 from epicycle.errors import NoAnswerError
 from epicycle.expressions import graph as ex
-from epicycle.expressions.derivative import gradients
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.operations import JUMPS
 from epicycle.expressions.program import Inputs, Program
 from epicycle.linear.first_cases import healthy_start
-from epicycle.linear.healthy_pulses import HealthyPulses, PulsedPeriod, changes_by_pulses
+from epicycle.linear.healthy_pulses import HealthyPulses, PulsedPeriod, changes_by_pulses, derivatives_by
 from epicycle.linear.populations import dying
 from epicycle.model.inner import InnerModel
 from epicycle.model.structure import Structure
@@ -108,11 +107,7 @@ class Demography:
     @cached_property
     def jacobian(self) -> tuple[Array, Array, Program]:
         """The rows, columns and values of the derivatives among the free compartments."""
-        place = {ex.state(int(index)): column for column, index in enumerate(self.free)}
-        rows = gradients(self.slopes.outputs, place)
-        entries = [(row, place[leaf], slope) for row, gradient in enumerate(rows) for leaf, slope in gradient.items()]
-        places = np.array([entry[:2] for entry in entries], dtype=int).reshape(-1, 2)
-        return places[:, 0], places[:, 1], Program([entry[2] for entry in entries])
+        return derivatives_by(self.free, self.slopes.outputs)
 
     def jacobian_at(self, inputs: Inputs, t: Array, state: Array) -> Array:
         rows, cols, program = self.jacobian

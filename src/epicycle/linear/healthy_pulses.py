@@ -30,6 +30,15 @@ def changes_by_pulses(structure: Structure, amounts: Sequence[Expr]) -> list[Exp
     return structure.slopes([next(own) if flow.pulse else ex.ZERO for flow in structure.flows])
 
 
+def derivatives_by(compartments: Array, outputs: Sequence[Expr]) -> tuple[Array, Array, Program]:
+    """The rows, columns and values of the derivatives that are not plainly 0."""
+    place = {ex.state(int(index)): column for column, index in enumerate(compartments)}
+    rows = gradients(outputs, place)
+    entries = [(row, place[leaf], slope) for row, gradient in enumerate(rows) for leaf, slope in gradient.items()]
+    places = np.array([entry[:2] for entry in entries], dtype=int).reshape(-1, 2)
+    return places[:, 0], places[:, 1], Program([entry[2] for entry in entries])
+
+
 class HealthyPulses:
     """Those of a structure's pulses that change the compartments `free`, given all their `amounts` without cases.
 
@@ -51,11 +60,7 @@ class HealthyPulses:
     @cached_property
     def jacobian(self) -> tuple[Array, Array, Program]:
         """The pulses, columns and values of the amounts' derivatives by the free compartments."""
-        place = {ex.state(int(index)): column for column, index in enumerate(self.free)}
-        rows = gradients(self.amounts.outputs, place)
-        entries = [(row, place[leaf], slope) for row, gradient in enumerate(rows) for leaf, slope in gradient.items()]
-        places = np.array([entry[:2] for entry in entries], dtype=int).reshape(-1, 2)
-        return places[:, 0], places[:, 1], Program([entry[2] for entry in entries])
+        return derivatives_by(self.free, self.amounts.outputs)
 
     def derivative(self, inputs: Inputs, times: Array, acting: Array, before: Array) -> Array:
         """Of the free compartments after some instants by those before, with the axes (instant, row, column)."""
