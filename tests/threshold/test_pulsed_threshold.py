@@ -245,3 +245,7 @@ def test_a_litter_that_has_all_matured_by_the_new_year():
     tables = {"pulses": {"births": "-> J : 500 at 150"}, "stages": {"maturing": "fixed"}}
     model = build(flows, head='time_unit = "day"', initial={"J": 100, "S": 100}, **tables)
     assert_honest(ec.r0(model), 0.0002 * 500 * math.exp(-0.2) / (0.002 * 365) / 0.102, 1e-14)
+
+
+def test_a_yearly_season_in_a_period_of_many_years_gets_no_warning():
+    assert ec.check(one_stage("3 + cos(2*pi*t)", head='time_unit = "year"\nperiod = 12')).warnings == ()

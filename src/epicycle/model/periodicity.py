@@ -180,9 +180,11 @@ def fast_cycles(model: AnyModel) -> list[str]:
     plan, unit = _plan(model.structure), model.time_unit
     # A record's years may have been made one period, but the user knows only the file's.
     period = model.calendar.every_year.period
+    # In years, such a wave is the season itself, however many of them the period holds.
+    is_suspect = period > _FEWEST_UNITS and unit != "year"
     notes = []
     for wave, turns in _turns(model):
-        if wave.op != "mod" and period > _FEWEST_UNITS and abs(turns / model.period - 1) < 1e-9:
+        if wave.op != "mod" and is_suspect and abs(turns / model.period - 1) < 1e-9:
             label = plan.label_with(wave)
             cycle = {"day": "daily cycle", None: "cycle of length 1 (a daily cycle, if t is in days)"}.get(unit)
             notes.append(
