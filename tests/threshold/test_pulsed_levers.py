@@ -142,3 +142,12 @@ def test_a_reproductive_value_that_is_infinite_at_a_pulse_is_refused():
     model = build(flows, infected=("I", "J"), pulses=pulses, initial={"Y": 1})
     with pytest.raises(ec.NoAnswerError, match="may be infinite"):
         ec.reproductive_value(model)
+
+
+def test_a_date_at_which_r0_is_next_to_0_does_not_end_the_search():
+    """A crop that is sown just before its harvest has no time to be infected."""
+    flows = {"primary": "S -> I : 2 * P * S", "loss": "X -> : 2 * X for X in I, P"}
+    pulses = {"sowing": "-> S : 1 at 0.25", "harvest": "S -> : S at 0.75", "debris": "I -> P : I at 0.75"}
+    result = ec.control(build(flows, infected=("I", "P"), pulses=pulses), "sowing")
+    assert 0.7499 < result.best_start < 0.75
+    assert result.r0 < 1e-5

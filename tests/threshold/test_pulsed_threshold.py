@@ -1,6 +1,8 @@
 """R0 and the disease-free orbit with pulses, against closed forms, narrow windows and a second method."""
 
 import math
+import re
+import warnings
 
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from scipy.optimize import brentq
 from support import assert_honest, build, case, one_stage
 
 import epicycle as ec
+from epicycle.model import grouped
 
 SIR = {
     "birth": "-> S : m",
@@ -249,3 +252,34 @@ def test_a_litter_that_has_all_matured_by_the_new_year():
 
 def test_a_yearly_season_in_a_period_of_many_years_gets_no_warning():
     assert ec.check(one_stage("3 + cos(2*pi*t)", head='time_unit = "year"\nperiod = 12')).warnings == ()
+
+
+@pytest.mark.parametrize("grouped_as_vectors", [False, True])
+@pytest.mark.parametrize(
+    ("table", "line", "warning"),
+    [
+        ("pulses", "S -> R : S / 2 * (I > 0) at 0.5", "switches as soon as there is any case"),
+        ("pulses", "S -> R : where(I == 0, 0, S / 2) at 0.5", "switches as soon as there is any case"),
+        ("flows", "S -> R : S * (I > 0)", "switches as soon as there is any case"),
+        ("pulses", "I -> R : min(10, I / 2) at 0.5", "a limit or a threshold in the number of cases"),
+        ("pulses", "I -> R : I * (I >= 1) at 0.5", "a limit or a threshold in the number of cases"),
+        ("pulses", "S -> R : S / 2 * (I >= 1) at 0.5", None),
+        ("pulses", "I -> R : min(0.5, 9 / (S + I)) * I at 0.5", None),
+        ("flows", "S -> R : where(I > 0, S * I, 0)", None),
+    ],
+)
+def test_a_switch_on_the_cases_is_not_taken_at_its_limit_silently(
+    table, line, warning, grouped_as_vectors, monkeypatch
+):
+    flows = {"infection": "S -> I : S * I / 500", "recovery": "I -> R : I", "waning": "R -> S : R"}
+    tables = {"flows": flows, "pulses": {}, "initial": {"S": 1000}}
+    tables[table]["response"] = line
+    if grouped_as_vectors:
+        monkeypatch.setattr(grouped, "LARGE", 0)
+        for name in ("flows", "pulses"):
+            tables[name] = {key: re.sub(r"\b([SIR])\b", r"\1[town]", text) for key, text in tables[name].items()}
+        tables["groups"] = {"town": 2}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        notes = ec.check(build(tables.pop("flows"), **tables)).warnings
+    assert [warning in note and "'response'" in note for note in notes] == ([True] if warning else [])

@@ -35,8 +35,10 @@ from epicycle.data.grids.places import Cells
 from epicycle.errors import InputError, as_mapping, by_interface, collected_warnings, unknown, warn, wrong_type
 from epicycle.expressions.parser import canonical
 from epicycle.files import PathLike, whole_file
+from epicycle.linear.plan import plan_of
 from epicycle.linear.pulse_plan import threshold_notes
 from epicycle.model.any_model import AnyModel, any_model
+from epicycle.model.inner import InnerModel
 from epicycle.model.model import Model
 from epicycle.model.pulses import Pulses
 from epicycle.model.saving import dumps
@@ -203,6 +205,8 @@ def _maps_of(model: AnyModel, given: Mapping[str, Any], rtol: float, wanted: Yea
     with_data.initial_state()
     if pulses := Pulses(with_data):
         warn_of(threshold_notes(pulses))
+    if isinstance(with_data, InnerModel) and with_data.kind == "ode":
+        warn_of(plan_of(with_data.structure).switch_notes)
     layers = layers_of(model, grids, wanted)
     among = cells.count * len(layers)
     compiled = costs.worth_compiling(model, among * layers[0].model.calendar.laps, rtol)

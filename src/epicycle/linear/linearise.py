@@ -175,7 +175,7 @@ def _of_flows(model: InnerModel, plan: Plan, tolerance: float, start: Array | No
         pulses = Pulses(model)
         pencil = with_jumps(pencil, pulses, plan, state)
         notes += threshold_notes(pulses)
-    notes += _why_zero(model, plan, pencil, state)
+    notes += plan.switch_notes + _why_zero(model, plan, pencil, state)
     linear = Linear(model.infected, pencil, model.calendar)
     if model.structure.waits:
         linear = with_waits(linear, model, plan)

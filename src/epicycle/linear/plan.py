@@ -19,6 +19,7 @@ from epicycle.expressions.program import Program
 from epicycle.linear.disease_free import Demography
 from epicycle.linear.imports import imports_of
 from epicycle.linear.pulse_plan import PulsePlan, amounts_of
+from epicycle.linear.switches import switch_notes
 from epicycle.model.pulses import pulse_table
 from epicycle.model.structure import Flow, Structure
 from epicycle.model.timing import Timing
@@ -107,6 +108,12 @@ class Plan:
         wanted = ex.leaves(self.effects.outputs + [self.resting[index] for index in self.imports], "state")
         wanted += ex.leaves(self.carriers[1].outputs + self.pulses.effects.outputs, "state")
         return Demography(self.structure, self.resting, self.pulses.resting, wanted)
+
+    @cached_property
+    def switch_notes(self) -> list[str]:
+        of_pulses = dict(zip(self.pulses.table.flows.tolist(), self.pulses.resting, strict=True))
+        resting = [of_pulses.get(place, rest) for place, rest in enumerate(self.resting)]
+        return switch_notes(self.structure, self.structure.flows, resting, self.demography.needed)
 
     @cached_property
     def carriers(self) -> tuple[list[tuple[Flow, int]], Program]:

@@ -59,6 +59,8 @@ def check_values(model: AnyModel, flows: list[Flow], times: Array, values: Array
         hint = "Look for a division by zero, or the root or logarithm of a negative number."
         if model.groups:
             hint += _empty_group_hint(model, flows[column])
+        elif model.structure.has_pulses:
+            hint += " If a pulse takes every host, I / N is 0 / 0 until they return: divide by max(N, 1e-9)."
         if flows[column].rate.depends & ex.ON_STATE:
             hint += (
                 " A rate must also have a finite slope with nobody infected, and [initial] must give the population."

@@ -100,6 +100,8 @@ def _what_happens(model: AnyModel) -> Result:
     try:
         return ec.final_size(model)
     except NoAnswerError:
+        if model.structure.has_fixed_stages:
+            return ec.simulate(model, end=_PERIODS_SHOWN * model.period)
         return ec.cycle(model)
 
 

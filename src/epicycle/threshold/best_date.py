@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.errors import EpicycleError, InputError
+from epicycle.errors import EpicycleError, InputError, NoAnswerError
 from epicycle.model.any_model import AnyModel
 from epicycle.model.pulses import Pulses
 from epicycle.result import Result, Topic
 from epicycle.threshold.delays import with_line_delayed
+from epicycle.threshold.methods.estimate import Estimate
 from epicycle.threshold.problem import DEFAULT_RTOL
 from epicycle.threshold.search import r0_of
 from epicycle.threshold.start_scan import FEWEST_STARTS, StartScan, jumps_of, some_of
@@ -25,6 +26,7 @@ _BESIDE = 1e-7
 """R0 leaps where one pulse passes another, so it is taken this share of the period before and after."""
 _NEAR = 1e-4
 """A best date within this share of the period of such a leap is there because of it."""
+_ROUGHLY = 1e-4
 _PROBE = 1e-3
 _SAME_SPEED = 1e-6
 """A parameter is moved by the first share of its size to see how times follow it, which must agree to the second."""
@@ -109,12 +111,20 @@ def lever_of(model: AnyModel, name: str) -> Lever | None:
     return _of_parameter(model, name) if model.structure.members("parameters", name) else _of_line(model, name)
 
 
+def _r0_as_near_as_can_be(model: AnyModel, rtol: float) -> Estimate:
+    """Between two pulses that all but meet, such as sowing and harvest, R0 is next to 0 and has few digits."""
+    try:
+        return r0_of(model, rtol)
+    except NoAnswerError:
+        return r0_of(model, _ROUGHLY)
+
+
 def best_date(model: AnyModel, name: str, lever: Lever, current_r0: float) -> BestDate:
     """A start is the time of the first of the pulses that move."""
     period = model.period
     times = Pulses(model).timetable[1]
     now = float(times[lever.rows[0]])
-    scan = StartScan(lambda start, rtol: r0_of(lever.after(start - now), rtol), period)
+    scan = StartScan(lambda start, rtol: _r0_as_near_as_can_be(lever.after(start - now), rtol), period)
     # How far each moving time is ahead of the first. Any of them may meet a jump or another pulse.
     leads = some_of(np.unique(times[lever.rows] - now))[:, None]
     meetings = some_of(np.unique(np.delete(times, lever.rows) - leads))

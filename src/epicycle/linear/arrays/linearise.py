@@ -19,6 +19,7 @@ from epicycle.linear.disease_free import DiseaseFree
 from epicycle.linear.linearise import NO_NEW_INFECTIONS, WIPED_OUT, dying_out_note, import_note, linearise
 from epicycle.linear.pulse_plan import threshold_notes
 from epicycle.linear.rate_checks import carrier_fault
+from epicycle.linear.switches import switch_notes
 from epicycle.model.array_structure import FlowSet
 from epicycle.model.grouped import GroupedModel
 from epicycle.model.periodicity import fast_cycles, require_periodic
@@ -124,6 +125,9 @@ def linearise_arrays(model: GroupedModel, tolerance: float = 1e-10, start: Array
         notes += _import_warnings(timetable, plan, state)
     if structure.has_pulses:
         notes += _check_pulses(linear)
+    resting = [rate + amount for rate, amount in zip(plan.resting, plan.pulses.resting, strict=True)]
+    needed = plan.wanted if state.moving is None else np.union1d(plan.wanted, state.moving)
+    notes += switch_notes(structure, structure.flows, resting, needed)
     if state.dies_out:
         notes.append(dying_out_note(state))
     elif not linear.receivers:

@@ -38,6 +38,8 @@ _MOST_FAMILIES = 7
 
 _Value = TypeVar("_Value")
 
+_STILL_MOVING = "That is where the run stopped, once no more could be infected. Pulses may go on moving the uninfected."
+
 
 def _totals(layout: Layout, columns: Columns, values: Mapping[str, _Value]) -> dict[str, _Value]:
     """Without the members of groups, which have tables of their own."""
@@ -226,6 +228,7 @@ def _(result: FinalSize) -> Summary:
             time_zero(model, result._calendar),
             _start(layout, result.start, result._on_orbit),
             Table(["Compartment", "At the end"], [[name, figure(value)] for name, value in state.items()]),
+            _STILL_MOVING if model.structure.has_pulses else "",
             *_by_member(layout, layout.flows, "Totals", result.flows.get),
             _where_members_are(layout),
         ],
