@@ -283,3 +283,15 @@ def test_a_switch_on_the_cases_is_not_taken_at_its_limit_silently(
         warnings.simplefilter("ignore")
         notes = ec.check(build(tables.pop("flows"), **tables)).warnings
     assert [warning in note and "'response'" in note for note in notes] == ([True] if warning else [])
+
+
+@pytest.mark.parametrize(
+    ("season", "warned"),
+    [("cos(2*pi*t/period)", True), ("window(t, 0.2, 0.5)", True), ("cos(2*pi*t)", False), ("(mod(t, 1) < 0.5)", False)],
+)
+def test_a_season_that_a_longer_period_has_stretched_gets_a_warning(season, warned):
+    head, pulses = 'time_unit = "year"\nperiod = 2', {"cull": "I -> : I / 2 at 0.7"}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        notes = ec.check(one_stage(f"3 + {season}", head=head, pulses=pulses)).warnings
+    assert ["comes once in the period of 2 years" in note for note in notes] == [True] * warned

@@ -175,14 +175,30 @@ def require_periodic(model: AnyModel) -> None:
         raise error
 
 
+def _stretched_seasons(model: AnyModel) -> list[str]:
+    """One who lengthens the period for a campaign every second year also lengthens each season written with it."""
+    calendar, plan = model.calendar, _plan(model.structure)
+    years = calendar.every_year.years
+    if years < 2 or not model.structure.has_pulses:
+        return []
+    slow = {wave for wave, turns in _turns(model) if abs(turns / calendar.laps - 1) < _WHOLE}
+    year = f"{calendar.year:g}"
+    return [
+        f"{label} has a season that comes once in the period of {years} years. For a yearly one, write "
+        f"cos(2*pi*t/{year}), or compare mod(t, {year}) in place of a window"
+        for (label, place), rate in zip(plan.labels, plan.outputs, strict=True)
+        if place[0] != "pulses" and not slow.isdisjoint(ex.walk([rate], ex.ON_TIME))
+    ]
+
+
 def fast_cycles(model: AnyModel) -> list[str]:
-    """Warnings for waves that turn once in each unit of time, as cos(2*pi*t) does in days, and for instants."""
+    """Warnings for waves that turn once in each unit of time, as cos(2*pi*t) does in days, and other slips of time."""
     plan, unit = _plan(model.structure), model.time_unit
     # A record's years may have been made one period, but the user knows only the file's.
     period = model.calendar.every_year.period
     # In years, such a wave is the season itself, however many of them the period holds.
     is_suspect = period > _FEWEST_UNITS and unit != "year"
-    notes = []
+    notes = _stretched_seasons(model)[:1]
     for wave, turns in _turns(model):
         if wave.op != "mod" and is_suspect and abs(turns / model.period - 1) < 1e-9:
             label = plan.label_with(wave)
