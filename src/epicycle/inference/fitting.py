@@ -9,8 +9,8 @@ the warnings about a fit that is not to be trusted are in `diagnostics`.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -23,12 +23,8 @@ from epicycle.dynamics.arguments import (
     require_text,
     require_times,
     require_whole,
-    setting,
 )
-from epicycle.dynamics.attractor import MOST_MULTIPLE
 from epicycle.dynamics.layout import observed_flows
-from epicycle.dynamics.pulsing import once_after, warn_of_once_before_a_cycle, warn_of_pulses
-from epicycle.dynamics.vector_system import system_of
 from epicycle.errors import (
     EpicycleError,
     InputError,
@@ -39,31 +35,21 @@ from epicycle.errors import (
     option_name,
     unknown,
 )
-from epicycle.inference.cycle_search import suggested_multiple
-from epicycle.inference.diagnostics import inseparable, warn_of_cycle, warn_of_misfit
+from epicycle.inference.diagnostics import warn_of_cycle, warn_of_misfit
+from epicycle.inference.fit_checks import check_model, multiples, refuse_dates_of_the_observed, start_of_run
+from epicycle.inference.fit_result import Ends, Fit, described
 from epicycle.inference.likelihood import ERRORS, Likelihood
-from epicycle.inference.observations import Observations, first_day, observations
+from epicycle.inference.observations import first_day, observations
 from epicycle.inference.prediction import Predictor
 from epicycle.inference.search import Improved, Objective, Optimum, Quantity, interval_end
-from epicycle.inference.unknowns import Unknowns, moves_of_pulses, unknowns
-from epicycle.model.any_model import AnyModel
+from epicycle.inference.unknowns import Unknowns, unknowns
 from epicycle.model.calendar import Time
-from epicycle.model.grouped import GroupedModel, any_size, as_loaded
-from epicycle.model.inner import InnerModel
+from epicycle.model.grouped import any_size
 from epicycle.model.model import Model
-from epicycle.model.periodicity import require_periodic
-from epicycle.model.pulses import Pulses, pulse_table
-from epicycle.model.records import refuse_records, require_recorded
-from epicycle.model.supply import warn_of_mean_year
 from epicycle.numerics.threads import Progress, check_progress, silent
-from epicycle.result import Result, Topic, keeps_warnings
-from epicycle.threshold.numbers import r0
+from epicycle.result import keeps_warnings
 from epicycle.threshold.problem import problem_of
 from epicycle.threshold.reproduction import number_of
-
-Interval = dict[str, float | None]
-_Ends = tuple[float | None, float | None]
-"""The low and high ends of a profile on its search scale, with None for one that the data do not fix."""
 
 _MOST_STARTS = 1000
 _R0_RTOL = 1e-9
@@ -76,56 +62,6 @@ _MOST_RESTARTS = 8
 """How often a profile may come upon a better maximum before the fit is given up."""
 _NEXT_TO_NOTHING = 1e-9
 """Expected counts that are all below this share of the largest count mean that the model has no epidemic."""
-_ROUNDING = 1e-6
-"""A start may be after the beginning of the first row by this share of its length."""
-_OPEN_END = "the data do not fix it: the likelihood hardly falls up to the bound, or as far as the model applies"
-
-
-@dataclass(frozen=True, eq=False)
-class Fit(Result):
-    """Each of `parameters`, and `r0`, has a `value` and the `low` and `high` ends of its 95% interval.
-
-    An end that the data do not fix is the bound, or None if there is none, and `reasons` says so. `inseparable`
-    lists the pairs that the data cannot tell apart. `spread` is the size of the negative binomial, or the normal's
-    standard deviation. `model` has the fitted values, and runs from the time `start`. A cycle has no start,
-    and repeats after `multiple` periods. `taken` says in one line what was read from the table.
-    """
-
-    _topic = Topic.INFERENCE
-
-    parameters: dict[str, Interval]
-    r0: Interval
-    log_likelihood: float
-    aic: float
-    errors: str
-    spread: float | None
-    inseparable: list[tuple[str, str]]
-    observed: str
-    start: float | None
-    multiple: int | None
-    rows_used: int
-    reasons: dict[str, str]
-    taken: str
-    _fitted: AnyModel = field(repr=False)
-    _data: Observations = field(repr=False)
-    _means: Array = field(repr=False)
-    _residuals: Array = field(repr=False)
-    _on_orbit: Array | None = field(repr=False)
-    """The state at the start, if it was taken from the orbit."""
-
-    @property
-    def model(self) -> AnyModel:
-        return self._fitted
-
-    def _table(self) -> Mapping[str, Any]:
-        data = self._data
-        return {
-            "start": data.starts,
-            "end": data.ends,
-            "count": data.counts,
-            "fitted": self._means,
-            "residual": self._residuals,
-        }
 
 
 def _scout(objective: Objective, starts: int, seed: int, progress: Progress) -> Optimum | None:
@@ -173,7 +109,7 @@ def _log_r0(searched: Unknowns, z: Array) -> float:
         return math.nan
 
 
-def _profiles(objective: Objective, best: Optimum, progress: Progress) -> list[_Ends]:
+def _profiles(objective: Objective, best: Optimum, progress: Progress) -> list[Ends]:
     """The ends for each unknown, and then for log R0."""
     quantities: list[Quantity] = [partial(_coordinate, index) for index in range(len(best.z))]
     quantities.append(partial(_log_r0, objective.unknowns))
@@ -205,9 +141,7 @@ def _refuse_a_plateau(objective: Objective, best: Optimum) -> None:
         )
 
 
-def _maximise(
-    objective: Objective, z: Array, intervals: bool, progress: Progress
-) -> tuple[Optimum, list[_Ends] | None]:
+def _maximise(objective: Objective, z: Array, intervals: bool, progress: Progress) -> tuple[Optimum, list[Ends] | None]:
     """The maximum from `z` and, if `intervals` are wanted, the ends of its profiles."""
     for _ in range(_MOST_RESTARTS):
         best = objective.climb(z, effort=_FINISHING)
@@ -226,146 +160,6 @@ def _maximise(
         f"the fit did not converge: the likelihood was still rising at {values}. "
         f"Add {option_name('bounds')}, or estimate less"
     )
-
-
-def _interval(
-    key: str,
-    value: float | None,
-    ends: _Ends | None,
-    from_search_scale: Callable[[float], float],
-    bounds: tuple[float, float] = (-math.inf, math.inf),
-) -> tuple[Interval, dict[str, str]]:
-    """The interval under the JSON `key`, and the reason for each end that no profile gave."""
-    interval: Interval = {"value": value, "low": None, "high": None}
-    if ends is None:
-        return interval, dict.fromkeys((f"{key}.low", f"{key}.high"), "intervals were not asked for")
-    reasons = {}
-    for side, end, bound in zip(("low", "high"), ends, bounds, strict=True):
-        if end is None:
-            interval[side] = bound if math.isfinite(bound) else None
-            reasons[f"{key}.{side}"] = _OPEN_END
-        else:
-            interval[side] = from_search_scale(end)
-    return interval, reasons
-
-
-def _r0_interval(model: AnyModel, ends: _Ends | None) -> tuple[Interval, dict[str, str]]:
-    try:
-        # The search kept one reading of the equations. The R0 is that of a file with the fitted values.
-        number = r0(model.with_parameters()).value
-    except EpicycleError as error:
-        interval, _ = _interval("r0", None, ends, math.exp)
-        return interval, {"r0.value": str(error)} | dict.fromkeys(("r0.low", "r0.high"), "the fitted model has no R0")
-    interval, reasons = _interval("r0", number, ends, math.exp)
-    if number == 0:
-        # The fault is not the data's: there is nothing to profile.
-        reasons = dict.fromkeys(("r0.low", "r0.high"), "the fitted model's R0 is 0")
-    return interval, reasons
-
-
-def _described(
-    objective: Objective, best: Optimum, profiles: list[_Ends] | None, rows: Observations, observe: str
-) -> Fit:
-    searched = objective.unknowns
-    likelihood = objective.likelihood
-    predict = objective.predict
-    values = searched.values(best.z)
-    parameters = {}
-    reasons = {}
-    for index, one in enumerate(searched.each):
-        ends = None if profiles is None else profiles[index]
-        parameters[one.name], why = _interval(f"parameters.{one.name}", values[one.name], ends, one.value, one.bounds)
-        reasons.update(why)
-    model, _ = searched.at(best.z)
-    r0_interval, why = _r0_interval(model, None if profiles is None else profiles[-1])
-    reasons.update(why)
-
-    means = objective.means(best.z)
-    assert means is not None
-    spread = None if likelihood.kind == "poisson" else best.spread
-    estimated = len(best.z) if spread is None else len(best.z) + 1
-    return Fit(
-        parameters=parameters,
-        r0=r0_interval,
-        log_likelihood=best.log_likelihood,
-        aic=2 * estimated - 2 * best.log_likelihood,
-        errors=likelihood.kind,
-        spread=spread,
-        inseparable=inseparable(best.jacobian, list(parameters)),
-        observed=observe,
-        start=predict.start,
-        multiple=predict.cycles.found_multiple if predict.start is None else None,
-        rows_used=len(means),
-        reasons=reasons,
-        taken=rows.taken,
-        _fitted=as_loaded(model),
-        _data=rows,
-        _means=means,
-        _residuals=likelihood.residuals(means, best.spread),
-        _on_orbit=predict.first_point(model).values if predict.orbit else None,
-    )
-
-
-def _start_of_run(rows: Observations, start: Time | None) -> float:
-    time = rows.first if start is None else rows.calendar.time(start)
-    if time > rows.starts[0] + _ROUNDING * (rows.ends[0] - rows.starts[0]):
-        raise InputError(
-            f"the start must not be after {rows.calendar.describe(rows.starts[0])}, where the first count begins"
-        )
-    return time
-
-
-def _refuse_single_pulses(model: AnyModel, rows: Observations) -> None:
-    pulses = Pulses(model)
-    late, _ = once_after(pulses, rows.starts[0])
-    if len(late):
-        raise InputError(
-            f"pulse {pulses.table.line_names(late)} acts only once, after the counts begin, so they are on no cycle. "
-            f"Leave out {option_name('cycle', True)}, or the pulse"
-        )
-
-
-def _refuse_dates_of_the_observed(searched: Unknowns, flows: list[int]) -> None:
-    """The likelihood would jump wherever such a date passes from one row to the next, and no climb can follow that."""
-    model = searched.model
-    table = pulse_table(model.structure)
-    is_observed = np.isin(table.flows, flows)
-    for name, value in searched.values(searched.start).items():
-        if is_observed.any() and model.structure.members("parameters", name):
-            pulses, moves = moves_of_pulses(model, name, value)
-            if moves[is_observed[pulses]].any():
-                raise InputError(
-                    f"'{name}' moves the date of the pulse that is observed. The rows with counts show that date, "
-                    f"so give it with {setting(name)}"
-                )
-
-
-def _multiples(model: AnyModel, rows: Observations, cycle: bool, multiple: int | None) -> list[int]:
-    """The lengths of cycle to try, in periods."""
-    if multiple is None:
-        return sorted({1, suggested_multiple(rows, model.period) if cycle else 1})
-    if not cycle:
-        raise InputError(f"{option_name('multiple')} goes with {option_name('cycle', True)}")
-    if not 1 <= multiple <= MOST_MULTIPLE:
-        raise InputError(f"{option_name('multiple')} must be from 1 to {MOST_MULTIPLE} periods, not {multiple}")
-    return [int(multiple)]
-
-
-def _check_model(model: InnerModel | GroupedModel, rows: Observations, predict: Predictor) -> None:
-    """The search takes a refusal for a bad guess, so a fault of the model itself must be told before it."""
-    start = predict.start
-    if start is None:
-        refuse_records(model, "the fit of a cycle")
-        require_periodic(model)
-        _refuse_single_pulses(model, rows)
-        warn_of_once_before_a_cycle(model)
-        state = model.initial_state()
-    else:
-        require_recorded(model, start, rows.ends[-1], "the fit")
-        state = predict.first_point(model, quiet=False).values
-    system_of(model).check_rates(state, rows.first, rows.ends[-1])
-    warn_of_mean_year(model.structure.series, model.series_data, rows.calendar)
-    warn_of_pulses(model, start or 0.0)
 
 
 @keeps_warnings
@@ -452,23 +246,23 @@ def fit(
     dates = start, since, first_day(records, compartments)
     model, searched = model.anchored(*dates), replace(searched, model=searched.model.anchored(*dates))
     rows = observations(records, model.calendar.anchored(*dates), compartments, since, until, cumulative, errors)
-    run_start = None if cycle else _start_of_run(rows, start)
+    run_start = None if cycle else start_of_run(rows, start)
     # One more count goes to the spread.
     if len(rows.counts) <= len(searched.each) + 1:
         raise InputError(f"{len(rows.counts)} counts are too few to estimate {len(searched.each)} quantities")
     predictors = [
         Predictor(model, rows, flows, run_start, multiple=each, from_orbit=from_orbit)
-        for each in _multiples(model, rows, cycle, multiple)
+        for each in multiples(model, rows, cycle, multiple)
     ]
-    _check_model(model, rows, predictors[0])
-    _refuse_dates_of_the_observed(searched, flows)
+    check_model(model, rows, predictors[0])
+    refuse_dates_of_the_observed(searched, flows)
 
     objectives = [Objective(searched, predict, Likelihood(errors, rows.counts)) for predict in predictors]
     # Wild guesses overflow, and the search turns back from them.
     with np.errstate(all="ignore"):
         objective, scouted = _best_scouted(objectives, starts, seed, progress)
         best, profiles = _maximise(objective, scouted, intervals, progress)
-        result = _described(objective, best, profiles, rows, observe)
+        result = described(objective, best, profiles, rows, observe)
     warn_of_misfit(result._residuals, errors, estimated=len(best.z))
     if cycle:
         warn_of_cycle(result.model.written_out, objective.predict.cycles, multiple)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from matplotlib.axes import Axes
 
-from epicycle.inference.fitting import Fit
+from epicycle.inference.fit_result import Fit
 from epicycle.inference.kermack import KermackMcKendrick
 from epicycle.present import style
 from epicycle.present.plots import Drawing, drawing

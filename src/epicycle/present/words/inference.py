@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from epicycle.dynamics.layout import layout_of
-from epicycle.inference.fitting import Fit
+from epicycle.inference.fit_result import Fit
 from epicycle.inference.kermack import KermackMcKendrick
 from epicycle.model.grouped import any_size
 from epicycle.present.document import Summary, Table, figure

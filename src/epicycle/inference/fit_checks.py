@@ -1,0 +1,93 @@
+"""What a fit settles or refuses before its search, which would take any refusal for a bad guess."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from epicycle.dynamics.arguments import (
+    setting,
+)
+from epicycle.dynamics.attractor import MOST_MULTIPLE
+from epicycle.dynamics.pulsing import once_after, warn_of_once_before_a_cycle, warn_of_pulses
+from epicycle.dynamics.vector_system import system_of
+from epicycle.errors import (
+    InputError,
+    option_name,
+)
+from epicycle.inference.cycle_search import suggested_multiple
+from epicycle.inference.observations import Observations
+from epicycle.inference.prediction import Predictor
+from epicycle.inference.unknowns import Unknowns, moves_of_pulses
+from epicycle.model.any_model import AnyModel
+from epicycle.model.calendar import Time
+from epicycle.model.grouped import GroupedModel
+from epicycle.model.inner import InnerModel
+from epicycle.model.periodicity import require_periodic
+from epicycle.model.pulses import Pulses, pulse_table
+from epicycle.model.records import refuse_records, require_recorded
+from epicycle.model.supply import warn_of_mean_year
+
+_ROUNDING = 1e-6
+"""A start may be after the beginning of the first row by this share of its length."""
+
+
+def start_of_run(rows: Observations, start: Time | None) -> float:
+    time = rows.first if start is None else rows.calendar.time(start)
+    if time > rows.starts[0] + _ROUNDING * (rows.ends[0] - rows.starts[0]):
+        raise InputError(
+            f"the start must not be after {rows.calendar.describe(rows.starts[0])}, where the first count begins"
+        )
+    return time
+
+
+def _refuse_single_pulses(model: AnyModel, rows: Observations) -> None:
+    pulses = Pulses(model)
+    late, _ = once_after(pulses, rows.starts[0])
+    if len(late):
+        raise InputError(
+            f"pulse {pulses.table.line_names(late)} acts only once, after the counts begin, so they are on no cycle. "
+            f"Leave out {option_name('cycle', True)}, or the pulse"
+        )
+
+
+def refuse_dates_of_the_observed(searched: Unknowns, flows: list[int]) -> None:
+    """The likelihood would jump wherever such a date passes from one row to the next, and no climb can follow that."""
+    model = searched.model
+    table = pulse_table(model.structure)
+    is_observed = np.isin(table.flows, flows)
+    for name, value in searched.values(searched.start).items():
+        if is_observed.any() and model.structure.members("parameters", name):
+            pulses, moves = moves_of_pulses(model, name, value)
+            if moves[is_observed[pulses]].any():
+                raise InputError(
+                    f"'{name}' moves the date of the pulse that is observed. The rows with counts show that date, "
+                    f"so give it with {setting(name)}"
+                )
+
+
+def multiples(model: AnyModel, rows: Observations, cycle: bool, multiple: int | None) -> list[int]:
+    """The lengths of cycle to try, in periods."""
+    if multiple is None:
+        return sorted({1, suggested_multiple(rows, model.period) if cycle else 1})
+    if not cycle:
+        raise InputError(f"{option_name('multiple')} goes with {option_name('cycle', True)}")
+    if not 1 <= multiple <= MOST_MULTIPLE:
+        raise InputError(f"{option_name('multiple')} must be from 1 to {MOST_MULTIPLE} periods, not {multiple}")
+    return [int(multiple)]
+
+
+def check_model(model: InnerModel | GroupedModel, rows: Observations, predict: Predictor) -> None:
+    """The search takes a refusal for a bad guess, so a fault of the model itself must be told before it."""
+    start = predict.start
+    if start is None:
+        refuse_records(model, "the fit of a cycle")
+        require_periodic(model)
+        _refuse_single_pulses(model, rows)
+        warn_of_once_before_a_cycle(model)
+        state = model.initial_state()
+    else:
+        require_recorded(model, start, rows.ends[-1], "the fit")
+        state = predict.first_point(model, quiet=False).values
+    system_of(model).check_rates(state, rows.first, rows.ends[-1])
+    warn_of_mean_year(model.structure.series, model.series_data, rows.calendar)
+    warn_of_pulses(model, start or 0.0)
