@@ -58,11 +58,11 @@ class _Healthy:
             self.rates, self.amounts = arrays.resting, arrays.pulses.resting
             of_pulses = (amount for flow, amount in zip(flows, self.amounts, strict=True) if flow.pulse)
             given = [member for each in structure.disease_free for member in each.members.tolist()]
-        moving = [flow.pulse.amount if flow.pulse else flow.rate for flow in flows]
+        moving = [flow.quantity for flow in flows]
         # A compartment that no rate or amount depends on only counts, and has no orbit.
         self.wanted = np.setdiff1d(vectors.places_used(moving, "state"), [*structure.infected, *given]).astype(int)
         resting = tuple(
-            replace(flow, rate=rate, pulse=flow.pulse and replace(flow.pulse, amount=next(of_pulses)))
+            flow.with_quantity(next(of_pulses) if flow.pulse else rate)
             for flow, rate in zip(flows, self.rates, strict=True)
         )
         self.structure: Any = replace(cast(Any, structure), flows=resting)

@@ -15,6 +15,14 @@ from epicycle.expressions.operations import JUMPS
 SAME_INSTANT = 1e-11
 """Times that differ by less than this share of the period, or of themselves, are one. Meshes join closer ones."""
 
+JUST_BEFORE = 1e-14
+"""The state that a pulse meets is read this share of the period before its instant."""
+
+
+def just_before(root: Expr) -> Expr:
+    """A formula of the time as a pulse meets it, since it may jump at that very instant."""
+    return ex.substitute([root], {ex.TIME: ex.TIME - JUST_BEFORE * ex.PERIOD})[0]
+
 
 def _slack(value: Expr) -> Expr:
     """How far `value` moves within one instant."""

@@ -19,7 +19,6 @@ from epicycle.inference.observations import Observations
 from epicycle.model.any_model import AnyModel
 from epicycle.model.inner import InnerModel
 from epicycle.numerics import mesh
-from epicycle.numerics.stepping.schedule import Instant
 
 _BATCHES, _BATCHES_IF_LONGER = 4, 5
 """About 50 periods of running come before shooting, and 100 for a longer cycle, which must have time to show."""
@@ -69,13 +68,10 @@ def _repeats_after(system: System, lap: float) -> bool:
     if not (np.abs(now - later) <= _SAME * np.abs(now).max(axis=0)).all():
         return False
 
-    def moved(instant: Instant) -> Array:
-        return np.where(instant.acting, pulses.table.amounts(system.inputs, instant.time, state), 0.0) * instant.acting
-
     these, those = pulses.in_a_period, pulses.during(lap, lap + model.period, once=False)
     return all(
         abs(that.time - this.time - lap) <= _SAME * model.period
-        and np.allclose(moved(this), moved(that), rtol=_SAME, atol=0)
+        and np.allclose(pulses.unchecked(this, state), pulses.unchecked(that, state), rtol=_SAME, atol=0)
         for this, that in zip(these, those, strict=True)
     )
 

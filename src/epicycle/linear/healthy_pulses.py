@@ -53,8 +53,7 @@ class HealthyPulses:
         self.amounts = Program(without_poles(amounts))
         flows = list(structure.flows)
         for place, amount in zip(pulse_table(structure).flows.tolist(), amounts, strict=True):
-            pulse = flows[place].pulse
-            flows[place] = replace(flows[place], pulse=pulse and replace(pulse, amount=amount))
+            flows[place] = flows[place].with_quantity(amount)
         self._structure = replace(structure, flows=tuple(flows)) if amounts else structure
 
     @cached_property

@@ -116,13 +116,9 @@ def imports_of(structure: Structure) -> Imports:
     """
     if not structure.has_pulses:
         return _imports_by_rates(structure)
-    rates = [ex.ZERO if flow.pulse and flow.pulse.once else flow.quantity for flow in structure.flows]
-    as_rates = tuple(replace(flow, rate=rate) for flow, rate in zip(structure.flows, rates, strict=True))
+    as_rates = tuple(replace(flow, rate=flow.recurring) for flow in structure.flows)
     found = _imports_by_rates(replace(structure, flows=as_rates))
-    kept = tuple(
-        replace(flow, rate=ex.ZERO, pulse=replace(flow.pulse, amount=flow.rate)) if flow.pulse else flow
-        for flow in found.without.flows
-    )
+    kept = tuple(flow.with_quantity(own.rate) for flow, own in zip(structure.flows, found.without.flows, strict=True))
     return replace(found, without=replace(structure, flows=kept))
 
 

@@ -14,13 +14,11 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.errors import listing
 from epicycle.expressions import graph as ex
+from epicycle.expressions.at_instants import just_before
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.program import Inputs, Program
 from epicycle.model.pulses import Instant, Pulses, PulseTable
 from epicycle.model.structure import Structure
-
-_JUST_BEFORE = 1e-14
-"""A formula under [disease_free] is read this share of the period before an instant, as it may jump there."""
 
 
 def once_note(pulses: Pulses) -> list[str]:
@@ -55,8 +53,7 @@ def threshold_notes(pulses: Pulses) -> list[str]:
 
 def amounts_of(structure: Structure) -> list[Expr]:
     """For each pulse, with the values that [disease_free] gives put in."""
-    earlier = ex.substitute(list(structure.disease_free.values()), {ex.TIME: ex.TIME - _JUST_BEFORE * ex.PERIOD})
-    given = dict(zip(map(ex.state, structure.disease_free), earlier, strict=True))
+    given = {ex.state(index): just_before(value) for index, value in structure.disease_free.items()}
     return ex.substitute([flow.pulse.amount for flow in structure.flows if flow.pulse], given)
 
 

@@ -21,7 +21,7 @@ from epicycle.expressions.program import Inputs
 from epicycle.expressions.vector_program import VectorProgram
 from epicycle.model.frame import Frame, without_poles
 from epicycle.model.groups import Family, names_of
-from epicycle.model.pulse import Pulse
+from epicycle.model.pulse import Pulse, RateOrPulse
 
 
 class Assignment(NamedTuple):
@@ -33,7 +33,7 @@ class Assignment(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class FlowSet:
+class FlowSet(RateOrPulse):
     """The flows of one line, or of one compartment of its `for`. Each array has an entry for each.
 
     `members` are their places among all flows. `sources` or `targets` is None for nowhere.
@@ -50,11 +50,6 @@ class FlowSet:
 
     def __len__(self) -> int:
         return len(self.members)
-
-    @property
-    def quantity(self) -> Expr:
-        """Their rates or, if they are pulses, their amounts."""
-        return self.pulse.amount if self.pulse else self.rate
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

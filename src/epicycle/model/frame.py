@@ -52,6 +52,12 @@ class Rated(Protocol):
     @property
     def pulse(self) -> Pulse | None: ...
 
+    @property
+    def quantity(self) -> Expr: ...
+
+    @property
+    def recurring(self) -> Expr: ...
+
 
 @dataclass(frozen=True)
 class Line:

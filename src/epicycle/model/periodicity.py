@@ -63,7 +63,7 @@ class _Plan:
         self.labels: list[tuple[str, Place]] = [(structure.describe(flow), flow.place) for flow in structure.flows]
         for name, _ in structure.given_states:
             self.labels.append((f"the disease-free value of '{name}'", ("disease_free", name)))
-        moved = [flow.pulse.amount if flow.pulse and not flow.pulse.once else flow.rate for flow in structure.flows]
+        moved = [flow.recurring for flow in structure.flows]
         self.outputs = moved + [value for _, value in structure.given_states]
         affine: set[Expr] = set()
         waves = []

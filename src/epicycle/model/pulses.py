@@ -157,10 +157,15 @@ class Pulses:
         most_infected = states[..., infected].max(axis=-1, initial=0.0, keepdims=True)
         return _ROUNDING * np.where(infected, most_infected, states.max(axis=-1, keepdims=True)) + _UNDERFLOW
 
+    def unchecked(self, instant: Instant, states: Array) -> Array:
+        """What the formulas give at `instant`. A pulse that does not act may be undefined, and counts as 0."""
+        amounts = self.table.amounts(self.model.inputs, instant.time, states)
+        return np.where(instant.acting, amounts, 0.0) * instant.acting
+
     def asked(self, instant: Instant, states: Array) -> Array:
         """The amounts, which may be more than there is, but not negative. `states` may have further axes."""
         table = self.table
-        amounts = np.where(instant.acting, table.amounts(self.model.inputs, instant.time, states), 0.0) * instant.acting
+        amounts = self.unchecked(instant, states)
         if ((amounts >= 0) & (amounts < math.inf)).all():
             return amounts
         held = np.insert(states, states.shape[-1], 0.0, axis=-1)[..., table.sources]

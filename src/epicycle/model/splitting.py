@@ -75,10 +75,6 @@ def _with_totals(roots: Sequence[Expr], chains: Sequence[_Chains]) -> list[Expr]
     return list(roots)
 
 
-def _moving(flows: FlowSet, moved: Expr) -> FlowSet:
-    return replace(flows, pulse=replace(flows.pulse, amount=moved)) if flows.pulse else replace(flows, rate=moved)
-
-
 def _per_head(flows: FlowSet, staged: Array) -> Expr:
     """Only its entries for the flows out of the `staged` compartments mean anything."""
     if flows.sources is None or not np.isin(flows.sources, staged).any():
@@ -93,13 +89,13 @@ def _out_of(flows: FlowSet, rows: Array, stages: Array, each: Expr) -> FlowSet:
     alike = replace(
         flows, members=flows.members[rows], sources=stages, targets=targets, new=flows.new[rows], pulse=pulse
     )
-    return _moving(alike, each * vectors.leaves("state", stages))
+    return alike.with_quantity(each * vectors.leaves("state", stages))
 
 
 def _in_place(flows: FlowSet, whole: Expr, each: Expr, chains: Sequence[_Chains]) -> FlowSet:
     """One of the file's sets. It would move `whole` without stages, which is so much of `each` one in its source."""
     if flows.sources is None:
-        return _moving(flows, whole)
+        return flows.with_quantity(whole)
     sources, is_plain, parts = flows.sources.copy(), np.ones(len(flows), dtype=bool), []
     for chain in chains:
         rows, which = chain.among(flows.sources)
@@ -110,7 +106,7 @@ def _in_place(flows: FlowSet, whole: Expr, each: Expr, chains: Sequence[_Chains]
             parts.append((rows, faster * vectors.gather(each, rows) * vectors.leaves("state", sources[rows])))
     if is_plain.any():
         parts.append((np.flatnonzero(is_plain), vectors.gather(whole, np.flatnonzero(is_plain))))
-    return _moving(replace(flows, sources=sources), vectors.assemble(len(flows), parts))
+    return replace(flows, sources=sources).with_quantity(vectors.assemble(len(flows), parts))
 
 
 def _copies(sets: Sequence[FlowSet], per_heads: Sequence[Expr], chain: _Chains) -> Iterator[FlowSet]:

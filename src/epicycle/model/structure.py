@@ -14,7 +14,7 @@ from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.program import Inputs, Program
 from epicycle.model.frame import Frame, without_poles
-from epicycle.model.pulse import Pulse
+from epicycle.model.pulse import Pulse, RateOrPulse
 from epicycle.model.wait import Wait
 
 _ROUNDING = 1e-13
@@ -22,7 +22,7 @@ _ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
-class Flow:
+class Flow(RateOrPulse):
     """Movement from one compartment to another, either of which may be None for nowhere.
 
     In a renewal or matrix model it is one entry of the kernel or of a matrix. `place` is the table
@@ -40,11 +40,6 @@ class Flow:
     place: tuple[str, str]
     unsure: bool = False
     pulse: Pulse | None = None
-
-    @property
-    def quantity(self) -> Expr:
-        """Its rate or, if it is a pulse, its amount."""
-        return self.pulse.amount if self.pulse else self.rate
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,11 +15,11 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.expressions import graph as ex
+from epicycle.expressions.at_instants import JUST_BEFORE
 from epicycle.expressions.vector_program import VectorProgram
 from epicycle.linear.arrays.operators import Operators
 from epicycle.linear.arrays.plan import SCALE
 from epicycle.linear.arrays.state import Demography
-from epicycle.linear.arrays.timetable import JUST_BEFORE
 
 _KINK = 1e-8
 """A delay and an advance that differ by more than this, for a whole period, show a rate that jumps at the instant."""

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
@@ -15,17 +14,14 @@ from epicycle.expressions.functions import window
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.operations import ARITHMETIC
 from epicycle.model.any_model import AnyModel
-from epicycle.model.array_structure import Assignment, FlowSet
+from epicycle.model.array_structure import Assignment
 from epicycle.model.frame import Frame
 from epicycle.model.grouped import GroupedModel
 from epicycle.model.groups import Family
 from epicycle.model.inner import InnerModel
-from epicycle.model.structure import Flow
 
 START = "campaign start"
 """The name of the added parameter. Its space keeps it apart from any name of the user's."""
-
-_Flow = TypeVar("_Flow", Flow, FlowSet)
 
 
 def _in_no_rate(name: str) -> InputError:
@@ -34,13 +30,7 @@ def _in_no_rate(name: str) -> InputError:
 
 def _acting(structure: Frame) -> list[Expr]:
     """The rate of each flow and the amount of each pulse. A window does not move a pulse's time."""
-    return [flow.pulse.amount if flow.pulse else flow.rate for flow in structure.flows]
-
-
-def _with_quantity(flow: _Flow, changed: Mapping[Expr, Expr]) -> _Flow:
-    if flow.pulse:
-        return replace(flow, pulse=replace(flow.pulse, amount=changed[flow.pulse.amount]))
-    return replace(flow, rate=changed[flow.rate])
+    return [flow.quantity for flow in structure.flows]
 
 
 def _followers(model: InnerModel, targets: set[Expr]) -> dict[Expr, Expr]:
@@ -77,7 +67,7 @@ def _of_members(model: InnerModel, name: str, scale: Expr) -> InnerModel:
     after = dict(zip(acting, ex.substitute(before, {target: target * scale for target in targets}), strict=True))
     changed = replace(
         structure,
-        flows=tuple(_with_quantity(flow, after) for flow in structure.flows),
+        flows=tuple(flow.with_quantity(after[flow.quantity]) for flow in structure.flows),
         disease_free={index: after[value] for index, value in structure.disease_free.items()},
         waits=tuple(wait.mapped(after.__getitem__) for wait in structure.waits),
         parameters={**structure.parameters, START: ex.ZERO},
@@ -121,7 +111,7 @@ def _of_vectors(model: GroupedModel, name: str, scale: Expr) -> GroupedModel:
     families = {**structure.groups.parameters, START: Family(START, (), np.zeros(1, dtype=np.intp), last)}
     changed = replace(
         structure,
-        flows=tuple(_with_quantity(flows, after) for flows in structure.flows),
+        flows=tuple(flows.with_quantity(after[flows.quantity]) for flows in structure.flows),
         disease_free=disease_free,
         parameters=(*formulas, Assignment(last, ex.ZERO, ("parameters", START))),
         groups=replace(structure.groups, parameters=families),

@@ -42,7 +42,7 @@ def _totals(rates: Sequence[Expr], infected: Array, susceptible: Array) -> set[E
 
 
 def _rates_and_amounts(structure: ArrayStructure) -> list[Expr]:
-    return [f.pulse.amount if f.pulse and not f.pulse.once else f.rate for f in structure.flows]
+    return [flows.recurring for flows in structure.flows]
 
 
 def _filled_by_cases(structure: ArrayStructure) -> Array:

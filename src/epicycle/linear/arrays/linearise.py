@@ -8,7 +8,6 @@ from functools import cache
 import numpy as np
 
 from epicycle.arrays import Array
-from epicycle.expressions.graph import Expr
 from epicycle.expressions.vector_program import VectorProgram, pieces_of
 from epicycle.linear.arrays.operators import Operators
 from epicycle.linear.arrays.plan import ArrayPlan, array_plan_of
@@ -75,11 +74,6 @@ def _import_warnings(timetable: Timetable, plan: ArrayPlan, state: DiseaseFree) 
     return [import_note(list(dict.fromkeys(flows.name for flows in going)))] if going else []
 
 
-def _moving(flows: FlowSet, moved: Expr) -> FlowSet:
-    """With another rate, or for pulses another amount."""
-    return replace(flows, pulse=replace(flows.pulse, amount=moved)) if flows.pulse else replace(flows, rate=moved)
-
-
 def _check_pulses(linear: Operators) -> list[str]:
     """Check the pulses of the infected, and give the warnings about all."""
     model, jumps = linear.model, linear.jumps
@@ -97,7 +91,7 @@ def linearise_arrays(model: GroupedModel, tolerance: float = 1e-10, start: Array
     notes = [*model.structure.notes, *fast_cycles(model)]
     if plan.aside.flows:
         # An import is set aside, so it need not repeat.
-        flows = tuple(map(_moving, structure.flows, plan.aside.without))
+        flows = tuple(map(FlowSet.with_quantity, structure.flows, plan.aside.without))
         require_periodic(replace(model, structure=replace(structure, flows=flows)))
     else:
         require_periodic(model)

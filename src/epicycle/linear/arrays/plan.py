@@ -15,11 +15,12 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.expressions import graph as ex
 from epicycle.expressions import vectors
+from epicycle.expressions.at_instants import just_before
 from epicycle.expressions.derivative import linear_parts
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.operations import JUMPS
 from epicycle.linear.arrays.imports import imports_of
-from epicycle.linear.arrays.timetable import JUST_BEFORE, Timetable
+from epicycle.linear.arrays.timetable import Timetable
 from epicycle.model.array_structure import ArrayStructure, FlowSet
 from epicycle.model.timing import Timing
 
@@ -31,11 +32,6 @@ SCALE = vectors.Given("scale", 1).on()
 
 def _cases(structure: ArrayStructure) -> Expr:
     return vectors.Given("cases", len(structure.infected)).on()
-
-
-def _just_before(value: Expr) -> Expr:
-    """A formula under [disease_free] as a pulse meets it, as it may jump at that instant."""
-    return ex.substitute([value], {ex.TIME: ex.TIME - JUST_BEFORE * ex.PERIOD})[0]
 
 
 def _with_choices_made(effects: Sequence[Expr], cases: Expr) -> list[Expr]:
@@ -149,7 +145,7 @@ class ArrayPlan(Effects):
             order = np.argsort(members)
             now = vectors.gather(value, order)
             rates = [
-                vectors.with_states([rate], members[order], _just_before(now) if flows.pulse else now)[0]
+                vectors.with_states([rate], members[order], just_before(now) if flows.pulse else now)[0]
                 for flows, rate in zip(structure.flows, rates, strict=True)
             ]
         few_cases = _STEP * vectors.gather(cases, np.argsort(infected))

@@ -19,12 +19,13 @@ from epicycle.arrays import Array, Sampler
 from epicycle.errors import listing
 from epicycle.expressions import graph as ex
 from epicycle.expressions import vectors
+from epicycle.expressions.at_instants import JUST_BEFORE
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.operations import JUMPS
 from epicycle.expressions.sparse_jacobian import Links, SparseJacobian
 from epicycle.expressions.vector_program import Staged, VectorProgram, pieces_of
 from epicycle.linear.arrays.first_cases import healthy_start
-from epicycle.linear.arrays.timetable import JUST_BEFORE, Timetable, with_edges_at
+from epicycle.linear.arrays.timetable import Timetable, with_edges_at
 from epicycle.linear.disease_free import BALANCED, DiseaseFree, no_orbit, placed
 from epicycle.linear.populations import ALL_BUT_GONE
 from epicycle.model.grouped import GroupedModel

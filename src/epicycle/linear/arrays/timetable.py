@@ -13,14 +13,12 @@ import numpy as np
 from epicycle.arrays import Array, Sampler
 from epicycle.expressions import graph as ex
 from epicycle.expressions import vectors
+from epicycle.expressions.at_instants import JUST_BEFORE
 from epicycle.expressions.graph import Expr
 from epicycle.model.array_structure import FlowSet
 from epicycle.model.grouped import GroupedModel
 from epicycle.model.pulses import Instant, Pulses
 from epicycle.numerics import mesh
-
-JUST_BEFORE = 1e-14
-"""The state that a pulse meets is read this share of the period before its instant."""
 
 
 def with_edges_at(times: Array, edges: Array) -> Array:
