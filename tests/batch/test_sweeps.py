@@ -14,8 +14,9 @@ from scipy import stats
 from support import case, one_stage
 
 import epicycle as ec
-from epicycle.batch import cluster, costs
+from epicycle.batch import costs
 from epicycle.compiled.cache import generated
+from epicycle.numerics import cluster
 
 
 def assert_sample_agrees(model, found, count=12, types=None):

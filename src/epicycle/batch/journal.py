@@ -21,11 +21,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from epicycle import activity
-from epicycle.batch.cluster import Runner
-from epicycle.batch.identity import identity_probe
 from epicycle.batch.problems import Answers
 from epicycle.errors import InputError, listing, warn
 from epicycle.files import PathLike, cache_folder, remove_leftovers
+from epicycle.numerics.cluster import Runner
+from epicycle.numerics.identity import identity_probe
 
 Part = TypeVar("Part")
 

@@ -11,10 +11,10 @@ import numpy as np
 import xarray as xr
 
 from epicycle.batch import datasets
-from epicycle.batch.cluster import optional
 from epicycle.batch.problems import Answers
 from epicycle.data.grids.places import Cells
 from epicycle.errors import InputError
+from epicycle.numerics.cluster import optional
 
 YEAR = "year"
 

@@ -20,7 +20,6 @@ import xarray as xr
 
 from epicycle.arrays import Array
 from epicycle.batch import costs, datasets
-from epicycle.batch.cluster import Runner, runner
 from epicycle.batch.journal import Journal, file_stamp, journal_of
 from epicycle.batch.map_output import add_notes, map_dataset, map_file
 from epicycle.batch.map_years import Years, layers_of
@@ -44,6 +43,7 @@ from epicycle.model.pulses import Pulses
 from epicycle.model.saving import dumps
 from epicycle.model.supply import require_year
 from epicycle.model.whole_years import years_in_words
+from epicycle.numerics.cluster import Runner, runner
 from epicycle.numerics.threads import Progress, silent
 from epicycle.threshold.methods.estimate import check_rtol
 from epicycle.threshold.problem import warn_of

@@ -18,7 +18,6 @@ import xarray as xr
 from epicycle.arrays import Array
 from epicycle.batch import costs, datasets
 from epicycle.batch.arguments import check_running
-from epicycle.batch.cluster import Runner, runner
 from epicycle.batch.journal import Journal, digest
 from epicycle.batch.problems import Answers, Problems, Status, spread_rows
 from epicycle.batch.solving import solve, solve_compiled
@@ -28,6 +27,7 @@ from epicycle.expressions.parser import canonical
 from epicycle.model.grouped import GroupedModel
 from epicycle.model.model import Model
 from epicycle.model.saving import dumps
+from epicycle.numerics.cluster import Runner, runner
 from epicycle.numerics.threads import Progress, silent
 from epicycle.threshold.methods.estimate import check_rtol
 from epicycle.threshold.problem import problem_of

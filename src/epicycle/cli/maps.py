@@ -78,9 +78,9 @@ def _files_and_variable(place: str) -> tuple[list[Path], str | None]:
 
 def _source(name: str, texts: list[str], opened: OpenFiles) -> Source:
     """The grid that one or more flags give for `name`."""
-    from epicycle.batch.cluster import optional
     from epicycle.data.grids import open_source
     from epicycle.data.grids.formats import format_of
+    from epicycle.numerics.cluster import optional
 
     paths = []
     readings = []
@@ -150,10 +150,10 @@ def map_(
     """Where can it persist? R0 over a climate grid."""
     import xarray as xr
 
-    from epicycle.batch.cluster import optional
     from epicycle.batch.maps import write_map
     from epicycle.data.grids import OpenFiles
     from epicycle.model.loading import read_model
+    from epicycle.numerics.cluster import optional
     from epicycle.present.words.batch import reading_line, tally_summary
 
     netcdf = optional("netCDF4")
