@@ -47,7 +47,7 @@ def scheduler(request):
         return
     distributed = pytest.importorskip("distributed")
     local = {"n_workers": 1, "threads_per_worker": 2, "processes": False, "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(host="127.0.0.1", **local) as cluster:
+    with distributed.LocalCluster(host="127.0.0.1", protocol="tcp", **local) as cluster:
         yield cluster.scheduler_address
 
 
