@@ -1,0 +1,366 @@
+"""The laws by which an observation scatters round what a model says.
+
+Every method takes arrays that broadcast, and trusts that the arguments are within the law's `ranges`. A law with no
+spread is a point mass, whose log density is 0 at the point and -inf elsewhere. A particle filter calls `log_density`
+for each row of the data, so the rare cases are looked for first, and paid for only where they occur.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from epicycle.arrays import Array
+
+_LARGEST = sys.float_info.max
+_LARGEST_WHOLE = 2.0**53
+"""Beyond this, a float cannot tell one count from the next."""
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+_STIRLING_FROM = 1e3
+"""From here, two terms of Stirling's series are exact to rounding. Below, a difference of log gammas is to 1e-12."""
+_SIZES = 1e-200, 1e30
+"""The negative binomial's k is held between these, where it is a point mass at 0 and Poisson's law, to rounding."""
+_SMALLEST_DIFFERENCE = 1e-290
+"""A smaller difference of normal probabilities is about to underflow, and is taken in logarithms."""
+_WIDE_SD = 1e5
+"""From here, the normal's log density is straight across one count to 1e-10, and a difference loses about as much."""
+_SMOOTH_SD = 3.0
+"""From here, three terms of the Euler-Maclaurin formula give a rounded normal's mean to 1e-8."""
+_REACH = 9
+"""So many standard deviations hold all of a normal law but 1e-18."""
+
+
+class Range(NamedTuple):
+    """What an argument may be, with both ends allowed. `words` follow "it must be"."""
+
+    low: float
+    high: float
+    words: str
+
+
+_FINITE = Range(-_LARGEST, _LARGEST, "a finite number")
+_NOT_NEGATIVE = Range(0.0, _LARGEST, "a finite number, 0 or more")
+
+
+class Law(ABC):
+    """`ranges` has one entry for each argument. `support` says in words what `is_possible` allows."""
+
+    ranges: tuple[Range, ...]
+    support: str
+
+    @abstractmethod
+    def is_possible(self, value: Array) -> Array:
+        """Whether data may hold this value."""
+
+    @abstractmethod
+    def log_density(self, value: Array, /, *arguments: Array) -> Array:
+        """At a possible value. For a count, this is the logarithm of its probability."""
+
+    @abstractmethod
+    def mean(self, *arguments: Array) -> Array:
+        """The expected value, which need not be the argument called the mean."""
+
+    @abstractmethod
+    def cdf(self, value: Array, /, *arguments: Array) -> Array:
+        """The probability of `value` or less, for any number."""
+
+    @abstractmethod
+    def quantile(self, level: Array, /, *arguments: Array) -> Array:
+        """The least value whose `cdf` reaches `level`, which is strictly between 0 and 1."""
+
+    @abstractmethod
+    def draw(self, random: np.random.Generator, /, *arguments: Array) -> Array:
+        """A float for each entry of the arguments, which all have one shape."""
+
+
+class _Counts(Law):
+    support = "a whole number, 0 or more"
+
+    def is_possible(self, value: Array) -> Array:
+        return np.isfinite(value) & (value >= 0) & (value == np.floor(value))
+
+    def _bisected(self, level: Array, variance: Array, *arguments: Array) -> Array:
+        """The quantile, from between the bounds that Cantelli's inequality sets on it."""
+        mean, odds = self.mean(*arguments), level / (1 - level)
+        below = np.maximum(np.floor(mean - np.sqrt(variance / odds)) - 1, -1)
+        # Markov's bound is the closer where the variance is vast.
+        above = np.ceil(np.minimum(mean + np.sqrt(variance * odds), mean / (1 - level)))
+        for _ in range(math.ceil(math.log2(np.max(above - below, initial=1)))):
+            middle = np.ceil((below + above) / 2)
+            reached = self.cdf(middle, *arguments) >= level
+            below, above = np.where(reached, below, middle), np.where(reached, middle, above)
+        return above
+
+
+class Poisson(_Counts):
+    """poisson(mean)"""
+
+    ranges = (_NOT_NEGATIVE,)
+
+    def log_density(self, value: Array, /, *arguments: Array) -> Array:
+        [mean] = arguments
+        return special.xlogy(value, mean) - mean - special.gammaln(value + 1)
+
+    def mean(self, *arguments: Array) -> Array:
+        return arguments[0]
+
+    def cdf(self, value: Array, /, *arguments: Array) -> Array:
+        return np.where(value < 0, 0.0, special.pdtr(np.floor(np.maximum(value, 0)), *arguments))
+
+    def quantile(self, level: Array, /, *arguments: Array) -> Array:
+        return self._bisected(level, arguments[0], *arguments)
+
+    def draw(self, random: np.random.Generator, /, *arguments: Array) -> Array:
+        [mean] = arguments
+        vast = mean > _LARGEST_WHOLE
+        counts = np.asarray(random.poisson(np.where(vast, 0.0, mean)), float)
+        return np.where(vast, np.round(random.normal(mean, np.sqrt(mean))), counts) if np.any(vast) else counts
+
+
+class NegativeBinomial(_Counts):
+    """negative_binomial(mean, k), whose variance is mean + mean²/k. An infinite k gives Poisson's law."""
+
+    ranges = (_NOT_NEGATIVE, Range(0.0, math.inf, "above 0"))
+
+    def log_density(self, value: Array, /, *arguments: Array) -> Array:
+        mean, k = arguments[0], np.clip(arguments[1], *_SIZES)
+        of_value = _log_rising_over_power(k, value) - special.gammaln(value + 1)
+        return of_value + special.xlogy(value, mean) - (value + k) * np.log1p(mean / k)
+
+    def mean(self, *arguments: Array) -> Array:
+        return arguments[0]
+
+    def cdf(self, value: Array, /, *arguments: Array) -> Array:
+        mean, k = arguments[0], np.clip(arguments[1], *_SIZES)
+        count, mean, k = np.broadcast_arrays(np.floor(np.maximum(value, 0)), mean, k)
+        # Of k / (k + mean) and its complement, only the smaller keeps its digits.
+        chance, small = np.empty(count.shape), k < mean
+        chance[small] = special.betainc(k[small], count[small] + 1, (k / (k + mean))[small])
+        chance[~small] = special.betaincc(count[~small] + 1, k[~small], (mean / (k + mean))[~small])
+        return np.where(value < 0, 0.0, chance)
+
+    def quantile(self, level: Array, /, *arguments: Array) -> Array:
+        mean, k = arguments[0], np.clip(arguments[1], *_SIZES)
+        return self._bisected(level, mean + mean**2 / k, mean, k)
+
+    def draw(self, random: np.random.Generator, /, *arguments: Array) -> Array:
+        mean, k = arguments[0], np.clip(arguments[1], *_SIZES)
+        return Poisson().draw(random, mean * (random.standard_gamma(k) / k))
+
+
+class Binomial(_Counts):
+    """binomial(n, p). An n of 7.25, as a deterministic run gives, is 7 three times in four, and otherwise 8.
+
+    That is a law, with the mean n p, and it is continuous in n. The gamma function's binomial does not add up to 1.
+    """
+
+    ranges = (Range(0.0, _LARGEST_WHOLE, "from 0 to 9e15"), Range(0.0, 1.0, "from 0 to 1"))
+
+    def log_density(self, value: Array, /, *arguments: Array) -> Array:
+        n, p = arguments
+        whole = np.floor(n)
+        part = n - whole
+        fewer = _log_binomial(value, whole, p)
+        if not np.any(part):
+            return fewer
+        with np.errstate(divide="ignore"):
+            return np.logaddexp(np.log1p(-part) + fewer, np.log(part) + _log_binomial(value, whole + 1, p))
+
+    def mean(self, *arguments: Array) -> Array:
+        n, p = arguments
+        return n * p
+
+    def cdf(self, value: Array, /, *arguments: Array) -> Array:
+        n, p = arguments
+        count, whole = np.floor(np.maximum(value, 0)), np.floor(n)
+
+        def among(trials: Array) -> Array:
+            return np.where(count >= trials, 1.0, special.betaincc(count + 1, np.maximum(trials - count, 1), p))
+
+        chance = among(whole)
+        if np.any(n > whole):
+            chance = chance + (n - whole) * (among(whole + 1) - chance)
+        return np.where(value < 0, 0.0, chance)
+
+    def quantile(self, level: Array, /, *arguments: Array) -> Array:
+        n, p = arguments
+        part = n - np.floor(n)
+        return self._bisected(level, n * p * (1 - p) + p**2 * part * (1 - part), n, p)
+
+    def draw(self, random: np.random.Generator, /, *arguments: Array) -> Array:
+        n, p = arguments
+        trials = np.floor(n) + (random.random(np.shape(n)) < n - np.floor(n))
+        return np.asarray(random.binomial(trials.astype(np.int64), p), float)
+
+
+class Normal(Law):
+    """normal(mean, sd)"""
+
+    ranges = (_FINITE, _NOT_NEGATIVE)
+    support = "a finite number"
+
+    def is_possible(self, value: Array) -> Array:
+        return np.isfinite(value)
+
+    def log_density(self, value: Array, /, *arguments: Array) -> Array:
+        mean, sd = arguments
+        with np.errstate(all="ignore"):
+            density = -0.5 * ((value - mean) / sd) ** 2 - (np.log(sd) + _LOG_ROOT_TWO_PI)
+        return density if np.all(sd) else np.where(sd > 0, density, _log_of(value == mean))
+
+    def mean(self, *arguments: Array) -> Array:
+        return arguments[0]
+
+    def cdf(self, value: Array, /, *arguments: Array) -> Array:
+        mean, sd = arguments
+        with np.errstate(all="ignore"):
+            return np.where(sd > 0, special.ndtr(np.divide(value - mean, sd)), value >= mean)
+
+    def quantile(self, level: Array, /, *arguments: Array) -> Array:
+        mean, sd = arguments
+        return mean + sd * special.ndtri(level)
+
+    def draw(self, random: np.random.Generator, /, *arguments: Array) -> Array:
+        return np.asarray(random.normal(*arguments))
+
+
+class Lognormal(Law):
+    """lognormal(median, sd_log). A median of 0 is a point mass at 0."""
+
+    ranges = (_NOT_NEGATIVE, _NOT_NEGATIVE)
+    support = "above 0"
+
+    def is_possible(self, value: Array) -> Array:
+        return np.isfinite(value) & (value > 0)
+
+    def log_density(self, value: Array, /, *arguments: Array) -> Array:
+        median, sd = arguments
+        with np.errstate(divide="ignore"):
+            return Normal().log_density(np.log(value), np.log(median), sd) - np.where(sd > 0, np.log(value), 0.0)
+
+    def mean(self, *arguments: Array) -> Array:
+        median, sd = arguments
+        return _scaled(median, sd**2 / 2)
+
+    def cdf(self, value: Array, /, *arguments: Array) -> Array:
+        median, sd = arguments
+        with np.errstate(all="ignore"):
+            chance = Normal().cdf(np.log(np.maximum(value, 0)), np.log(median), sd)
+        return np.where(median > 0, chance, value >= 0)
+
+    def quantile(self, level: Array, /, *arguments: Array) -> Array:
+        median, sd = arguments
+        return _scaled(median, sd * special.ndtri(level))
+
+    def draw(self, random: np.random.Generator, /, *arguments: Array) -> Array:
+        median, sd = arguments
+        return _scaled(median, np.asarray(random.normal(0.0, sd)))
+
+
+class RoundedNormal(_Counts):
+    """rounded_normal(mean, sd): a count y takes all from y - 0.5 up to y + 0.5, and 0 takes all below 0.5."""
+
+    ranges = (_NOT_NEGATIVE, _NOT_NEGATIVE)
+
+    def log_density(self, value: Array, /, *arguments: Array) -> Array:
+        mean, sd = arguments
+        with np.errstate(all="ignore"):
+            # Each count is mirrored into the lower tail, where small probabilities keep their digits.
+            if np.all(value):
+                offset = -np.abs(value - mean)
+                low = (offset - 0.5) / sd
+            else:
+                offset = np.where(value == 0, -mean, -np.abs(value - mean))
+                low = np.where(value == 0, -np.inf, (offset - 0.5) / sd)
+            high = (offset + 0.5) / sd
+            chance = special.ndtr(high) - special.ndtr(low)
+            density = np.asarray(np.log(chance))
+            hard = ~(chance > _SMALLEST_DIFFERENCE) | (sd > _WIDE_SD)
+            if hard.any():
+                low, high, value, mean, sd = (each[hard] for each in np.broadcast_arrays(low, high, value, mean, sd))
+                density[hard] = np.where(sd > 0, _log_between(low, high, sd), _log_of(value == _rounded(mean)))
+        return density
+
+    def mean(self, *arguments: Array) -> Array:
+        """The sum over y = 1, 2, ... of the chance of y or more: term by term, or as an integral where it is smooth."""
+        mean, sd = np.broadcast_arrays(*arguments)
+        wide = np.maximum(sd, _SMOOTH_SD)
+        z = np.minimum(mean / wide, _REACH)
+        density = np.exp(-(z**2) / 2 - _LOG_ROOT_TWO_PI)
+        ends = -1 / (24 * wide) + 7 * (z**2 - 1) / (5760 * wide**3) - 31 * (z**4 - 6 * z**2 + 3) / (967680 * wide**5)
+        expected = np.asarray(mean * special.ndtr(z) + density * (wide + ends))
+        narrow = sd < _SMOOTH_SD
+        mean, sd = mean[narrow], sd[narrow]
+        reach = math.ceil(_REACH * sd.max(initial=0)) + 1
+        certain = np.maximum(np.floor(mean) - reach, 0)
+        expected[narrow] = certain + sum(1 - self.cdf(certain + more, mean, sd) for more in range(2 * reach + 1))
+        return expected
+
+    def cdf(self, value: Array, /, *arguments: Array) -> Array:
+        mean, sd = arguments
+        edge = np.floor(value) + 0.5
+        return np.where(value < 0, 0.0, np.where(sd > 0, Normal().cdf(edge, mean, sd), mean < edge))
+
+    def quantile(self, level: Array, /, *arguments: Array) -> Array:
+        return _rounded(Normal().quantile(level, *arguments))
+
+    def draw(self, random: np.random.Generator, /, *arguments: Array) -> Array:
+        return _rounded(Normal().draw(random, *arguments))
+
+
+LAW_NAMED: dict[str, Law] = {
+    "poisson": Poisson(),
+    "negative_binomial": NegativeBinomial(),
+    "binomial": Binomial(),
+    "normal": Normal(),
+    "lognormal": Lognormal(),
+    "rounded_normal": RoundedNormal(),
+}
+
+
+def _log_of(certain: Array) -> Array:
+    return np.where(certain, 0.0, -np.inf)
+
+
+def _rounded(value: Array) -> Array:
+    return np.maximum(np.floor(value + 0.5), 0.0)
+
+
+def _scaled(median: Array, exponent: Array) -> Array:
+    """median × exp(exponent), which is 0 for a median of 0 even if the factor overflows."""
+    with np.errstate(all="ignore"):
+        return np.where(median > 0, median * np.exp(exponent), 0.0)
+
+
+def _log_rising_over_power(a: Array, n: Array) -> Array:
+    """log(a (a + 1) ... (a + n - 1) / aⁿ). It tends to 0 as `a` grows, while its log gammas cancel to noise."""
+
+    def by_gammas() -> Array:
+        return special.gammaln(a + n) - special.gammaln(a) - n * np.log(a)
+
+    if np.max(a, initial=0) < _STIRLING_FROM:
+        return by_gammas()
+    large = np.maximum(a, _STIRLING_FROM)
+    u, v = 1 / (large + n), 1 / large
+    by_stirling = (large + n - 0.5) * np.log1p(n * v) - n + (u - v) / 12 - (u * u * u - v * v * v) / 360
+    return by_stirling if np.min(a) >= _STIRLING_FROM else np.where(a < _STIRLING_FROM, by_gammas(), by_stirling)
+
+
+def _log_binomial(count: Array, trials: Array, p: Array) -> Array:
+    failures = np.maximum(trials - count, 0)
+    density = _log_rising_over_power(failures + 1, count) - special.gammaln(count + 1)
+    density = density + special.xlogy(count, (failures + 1) * p) + special.xlog1py(failures, -p)
+    return np.where(count > trials, -np.inf, density)
+
+
+def _log_between(low: Array, high: Array, sd: Array) -> Array:
+    """The log of a standard normal's probability from `low` to `high`, which are 1/sd apart unless `low` is -inf."""
+    upper = special.log_ndtr(high)
+    by_difference = np.where(upper > -np.inf, upper + np.log(-np.expm1(special.log_ndtr(low) - upper)), -np.inf)
+    by_slope = -(high**2) / 2 - _LOG_ROOT_TWO_PI + np.log(special.exprel((low + high) / (2 * sd)) / sd)
+    return np.where((sd > _WIDE_SD) & (low > -np.inf), by_slope, by_difference)
