@@ -106,7 +106,7 @@ def test_unlike_scales_keep_the_mean_of_the_equations():
 def test_the_source_has_no_size_and_no_name_of_the_model():
     def source(count):
         model = ages(100, contacts=np.random.default_rng(0).random((count, count)).tolist())
-        sets, _ = individuals.sets_in_counts(model, np.ones(3 * count))
+        sets, _ = individuals.sets_in_counts(model.structure, np.ones(3 * count))
         origins = [np.zeros(len(each), dtype=int) for each in sets]
         slots = Slots([each.rate for each in sets], origins, 3 * count, model.inputs)
         return slots.value_source + slots.bound_source

@@ -222,7 +222,7 @@ def run_groups(
     """What `run_ensemble` returns, for runs from the counts `first`."""
     require_bounds(model.structure.rates)
     system_of(model).check_rates(first / scales, times[0], times[-1])
-    sets, columns = individuals.sets_in_counts(model, scales)
+    sets, columns = individuals.sets_in_counts(model.structure, scales)
     ends = _ends(sets, len(first))
     flows = many_jumps.flows_of(ends, np.concatenate(columns), individuals.family_numbers(model))
     origins = np.split(ends[:, 0], np.cumsum([len(each) for each in sets])[:-1])

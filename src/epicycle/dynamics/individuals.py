@@ -205,13 +205,12 @@ def in_counts(model: InnerModel, scales: Array) -> tuple[InnerModel, list[int | 
     return replace(model, structure=replace(structure, flows=(*flows, *extras), individuals={})), owners
 
 
-def sets_in_counts(model: AnyModel, scales: Array) -> tuple[list[FlowSet], list[Array]]:
+def sets_in_counts(structure: Frame, scales: Array) -> tuple[list[FlowSet], list[Array]]:
     """What `in_counts` does, for flows as vectors. The arrays say which of its own flows each one is counted with.
 
     The `members` of the extra births and deaths are the flows that they go with. Those deaths count with none, and
     have the number of flows instead. Pulses are left out, unless there is nothing else.
     """
-    structure = model.structure
     assert isinstance(structure, Structure | ArrayStructure)
     sets = flow_sets(structure)
     values = {
