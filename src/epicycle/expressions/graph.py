@@ -36,6 +36,7 @@ _LEAF_FLAGS = {
     "member": ON_NAME,
     "place": ON_NAME,
     "sum": ON_NAME,
+    "count": ON_NAME,
     "states": ON_STATE,
     "parameters": ON_PARAMETER,
     "given": ON_GIVEN,

@@ -23,6 +23,7 @@ NAME = rf"[^\W\d{_RAISED}](?:[^\W{_RAISED}]|[\u0300-\u036f])*"
 PRIMES = "'′’"
 """They mark a second index over an axis, as in age'."""
 _SUBSCRIPT = re.compile(r"""\s*("[^"]*"|'[^']*'|[^,\[\]]*?)\s*([,\]])""")
+_FLOW = re.compile(r"""\s*(?:"([^"]+)"|'([^']+)'|([^\s()\[\],]+(?: +[^\s()\[\],]+)*))""")
 _DELAY = re.compile(r"\s*\(\s*t\s*-(?:((?:[^()]|\([^()]*\)){1,60})\))?")
 _TOKEN = re.compile(
     rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<raised>⁻?[{_RAISED}]+)"
@@ -77,6 +78,14 @@ class BadExpression(Exception):
         self.message, self.span, self.hint = message, span, hint
 
 
+class UnknownFunction(BadExpression):
+    """A call of `name`, which the caller may know to belong elsewhere."""
+
+    def __init__(self, name: str, span: tuple[int, int], hint: str) -> None:
+        super().__init__(f"unknown function '{name}'", span, hint)
+        self.name = name
+
+
 class _Token(NamedTuple):
     kind: str
     text: str
@@ -92,7 +101,10 @@ class Subscript(NamedTuple):
 
 @dataclass(frozen=True)
 class Use:
-    """A name where it stands, as the leaf `node`. `summed` are the indices of the sums round it."""
+    """A name where it stands, as the leaf `node`. `summed` are the indices of the sums round it.
+
+    For count(flow), the node is a "count", and the name is the flow's.
+    """
 
     node: Expr
     name: str
@@ -134,9 +146,12 @@ def read_subscripts(text: str, opening: int) -> tuple[tuple[Subscript, ...], int
     raise BadExpression("a bracket that is never closed", (opening, opening + 1), hint)
 
 
-def parse(text: str, known: Collection[str] = (), *, as_written: bool = False) -> Parsed:
-    """Parse `text`. `known` names serve only to word the errors. `as_written` keeps calls whole, for display."""
-    parser = _Parser(text, known, as_written)
+def parse(text: str, known: Collection[str] = (), *, as_written: bool = False, counts: bool = False) -> Parsed:
+    """Parse `text`. `known` names serve only to word the errors. `as_written` keeps calls whole, for display.
+
+    With `counts`, it may hold count(flow).
+    """
+    parser = _Parser(text, known, as_written, counts)
     expr = parser.expression(_ANYTHING, 0)
     if parser.token.kind != "end":
         raise parser.unexpected()
@@ -144,10 +159,11 @@ def parse(text: str, known: Collection[str] = (), *, as_written: bool = False) -
 
 
 class _Parser:
-    def __init__(self, text: str, known: Collection[str], as_written: bool) -> None:
+    def __init__(self, text: str, known: Collection[str], as_written: bool, counts: bool) -> None:
         self.text = text.translate(PASTED)
         self.known = known
         self.as_written = as_written
+        self.counts = counts
         self.uses: list[Use] = []
         self.sums: list[Sum] = []
         self.summed: tuple[str, ...] = ()
@@ -208,6 +224,8 @@ class _Parser:
             return self.name(token)
         if token.text == "sum" and re.match(rf"\s*{NAME}[{PRIMES}]*\s*,", self.text[self.token.span[1] :]):
             return self.sum(depth)
+        if token.text == "count" and self.counts:
+            return self.count()
         function, opening = FUNCTIONS.get(token.text), self.advance()
         if function is None:
             raise self.not_a_function(token)
@@ -233,6 +251,28 @@ class _Parser:
             if hint := self.delay_hint(self.token, self.text[token.span[1] : end].strip()):
                 raise BadExpression(f"'{self.token.text}' is not a function", span, hint)
             self.advance()
+        self.uses.append(Use(node=leaf, name=name, subscripts=subscripts, span=span, summed=self.summed))
+        return leaf
+
+    def count(self) -> Expr:
+        """From the bracket of count(flow) on. A flow's name is any text, which is in quotes if it has brackets."""
+        opening = self.token
+        match = _FLOW.match(self.text, opening.span[1])
+        if match is None:
+            raise BadExpression("a count of no flow", opening.span, "Name a flow, as in count(infection).")
+        name, span = canonical(match[1] or match[2] or match[3]), (match.end() - len(match[0].lstrip()), match.end())
+        subscripts: tuple[Subscript, ...] = ()
+        self.token = _Token("name", name, span)
+        if self.text[span[1] :].lstrip().startswith("["):
+            subscripts, end = read_subscripts(self.text, self.text.index("[", span[1]))
+            span = (span[0], end)
+            self.token = _Token("name", name, span)
+        self.advance()
+        if self.token.kind != "end" and self.token.text != ")":
+            hint = "It takes one flow. Write count(a) + count(b) for two, and do any arithmetic outside it."
+            raise BadExpression(f"unexpected '{self.token.text}' in a count", self.token.span, hint)
+        self.close(opening)
+        leaf = node("count", (name, tuple(each.text for each in subscripts), self.summed))
         self.uses.append(Use(node=leaf, name=name, subscripts=subscripts, span=span, summed=self.summed))
         return leaf
 
@@ -295,7 +335,7 @@ class _Parser:
                 "a sum without its index", token.span, "Write the index first, as in sum(age, N[age])."
             )
         hint = "Did you mean 'log'?" if name == "ln" else suggestion(name, FUNCTIONS)
-        return BadExpression(f"unknown function '{name}'", token.span, hint)
+        return UnknownFunction(name, token.span, hint)
 
     def unexpected(self, wanted_value: bool = False) -> BadExpression:
         kind, text, span = self.token

@@ -134,6 +134,13 @@ def numbers(values: Any) -> Expr:
     return ex.number(values[0]) if (values == values[0]).all() else Numbers(Fixed(values)).on()
 
 
+def plain_numbers(vector: Expr) -> list[float]:
+    """Its entries if it is a number or a list of them. Any other vector gives none."""
+    if isinstance(vector.value, Numbers):
+        return vector.value.values.array.tolist()
+    return [vector.value] if vector.op == "number" else []
+
+
 @dataclass(frozen=True)
 class Given(Shaped):
     """A vector that is handed to a program when it runs, such as the cases that F and V act on."""

@@ -151,6 +151,11 @@ class AnyModel(Model):
         values, period = self.structure.constants(self.settings)
         return values if isinstance(values, np.ndarray) else [float(value) for value in values], float(period)
 
+    @property
+    def constants(self) -> Inputs:
+        """What its expressions of parameters are evaluated with. Unlike `inputs`, it needs no series."""
+        return Inputs(*self._constants)
+
     def fault(self, message: str, place: tuple[str, ...], hint: str) -> ModelError:
         """An error that points to a table and key of the model's file."""
         return ModelError(self.structure.source.fault(message, place, hint))

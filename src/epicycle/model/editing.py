@@ -67,7 +67,8 @@ def _changes(model: AnyModel) -> dict[str, float | str]:
 def tables_of(model: AnyModel) -> dict[str, Any]:
     """A copy of the model's tables with its settings in them. Those with groups may hold `Stored` tables."""
     groups = model.families
-    given = groups.tables if groups.axes or model.structure.clocks else model.structure.source.tables()
+    source = model.structure.source
+    given = groups.tables if groups.axes or model.structure.clocks or source.is_extended else source.tables()
     tables = {key: dict(value) if isinstance(value, dict) else value for key, value in given.items()}
     changes = _changes(model)
     for family in groups.indexed("parameters").values():

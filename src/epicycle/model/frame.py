@@ -21,6 +21,7 @@ from epicycle.model.groups import Family, Groups, Role
 from epicycle.model.hidden import Hidden
 from epicycle.model.pulse import Pulse
 from epicycle.model.reading.source import Source
+from epicycle.model.statistical import Statistical
 
 _TINY = 1e-300
 """Added to a denominator, it changes nothing but 0."""
@@ -105,11 +106,12 @@ class Frame(ABC):
     clocks: tuple[Clock, ...] = ()
     hidden: Mapping[Role, Hidden] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    statistical: Statistical = field(default_factory=Statistical)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The nodes go first, in order, so that pickling a deep expression does not recurse.
         values = {each.name: getattr(self, each.name) for each in fields(self)}
-        return _unpickle, (ex.walk([self.period, *self.expressions]), type(self), values)
+        return _unpickle, (ex.walk(self._every_expression), type(self), values)
 
     @abstractmethod
     def _other_expressions(self) -> list[Expr]:
@@ -155,9 +157,13 @@ class Frame(ABC):
 
     @property
     def expressions(self) -> list[Expr]:
-        """All but the period."""
+        """Those of its equations: all but the period and the `statistical` tables."""
         of_pulses = [each for flow in self.flows if flow.pulse for each in flow.pulse.expressions]
         return [*self.rates, *of_pulses, *self._other_expressions()]
+
+    @property
+    def _every_expression(self) -> list[Expr]:
+        return [self.period, *self.expressions, *self.statistical.expressions]
 
     @cached_property
     def has_pulses(self) -> bool:
@@ -169,8 +175,9 @@ class Frame(ABC):
 
     def substituted(self, replacements: Mapping[Expr, Expr]) -> Self:
         """With some nodes replaced in all its expressions."""
-        roots = [self.period, *self.expressions]
-        return self._mapped(dict(zip(roots, ex.substitute(roots, replacements), strict=True)).__getitem__)
+        roots = self._every_expression
+        change = dict(zip(roots, ex.substitute(roots, replacements), strict=True)).__getitem__
+        return replace(self._mapped(change), statistical=self.statistical.mapped(change))
 
     def lengthened(self, laps: int) -> Self:
         """With a period of so many `laps` of its own. Seasons, windows and pulses keep to the old one."""

@@ -177,3 +177,8 @@ def any_size(model: object) -> InnerModel | GroupedModel:
     """For an analysis that can work on vectors too: a large model as it is, and any other written out."""
     found = any_model(model)
     return (found.as_vectors if isinstance(found, GroupedModel) else None) or found.written_out
+
+
+def with_flows(model: AnyModel) -> AnyModel:
+    """`model` as it is, unless it is of equations that are yet to be read as flows."""
+    return any_size(model) if isinstance(model, GroupedModel) and model.structure.from_equations else model

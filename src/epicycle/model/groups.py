@@ -67,11 +67,15 @@ def unquoted(text: str) -> str:
     return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "\"'" else text
 
 
-def _quoted(label: str, axis: Axis) -> str:
+def quoted(label: str, axis: Axis) -> str:
     """A label as it must be written between brackets."""
     needs_quotes = re.search(r"""[,\[\]]|^['"]""", label) or as_index(label, {axis.name: axis})
     quote = "'" if '"' in label else '"'
     return quote + label + quote if needs_quotes else label
+
+
+def with_subscripts(name: str, subscripts: Sequence[str]) -> str:
+    return f"{name}[{', '.join(subscripts)}]" if subscripts else name
 
 
 def pick_of(name: str, subscript: Subscript, axis: Axis, axes: Mapping[str, Axis]) -> Pick:
@@ -209,7 +213,7 @@ def member_names(name: str, axes: Sequence[Axis], coordinates: Array) -> list[st
         return [name] * coordinates.shape[1]
     columns = []
     for axis, places in zip(axes, coordinates.tolist(), strict=True):
-        labels = {place: _quoted(axis.labels[place], axis) for place in set(places)}
+        labels = {place: quoted(axis.labels[place], axis) for place in set(places)}
         columns.append([labels[place] for place in places])
     return [f"{name}[{', '.join(labels)}]" for labels in zip(*columns, strict=True)]
 
@@ -302,5 +306,5 @@ class Selection:
         if self.size == math.prod(family.shape):
             return family.name
         pairs = zip(self.picks, family.axes, strict=True)
-        subscripts = [pick.index or _quoted(axis.labels[pick.offset], axis) for pick, axis in pairs]
+        subscripts = [pick.index or quoted(axis.labels[pick.offset], axis) for pick, axis in pairs]
         return f"{family.name}[{', '.join(subscripts)}]"

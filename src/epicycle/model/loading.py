@@ -10,11 +10,16 @@ from typing import Any
 
 from epicycle.data.text import decode, read_bytes
 from epicycle.errors import InputError, as_mapping, suggestion, wrong_type
+from epicycle.expressions.series import Series
 from epicycle.files import PathLike
-from epicycle.model.any_model import AnyModel
-from epicycle.model.grouped import GroupedModel
+from epicycle.model.any_model import AnyModel, Stretch
+from epicycle.model.array_structure import ArrayStructure
+from epicycle.model.grouped import GroupedModel, with_flows
 from epicycle.model.inner import InnerModel
 from epicycle.model.model import Model
+from epicycle.model.noise import noise_in
+from epicycle.model.priors import priors_in
+from epicycle.model.reading.flow_names import require_flow_names
 from epicycle.model.reading.reader import Reader
 from epicycle.model.reading.series_tables import declared_series, own_data
 from epicycle.model.reading.source import MOST_BYTES, ModelError, Place, Source
@@ -96,6 +101,22 @@ def _plain(text: str) -> str:
     return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def model_of(arrays: ArrayStructure, series: tuple[Series, ...], stretch: Stretch | None = None) -> AnyModel:
+    """The model that was read, with the checks that need its values, or its equations read as flows."""
+    model: AnyModel
+    if arrays.groups.axes or any(clock.count for clock in arrays.clocks):
+        model = GroupedModel(arrays, series, stretch=stretch)
+    else:
+        model = InnerModel(write_out(arrays), series, stretch=stretch)
+    model.checked()
+    if arrays.statistical.counted:
+        require_flow_names(with_flows(model).structure)
+    if arrays.statistical.noise:
+        noise_in(model)
+    priors_in(model)
+    return model
+
+
 def _build(
     source: Source,
     folder: Path,
@@ -111,9 +132,7 @@ def _build(
     arrays = reader.read()
     keys, empty = declared_series(reader.names, arrays)
     reader.document.stop_if_faulty()
-    has_members = arrays.groups.axes or any(clock.count for clock in arrays.clocks)
-    model: AnyModel = GroupedModel(arrays, empty) if has_members else InnerModel(write_out(arrays), empty)
-    model.checked()
+    model = model_of(arrays, empty)
     if actual_years:
         model = model.following_records()
     replaced = {member for name in given for member in arrays.members("series", name)}

@@ -201,6 +201,7 @@ def write_out(arrays: ArrayStructure) -> Structure:
         clocks=arrays.clocks,
         hidden=arrays.hidden,
         notes=arrays.notes,
+        statistical=arrays.statistical,
         waits=_waits(arrays, flows),
         initial=_by_member(arrays.initial, written),
         disease_free=_by_member(arrays.disease_free, written),

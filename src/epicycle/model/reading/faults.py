@@ -12,8 +12,10 @@ from epicycle.model.reading.source import ModelError, Place, Source
 _MOST_PROBLEMS = 30
 SHARED = ("name", "kind", "time_unit", "period", "infected", "groups", "parameters", "series", "define", "initial")
 """The keys of every kind of model."""
+STATISTICAL = ("observations", "noise", "priors")
+"""The tables that compare a model with data."""
 TABLES = {
-    "ode": ("flows", "equations", "pulses", "stages", "new_infections", "disease_free", "individuals"),
+    "ode": ("flows", "equations", "pulses", "stages", "new_infections", "disease_free", "individuals", *STATISTICAL),
     "renewal": ("kernel",),
     "matrix": ("transmission", "transition"),
 }
@@ -29,6 +31,9 @@ _LABELS = {
     "disease_free": "the disease-free value of",
     "individuals": "the number of individuals in",
     "new_infections": "the new infections of",
+    "observations": "observation",
+    "noise": "the noise of",
+    "priors": "the prior of",
 }
 
 
@@ -68,14 +73,18 @@ class Document:
         if self.problems:
             raise ModelError("\n\n".join(sorted(self.problems, key=lambda text: (self.problems[text], text))))
 
+    def table_as_spelt(self, name: str) -> dict[str, Any]:
+        found = self.data.get(name, {})
+        if not isinstance(found, dict):
+            self.complain(f"'{name}' must be a table", (name,), f"Write [{name}] on a line, and its entries below.")
+            return {}
+        return found
+
     def table(self, name: str) -> dict[str, Any]:
         """A table with its keys in their one spelling. What is changed in it stays, for a model that is saved."""
         if name in self._tidied:
             return self._tidied[name]
-        found = self.data.get(name, {})
-        if not isinstance(found, dict):
-            self.complain(f"'{name}' must be a table", (name,), f"Write [{name}] on a line, and its entries below.")
-            found = {}
+        found = self.table_as_spelt(name)
         entries = self._tidied[name] = {canonical(key): value for key, value in found.items()}
         if len(entries) < len(found):
             self.complain(f"two names in [{name}] are spellings of the same one", (name,), "Keep one.")
@@ -85,7 +94,10 @@ class Document:
 
     def check_keys(self, keys: Iterable[str], place: Place, allowed: Collection[str]) -> None:
         for key in keys:
-            if key not in allowed:
+            if key in STATISTICAL and key not in allowed and not place:
+                hint = "A renewal or matrix model has no flows to count, and cannot be fitted. Write it with [flows]."
+                self.complain(f"[{key}] needs a model of flows or equations", (key,), hint)
+            elif key not in allowed:
                 kinds = [kind for kind, tables in TABLES.items() if key in tables and not place]
                 hint = f'[{key}] belongs in a model with kind = "{kinds[0]}".' if kinds else suggestion(key, allowed)
                 self.complain(f"unknown key '{key}'", (*place, key), hint)

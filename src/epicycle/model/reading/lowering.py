@@ -22,6 +22,7 @@ from epicycle.expressions import vectors
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.vectors import Fixed
 from epicycle.model.groups import Family, Pick, axis_name
+from epicycle.model.reading.counts import Tallies
 from epicycle.model.reading.domains import POINT, Domain, find, require_room
 from epicycle.model.reading.entries import Part
 from epicycle.model.reading.faults import Fault, label_of
@@ -83,6 +84,7 @@ class Lowering:
         self.axes = names.axes
         self.families = families
         self.definitions = {name: Defined(parts) for name, parts in definitions.items()}
+        self.tallies = Tallies(sum(len(families[name].members) for name in names.having(COMPARTMENT)), self.axes)
         self._known: dict[_Task, Expr] = {}
         self._free: dict[Expr, frozenset[str]] = {}
         self._within: list[Place] = []
@@ -121,13 +123,15 @@ class Lowering:
         path = [place for place in self._within if place[0] == "define"]
         return circle_fault(path[path.index(path[-1]) :] if path.count(path[-1]) > 1 else [*path, path[0]])
 
-    def _indices(self, expr: Expr) -> frozenset[str]:
+    def indices_of(self, expr: Expr) -> frozenset[str]:
         """Those on which an expression depends."""
         if expr not in self._free:
             for each in ex.walk([expr], stop=self._free):
                 found = frozenset[str]().union(*(self._free[arg] for arg in each.args))
                 if each.op == "member":
                     found = frozenset(indices_in(each.value[1]))
+                elif each.op == "count":
+                    found = frozenset(indices_in(each.value.picks))
                 elif each.op == "place":
                     found = frozenset([each.value])
                 self._free[each] = found - {each.value} if each.op == "sum" else found
@@ -136,7 +140,7 @@ class Lowering:
     def _steps(self, expr: Expr, domain: Domain) -> _Steps:
         if (expr, domain) in self._known:
             return self._known[expr, domain]
-        own = domain.own(self._indices(expr)) if domain.indices else []
+        own = domain.own(self.indices_of(expr)) if domain.indices else []
         if len(own) < len(domain.indices):
             smaller, inverse = domain.projected(own) if own else (POINT, None)
             found = yield expr, smaller
@@ -144,6 +148,8 @@ class Lowering:
         if expr.op == "member":
             name, picks = expr.value
             return (yield from self._member(name, picks, domain))
+        if expr.op == "count":
+            return self.tallies.vector(expr.value, domain)
         if expr.op == "place":
             return vectors.numbers(domain.along(expr.value) + 1)
         if expr.op == "sum":
@@ -195,7 +201,7 @@ class Lowering:
             index, total = each.value, ex.ZERO
             for term, sign in spread(args[0], "add", "sub"):
                 factors = spread(term, "mul", "div")
-                inside = [factor for factor in factors if index in self._indices(factor[0])]
+                inside = [factor for factor in factors if index in self.indices_of(factor[0])]
                 outside = [factor for factor in factors if factor not in inside]
                 count = ex.number(len(self.axes[axis_name(index)]))
                 summed = ex.node("sum", index, [product_of(inside) if outside else term]) if inside else count
@@ -215,14 +221,14 @@ class Lowering:
 
         def merit(factor: _Factor) -> tuple[float, float]:
             support = supports[factor[0]]
-            lengths = [len(self.axes[axis_name(each)]) for each in self._indices(factor[0])]
+            lengths = [len(self.axes[axis_name(each)]) for each in self.indices_of(factor[0])]
             return (-1.0 if support is None else -support.density), float(np.prod(lengths, dtype=float))
 
         leader = max(factors, key=merit)
-        leading = self._indices(leader[0])
-        left = [each for each in factors if each is leader or {index} < self._indices(each[0]) <= leading]
+        leading = self.indices_of(leader[0])
+        left = [each for each in factors if each is leader or {index} < self.indices_of(each[0]) <= leading]
         right = [each for each in factors if not any(each is other for other in left)]
-        trailing = self._indices(product_of(right))
+        trailing = self.indices_of(product_of(right))
 
         rows, row_of = domain.projected(domain.own(leading))
         columns, column_of = domain.projected(domain.own(trailing - leading))

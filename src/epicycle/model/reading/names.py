@@ -11,7 +11,7 @@ from epicycle.data.axes import Axis
 from epicycle.errors import listing, suggestion
 from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
-from epicycle.expressions.parser import BadExpression, Subscript, Sum, Use, is_name, parse
+from epicycle.expressions.parser import BadExpression, Subscript, Sum, UnknownFunction, Use, is_name, parse
 from epicycle.model.groups import (
     Pick,
     as_index,
@@ -22,8 +22,11 @@ from epicycle.model.groups import (
     split_name,
     unquoted,
 )
+from epicycle.model.laws import DISTRIBUTIONS, LAWS, misplaced_law
+from epicycle.model.reading.counts import count_of
 from epicycle.model.reading.faults import SHARED, Document, label_of
 from epicycle.model.reading.source import Place
+from epicycle.model.statistical import Counted
 
 COMPARTMENT, PARAMETER, SERIES, DEFINITION = "a compartment", "a parameter", "a series", "a definition"
 _LARGEST_PRODUCT = 2**62
@@ -48,6 +51,18 @@ def indices_in(*subscripts: Iterable[Pick]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(pick.index for picks in subscripts for pick in picks if pick.index is not None))
 
 
+def _reworded(bad: BadExpression, place: Place) -> BadExpression:
+    """A call of what is no function may be of a count or a law, which have places of their own."""
+    if not isinstance(bad, UnknownFunction):
+        return bad
+    if bad.name == "count":
+        hint = "A count is over one row of the data, so only an observation has one. Here, write the flow's rate."
+        return BadExpression("count() outside [observations],", bad.span, hint)
+    # Elsewhere, lognormal(...) is more likely meant for lognormal_pdf, which is suggested.
+    is_law = bad.name in LAWS | DISTRIBUTIONS and place[0] in ("observations", "priors")
+    return misplaced_law(bad.name, bad.span) if is_law else bad
+
+
 class Names:
     """`shapes` has the axes of each name. One whose axes could not be told is in `roles` alone, and is passed over."""
 
@@ -59,6 +74,7 @@ class Names:
         self.shapes: dict[str, tuple[Axis, ...]] = {}
         self.at_fault: set[str] = set()
         """Names whose own entry is refused. What they were meant to be is not known, so their uses are passed over."""
+        self.counted: list[Counted] = []
         for name in axes:
             self.claim(name, ("groups", name), "a group")
 
@@ -193,9 +209,9 @@ class Names:
             return ex.ONE
         try:
             # Blanks in place of what is skipped keep the positions for the caret.
-            parsed = parse(" " * part.start + value[part], self.roles)
+            parsed = parse(" " * part.start + value[part], self.roles, counts=place[0] == "observations")
         except BadExpression as bad:
-            self.object_to(bad, place, value)
+            self.object_to(_reworded(bad, place), place, value)
             return ex.ONE
         faults: dict[str, BadExpression] = {}
         meanings: dict[Expr, Expr | None] = {}
@@ -204,6 +220,9 @@ class Names:
             try:
                 if isinstance(each, Sum):
                     self._check_sum(each, indices)
+                elif each.node.op == "count":
+                    count = meanings[each.node] = count_of(each, indices, self.axes)
+                    self.counted.append(Counted(count.value.text, place, value, each.span))
                 else:
                     meanings[each.node] = self._meaning(each, indices, aliases or {})
             except BadExpression as bad:

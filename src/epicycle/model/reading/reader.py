@@ -33,6 +33,7 @@ from epicycle.model.reading.lowering import Lowering, circle_fault
 from epicycle.model.reading.names import COMPARTMENT, DEFINITION, PARAMETER, SERIES, Mention, Names
 from epicycle.model.reading.source import Place, Source
 from epicycle.model.reading.stage_lines import with_stages
+from epicycle.model.reading.statistical_tables import with_statistical_tables
 from epicycle.model.reading.support import where_not_zero
 from epicycle.model.reading.table_files import read_axes
 
@@ -314,7 +315,9 @@ class Reader:
             new_infections=self._by_compartment("new_infections"),
         )
         self._check_roles(arrays)
-        return with_stages(self.document, arrays) if self.kind == "ode" else arrays
+        if self.kind != "ode":
+            return arrays
+        return with_statistical_tables(self.lowering, with_stages(self.document, arrays))
 
 
 def _names_in(entries: Iterable[Entry]) -> set[str]:

@@ -53,8 +53,11 @@ def _mended(line: str) -> str:
 
 @dataclass(frozen=True)
 class Source:
+    """`is_extended` says that the model has been given entries that its text lacks."""
+
     text: str
     origin: str
+    is_extended: bool = False
 
     @cached_property
     def portable(self) -> str:
