@@ -1,6 +1,6 @@
 """The laws by which an observation scatters round what a model says.
 
-Every method takes arrays that broadcast, and trusts that the arguments are within the law's `ranges`. A law with no
+Every method takes arrays that broadcast, and trusts that the law `allows` its arguments. A law with no
 spread is a point mass, whose log density is 0 at the point and -inf elsewhere. A particle filter calls `log_density`
 for each row of the data, so the rare cases are looked for first, and paid for only where they occur.
 """
@@ -52,6 +52,11 @@ class Law(ABC):
 
     ranges: tuple[Range, ...]
     support: str
+
+    def allows(self, place: int, *arguments: Array) -> Array:
+        """Where the argument at `place` is as it must be. NaN never is."""
+        low, high, _ = self.ranges[place]
+        return (arguments[place] >= low) & (arguments[place] <= high)
 
     @abstractmethod
     def is_possible(self, value: Array) -> Array:
@@ -126,6 +131,11 @@ class NegativeBinomial(_Counts):
     """negative_binomial(mean, k), whose variance is mean + mean²/k. An infinite k gives Poisson's law."""
 
     ranges = (_NOT_NEGATIVE, Range(0.0, math.inf, "above 0"))
+
+    def allows(self, place: int, *arguments: Array) -> Array:
+        # A k that is in proportion to the mean is 0 with it.
+        mean, k = arguments
+        return super().allows(place, mean, k) if place == 0 else (k > 0) | ((k == 0) & (mean == 0))
 
     def log_density(self, value: Array, /, *arguments: Array) -> Array:
         mean, k = arguments[0], np.clip(arguments[1], *_SIZES)
