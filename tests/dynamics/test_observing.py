@@ -54,6 +54,7 @@ def test_a_parameter_may_be_read_from_a_column():
         ("poisson(1e6 * (900 - S))", {"S": 900 + 1e-8}, 0),
         ("binomial(20, S / 900)", {"S": 900 + 1e-8}, 20),
         ("negative_binomial(I, 3 * I)", {"I": 0}, 0),
+        ("binomial(20, I / (S + I))", {"S": 0, "I": 0}, 0),
     ],
 )
 def test_an_argument_that_rounding_puts_out_of_range_is_at_its_edge(law, state, mean):
@@ -78,6 +79,9 @@ def test_an_argument_out_of_range_is_refused_unless_its_row_is_missing(law, mess
     with pytest.raises(BadLaw, match=message):
         laws.log_densities(t, at, np.array([[1.0], [1.0]]))
     assert laws.log_densities(t, at, np.array([[1.0], [np.nan]]))[1] == [0]
+    good, bad = laws.log_densities(t, at, np.array([1.0]), forgiving=True).ravel()
+    assert good == laws.log_densities(t[0], at[0], np.array([1.0]))
+    assert np.isnan(bad)
 
 
 @pytest.mark.parametrize(

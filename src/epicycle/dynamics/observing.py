@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from epicycle.expressions import graph as ex
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.program import Program
 from epicycle.model.any_model import AnyModel
+from epicycle.model.frame import without_poles
 from epicycle.model.observed import LAWS, Observation, Observed
 from epicycle.numerics.observation_laws import LAW_NAMED, Law
 
@@ -29,12 +31,24 @@ class BadLaw(InputError):
     """An argument of an observation's law is out of its range, as a mean below 0 is."""
 
 
-class _Ready(NamedTuple):
+@dataclass(frozen=True)
+class _Ready:
     """An observation with its law, and the program that gives the law's arguments."""
 
     observation: Observation
     law: Law
     program: Program
+
+    @cached_property
+    def guarded(self) -> Program:
+        """With 0 / 0 as 0, as the rates have it for a share such as I / N of a population that has died out."""
+        return Program(without_poles(self.program.outputs))
+
+    def allows(self, arguments: list[Array]) -> Array:
+        allowed = self.law.allows(0, *arguments)
+        for place in range(1, len(arguments)):
+            allowed = allowed & self.law.allows(place, *arguments)
+        return allowed
 
 
 class Observing:
@@ -57,13 +71,28 @@ class Observing:
         other.model = model
         return other
 
-    def log_densities(self, t: Array | float, columns: Array, values: Array) -> Array:
-        """0 where a value is missing, and -inf where it cannot occur."""
-        return self._at_values(t, columns, values, lambda law: law.log_density, missing=0.0)
+    def log_densities(self, t: Array | float, columns: Array, values: Array, *, forgiving: bool = False) -> Array:
+        """0 where a value is missing, and -inf where it cannot occur. `forgiving` gives NaN in place of `BadLaw`."""
+
+        def log_density(place: int, t: Array | float, columns: Array, value: Array) -> Array:
+            law, (arguments, allowed) = self._each[place].law, self._tried(self._each[place], t, columns)
+            if allowed.all():
+                return law.log_density(value, *arguments)
+            if not forgiving:
+                raise self._bad_law(self._each[place], t, arguments)
+            # Every law allows 1 for each of its arguments.
+            harmless = [np.where(allowed, argument, 1.0) for argument in arguments]
+            return np.where(allowed, law.log_density(value, *harmless), np.nan)
+
+        return self._where_seen(t, columns, values, log_density, missing=0.0)
 
     def cdf(self, t: Array | float, columns: Array, values: Array) -> Array:
         """The probability of each value or less, and NaN where it is missing."""
-        return self._at_values(t, columns, values, lambda law: law.cdf, missing=np.nan)
+
+        def cdf(place: int, t: Array | float, columns: Array, value: Array) -> Array:
+            return self._each[place].law.cdf(value, *self.arguments(place, t, columns))
+
+        return self._where_seen(t, columns, values, cdf, missing=np.nan)
 
     def means(self, t: Array | float, columns: Array) -> Array:
         return np.stack([law.mean(*arguments) for law, arguments in self._laws(t, columns)], axis=-1)
@@ -76,9 +105,17 @@ class Observing:
     def draw(self, t: Array | float, columns: Array, random: np.random.Generator) -> Array:
         return np.stack([law.draw(random, *arguments) for law, arguments in self._laws(t, columns)], axis=-1)
 
+    def arguments(self, place: int, t: Array | float, columns: Array) -> list[Array]:
+        """Those of the law of one observation, each in its own shape, and all within their ranges."""
+        arguments, allowed = self._tried(self._each[place], t, columns)
+        if not allowed.all():
+            raise self._bad_law(self._each[place], t, arguments)
+        return arguments
+
     def require_possible(self, values: Array, describe_row: Callable[[int], str]) -> None:
         """Refuse data, with the axes (row, observation), that their law cannot give at any state."""
-        for (observation, law, _), column in zip(self._each, values.T, strict=True):
+        for each, column in zip(self._each, values.T, strict=True):
+            observation, law = each.observation, each.law
             rows = np.flatnonzero(~law.is_possible(column) & ~np.isnan(column))
             if not rows.size:
                 continue
@@ -91,46 +128,48 @@ class Observing:
 
     def _laws(self, t: Array | float, columns: Array) -> Iterator[tuple[Law, list[Array]]]:
         shape = np.broadcast_shapes(np.shape(t), columns.shape[:-1])
-        for each in self._each:
-            yield each.law, [np.broadcast_to(argument, shape) for argument in self._arguments(each, t, columns)]
+        for place, each in enumerate(self._each):
+            yield each.law, [np.broadcast_to(argument, shape) for argument in self.arguments(place, t, columns)]
 
-    def _at_values(
-        self, t: Array | float, columns: Array, values: Array, of: Callable[[Law], Callable[..., Array]], missing: float
+    def _where_seen(
+        self, t: Array | float, columns: Array, values: Array, answer: Callable[..., Array], missing: float
     ) -> Array:
         """A law is not looked at where its value is missing, so it need not make sense there."""
         values = np.asarray(values, float)
         shape = np.broadcast_shapes(np.shape(t), columns.shape[:-1], values.shape[:-1])
         found = np.full((*shape, len(self._each)), missing)
-        for place, each in enumerate(self._each):
+        for place in range(len(self._each)):
             value = values[..., place]
             seen = ~np.isnan(value)
             if seen.all():
-                found[..., place] = of(each.law)(value, *self._arguments(each, t, columns))
+                found[..., place] = answer(place, t, columns, value)
             elif seen.any():
                 seen = np.broadcast_to(seen, shape)
-                arguments = self._arguments(each, *_rows_where(seen, t, columns))
-                found[seen, place] = of(each.law)(np.broadcast_to(value, shape)[seen], *arguments)
+                found[seen, place] = answer(place, *_rows_where(seen, t, columns), np.broadcast_to(value, shape)[seen])
         return found
 
-    def _evaluated(self, each: _Ready, t: Array | float, columns: Array) -> list[Array]:
-        return [np.asarray(argument, float) for argument in each.program.run(self.model.inputs, t, columns)]
+    def _evaluated(self, program: Program, t: Array | float, columns: Array) -> list[Array]:
+        return [np.asarray(argument, float) for argument in program.run(self.model.inputs, t, columns)]
 
-    def _arguments(self, each: _Ready, t: Array | float, columns: Array) -> list[Array]:
-        """Those of one law, each in its own shape, and all within their ranges."""
-        arguments = self._evaluated(each, t, columns)
-        if all(each.law.allows(place, *arguments).all() for place in range(len(arguments))):
-            return arguments
+    def _tried(self, each: _Ready, t: Array | float, columns: Array) -> tuple[list[Array], Array]:
+        """The arguments of one law, and where it allows them."""
+        arguments = self._evaluated(each.program, t, columns)
+        allowed = each.allows(arguments)
+        if allowed.all():
+            return arguments, allowed
         arguments = self._without_rounding(each, t, columns)
-        for place, name in enumerate(LAWS[each.observation.law]):
-            allowed, times, argument = np.broadcast_arrays(each.law.allows(place, *arguments), t, arguments[place])
-            if not allowed.all():
-                value, when = argument[~allowed][0], self.model.calendar.describe(float(times[~allowed][0]))
-                hint = ". Look for 0/0, or the root or logarithm of a negative number" if np.isnan(value) else ""
-                raise BadLaw(
-                    f"in observation '{each.observation.name}', the {name} of {each.observation.law} comes to "
-                    f"{value:.10g} at {when}. It must be {each.law.ranges[place].words}{hint}"
-                )
-        return arguments
+        return arguments, each.allows(arguments)
+
+    def _bad_law(self, each: _Ready, t: Array | float, arguments: list[Array]) -> BadLaw:
+        name, law = each.observation.name, each.observation.law
+        place = next(place for place in range(len(arguments)) if not each.law.allows(place, *arguments).all())
+        allowed, times, argument = np.broadcast_arrays(each.law.allows(place, *arguments), t, arguments[place])
+        value, when = argument[~allowed][0], self.model.calendar.describe(float(times[~allowed][0]))
+        hint = ". Look for the root or logarithm of a negative number" if np.isnan(value) else ""
+        return BadLaw(
+            f"in observation '{name}', the {LAWS[law][place]} of {law} comes to {value:.10g} at {when}. "
+            f"It must be {each.law.ranges[place].words}{hint}"
+        )
 
     def _without_rounding(self, each: _Ready, t: Array | float, columns: Array) -> list[Array]:
         """The arguments, each moved into its range where the error of a deterministic run could have put it outside."""
@@ -138,14 +177,15 @@ class Observing:
         run = columns[..., : self._run_width]
         errors = _OF_ITSELF * np.abs(run) + _OF_THE_LARGEST * np.abs(run).max(axis=-1, keepdims=True)
         run[(run < 0) & (run >= -errors)] = 0.0
-        arguments = self._evaluated(each, t, columns)
+        plain, guarded = (self._evaluated(program, t, columns) for program in (each.program, each.guarded))
+        arguments = [np.where(np.isnan(first), second, first) for first, second in zip(plain, guarded, strict=True)]
         slacks = [np.zeros(()) for _ in arguments]
         with np.errstate(invalid="ignore"):
             for column in ex.leaves(each.program.outputs, "state"):
                 if column < self._run_width:
                     moved = columns.copy()
                     moved[..., column] += errors[..., column]
-                    for place, argument in enumerate(self._evaluated(each, t, moved)):
+                    for place, argument in enumerate(self._evaluated(each.program, t, moved)):
                         slacks[place] = slacks[place] + np.abs(argument - arguments[place])
             for place, (low, high, _) in enumerate(each.law.ranges):
                 argument, nearest = arguments[place], np.clip(arguments[place], low, high)
