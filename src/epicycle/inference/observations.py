@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -97,7 +97,7 @@ def _intervals(records: Records, calendar: Calendar) -> tuple[Array, Array, Cale
     return _in_model_time(starts, unit, calendar), _in_model_time(ends, unit, calendar), calendar
 
 
-def _extent(records: Records, starts: Array, ends: Array, calendar: Calendar) -> str:
+def extent(records: Records, starts: Array, ends: Array, calendar: Calendar) -> str:
     from epicycle.data.tables.account import dated_extent
 
     if records.starts is not None:
@@ -109,14 +109,15 @@ def _extent(records: Records, starts: Array, ends: Array, calendar: Calendar) ->
     return f"first t = {first}, last {last}, {lengths}{unit} each{counted}"
 
 
-def _is_simulated(records: Records, compartments: tuple[str, ...]) -> bool:
+def is_simulated(records: Records, compartments: tuple[str, ...]) -> bool:
     """What `simulate` writes are expected counts, which are seldom whole and may well rise all the way."""
     return bool(compartments) and set(compartments) <= set(records.columns)
 
 
 def _first_row(records: Records, compartments: tuple[str, ...]) -> int:
     """The first that counts. The very first that `simulate` writes holds the initial state, and ends no interval."""
-    return int(_is_simulated(records, compartments) and len(records.values) > 1 and records.values[0] == 0)
+    is_blank = not abs(records.values[0]) > 0
+    return int(is_simulated(records, compartments) and len(records.values) > 1 and is_blank)
 
 
 def first_day(records: Records, compartments: tuple[str, ...]) -> dt.date | None:
@@ -124,6 +125,66 @@ def first_day(records: Records, compartments: tuple[str, ...]) -> dt.date | None
     if not records.has_year or records.starts is None:
         return None
     return records.starts[_first_row(records, compartments)].item().date()
+
+
+class Column(NamedTuple):
+    """The rows of one column that are in range, blank or not, in the model's time. `meaning` says how it was read."""
+
+    starts: Array
+    ends: Array
+    values: Array
+    calendar: Calendar
+    meaning: str
+
+
+def refuse_negatives(records: Records) -> None:
+    if (records.values < 0).any():
+        row = np.argmax(records.values < 0)
+        value = float(records.values[row])
+        marker = option_name("missing", int(value) if value % 1 == 0 else value)
+        raise InputError(
+            f"row {records.rows[row]} has the negative count {value:g} in '{records.column}'. "
+            f"If that marks a missing value, pass {marker}"
+        )
+
+
+def placed(
+    records: Records,
+    calendar: Calendar,
+    compartments: tuple[str, ...],
+    *,
+    since: Time | None,
+    until: Time | None,
+    cumulative: bool | None = None,
+    are_counts: bool = True,
+) -> Column:
+    """Unless `cumulative` says, the column's name and values show if counts are running totals.
+
+    Values that are no counts are states at the ends of their rows, and are taken as they stand.
+    """
+    from epicycle.inference import counts as checks
+
+    records = _over_new_year(records)
+    starts, ends, calendar = _intervals(records, calendar)
+    values = np.asarray(records.values, dtype=float)
+    if cumulative is None and are_counts:
+        cumulative = not is_simulated(records, compartments) and checks.are_running_totals(records)
+    if not are_counts:
+        meaning = "as values at the end of each interval"
+    elif cumulative:
+        starts, ends, values = checks.increments(records, checks.Counts(starts, ends, values))
+        meaning = "as the increases of a running total"
+    else:
+        if records.by_spacing:
+            starts, ends, values = checks.with_changes_of_spacing(records, checks.Counts(starts, ends, values))
+        meaning = "as counts in each interval"
+    keep = np.arange(len(ends)) >= _first_row(records, compartments)
+    slack = 1e-6 * float(np.median(ends - starts))
+    if since is not None:
+        keep &= starts >= calendar.time(since) - slack
+    if until is not None:
+        keep &= starts < calendar.time(until) - slack
+    return Column(starts[keep], ends[keep], values[keep], calendar, meaning)
 
 
 def observations(
@@ -135,46 +196,25 @@ def observations(
     cumulative: bool | None = None,
     errors: str = "normal",
 ) -> Observations:
-    """The counts to fit. Unless `cumulative` says, the column's name and values show if they are running totals."""
+    """The counts of one column, to fit."""
     from epicycle.data.tables import account
-    from epicycle.inference import counts as checks
+    from epicycle.inference.counts import warn_of_rates
 
-    records = _over_new_year(records)
-    starts, ends, calendar = _intervals(records, calendar)
-    counts, keep = np.asarray(records.values, dtype=float), np.ones(len(ends), dtype=bool)
-    if (counts < 0).any():
-        row = np.argmax(counts < 0)
-        marker = option_name("missing", int(counts[row]) if counts[row] % 1 == 0 else float(counts[row]))
+    refuse_negatives(records)
+    column = placed(records, calendar, compartments, since=since, until=until, cumulative=cumulative)
+    used = np.isfinite(column.values)
+    starts, ends, counts = column.starts[used], column.ends[used], column.values[used]
+    if not 3 <= len(counts) <= MOST_ROWS:
         raise InputError(
-            f"row {records.rows[row]} has the negative count {counts[row]:g} in '{records.column}'. "
-            f"If that marks a missing value, pass {marker}"
+            f"a fit takes from 3 to {MOST_ROWS:,} counts, and '{records.column}' has {len(counts):,} in range"
         )
-    simulated = _is_simulated(records, compartments)
-    keep[: _first_row(records, compartments)] = False
-    if cumulative is None:
-        cumulative = not simulated and checks.are_running_totals(records)
-    if cumulative:
-        starts, ends, counts = checks.increments(records, checks.Counts(starts, ends, counts))
-    elif records.by_spacing:
-        starts, ends, counts = checks.with_changes_of_spacing(records, checks.Counts(starts, ends, counts))
-    slack = 1e-6 * float(np.median(ends - starts))
-    if since is not None:
-        keep &= starts >= calendar.time(since) - slack
-    if until is not None:
-        keep &= starts < calendar.time(until) - slack
-    used = keep & np.isfinite(counts)
-    if not 3 <= used.sum() <= MOST_ROWS:
-        raise InputError(
-            f"a fit takes from 3 to {MOST_ROWS:,} counts, and '{records.column}' has {used.sum():,} in range"
-        )
-    if not counts[used].any():
+    if not counts.any():
         raise InputError(f"every count in '{records.column}' is 0")
-    if not simulated:
-        checks.warn_of_rates(records, counts[used], errors)
-    unit = "as the increases of a running total" if cumulative else "as counts in each interval"
-    taken = account.line(records, int(used.sum()), _extent(records, starts[used], ends[used], calendar), unit)
+    if not is_simulated(records, compartments):
+        warn_of_rates(records, counts, errors)
+    taken = account.line(records, len(counts), extent(records, starts, ends, column.calendar), column.meaning)
     account.log.info(taken)
-    return Observations(starts[used], ends[used], counts[used], float(starts[keep].min()), calendar, taken)
+    return Observations(starts, ends, counts, float(column.starts.min()), column.calendar, taken)
 
 
 def evenly_spaced(records: Records, since: Time | None, until: Time | None, cumulative: bool | None = None) -> Array:

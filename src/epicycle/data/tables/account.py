@@ -19,7 +19,7 @@ _DAY = 86400
 _NAMED_SPACINGS = {"monthly": (28, 31), "quarterly": (89, 92), "yearly": (365, 366), "weekly": (7, 7), "daily": (1, 1)}
 
 
-def _interval(start: np.datetime64, end: np.datetime64, has_year: bool) -> str:
+def dated_interval(start: np.datetime64, end: np.datetime64, has_year: bool) -> str:
     cut = 0 if has_year else len("yyyy-")
     if end - start < np.timedelta64(1, "D"):
         return str(start.astype("datetime64[m]")).replace("T", " ")[cut:]
@@ -37,7 +37,7 @@ def _spacing(seconds: Array) -> str:
 
 
 def dated_extent(starts: Array, ends: Array, has_year: bool) -> str:
-    first, last = (_interval(starts[index], ends[index], has_year) for index in (0, -1))
+    first, last = (dated_interval(starts[index], ends[index], has_year) for index in (0, -1))
     gaps = int((starts[1:] > ends[:-1]).sum())
     with_gaps = f" with {gaps:,} gap{'s' if gaps > 1 else ''}" if gaps else ""
     return f"first {first}, last {last}, {_spacing((ends - starts).astype(float))}{with_gaps}"

@@ -31,7 +31,7 @@ def select(table: Table, wanted: str | None, where: Mapping[str, Any]) -> Select
     is_column = wanted is not None and names.matches(wanted, table.names)
     across, column = None if is_column else times_across(table), None
     if wanted is not None:
-        if not is_column and (variable := _variable_column(table, wanted)) is not None:
+        if not is_column and (variable := variable_column(table, wanted)) is not None:
             filters[variable] = wanted
         elif not across or (_label_columns(table) and not filters):
             column = table.find(wanted)
@@ -52,7 +52,7 @@ def _label_columns(table: Table) -> list[int]:
     return [column for column in worded if not holds_times(table, column)]
 
 
-def _variable_column(table: Table, wanted: str) -> int | None:
+def variable_column(table: Table, wanted: str) -> int | None:
     """The column in which `wanted` is a value."""
     table.load(columns := _label_columns(table))
     return next((column for column in columns if _labels_matching(wanted, distinct(table.cells(column))[1])), None)
