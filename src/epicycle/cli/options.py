@@ -57,6 +57,31 @@ Resume = Annotated[bool, option("--resume", None, "Go on from where the same com
 Rtol = Annotated[float, option("--rtol", "X", "The relative tolerance.")]
 
 
+# How to compare a model with data.
+Data = Annotated[Path, typer.Argument(metavar="DATA", help="A table with a column for each observation.")]
+Observe = Annotated[
+    str | None, option("--observe", "FLOW", "The flow that the table counts, or some of the model's [observations].")
+]
+Errors = Annotated[
+    str | None, option("--errors", "KIND", "For a flow: negative-binomial (default), poisson or normal.")
+]
+Reporting = Annotated[float | None, option("--reporting", "SHARE", "For a flow: the share of events that are counted.")]
+Spread = Annotated[
+    float | None, option("--spread", "X", "For a flow: the negative binomial's size, or the normal's deviation.")
+]
+FirstTime = Annotated[str | None, option("--start", "T", "Begin the run before the first row.")]
+Since = Annotated[str | None, option("--since", "T", "Use only the rows from this time or date on.")]
+Until = Annotated[str | None, option("--until", "T", "Use only the rows that begin before this time or date.")]
+Cumulative = Annotated[
+    bool | None, option("--cumulative/--no-cumulative", None, "Whether the values are running totals.")
+]
+Stochastic = Annotated[bool, option("--stochastic", None, "Let chance act in the epidemic too, by a particle filter.")]
+Particles = Annotated[int | None, option("--particles", "N", "How many particles a filter has.")]
+Step = Annotated[
+    str | None, option("--step", "H", "Move them by steps of this length, such as 1/365. Default: exactly.")
+]
+
+
 # How to read a table.
 Column = Annotated[str | None, option("--column", "C", "The column of values, or a variable of a long table.")]
 Sheet = Annotated[str | None, option("--sheet", "NAME", "The sheet of a workbook.")]

@@ -120,6 +120,10 @@ def numbers(text: str, flag: str, form: str) -> list[float]:
     return found
 
 
+def step_length(text: str | None) -> float | None:
+    return None if text is None else numbers(text, "--step", "H")[0]
+
+
 def interval(text: str, flag: str) -> tuple[float, float]:
     low, high = numbers(text, flag, "LO:HI")
     return low, high
