@@ -7,7 +7,6 @@ The climbs and profiles are in `search`, and the warnings about a fit that is no
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -18,7 +17,6 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.dynamics.layout import observed_flows
 from epicycle.errors import (
-    EpicycleError,
     InputError,
     NoAnswerError,
     as_mapping,
@@ -28,23 +26,20 @@ from epicycle.errors import (
     unknown,
 )
 from epicycle.inference.diagnostics import warn_of_cycle, warn_of_misfit
+from epicycle.inference.estimates import Ends, log_r0
 from epicycle.inference.fit_checks import check_model, multiples, refuse_dates_of_the_observed, start_of_run
-from epicycle.inference.fit_result import Ends, Fit, described
+from epicycle.inference.fit_result import Fit, described
 from epicycle.inference.likelihood import ERRORS, Likelihood
 from epicycle.inference.observations import first_day, observations
 from epicycle.inference.prediction import Predictor
 from epicycle.inference.search import Improved, Objective, Optimum, Quantity, interval_end
-from epicycle.inference.unknowns import Unknowns, unknowns
+from epicycle.inference.unknowns import unknowns
 from epicycle.model.calendar import Time
 from epicycle.model.grouped import GroupedModel
 from epicycle.model.inner import InnerModel
 from epicycle.numerics.threads import Progress
-from epicycle.threshold.problem import problem_of
-from epicycle.threshold.reproduction import number_of
 
 _MOST_STARTS = 1000
-_R0_RTOL = 1e-9
-"""Fine enough for the differences that the profile of R0 takes."""
 _SCOUTING, _FINISHING = 60, 400
 """The evaluations that a climb may take from each start, and then from the best. Empirical."""
 _CLEARLY_BETTER = 2.0
@@ -91,19 +86,10 @@ def _coordinate(index: int, z: Array) -> float:
     return float(z[index])
 
 
-def _log_r0(searched: Unknowns, z: Array) -> float:
-    """NaN where there is none. Without warnings: those of the fitted model are given once, at the end."""
-    try:
-        model = searched.at(z)[0].with_parameters()
-        return math.log(number_of(model, problem_of(model, _R0_RTOL, quiet=True), None, rtol=_R0_RTOL).value)
-    except (EpicycleError, ValueError):
-        return math.nan
-
-
 def _profiles(objective: Objective, best: Optimum, progress: Progress) -> list[Ends]:
     """The ends for each unknown, and then for log R0."""
     quantities: list[Quantity] = [partial(_coordinate, index) for index in range(len(best.z))]
-    quantities.append(partial(_log_r0, objective.unknowns))
+    quantities.append(partial(log_r0, objective.unknowns))
     cycles = objective.predict.cycles
     at_best = cycles.on_cycle
 

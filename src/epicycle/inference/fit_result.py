@@ -2,28 +2,18 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from epicycle.arrays import Array
-from epicycle.errors import (
-    EpicycleError,
-)
 from epicycle.inference.diagnostics import inseparable
+from epicycle.inference.estimates import Ends, Interval, estimates_at
 from epicycle.inference.observations import Observations
 from epicycle.inference.search import Objective, Optimum
 from epicycle.model.any_model import AnyModel
 from epicycle.model.grouped import as_loaded
 from epicycle.result import Result, Topic
-from epicycle.threshold.numbers import r0
-
-Interval = dict[str, float | None]
-Ends = tuple[float | None, float | None]
-"""The low and high ends of a profile on its search scale, with None for one that the data do not fix."""
-
-_OPEN_END = "the data do not fix it: the likelihood hardly falls up to the bound, or as far as the model applies"
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,58 +63,14 @@ class Fit(Result):
         }
 
 
-def _interval(
-    key: str,
-    value: float | None,
-    ends: Ends | None,
-    from_search_scale: Callable[[float], float],
-    bounds: tuple[float, float] = (-math.inf, math.inf),
-) -> tuple[Interval, dict[str, str]]:
-    """The interval under the JSON `key`, and the reason for each end that no profile gave."""
-    interval: Interval = {"value": value, "low": None, "high": None}
-    if ends is None:
-        return interval, dict.fromkeys((f"{key}.low", f"{key}.high"), "intervals were not asked for")
-    reasons = {}
-    for side, end, bound in zip(("low", "high"), ends, bounds, strict=True):
-        if end is None:
-            interval[side] = bound if math.isfinite(bound) else None
-            reasons[f"{key}.{side}"] = _OPEN_END
-        else:
-            interval[side] = from_search_scale(end)
-    return interval, reasons
-
-
-def _r0_interval(model: AnyModel, ends: Ends | None) -> tuple[Interval, dict[str, str]]:
-    try:
-        # The search kept one reading of the equations. The R0 is that of a file with the fitted values.
-        number = r0(model.with_parameters()).value
-    except EpicycleError as error:
-        interval, _ = _interval("r0", None, ends, math.exp)
-        return interval, {"r0.value": str(error)} | dict.fromkeys(("r0.low", "r0.high"), "the fitted model has no R0")
-    interval, reasons = _interval("r0", number, ends, math.exp)
-    if number == 0:
-        # The fault is not the data's: there is nothing to profile.
-        reasons = dict.fromkeys(("r0.low", "r0.high"), "the fitted model's R0 is 0")
-    return interval, reasons
-
-
 def described(
     objective: Objective, best: Optimum, profiles: list[Ends] | None, rows: Observations, observe: str
 ) -> Fit:
     searched = objective.unknowns
     likelihood = objective.likelihood
     predict = objective.predict
-    values = searched.values(best.z)
-    parameters = {}
-    reasons = {}
-    for index, one in enumerate(searched.each):
-        ends = None if profiles is None else profiles[index]
-        parameters[one.name], why = _interval(f"parameters.{one.name}", values[one.name], ends, one.value, one.bounds)
-        reasons.update(why)
+    parameters, r0_interval, reasons = estimates_at(searched, best.z, profiles)
     model, _ = searched.at(best.z)
-    r0_interval, why = _r0_interval(model, None if profiles is None else profiles[-1])
-    reasons.update(why)
-
     means = objective.means(best.z)
     assert means is not None
     spread = None if likelihood.kind == "poisson" else best.spread

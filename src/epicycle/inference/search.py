@@ -16,16 +16,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import least_squares
-from scipy.special import ndtri
 
 from epicycle.arrays import Array
 from epicycle.errors import EpicycleError
+from epicycle.inference.estimates import Z95
 from epicycle.inference.likelihood import Likelihood
 from epicycle.inference.prediction import Predictor
 from epicycle.inference.unknowns import Unknowns
-
-Z95 = float(ndtri(0.975))
-"""At the ends of a 95% interval, the square root of the deviance is this, 1.96."""
 
 # Climbing.
 _FAILED = 1e8

@@ -7,8 +7,9 @@ from epicycle.inference.fit_result import Fit
 from epicycle.inference.kermack import KermackMcKendrick
 from epicycle.model.grouped import any_size
 from epicycle.present.document import Summary, Table, figure
-from epicycle.present.summaries import sentence, words
+from epicycle.present.summaries import words
 from epicycle.present.words.dynamics import start_on_orbit, time_zero
+from epicycle.present.words.estimates import estimate_notes, estimate_table
 
 
 def _start(result: Fit) -> str:
@@ -20,25 +21,6 @@ def _start(result: Fit) -> str:
 
 @words.register
 def _(result: Fit) -> Summary:
-    def end(key: str, value: float | None) -> str:
-        if value is None:
-            return "open"
-        return f"{figure(value, 5)} (open)" if key in result.reasons else figure(value, 5)
-
-    rows = [
-        [name, figure(each["value"]), *(end(f"parameters.{name}.{side}", each[side]) for side in ("low", "high"))]
-        for name, each in result.parameters.items()
-    ]
-    reasons = dict(result.reasons)
-    no_r0 = reasons.pop("r0.value", None)
-    if result.r0["value"]:
-        rows.append(
-            ["R0", figure(result.r0["value"]), *(end(f"r0.{side}", result.r0[side]) for side in ("low", "high"))]
-        )
-    else:
-        del reasons["r0.low"], reasons["r0.high"]
-        if no_r0 is None:
-            rows.append(["R0", "0", "", ""])
     if result.start is not None:
         run = f"a run from {result._data.calendar.describe(result.start)}"
     elif result.multiple == 1:
@@ -48,7 +30,6 @@ def _(result: Fit) -> Summary:
     spread = {"negative-binomial": " of size {:.4g}", "normal": " of deviation {:.4g}"}.get(result.errors, "").format(
         result.spread
     )
-    open_ends = set(reasons.values())
     return Summary(
         result.model.name,
         [
@@ -56,14 +37,13 @@ def _(result: Fit) -> Summary:
             f"counts with {result.errors} errors{spread}.",
             time_zero(result.model, result._data.calendar),
             _start(result),
-            Table(["", "Estimate", "95% from", "To"], rows),
+            estimate_table(result.parameters, result.r0, result.reasons),
             f"The log-likelihood is {result.log_likelihood:.3f}, and the AIC {result.aic:.2f}.",
             *(
                 f"The data cannot separate {a} from {b}: a change in one makes up for the other."
                 for a, b in result.inseparable
             ),
-            *(sentence(f"where an end is open, {reason}") for reason in sorted(open_ends)),
-            sentence(f"there is no R0, and so no interval for it: {no_r0}") if no_r0 else "",
+            *estimate_notes(result.r0, result.reasons),
         ],
     )
 
