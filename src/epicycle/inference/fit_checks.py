@@ -17,7 +17,8 @@ from epicycle.errors import (
 from epicycle.inference.cycle_search import suggested_multiple
 from epicycle.inference.observations import Observations
 from epicycle.inference.prediction import Predictor
-from epicycle.inference.unknowns import Unknowns, moves_of_pulses
+from epicycle.inference.ranges import moves_of_pulses
+from epicycle.inference.unknowns import Unknowns
 from epicycle.model.any_model import AnyModel
 from epicycle.model.calendar import Time
 from epicycle.model.grouped import GroupedModel

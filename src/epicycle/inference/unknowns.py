@@ -4,31 +4,34 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.dynamics.arguments import as_names, as_numbers, setting
-from epicycle.errors import InputError, by_interface, listing, option_name, unknown, wrong_type
+from epicycle.errors import InputError, by_interface, listing, option_name, unknown, warn, wrong_type
 from epicycle.expressions.parser import canonical
+from epicycle.inference.ranges import ANY, NOT_NEGATIVE, Span, guessed_bounds, natural_limits, overlap, support
 from epicycle.model.grouped import GroupedModel
 from epicycle.model.groups import Role
 from epicycle.model.inner import InnerModel
-from epicycle.model.pulses import Pulses
+from epicycle.model.priors import Prior, priors_in
 
 REPORTING = "reporting"
 _MOST_UNKNOWNS = 20
 _REACH = math.log(1e6)
 """Without bounds, a positive quantity may move by twice this in its logarithm, so that none overflows."""
-_NUDGE = 1e-7
-"""The relative change of a parameter that shows which pulses it moves."""
 
 
 @dataclass(frozen=True)
 class Unknown:
-    """Searched as log(value) if it is positive, and else in units of `unit`. `low` and `high` are on that scale."""
+    """Searched as log(value) if it is positive, and else in units of `unit`. `low` and `high` are on that scale.
+
+    `bounds` are the same on its own scale. They may be guesses, or come from a prior, whose text is then `bounded_by`.
+    `limits` are only those that the user gave, or that the quantity has by nature.
+    """
 
     name: str
     start: float
@@ -36,25 +39,31 @@ class Unknown:
     high: float
     logarithmic: bool
     unit: float
-    bounds: tuple[float, float]
+    bounds: Span
+    limits: Span
+    bounded_by: str = ""
 
     def value(self, z: float) -> float:
         return math.exp(z) if self.logarithmic else z * self.unit
 
 
-def _unknown(name: str, start: float, bounds: tuple[float, float] | None, option: str | None = None) -> Unknown:
+def _unknown(name: str, start: float, bounds: Span, option: str | None = None) -> Unknown:
     """`option` is the one that gives the start, if the model does not."""
-    low, high = bounds or ((0.0, math.inf) if start > 0 else (-math.inf, math.inf))
+    low, high = bounds
     if not low < high:
         raise InputError(f"the bounds of '{name}' must run from low to high, not from {low:g} to {high:g}")
     if not low <= start <= high:
-        advice = option or setting(name)
-        raise InputError(f"'{name}' starts at {start:g}, outside its bounds. Give a start with {advice}")
+        raise InputError(
+            f"'{name}' starts at {start:g}, outside its bounds of {low:g} to {high:g}. "
+            f"Give a start with {option or setting(name)}"
+        )
     if low >= 0 and start > 0:
         z = math.log(start)
         lowest = math.log(low) if low else z - 2 * _REACH
         highest = math.log(high) if high < math.inf else z + 2 * _REACH
-        return Unknown(name=name, start=z, low=lowest, high=highest, logarithmic=True, unit=1.0, bounds=(low, high))
+        return Unknown(
+            name=name, start=z, low=lowest, high=highest, logarithmic=True, unit=1.0, bounds=bounds, limits=bounds
+        )
     unit = (high - low) / 4 if high - low < math.inf else max(abs(start), 1.0)
     return Unknown(
         name=name,
@@ -63,7 +72,8 @@ def _unknown(name: str, start: float, bounds: tuple[float, float] | None, option
         high=min(high / unit, 1e6),
         logarithmic=False,
         unit=unit,
-        bounds=(low, high),
+        bounds=bounds,
+        limits=bounds,
     )
 
 
@@ -157,20 +167,17 @@ def _common_value(model: InnerModel | GroupedModel, named: _Named) -> float:
     )
 
 
-def moves_of_pulses(model: InnerModel | GroupedModel, name: str, value: float) -> tuple[Array, Array]:
-    """The pulse of each time in the timetable, and how far that time moves for a unit of a parameter near `value`."""
-    step = _NUDGE * max(abs(value), model.period)
-    pulses, times, _ = Pulses(model).timetable
-    return pulses, (Pulses(model.varied({name: value + step})).timetable[1] - times) / step
-
-
-def _round_a_date(model: InnerModel | GroupedModel, name: str, start: float) -> tuple[float, float] | None:
-    """The bounds of a parameter that is the date of a pulse in every period: all dates, centred on its start."""
-    if not model.structure.has_pulses:
-        return None
-    pulses, moves = moves_of_pulses(model, name, start)
-    moves = moves[(moves != 0) & ~Pulses(model).table.once[pulses]]
-    return (start - model.period / 2, start + model.period / 2) if len(moves) and np.allclose(moves, 1) else None
+def _without_bounds(name: str, start: float, natural: Span, guessed: Span, prior: Prior | None) -> Unknown:
+    """Its nature and its prior bound it. Where neither gives a lower end, that is `guessed`."""
+    low, high = overlap(natural, support(prior))
+    if prior is not None and not low < high:
+        raise InputError(f"'{name}' must be from {natural[0]:g} to {natural[1]:g}, where its prior {prior.text} is 0")
+    if prior is not None and natural[0] <= start <= natural[1] and not low <= start <= high:
+        given, start = start, float(prior.law.ppf(prior.law.cdf([low, high]).mean()))
+        warn(f"'{name}' is {given:g}, which its prior {prior.text} rules out, so the search starts from {start:g}")
+    bounds = (low, high) if low > -math.inf else guessed
+    bounded_by = prior.text if prior is not None and (low, high) != natural else ""
+    return replace(_unknown(name, start, bounds), limits=natural, bounded_by=bounded_by)
 
 
 def _require_apart(quantities: Sequence[_Named]) -> None:
@@ -198,16 +205,21 @@ def unknowns(
         if name not in quantities:
             raise InputError(f"'{name}' has bounds, but is not estimated")
         limits[name] = _pair(text, pair)
+    priors, by_nature = priors_in(model), natural_limits(model)
     each = []
     for name, named in quantities.items():
         if named.role is None:
             each.append(_reporting(reporting, limits.get(name, (0.0, 1.0))))
-        elif named.role == "parameters":
-            start = _common_value(model, named)
-            each.append(_unknown(name, start, limits.get(name) or _round_a_date(model, name, start)))
-        else:
-            start = _common_value(model, named)
+            continue
+        start = _common_value(model, named)
+        if named.role == "compartments":
             model = model.with_parameters({name: start})
-            each.append(_unknown(name, start, limits.get(name, (0.0, math.inf))))
+        if name in limits:
+            each.append(_unknown(name, start, limits[name]))
+        elif named.role == "compartments":
+            each.append(_without_bounds(name, start, NOT_NEGATIVE, NOT_NEGATIVE, priors.get(name)))
+        else:
+            natural = overlap(*(by_nature.get(member, ANY) for member in named.members), ANY)
+            each.append(_without_bounds(name, start, natural, guessed_bounds(model, name, start), priors.get(name)))
     share_is_estimated = any(named.role is None for named in quantities.values())
     return Unknowns(model, tuple(each), reporting or 1.0, share_is_estimated)
