@@ -6,7 +6,7 @@ import pytest
 from support import case, shared_data
 
 import epicycle as ec
-from epicycle.dynamics import simulation, vector_system
+from epicycle.dynamics import mean_run, vector_system
 from epicycle.model import grouped, writing_out
 from epicycle.present import plots
 
@@ -115,7 +115,7 @@ def outbreak():
 
 
 def test_totals_and_sums_by_a_group_add_up_their_members(outbreak, only_vectors, monkeypatch):
-    monkeypatch.setattr(simulation, "_VALUES_AT_ONCE", 200)
+    monkeypatch.setattr(mean_run, "_VALUES_AT_ONCE", 200)
     by_town = ec.simulate(towns(), step=2, by="town")
     assert list(by_town.flows)[:4] == ["cases", "cases[A]", "cases[B]", "cases[C]"]
     for run in (outbreak, by_town):

@@ -18,7 +18,7 @@ from epicycle.dynamics.cycles import Cycle
 from epicycle.dynamics.final_size import FinalSize, FinalSizeScan
 from epicycle.dynamics.layout import Part
 from epicycle.dynamics.risk import Risk
-from epicycle.dynamics.simulation import Ensemble
+from epicycle.dynamics.simulated import Ensemble
 from epicycle.expressions.at_instants import SAME_INSTANT
 from epicycle.model.calendar import Calendar
 from epicycle.numerics import mesh

@@ -18,7 +18,7 @@ from epicycle.dynamics.individuals import has_table, names_of, scales_of
 from epicycle.dynamics.layout import Columns, Layout, Part
 from epicycle.dynamics.orbit_start import astray
 from epicycle.dynamics.risk import Risk
-from epicycle.dynamics.simulation import Ensemble, Simulation
+from epicycle.dynamics.simulated import Ensemble, Simulation
 from epicycle.errors import by_interface, listing, option_name
 from epicycle.model.any_model import AnyModel
 from epicycle.model.calendar import Calendar
