@@ -21,7 +21,7 @@ import warnings
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
@@ -30,8 +30,11 @@ from numba.extending import register_jitable
 
 from epicycle import activity
 from epicycle.compiled import packs, scalars, tuples
+from epicycle.expressions import operations
 from epicycle.expressions.series import polynomial
 from epicycle.files import cache_folder, unfinished
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _LOCK = threading.RLock()
 _MANIFEST = "checksums"
@@ -52,7 +55,8 @@ RATES = numba.void(numba.float64, FLOATS, FLOATS, FLOATS)
 @cache
 def _common_source() -> str:
     """Of all that compiled code may call, and of this module, which holds the compiler's options."""
-    return "".join(inspect.getsource(each) for each in (packs, scalars, tuples, polynomial, sys.modules[__name__]))
+    used = packs, scalars, tuples, operations, polynomial, sys.modules[__name__]
+    return "".join(inspect.getsource(each) for each in used)
 
 
 def _key(*parts: object) -> str:
@@ -112,8 +116,28 @@ def _stamp(function: Callable[..., Any]) -> tuple[str, float]:
     return (path, os.stat(path).st_mtime) if os.path.exists(path) else (path, 0.0)
 
 
+def inlined(function: Function) -> Function:
+    """Let kernels call a function of another module, which becomes part of each caller. It may not allocate arrays."""
+    return cast(Function, register_jitable(fastmath=_FAST_MATH, **_OPTIONS, **_INNER)(function))
+
+
+def called(function: Function) -> Function:
+    """As `inlined`, for one so long that its callers had better share it."""
+    options = _INNER | {"forceinline": False}
+    return cast(Function, register_jitable(fastmath=_FAST_MATH, **_OPTIONS, **options)(function))
+
+
+@cache
+def _sources_behind(name: str) -> frozenset[str]:
+    """Of a module, and of all the package's modules whose functions it imports, and so on."""
+    module = sys.modules[name]
+    homes = {each.__module__ for each in vars(module).values() if callable(each) and hasattr(each, "__module__")}
+    others = [home for home in homes - {name} if str(home).startswith(("epicycle.compiled", "epicycle.numerics"))]
+    return frozenset({inspect.getsource(module)}).union(*map(_sources_behind, others))
+
+
 def _kernel_key(function: Callable[..., Any]) -> str:
-    return _key(inspect.getsource(sys.modules[function.__module__]), function.__name__, _stamp(function))
+    return _key(sorted(_sources_behind(function.__module__)), function.__name__, _stamp(function))
 
 
 def has_kernel(function: Callable[..., Any]) -> bool:
@@ -137,6 +161,13 @@ _NAMES = {
     "series": register_jitable(inline="always")(scalars.series),
     "uneven_series": register_jitable(_nrt=False)(scalars.uneven_series),
 }
+
+
+def from_source(source: str) -> Any:
+    """The function `f` of source that is the same for every model, and so can be compiled as part of a kernel."""
+    names = {**_NAMES, "__name__": __name__}
+    exec(source, names)
+    return names["f"]
 
 
 def _module_of(source: str, key: str) -> types.ModuleType:

@@ -19,7 +19,7 @@ WIDTH = 16
 
 Pack = Any
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
-_FLOAT_BYTES = 8
+FLOAT_BYTES = 8
 
 
 class _PackType(types.Type):
@@ -27,7 +27,7 @@ class _PackType(types.Type):
         super().__init__(name="Pack")
 
 
-_PACK = _PackType()
+PACK = _PackType()
 
 
 @register_model(_PackType)
@@ -54,9 +54,9 @@ def read(typing: Any, array: Any, place: Any) -> Any:
     """array.flat[place : place + WIDTH]"""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=_FLOAT_BYTES)
+        return builder.load(_address(context, builder, signature, arguments), align=FLOAT_BYTES)
 
-    return _PACK(array, types.int64), code
+    return PACK(array, types.int64), code
 
 
 @intrinsic
@@ -64,16 +64,16 @@ def write(typing: Any, array: Any, place: Any, pack: Any) -> Any:
     """array.flat[place : place + WIDTH] = pack"""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=_FLOAT_BYTES)
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=FLOAT_BYTES)
         return context.get_dummy_value()
 
-    return types.none(array, types.int64, _PACK), code
+    return types.none(array, types.int64, PACK), code
 
 
 @intrinsic
 def filled(typing: Any, value: Any) -> Any:
     """The pack with one value for all problems."""
-    return _PACK(types.float64), lambda context, builder, signature, arguments: _as_vector(builder, arguments[0])
+    return PACK(types.float64), lambda context, builder, signature, arguments: _as_vector(builder, arguments[0])
 
 
 @intrinsic
@@ -84,7 +84,7 @@ def same(typing: Any, first: Any, second: Any) -> Any:
         bits = ir.IntType(WIDTH)
         return builder.icmp_unsigned("==", builder.bitcast(builder.fcmp_unordered("!=", *arguments), bits), bits(0))
 
-    return types.boolean(_PACK, _PACK), code
+    return types.boolean(PACK, PACK), code
 
 
 @intrinsic
@@ -94,14 +94,14 @@ def least(typing: Any, first: Any, second: Any) -> Any:
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", *arguments), *arguments)
 
-    return _PACK(_PACK, _PACK), code
+    return PACK(PACK, PACK), code
 
 
 def _define(instruction: str, *operators: Any) -> None:
     """Let `operators` act on packs by one of LLVM's instructions."""
 
     def result_type(context: Any) -> Any:
-        return lambda first, second: _PACK if (first, second) in _OPERANDS else None
+        return lambda first, second: PACK if (first, second) in _OPERANDS else None
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         # "contract" lets a product and a sum become one instruction.
@@ -113,7 +113,7 @@ def _define(instruction: str, *operators: Any) -> None:
             lower_builtin(each, *operands)(code)
 
 
-_OPERANDS = [(_PACK, _PACK), (_PACK, types.float64), (types.float64, _PACK)]
+_OPERANDS = [(PACK, PACK), (PACK, types.float64), (types.float64, PACK)]
 _define("fadd", operator.add, operator.iadd)
 _define("fsub", operator.sub, operator.isub)
 _define("fmul", operator.mul)

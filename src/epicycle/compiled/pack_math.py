@@ -1,0 +1,104 @@
+"""Exponentials, logarithms and sines of packs, to a few units in the last place.
+
+The C library has them only for one float at a time, at several times the cost. Each takes a power of 2 out of its
+argument by way of the bits, and sums a Taylor series for what is left.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from epicycle.compiled.cache import inlined
+from epicycle.compiled.pack_logic import absolute, bits_of, floor, from_bits, where
+from epicycle.compiled.packs import WIDTH, Pack
+
+# A float is 2^(exponent − _BIAS) × (1 + fraction), with the fraction in its lowest bits.
+FRACTION_BITS = 52
+_BIAS = 1023
+_FRACTION = 2**FRACTION_BITS - 1
+BITS_OF_ONE = _BIAS << FRACTION_BITS
+_BITS_OF_ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_WHOLE = 2.0**FRACTION_BITS
+"""The lowest bits of _WHOLE + k are those of the whole number k."""
+_BITS_OF_WHOLE = int(np.float64(_WHOLE).view(np.int64))
+
+_LOG_2 = math.log(2)
+_LOG_2_HEAD, _LOG_2_TAIL = 0.6931471803691238, 1.9082149292705877e-10
+"""log 2 in two parts, of which the first has so few bits that its multiples are exact (Cody and Waite 1980)."""
+_UNDERFLOW = -709.0
+"""Here and below, the exponential is taken as 0."""
+
+# Each series has its highest power first, and ends where the next term would be below 1e-16.
+_EXPM1_SERIES = tuple(1 / math.factorial(k) for k in range(13, 0, -1))
+_ARTANH_SERIES = tuple(1 / k for k in range(19, 0, -2))
+_SINE_SERIES = tuple((-1) ** (k // 2) / math.factorial(k) for k in range(21, 0, -2))
+
+
+@inlined
+def packs_in(count: int) -> int:
+    """How many packs it takes to hold so many floats."""
+    return (count + WIDTH - 1) // WIDTH
+
+
+@inlined
+def _horner(series: tuple[float, ...], x: Pack) -> Pack:
+    total = series[0] * x + series[1]
+    for k in range(2, len(series)):
+        total = total * x + series[k]
+    return total
+
+
+@inlined
+def _exp_in_parts(x: Pack) -> tuple[Pack, Pack]:
+    """A power of 2 and a rest, such that exp(x) = power × (1 + rest)."""
+    x = where(x < _UNDERFLOW, _UNDERFLOW, x)
+    twos = floor(x * (1 / _LOG_2) + 0.5)
+    left = x - twos * _LOG_2_HEAD - twos * _LOG_2_TAIL
+    power = from_bits(bits_of(twos + (_WHOLE + _BIAS)) << FRACTION_BITS)
+    return power, left * _horner(_EXPM1_SERIES, left)
+
+
+@inlined
+def exp(x: Pack) -> Pack:
+    """For x up to 709."""
+    power, rest = _exp_in_parts(x)
+    return power * rest + power
+
+
+@inlined
+def expm1(x: Pack) -> Pack:
+    """exp(x) − 1, for x up to 709."""
+    power, rest = _exp_in_parts(x)
+    return power * rest + (power - 1.0)
+
+
+@inlined
+def _log(x: Pack, excess: Pack) -> Pack:
+    """`excess` is x − 1, of which the caller may know more digits."""
+    # x = 2^twos × (1 + left), where 1 + left lies between √½ and √2.
+    shifted = bits_of(x) + (BITS_OF_ONE - _BITS_OF_ROOT_HALF)
+    twos = from_bits(shifted >> FRACTION_BITS | _BITS_OF_WHOLE) - (_WHOLE + _BIAS)
+    left = where(absolute(twos) > 0.0, from_bits((shifted & _FRACTION) + _BITS_OF_ROOT_HALF) - 1.0, excess)
+    # log(1 + left) = 2 artanh(s)
+    s = left / (2.0 + left)
+    return twos * _LOG_2 + (s + s) * _horner(_ARTANH_SERIES, s * s)
+
+
+@inlined
+def log(x: Pack) -> Pack:
+    """For finite x from 1e-307."""
+    return _log(x, x - 1.0)
+
+
+@inlined
+def log1p(x: Pack) -> Pack:
+    """log(1 + x), for finite x above −1."""
+    return _log(1.0 + x, x)
+
+
+@inlined
+def sin(x: Pack) -> Pack:
+    """For x between −π/2 and π/2."""
+    return x * _horner(_SINE_SERIES, x * x)
