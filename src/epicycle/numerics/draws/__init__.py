@@ -1,0 +1,1 @@
+"""Exact random variates for compiled code, drawn for a block of particles at a time."""
