@@ -19,7 +19,7 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.compiled.slot_source import NO_OFFSET, SERIES, Formula, formula_of, sources
 from epicycle.compiled.source import VARYING
-from epicycle.errors import InputError
+from epicycle.compiled.terms import Terms, is_sum
 from epicycle.expressions import graph as ex
 from epicycle.expressions import vectors
 from epicycle.expressions.graph import Expr
@@ -32,8 +32,6 @@ SUM, KNOWN = -1, -2
 """The kinds of slot that are no formula. A known slot is a compartment or a constant."""
 NO_PARTNER = -1
 
-MOST_TERMS = 20_000_000
-"""In all sums. Making the tables takes about 100 bytes for each."""
 _LONGEST_FORMULA = 32
 """A longer one is cut into stages. The pieces of a sum that is written out are then alike, and share their code."""
 
@@ -112,13 +110,13 @@ class Slots:
         # Lists of (owner, slot) and of (owner, factor, factor), each in the order of its owners.
         self._reads = [np.zeros((0, 2), dtype=np.int32)]
         self._terms = [np.zeros((0, 3), dtype=np.int32)]
-        self._term_count = 0
 
         self._known(np.zeros(size + 1))
         self._plus, self._minus, self._period = self._known([1.0, -1.0, inputs.period])
         constants = ex.frontier(rates, VARYING)
         found = VectorProgram(constants).run(inputs)
         self._places = {each: self._known(np.ravel(value)) for each, value in zip(constants, found, strict=True)}
+        self._term_lists = Terms(self._of, self._plus, self._minus)
         for each in ex.walk(rates, VARYING):
             if each not in self._inlined:
                 self._places[each] = self._place(each)
@@ -157,10 +155,8 @@ class Slots:
             return self._series(series, each.args[0])
         if _is_gather(each):
             return self._places[each.args[0]][each.value.places.array]
-        if isinstance(each.value, vectors.Assemble):
-            return self._sum(each, *self._assembled(each))
-        if isinstance(each.value, vectors.Matmul):
-            return self._sum(each, *self._multiplied(each))
+        if is_sum(each):
+            return self._sum(each, *self._term_lists.of(each))
         return self._formula(each, each.size)
 
     def _formula(self, root: Expr, size: int, also: Sequence[Array] = ()) -> Array:
@@ -191,33 +187,6 @@ class Slots:
             layouts.append(self._known([first, *series.coefficients.shape, offset]))
         size = len(places)
         return self._reading(SERIES, [*np.transpose(layouts), np.full(size, self._period), self._of(time, size)], size)
-
-    def _allow_terms(self, count: int) -> None:
-        self._term_count += count
-        if self._term_count > MOST_TERMS:
-            raise InputError(
-                f"the sums in the rates have more than {MOST_TERMS:,} terms, the limit for a stochastic run. "
-                "Leave the smallest entries out of the largest table, or take fewer groups"
-            )
-
-    def _assembled(self, each: Expr) -> tuple[Array, Array, Array]:
-        """For each term, the entry that it adds to, and the slots of its two factors."""
-        shape = each.value
-        sizes = [len(places) for places in shape.places]
-        self._allow_terms(sum(sizes))
-        signs = np.repeat([self._plus if sign > 0 else self._minus for sign in shape.signs], sizes)
-        added = np.concatenate([self._of(arg, size) for arg, size in zip(each.args, sizes, strict=True)])
-        return np.concatenate([places.array for places in shape.places]), signs, added
-
-    def _multiplied(self, each: Expr) -> tuple[Array, Array, Array]:
-        pattern = each.value.pattern
-        width = pattern.width
-        self._allow_terms(len(pattern) * width)
-        entries, picked = (
-            (side.array[:, None] * width + np.arange(width)).ravel() for side in (pattern.rows, pattern.cols)
-        )
-        matrix = np.repeat(self._of(each.args[0], len(pattern)), width)
-        return entries, matrix, self._of(each.args[1], pattern.shape[1] * width)[picked]
 
     def _sum(self, each: Expr, entries: Array, first: Array, second: Array) -> Array:
         slots = self._stage(SUM, each.size, bool(each.depends & ex.ON_STATE))
