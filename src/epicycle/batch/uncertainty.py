@@ -6,7 +6,6 @@ SALib draws the points and computes Sobol's indices. R0 at the points is one swe
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from numbers import Integral, Real
@@ -20,21 +19,14 @@ from epicycle.arrays import Array
 from epicycle.batch.arguments import check_running
 from epicycle.batch.sweeps import sweep
 from epicycle.batch.varying import value_of
-from epicycle.errors import InputError, NoAnswerError, as_mapping, collected_warnings, listing, warn, wrong_type
+from epicycle.errors import InputError, NoAnswerError, as_mapping, collected_warnings, warn, wrong_type
+from epicycle.expressions.parser import BadExpression
 from epicycle.model.any_model import AnyModel, any_model
+from epicycle.model.laws import DISTRIBUTIONS, all_forms, form_of, frozen, read_call, unmet_need
 from epicycle.model.model import Model
 from epicycle.numerics.threads import Progress, silent
 from epicycle.result import Result, Topic, keeps_warnings
 
-_FAMILIES: dict[str, Any] = {
-    "uniform(low, high)": lambda low, high: stats.uniform(low, high - low),
-    "loguniform(low, high)": stats.loguniform,
-    "triangular(low, mode, high)": lambda low, mode, high: stats.triang((mode - low) / (high - low), low, high - low),
-    "normal(mean, sd)": stats.norm,
-    "lognormal(median, sd_log)": lambda median, sd: stats.lognorm(sd, scale=median),
-    "gamma(shape, scale)": lambda shape, scale: stats.gamma(shape, scale=scale),
-    "beta(a, b)": stats.beta,
-}
 _SALIB_KEYS = {"first": "S1", "first_error": "S1_conf", "total": "ST", "total_error": "ST_conf"}
 
 _MOST_PARAMETERS, _FEWEST_SAMPLES, _MOST_SAMPLES = 50, 16, 2**18
@@ -84,16 +76,17 @@ def _distribution(model: AnyModel, name: str, given: Any) -> Any:
     """A frozen distribution of SciPy. The numbers in a text are read as values of the parameter, units and all."""
     if hasattr(given, "ppf"):
         return given
-    match = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", str(given))
-    form = next((form for form in _FAMILIES if match and form.startswith(f"{match[1]}(")), None)
-    if match is None or form is None or match[2].count(",") != form.count(","):
-        raise InputError(f"'{given}' is not a distribution for '{name}'. Write one of: {listing(_FAMILIES)}")
-    arguments = [value_of(model, name, text) for text in match[2].split(",")]
-    with np.errstate(all="ignore"):
-        found = _FAMILIES[form](*np.array(arguments))
-        if not found.ppf(0.1) < found.ppf(0.9):
-            raise InputError(f"'{given}' has no spread, or its numbers are out of order. Write {form}")
-    return found
+    text = str(given)
+    try:
+        law, parts = read_call(text, DISTRIBUTIONS)
+    except BadExpression:
+        message = f"'{given}' is not a distribution for '{name}'. Write one of: {all_forms(DISTRIBUTIONS)}"
+        raise InputError(message) from None
+    numbers = [value_of(model, name, text[part]) for part in parts]
+    if need := unmet_need(law, numbers):
+        form = form_of(law, DISTRIBUTIONS)
+        raise InputError(f"'{given}' has no spread, or its numbers are out of order. Write {form}, with {need}")
+    return frozen(law, numbers)
 
 
 def _r0_at(model: Model, table: pd.DataFrame, **running: Any) -> tuple[Array, str]:

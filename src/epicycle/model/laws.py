@@ -57,7 +57,7 @@ RANGES: dict[str, tuple[Range, ...]] = {
     "lognormal": (_POSITIVE, _POSITIVE),
     "rounded_normal": (_NOT_NEGATIVE, _NOT_NEGATIVE),
 }
-"""Of the arguments of `LAWS`, where they are plain numbers."""
+"""Of arguments that are plain numbers. A run allows more, as there a spread may vanish with its mean."""
 
 _OPENING = re.compile(rf"\s*({NAME})\s*\(")
 
