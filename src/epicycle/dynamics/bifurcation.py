@@ -169,7 +169,7 @@ def bifurcation(
     >>> [each["multiple"] for each in ec.bifurcation(model, "b", [3, 4]).up]
     [1, 1]
     """
-    model = inner(model)
+    model = inner(model).without_observed_series()
     require_text(varied=varied)
     require_text(observe=observe, optional=True)
     check_progress(progress)

@@ -100,7 +100,7 @@ def early_growth(model: Model, rate: float, *, at: Time) -> EarlyGrowth:
     >>> found.r0 < found.uncorrected
     True
     """
-    model = inner(model)
+    model = inner(model).without_observed_series()
     require_numbers(rate=rate)
     require_times(at=at)
     model.require_ode("early-growth", "Use fit with a model of flows")

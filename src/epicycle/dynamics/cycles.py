@@ -265,7 +265,7 @@ def cycle(model: Model, *, by: str | Sequence[str] | None = None) -> Cycle:
     >>> round(ec.cycle(model).compartments["I"]["mean"])
     750
     """
-    model = inner(model)
+    model = inner(model).without_observed_series()
     layout = layout_of(model, by)
     mapping = period_map(model, _RTOL)
     warn_of_pulses(model, 0.0)

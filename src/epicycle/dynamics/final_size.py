@@ -341,7 +341,7 @@ def final_size(
     >>> found.lower_bound <= found.final_size
     True
     """
-    model = any_size(model)
+    model = any_size(model).without_observed_series()
     require_times(start=start)
     require_switches(from_orbit=from_orbit)
     model.require_ode("final-size", "It has no susceptibles to use up. Use simulate to see it grow")
@@ -425,7 +425,7 @@ def final_size_scan(
     >>> ec.final_size_scan(ec.load("sir-seasonal"), "start", [0.0]).final_size.shape
     (1,)
     """
-    model = any_size(model)
+    model = any_size(model).without_observed_series()
     require_text(varied=varied)
     require_times(start=start)
     check_progress(progress)

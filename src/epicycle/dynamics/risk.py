@@ -312,7 +312,7 @@ def risk(
     >>> ec.risk(ec.load("chikungunya-reunion"), {"E": 1}, at=0).probability.round(3)
     array([0.415])
     """
-    model = any_size(model)
+    model = any_size(model).without_observed_series()
     model.require_ode("risk", "Its mean says nothing of chance. Try reproductive-value for when a case counts most")
     model.refuse_fixed_stages("risk")
     cases = _introduced(model, introduce)

@@ -39,6 +39,10 @@ _ROUNDING = 1e-15
 """An initial value such as 1 - 0.9 - 0.1 may come out below zero by this share of the largest."""
 
 
+_UNREAD = Series((1.0,), interpolation="step")
+"""Stands in for a series that nothing reads."""
+
+
 class Stretch(NamedTuple):
     """A period that stands for `years` of a record, and is `laps` of the file's. See `whole_years.py`.
 
@@ -170,6 +174,14 @@ class AnyModel(Model):
         series = laid_out(series, self.calendar, first_year)
         is_same = all(new is old for new, old in zip(series, self.series_data, strict=True))
         return self if is_same else replace(self, series_data=series)
+
+    def without_observed_series(self) -> Self:
+        """For an analysis that reads no observation, so that a series which only those use has no say in it."""
+        unread = self.structure.observed_series
+        if self.stretch or all(self.series_data[place] == _UNREAD for place in unread):
+            return self
+        series = tuple(_UNREAD if place in unread else each for place, each in enumerate(self.series_data))
+        return replace(self, series_data=laid_out(series, self.calendar))
 
     def following_records(self) -> Self:
         """With actual years for every series that has dates, or that is given them later."""

@@ -6,7 +6,7 @@ on which every method works. A large one is solved as it stands.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -71,14 +71,20 @@ class ArrayStructure(Frame):
     new_infections: tuple[Assignment, ...]
 
     @property
+    def _of_equations(self) -> list[Assignment]:
+        tables = [self.parameters, self.initial, self.disease_free, self.individuals, self.equations]
+        return [each for table in (*tables, self.new_infections) for each in table]
+
+    @property
     def assignments(self) -> list[Assignment]:
         """Those of all its tables."""
-        tables = [self.parameters, self.initial, self.disease_free, self.individuals, self.equations]
-        tables += [self.new_infections, *(parts for _, parts in self.definitions)]
-        return [each for table in tables for each in table]
+        return [*self._of_equations, *(each for _, parts in self.definitions for each in parts)]
 
     def _other_expressions(self) -> list[Expr]:
-        return [each.value for each in self.assignments]
+        return [each.value for each in self._of_equations]
+
+    def _definition_bodies(self) -> list[Expr]:
+        return [each.value for _, parts in self.definitions for each in parts]
 
     def _mapped(self, change: Callable[[Expr], Expr]) -> Self:
         def table(entries: Sequence[Assignment]) -> tuple[Assignment, ...]:
@@ -166,6 +172,9 @@ class ArrayStructure(Frame):
             [found] = VectorProgram([formula]).run(Inputs(values, values[count]))
             values[members] = np.where(np.isnan(fixed[members]), found, fixed[members]) * scales[members]
         return values[:count], float(values[count])
+
+    def formulas_of(self, parameters: Collection[int]) -> list[Expr]:
+        return [value for members, value, _ in self.parameters if np.isin(members, list(parameters)).any()]
 
     def initial_values(self, inputs: Inputs, start: float) -> Array:
         state = np.zeros(len(self.compartments))

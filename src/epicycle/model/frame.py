@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Protocol, Self
@@ -13,6 +13,7 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.errors import InputError, unknown
 from epicycle.expressions import graph as ex
+from epicycle.expressions import vectors
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.parser import canonical
 from epicycle.expressions.program import Inputs, Program
@@ -115,7 +116,11 @@ class Frame(ABC):
 
     @abstractmethod
     def _other_expressions(self) -> list[Expr]:
-        """All that it holds besides the period, the rates and the pulses."""
+        """All that its equations hold besides the period, the rates, the pulses and the definitions."""
+
+    @abstractmethod
+    def _definition_bodies(self) -> list[Expr]:
+        """They are already put in where they are used, and are kept only to print their names."""
 
     @abstractmethod
     def _mapped(self, change: Callable[[Expr], Expr]) -> Self:
@@ -148,6 +153,10 @@ class Frame(ABC):
         """The parameters and the period, where `settings` replace some formulas."""
 
     @abstractmethod
+    def formulas_of(self, parameters: Collection[int]) -> list[Expr]:
+        """The expressions that give the values of the `parameters` at some places. A vector may give others too."""
+
+    @abstractmethod
     def initial_values(self, inputs: Inputs, start: float) -> Array:
         """The table [initial] at the time `start`, unchecked."""
 
@@ -156,10 +165,22 @@ class Frame(ABC):
         return [flow.rate for flow in self.flows]
 
     @property
-    def expressions(self) -> list[Expr]:
-        """Those of its equations: all but the period and the `statistical` tables."""
+    def _acting(self) -> list[Expr]:
         of_pulses = [each for flow in self.flows if flow.pulse for each in flow.pulse.expressions]
         return [*self.rates, *of_pulses, *self._other_expressions()]
+
+    @property
+    def expressions(self) -> list[Expr]:
+        """All but the period and those of the `statistical` tables."""
+        return [*self._acting, *self._definition_bodies()]
+
+    @cached_property
+    def observed_series(self) -> frozenset[int]:
+        """The places of the series that observations alone use."""
+        observed = vectors.places_used(self.statistical.expressions, "series")
+        if len(observed):
+            observed = np.setdiff1d(observed, vectors.places_used(self._acting, "series"))
+        return frozenset(observed.tolist())
 
     @property
     def _every_expression(self) -> list[Expr]:

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from epicycle.expressions import graph as ex
+from epicycle.expressions import vectors
 from epicycle.expressions.program import Program
 from epicycle.model.any_model import AnyModel
 from epicycle.model.by_member import Given, by_member, given_at
 from epicycle.model.frame import Frame
 from epicycle.model.groups import Role
 from epicycle.model.laws import DISTRIBUTIONS, form_of, frozen, unmet_need
+from epicycle.model.reading.source import ModelError
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,20 @@ def _by_name(structure: Frame) -> dict[str, Given]:
     return found
 
 
+def _refuse_hierarchy(structure: Frame, name: str, given: Given, estimable: Collection[str]) -> None:
+    """A prior's numbers are computed once, so they could not follow a parameter that is estimated."""
+    used = set(ex.leaves(given.arguments, "parameter"))
+    waiting = set(used)
+    while waiting:
+        waiting = set(vectors.places_used(structure.formulas_of(waiting), "parameter").tolist()) - used
+        used |= waiting
+    for other in (structure.parameter_names[place] for place in sorted(used)):
+        if other in estimable:
+            message = f"the prior of '{name}' depends on '{other}', which has a prior itself"
+            hint = "Priors are independent. Give numbers, or parameters that are not estimated."
+            raise ModelError(structure.source.fault(message, given.entry.place, hint))
+
+
 def _prior(model: AnyModel, name: str, given: Given) -> Prior:
     entry = given.entry
     numbers = tuple(map(float, Program(given.arguments).run(model.constants)))
@@ -58,8 +76,10 @@ def priors_in(model: AnyModel) -> dict[str, Prior]:
     """
     made: dict[Given, Prior] = {}
     found = {}
-    for name, given in _by_name(model.structure).items():
+    by_name = _by_name(model.structure)
+    for name, given in by_name.items():
         if given not in made:
+            _refuse_hierarchy(model.structure, name, given, by_name)
             made[given] = _prior(model, name, given)
         found[name] = made[given]
     return found

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -75,11 +75,14 @@ class Structure(Frame):
     """The fixed stages. Their flows have the rates that the file gives, which are not what moves."""
 
     def _other_expressions(self) -> list[Expr]:
-        tables = (self.parameters, self.initial, self.disease_free, self.definitions, self.individuals)
+        tables = (self.parameters, self.initial, self.disease_free, self.individuals)
         roots = [body for table in tables for body in table.values()]
         if self.written is not None:
             roots += [*self.written.sides, *self.written.marked.values(), *self.written.tests]
         return roots + [each for wait in self.waits for each in wait.expressions]
+
+    def _definition_bodies(self) -> list[Expr]:
+        return list(self.definitions.values())
 
     def _mapped(self, change: Callable[[Expr], Expr]) -> Self:
         def table(entries: Mapping[Any, Expr]) -> dict[Any, Expr]:
@@ -163,6 +166,9 @@ class Structure(Frame):
         """What each parameter, and the period, stands for."""
         formulas = {ex.parameter(index): body for index, body in enumerate(self.parameters.values())}
         return formulas | {ex.PERIOD: self.period}
+
+    def formulas_of(self, parameters: Collection[int]) -> list[Expr]:
+        return [self.constant_formulas[ex.parameter(place)] for place in parameters]
 
     @cached_property
     def _constant_programs(self) -> list[tuple[Expr, Expr, Program | None]]:

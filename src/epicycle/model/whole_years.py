@@ -90,7 +90,11 @@ def _stretched(model: SomeModel, series: tuple[Series, ...], stretch: Stretch) -
 
 
 def over_whole_years(model: SomeModel, year_starts: float = 0.0) -> SomeModel:
-    """`model` with its records' whole years as one period. One without records is as it is."""
+    """`model` with its records' whole years as one period. One without records is as it is.
+
+    A series that only observations use does not count.
+    """
+    model = model.without_observed_series()
     if not model.records:
         return model
     years = years_of(model, year_starts)

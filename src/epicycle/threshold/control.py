@@ -64,7 +64,7 @@ def control(
     >>> round(ec.control(ec.load("sir-seasonal"), "ratio", bounds=(0, 2)).critical_value, 4)
     1.0
     """
-    model = any_size(model)
+    model = any_size(model).without_observed_series()
     _check_types(parameter, factor, duration, bounds)
     name = canonical(parameter)
     lever = lever_of(model, name)

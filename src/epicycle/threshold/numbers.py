@@ -75,6 +75,8 @@ def r0(
     if not isinstance(types, Iterable):
         raise wrong_type("types", "a list of compartments or of sets of them", types)
     check_rtol(rtol)
+    if isinstance(model, AnyModel):
+        model = model.without_observed_series()
     given, start = model, share_of_year(year_starts)
     years = _by_year(given, start, method, order, rtol) if by_year else None
     if isinstance(given, AnyModel) and given.records:

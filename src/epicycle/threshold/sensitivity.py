@@ -226,7 +226,8 @@ def sensitivity(model: Model, types: Types | None = None, *, by_member: bool = F
     >>> round(ec.sensitivity(ec.load("sir-seasonal")).elasticities["ratio"], 4)
     1.0
     """
-    subject = over_whole_years(any_size(model))
+    given = any_size(model).without_observed_series()
+    subject = over_whole_years(given)
     if not subject.structure.parameter_names and not subject.structure.has_pulses:
         raise InputError("the model has no [parameters], so there is nothing to vary")
     problem = problem_of(subject, DEFAULT_RTOL)
@@ -268,7 +269,7 @@ def sensitivity(model: Model, types: Types | None = None, *, by_member: bool = F
         except NoAnswerError as refusal:
             reasons[f"elasticities.{scaling.name}"] = str(refusal)
     # Over a record, a pulse keeps its date in every year.
-    pulse_dates = _pulse_dates(any_size(model), indices, delays, by, reasons)
+    pulse_dates = _pulse_dates(given, indices, delays, by, reasons)
     return Sensitivity(
         value=found.value,
         types=None if types is None else type_names(problem, types, subject),
