@@ -19,7 +19,10 @@ from epicycle.threshold.problem import DEFAULT_RTOL, Posed, pose
 
 @dataclass(frozen=True, eq=False)
 class Check(Result):
-    """The split of the flows, and the disease-free state of the compartments that matter to R0."""
+    """The split of the flows, and the disease-free state of the compartments that matter to R0.
+
+    `observations`, `noise` and `priors` are the entries of those tables, as the file has them.
+    """
 
     _topic = Topic.THRESHOLD
 
@@ -33,6 +36,9 @@ class Check(Result):
     transitions: tuple[str, ...]
     parameters: dict[str, float]
     disease_free: dict[str, dict[str, float]]
+    observations: dict[str, str]
+    noise: dict[str, str]
+    priors: dict[str, str]
     _model: AnyModel = field(repr=False)
     warnings: tuple[str, ...] = ()
 
@@ -94,6 +100,7 @@ def check(model: Model) -> Check:
     if model.kind == "matrix":
         # Its lines end in the name of their table, which the two lists already tell.
         touching = [replace(line, name=line.name.rpartition(" (")[0]) for line in touching]
+    statistical = model.structure.statistical
     return Check(
         name=model.name,
         kind=model.kind,
@@ -105,6 +112,9 @@ def check(model: Model) -> Check:
         transitions=tuple(line.name for line in touching if not line.new),
         parameters=dict(model.parameters),
         disease_free=disease_free_ranges(posed),
-        warnings=tuple(dict.fromkeys(posed.notes() + Pulses(model).notes() + posed.doubts())),
+        observations={each.key: each.text for each in statistical.observations},
+        noise={each.key: each.text for each in statistical.noise},
+        priors={each.key: each.text for each in statistical.priors},
+        warnings=tuple(dict.fromkeys(posed.notes() + Pulses(model.without_observed_series()).notes() + posed.doubts())),
         _model=model,
     )

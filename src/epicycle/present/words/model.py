@@ -19,6 +19,7 @@ from epicycle.model.groups import Family
 from epicycle.model.printing import wait_in_words
 from epicycle.model.pulses import pulse_table
 from epicycle.model.reading.table_files import Stored
+from epicycle.model.statistical import Statement
 from epicycle.present.document import Block, Summary, Table, figure
 from epicycle.present.members import FEW, heading
 from epicycle.present.summaries import words
@@ -27,6 +28,8 @@ _LONGEST_RATE = 300
 """The characters of a rate that a table shows."""
 _MOST_DATES = 3
 """Of one pulse. More would push its amount off the screen."""
+_MOST_COLUMNS = 3
+"""Of one observation: enough to show how the data must spell them."""
 
 
 def duration(length: float, unit: str | None) -> str:
@@ -158,6 +161,23 @@ def _compartments(model: AnyModel) -> str:
     return f"Compartments: {everyone}. Infected: {listing(carriers)}."
 
 
+def _observation_row(entry: Statement) -> list[str]:
+    columns = "" if entry.columns == (entry.key,) else listing(entry.columns, _MOST_COLUMNS)
+    return [entry.key, entry.text[:_LONGEST_RATE], columns]
+
+
+def statistical_tables(model: AnyModel) -> list[Block]:
+    """[observations], [noise] and [priors]. A key with indices shows the columns of data that it stands for."""
+    statistical = model.structure.statistical
+    rows = [_observation_row(each) for each in statistical.observations]
+    width = 3 if any(row[2] for row in rows) else 2
+    return [
+        Table(["Observation", "Law", "Columns"][:width], [row[:width] for row in rows]),
+        Table(["Noise in", "Sigma"], [[each.key, each.text[:_LONGEST_RATE]] for each in statistical.noise]),
+        Table(["Prior of", "Law"], [[each.key, each.text[:_LONGEST_RATE]] for each in statistical.priors]),
+    ]
+
+
 def outline(model: AnyModel) -> list[Block]:
     groups = [[name, f"{len(labels):,}", listing(labels, FEW)] for name, labels in model.groups.items()]
     series = [_series_row(model, family) for family in model.families.series.values()]
@@ -169,6 +189,7 @@ def outline(model: AnyModel) -> list[Block]:
         table_of_pulses(model),
         parameter_table(model),
         Table(["Series", "Values", "Unit", "Range"], series),
+        *statistical_tables(model),
     ]
 
 
