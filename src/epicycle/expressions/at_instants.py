@@ -24,6 +24,13 @@ def just_before(root: Expr) -> Expr:
     return ex.substitute([root], {ex.TIME: ex.TIME - JUST_BEFORE * ex.PERIOD})[0]
 
 
+def with_series_before(root: Expr) -> Expr:
+    """With each series read an instant earlier, so that one which steps then still has its old value."""
+    earlier = ex.TIME - SAME_INSTANT * ex.PERIOD
+    series = [each for each in ex.walk([root], ex.ON_TIME) if each.op == "series"]
+    return ex.substitute([root], {each: ex.rebuild(each, [earlier]) for each in series})[0]
+
+
 def _slack(value: Expr) -> Expr:
     """How far `value` moves within one instant."""
     [gradient] = gradients([value], [ex.TIME])

@@ -23,7 +23,8 @@ NAME = rf"[^\W\d{_RAISED}](?:[^\W{_RAISED}]|[\u0300-\u036f])*"
 PRIMES = "'′’"
 """They mark a second index over an axis, as in age'."""
 _SUBSCRIPT = re.compile(r"""\s*("[^"]*"|'[^']*'|[^,\[\]]*?)\s*([,\]])""")
-_FLOW = re.compile(r"""\s*(?:"([^"]+)"|'([^']+)'|([^\s()\[\],]+(?: +[^\s()\[\],]+)*))""")
+_PLAIN_PIECE = r"(?:[^\s()\[\],]|\([^()]*\))"
+_FLOW = re.compile(rf"""\s*(?:"([^"]+)"|'([^']+)'|({_PLAIN_PIECE}(?: *{_PLAIN_PIECE})*))""")
 _DELAY = re.compile(r"\s*\(\s*t\s*-(?:((?:[^()]|\([^()]*\)){1,60})\))?")
 _TOKEN = re.compile(
     rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<raised>⁻?[{_RAISED}]+)"
@@ -160,6 +161,7 @@ def parse(text: str, known: Collection[str] = (), *, as_written: bool = False, c
 
 class _Parser:
     def __init__(self, text: str, known: Collection[str], as_written: bool, counts: bool) -> None:
+        self.given = text
         self.text = text.translate(PASTED)
         self.known = known
         self.as_written = as_written
@@ -255,18 +257,18 @@ class _Parser:
         return leaf
 
     def count(self) -> Expr:
-        """From the bracket of count(flow) on. A flow's name is any text, which is in quotes if it has brackets."""
+        """From the bracket of count(flow) on. A flow's name is any text, in quotes if it has a comma."""
         opening = self.token
         match = _FLOW.match(self.text, opening.span[1])
         if match is None:
             raise BadExpression("a count of no flow", opening.span, "Name a flow, as in count(infection).")
-        name, span = canonical(match[1] or match[2] or match[3]), (match.end() - len(match[0].lstrip()), match.end())
+        name = canonical(self.given[slice(*match.span(match.lastindex or 0))])
+        span = (match.end() - len(match[0].lstrip()), match.end())
         subscripts: tuple[Subscript, ...] = ()
-        self.token = _Token("name", name, span)
         if self.text[span[1] :].lstrip().startswith("["):
             subscripts, end = read_subscripts(self.text, self.text.index("[", span[1]))
             span = (span[0], end)
-            self.token = _Token("name", name, span)
+        self.token = _Token("name", name, span)
         self.advance()
         if self.token.kind != "end" and self.token.text != ")":
             hint = "It takes one flow. Write count(a) + count(b) for two, and do any arithmetic outside it."

@@ -6,16 +6,38 @@ import tomlkit
 
 from epicycle.data.axes import Axis
 from epicycle.errors import InputError
+from epicycle.expressions import graph as ex
 from epicycle.model.any_model import AnyModel
+from epicycle.model.by_member import by_member
 from epicycle.model.groups import Groups
 from epicycle.model.loading import loads
+from epicycle.model.observed import columns_of
 from epicycle.model.printing import as_text
 from epicycle.model.saving import dumps
+from epicycle.model.structure import Structure
 
 
 def _shares_a_label(axis: Axis, groups: Groups) -> bool:
     others = [other for other in groups.axes.values() if other != axis]
     return any(other.place_of(label) is not None for other in others for label in axis.labels)
+
+
+def _observations_by_member(structure: Structure) -> dict[str, str]:
+    """[observations] for flows that each have a line of their own, and so no index and no bare name."""
+    counts = {}
+    for place, name in enumerate(structure.statistical.tallies, len(structure.compartments)):
+        members = (structure.flow_names[flow] for flow in structure.members("flows", name))
+        counts[ex.state(place)] = ex.total(ex.node("name", f"count({member})") for member in members)
+    return {
+        each.name: f"{each.law}({', '.join(as_text(structure, ex.substitute(each.arguments, counts), whole=True))})"
+        for each in columns_of(structure)
+    }
+
+
+def _noise_by_member(structure: Structure) -> dict[str, str]:
+    given = by_member(structure, "flows", structure.statistical.noise)
+    sigmas = as_text(structure, [each.arguments[0] for each in given.values()], whole=True)
+    return {structure.flow_names[flow]: sigma for flow, sigma in zip(given, sigmas, strict=True)}
 
 
 def as_flows(model: AnyModel) -> str:
@@ -50,6 +72,10 @@ def as_flows(model: AnyModel) -> str:
     document.pop("equations")
     document.pop("new_infections", None)
     document["flows"] = flows
+    if model.groups and structure.statistical.counted:
+        document["observations"] = _observations_by_member(structure)
+    if model.groups and structure.statistical.noise:
+        document["noise"] = _noise_by_member(structure)
     text = tomlkit.dumps(document)
     try:
         loads(text)

@@ -33,20 +33,23 @@ class Noise:
 
 
 @lru_cache(maxsize=32)
-def _noise(structure: Frame) -> tuple[Noise, dict[int, Given]]:
+def _noise(structure: Frame) -> tuple[Noise, dict[Given, int]]:
+    """And a flow for each sigma that differs."""
     require_flow_names(structure)
     given = by_member(structure, "flows", structure.statistical.noise)
     variates = np.full(len(structure.shown("flows")), -1)
     variates[list(given)] = np.arange(len(given))
-    return Noise(variates[structure.owners("flows")], tuple(each.arguments[0] for each in given.values())), given
+    noise = Noise(variates[structure.owners("flows")], tuple(each.arguments[0] for each in given.values()))
+    return noise, {each: flow for flow, each in reversed(given.items())}
 
 
 def noise_in(model: AnyModel) -> Noise:
     """The table [noise], for the flows that this form of the model has. A sigma that is below 0 is refused."""
     structure = with_flows(model).structure
-    noise, given = _noise(structure)
-    for (flow, (entry, _)), sigma in zip(given.items(), Program(noise.sigmas).run(model.constants), strict=True):
+    noise, flows = _noise(structure)
+    sigmas = Program([given.arguments[0] for given in flows]).run(model.constants)
+    for (given, flow), sigma in zip(flows.items(), sigmas, strict=True):
         if not 0 <= sigma < math.inf:
             message = f"the noise of '{structure.flow_names[flow]}' comes to {sigma:g}"
-            raise model.fault(message, entry.place, "It is a standard deviation, so it must be 0 or more.")
+            raise model.fault(message, given.entry.place, "It is a standard deviation, so it must be 0 or more.")
     return noise

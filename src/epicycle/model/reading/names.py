@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from epicycle.data.axes import Axis
 from epicycle.errors import listing, suggestion
 from epicycle.expressions import graph as ex
+from epicycle.expressions.functions import FUNCTIONS
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.parser import BadExpression, Subscript, Sum, UnknownFunction, Use, is_name, parse
 from epicycle.model.groups import (
@@ -21,10 +22,11 @@ from epicycle.model.groups import (
     refuse_split_label,
     split_name,
     unquoted,
+    with_subscripts,
 )
 from epicycle.model.laws import DISTRIBUTIONS, LAWS, misplaced_law
 from epicycle.model.reading.counts import count_of
-from epicycle.model.reading.faults import SHARED, Document, label_of
+from epicycle.model.reading.faults import SHARED, STATISTICAL, Document, label_of
 from epicycle.model.reading.source import Place
 from epicycle.model.statistical import Counted
 
@@ -58,9 +60,9 @@ def _reworded(bad: BadExpression, place: Place) -> BadExpression:
     if bad.name == "count":
         hint = "A count is over one row of the data, so only an observation has one. Here, write the flow's rate."
         return BadExpression("count() outside [observations],", bad.span, hint)
-    # Elsewhere, lognormal(...) is more likely meant for lognormal_pdf, which is suggested.
-    is_law = bad.name in LAWS | DISTRIBUTIONS and place[0] in ("observations", "priors")
-    return misplaced_law(bad.name, bad.span) if is_law else bad
+    # In a rate or a kernel, lognormal(...) is more likely meant for lognormal_pdf, which is suggested.
+    is_density = f"{bad.name}_pdf" in FUNCTIONS and place[0] not in STATISTICAL
+    return misplaced_law(bad.name, bad.span) if bad.name in LAWS | DISTRIBUTIONS and not is_density else bad
 
 
 class Names:
@@ -224,6 +226,7 @@ class Names:
                     count = meanings[each.node] = count_of(each, indices, self.axes)
                     self.counted.append(Counted(count.value.text, place, value, each.span))
                 else:
+                    self._refuse_bare_flow(each, place)
                     meanings[each.node] = self._meaning(each, indices, aliases or {})
             except BadExpression as bad:
                 faults.setdefault(bad.message, bad)
@@ -231,6 +234,13 @@ class Names:
             self.object_to(fault, place, value)
         known = {leaf: meaning for leaf, meaning in meanings.items() if meaning is not None}
         return ex.ONE if faults or len(known) < len(meanings) else ex.substitute([parsed.expr], known)[0]
+
+    def _refuse_bare_flow(self, use: Use, place: Place) -> None:
+        if place[0] != "observations" or use.name in self.roles:
+            return
+        if use.name in self.document.table("flows") or use.name in self.document.table("pulses"):
+            flow = with_subscripts(use.name, [each.text for each in use.subscripts])
+            raise BadExpression(f"unknown name '{use.name}'", use.span, f"It is a flow, so write count({flow}).")
 
     def _indices_of(self, use: Use) -> list[str]:
         picks = [as_index(text, self.axes) for text in (use.name, *(each.text for each in use.subscripts))]
