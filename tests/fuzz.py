@@ -14,6 +14,10 @@ from functools import cache
 from pathlib import Path
 
 import epicycle as ec
+from epicycle.model.grouped import any_size
+from epicycle.model.noise import noise_in
+from epicycle.model.observed import observed_in
+from epicycle.model.priors import priors_in
 
 WORDS = [
     "t",
@@ -67,6 +71,28 @@ JUNK = [
 TABLE = "Station 4\ndate,temp (°C),rain\n" + "".join(
     f"2021-{month:02}-15,{month}.5,{month}\n" for month in range(1, 13)
 )
+STATISTICAL = """infected = ["I"]
+groups.age = ["0-4", "5+"]
+parameters."rho[age]" = [0.2, 0.4]
+flows.infection = "S[age] -> I[age] : S[age] * I[age]"
+flows.end = "X[age] -> : X[age] for X in I"
+stages.end = 2
+[observations]
+"cases[age]" = "negative_binomial(rho[age] * count(infection[age]), 5)"
+"cases[5+]" = "binomial(sum(age, I[age]) + count(end[I, 5+]), 1/2)"
+"All (%)" = "normal(count(end) * window(t, 0, 90), rho[0-4])"
+[noise]
+infection = "rho[age] / 2"
+"end[I, 0-4]" = 0.1
+[priors]
+rho = "beta(2, age)"
+"I[5+]" = "triangular(0, 1, 10)"
+"""
+
+
+def statistical(text):
+    model = ec.loads(text)
+    return str(model), observed_in(any_size(model)), noise_in(any_size(model)), priors_in(model)
 
 
 def expression(rng, depth=4):
@@ -106,6 +132,8 @@ def attempts(rng, folder):
     text = mutated(rng, TABLE)
     (folder / "table.csv").write_bytes(text.encode(rng.choice(["utf-8", "utf-16", "cp1252"]), "replace"))
     yield text, lambda: ec.series(folder / "table.csv", "temp").to_dict()
+    text = mutated(rng, STATISTICAL)
+    yield text, lambda: statistical(text)
 
 
 def too_slow(*_):
