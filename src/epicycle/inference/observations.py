@@ -111,7 +111,9 @@ def extent(records: Records, starts: Array, ends: Array, calendar: Calendar) -> 
 
 def is_simulated(records: Records, compartments: tuple[str, ...]) -> bool:
     """What `simulate` writes are expected counts, which are seldom whole and may well rise all the way."""
-    return bool(compartments) and set(compartments) <= set(records.columns)
+    # A compartment with the name of an observation has given way to it.
+    columns = {name.removesuffix(" (compartment)") for name in records.columns}
+    return bool(compartments) and set(compartments) <= columns
 
 
 def _first_row(records: Records, compartments: tuple[str, ...]) -> int:

@@ -50,7 +50,7 @@ def _first_guess(errors: str, records: Records) -> float:
     return float(np.sqrt(np.mean(np.diff(values, prepend=values[0]) ** 2) / 2)) or 1.0
 
 
-def _unused(name: str, model: AnyModel) -> str:
+def unused_name(name: str, model: AnyModel) -> str:
     """A model may have the name for something of its own."""
     tables = model.families.tables
     keys = [key for table in ("parameters", "define", "series", "groups") for key in tables.get(table, ())]
@@ -66,11 +66,11 @@ def short_form(
     """The reporting share and the spread become parameters, so that every kind of fit can estimate them."""
     parameters, arguments, guessed = {}, [f"count({flow})"], []
     if reporting is not None:
-        share = _unused(REPORTING, model)
+        share = unused_name(REPORTING, model)
         parameters[share] = float(reporting)
         arguments[0] = f"{share} * {arguments[0]}"
     if errors != "poisson":
-        size = _unused(SPREAD, model)
+        size = unused_name(SPREAD, model)
         parameters[size] = _first_guess(errors, records) if spread is None else float(spread)
         arguments.append(size)
         guessed = [size] if spread is None else []

@@ -125,7 +125,8 @@ def _sources(model: InnerModel | GroupedModel, names: Sequence[str], columns: Se
     return sources
 
 
-def _checked(study: Study, analysis: str) -> Study:
+def checked(study: Study, analysis: str) -> Study:
+    """Refuse what a search would take for a bad guess, and give the warnings of a run."""
     model, rows = study.model, study.rows
     require_recorded(model, study.start, rows.ends[-1], analysis)
     Observing(study.observed, model).require_possible(rows.values, rows.describe)
@@ -150,9 +151,13 @@ def study_of(
     from_orbit: bool = False,
     cumulative: bool | None = None,
     analysis: str = "the fit",
+    check: bool = True,
     **reading: Any,
 ) -> Study:
-    """The arguments are those of `fit`. `analysis` is what messages call the work."""
+    """The arguments are those of `fit`. `analysis` is what messages call the work.
+
+    A caller that will change the rows can leave the `check` until then.
+    """
     # pandas is slow to import, so it waits until it is needed.
     from epicycle.data.tables.records import read_records
     from epicycle.inference.columns import columns_of
@@ -183,4 +188,5 @@ def study_of(
     sources = _sources(sized, names, columns)
     rows = rows_of(sources, calendar, compartments, since=since, until=until, cumulative=cumulative)
     time = default_start(rows) if start is None else rows.calendar.time(start)
-    return _checked(Study(sized, begun_at(rows, time), time, bool(from_orbit), added), analysis)
+    study = Study(sized, begun_at(rows, time), time, bool(from_orbit), added)
+    return checked(study, analysis) if check else study
