@@ -139,7 +139,7 @@ def test_the_start_of_a_stochastic_run():
 
 
 def test_whole_numbers_that_are_shares_are_warned_of(monkeypatch):
-    monkeypatch.setattr("epicycle.dynamics.ensembles.Runs._run_batch", lambda _, indices: indices.stop)
+    monkeypatch.setattr("epicycle.dynamics.particles.exact.Exact.trace", lambda *arguments: None)
     flows, span = ["S -> I : 3 * S * I", "I -> S : I", "-> S : births"], {"step": 1, "stochastic": True, "runs": 1}
     model = build(flows, parameters={"births": 0}, initial={"S": 1})
     with pytest.warns(ec.EpicycleWarning, match="take a value of 1 for one individual"):

@@ -29,12 +29,11 @@ from epicycle.model.any_model import AnyModel
 from epicycle.model.array_structure import ArrayStructure, FlowSet
 from epicycle.model.frame import Frame
 from epicycle.model.grouped import GroupedModel
-from epicycle.model.inner import InnerModel
 from epicycle.model.reading.source import ModelError
-from epicycle.model.structure import Flow, Structure
+from epicycle.model.structure import Structure
 from epicycle.numerics.graphs import reachable
 
-_FEWEST = 2.0
+FEWEST = 2.0
 """A population that stays below this is no count of individuals."""
 _USED_UP = 0.5
 """Nor is one in which a single case cuts the rate of infection to below this share."""
@@ -181,35 +180,12 @@ def warn_of_unlike_scales(model: AnyModel, scales: Array, among: Collection[int]
             )
 
 
-def in_counts(model: InnerModel, scales: Array) -> tuple[InnerModel, list[int | None]]:
-    """The model with its flows rewritten for individuals. Its [initial] and its pulses are still those of `model`.
-
-    The model's own flows come first, then the births and deaths that go with flows between unlike
-    scales. The list has, for each of those, the flow to whose arrivals it adds, or None for a death.
-    """
-    structure = model.structure
-    if (scales == 1).all():
-        return model, []
-    values = {ex.state(index): ex.state(index) / scale for index, scale in enumerate(scales.tolist())}
-    flows: list[Flow] = []
-    extras: list[Flow] = []
-    owners: list[int | None] = []
-    for index, (flow, rate) in enumerate(zip(structure.flows, ex.substitute(structure.rates, values), strict=True)):
-        ends = [float(scales[end]) for end in (flow.source, flow.target) if end is not None]
-        flows.append(replace(flow, rate=rate * min(ends)))
-        if _unlike(ends[0], ends[-1]) and not flow.pulse:
-            rest = rate * abs(ends[-1] - ends[0])
-            births = ends[-1] > ends[0]
-            extras.append(replace(flow, rate=rest, source=None) if births else replace(flow, rate=rest, target=None))
-            owners.append(index if births else None)
-    return replace(model, structure=replace(structure, flows=(*flows, *extras), individuals={})), owners
-
-
 def sets_in_counts(structure: Frame, scales: Array) -> tuple[list[FlowSet], list[Array]]:
-    """What `in_counts` does, for flows as vectors. The arrays say which of its own flows each one is counted with.
+    """The flows rewritten for individuals. The arrays say which of the model's own flows each one is counted with.
 
-    The `members` of the extra births and deaths are the flows that they go with. Those deaths count with none, and
-    have the number of flows instead. Pulses are left out, unless there is nothing else.
+    A flow between unlike scales is followed by its extra births or deaths, whose `members` are the flows that they go
+    with. Those deaths count with none, and have the number of flows instead. Pulses are left out, unless there is
+    nothing else.
     """
     assert isinstance(structure, Structure | ArrayStructure)
     sets = flow_sets(structure)
@@ -268,7 +244,7 @@ def _small_populations(model: AnyModel, states: Array, initial: Array) -> list[l
     for members in groups:
         size = max(states[:, members].sum(axis=1).mean(), initial[members].sum())
         sizes[families[members]] = np.maximum(sizes[families[members]], size)
-    return [members for members in groups if sizes[families[members]].max() < _FEWEST]
+    return [members for members in groups if sizes[families[members]].max() < FEWEST]
 
 
 def seeming_shares(model: AnyModel, times: Array, states: Array) -> list[list[int]]:

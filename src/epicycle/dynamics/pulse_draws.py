@@ -58,7 +58,10 @@ class PulseDraws:
 
     def draw(self, instant: Instant, states: Array, random: np.random.Generator) -> Drawn:
         """From the `states` just before `instant`: one state, or many along further axes before the last."""
-        amounts = self.pulses.asked(instant, states / self.scales)
+        return self.move(self.pulses.asked(instant, states / self.scales), states, random)
+
+    def move(self, amounts: Array, states: Array, random: np.random.Generator) -> Drawn:
+        """Draw what the pulses move, where they ask for `amounts` in the model's own units."""
         held = states[..., self._sources]
         wanted = np.zeros(states.shape[:-1] + self._shape)
         wanted[..., self._rows, self._columns] = amounts[..., self._taking] * self._taken

@@ -13,6 +13,7 @@ from epicycle.dynamics.particles.swarm import Swarm
 from epicycle.errors import NoAnswerError
 from epicycle.model.grouped import GroupedModel
 from epicycle.model.inner import InnerModel
+from epicycle.numerics.threads import Progress
 
 MOST_COUNTABLE = 2**53
 """Beyond this, adding one individual may leave a float as it was."""
@@ -40,6 +41,21 @@ class Mover(ABC):
 
         The result must not depend on the number of `threads`, and Ctrl-C must end it within about a second.
         """
+
+    def trace(
+        self, swarm: Swarm, stretches: range, rows: Array, record: Array, threads: int, progress: Progress
+    ) -> None:
+        """Move across several `stretches`, and tell `progress` how much of that is done.
+
+        After stretch k, the compartments are put in record[:, rows[k]], and its events are added to the tallies there.
+        """
+        size, width = self.process.size, self.process.varying.first
+        for done, stretch in enumerate(stretches, start=1):
+            swarm.values[:, size:width] = 0.0
+            self.move(swarm, stretch, threads)
+            record[:, rows[stretch], :size] = swarm.values[:, :size]
+            record[:, rows[stretch], size:] += swarm.values[:, size:width]
+            progress(done, len(stretches))
 
     def bad_rate(self, flow: int, t: float, particle: int) -> NoAnswerError:
         """The error for a `flow` of the process whose rate is negative or undefined."""

@@ -18,6 +18,7 @@ from epicycle.expressions.graph import Expr
 from epicycle.model.any_model import AnyModel
 from epicycle.model.array_structure import ArrayStructure, FlowSet
 from epicycle.model.frame import Frame
+from epicycle.model.noise import Noise, noise_in
 
 Tallies = tuple[tuple[int, ...], ...]
 """For each tally, the places of the model's flows that it adds up."""
@@ -41,6 +42,11 @@ class Process:
     owners: Array
     """For each flow, the place of the model's flow that it comes from."""
     tallies: Tallies
+    """Those asked for, each split into parts whose flows count individuals on one scale."""
+    first_parts: Array
+    """Where the columns of each compartment, tally and varying value begin, once the tallies are split."""
+    units: Array
+    """For each column, what it holds where the model's own formulas read 1."""
     tallied: Array
     """Rows of (flow, column), in order: each event of that flow adds 1 to that column of the swarm."""
     variates: Array
@@ -48,6 +54,8 @@ class Process:
     sigmas: tuple[Expr, ...]
     """For each variate. Like the rates, they may read the varying columns."""
     varying: Varying
+    shown_varying: Varying
+    """The same, for the columns of `in_model_units`."""
 
     @property
     def size(self) -> int:
@@ -67,6 +75,16 @@ class Process:
     def origins(self) -> list[Array]:
         """The sources of each set's flows."""
         return np.split(self.ends[:, 0], np.cumsum(self.lengths)[:-1])
+
+    @cached_property
+    def _is_in_counts(self) -> bool:
+        return bool((self.units == 1).all())
+
+    def in_model_units(self, values: Array) -> Array:
+        """From those of a swarm, with the tallies as they were asked for."""
+        if self._is_in_counts:
+            return values.copy()
+        return np.add.reduceat(values / self.units, self.first_parts, axis=-1)
 
     def describe(self, flow: int) -> str:
         """A flow's rate, as messages name it."""
@@ -93,6 +111,18 @@ def _ends(sets: Sequence[FlowSet], nowhere: int) -> Array:
     return np.concatenate([np.column_stack(pair) for pair in sides]).astype(np.int64)
 
 
+def _by_scale(structure: Frame, scales: Array, tallies: Tallies) -> list[dict[float, list[int]]]:
+    """The flows of each tally, by the scale of their counts: that of the target or, if there is none, of the source."""
+    of_flows = np.ones(len(structure.flow_names))
+    for flows in individuals.flow_sets(structure):
+        of_flows[flows.members] = scales[flows.sources if flows.targets is None else flows.targets]
+    found: list[dict[float, list[int]]] = [{} if flows else {1.0: []} for flows in tallies]
+    for parts, tally in zip(found, tallies, strict=True):
+        for flow in tally:
+            parts.setdefault(of_flows[flow], []).append(flow)
+    return found
+
+
 @lru_cache(maxsize=32)
 def _process(
     structure: Frame,
@@ -100,30 +130,34 @@ def _process(
     tallies: Tallies,
     names: tuple[str, ...],
     settings: frozenset[str],
-    noise: tuple[bytes, tuple[Expr, ...]],
+    noise: Noise,
 ) -> Process:
     size = len(structure.compartments)
-    varying = Varying(structure, settings, names, first=size + len(tallies))
+    split = _by_scale(structure, np.frombuffer(scales), tallies)
+    parts = tuple(tuple(flows) for each in split for flows in each.values())
+    widths = [1] * size + [len(each) for each in split] + [1] * len(names)
+    varying = Varying(structure, settings, names, first=size + len(parts))
     varying.require_one_timetable()
     sets, counted_with = individuals.sets_in_counts(structure, np.frombuffer(scales))
     owners = np.concatenate([each.members for each in sets])
-    variates, sigmas = noise
     return Process(
         structure=structure,
         rates=tuple(varying.per_particle([each.rate for each in sets])),
         lengths=tuple(map(len, sets)),
         ends=_ends(sets, size),
         owners=owners,
-        tallies=tallies,
-        tallied=tally_pairs(np.concatenate(counted_with), tallies, size),
-        variates=np.frombuffer(variates, dtype=np.int64)[owners],
-        sigmas=tuple(varying.per_particle(sigmas)),
+        tallies=parts,
+        first_parts=np.cumsum(widths) - widths,
+        units=np.concatenate([np.frombuffer(scales), [scale for each in split for scale in each], np.ones(len(names))]),
+        tallied=tally_pairs(np.concatenate(counted_with), parts, size),
+        variates=noise.variates[owners],
+        sigmas=tuple(varying.per_particle(noise.sigmas)),
         varying=varying,
+        shown_varying=Varying(structure, settings, names, first=size + len(tallies)),
     )
 
 
 def process_of(model: AnyModel, scales: Array, tallies: Tallies = (), varying: Sequence[str] = ()) -> Process:
     """That of a model as the engine runs it, where a value of 1 stands for `scales` individuals."""
-    noise = np.full(len(model.structure.flow_names), NO_NOISE, dtype=np.int64).tobytes(), ()
     settings = frozenset(model.settings if varying else ())
-    return _process(model.structure, scales.tobytes(), tallies, tuple(varying), settings, noise)
+    return _process(model.structure, scales.tobytes(), tallies, tuple(varying), settings, noise_in(model))

@@ -28,6 +28,9 @@ class Swarm:
     """For the pulses, which are drawn for all places together."""
     short: Array
     """Whether each pulse has ever found less than it asked for, with the axes (place, pulse)."""
+    spoiled: Array | None = None
+    """In a forgiving swarm, which particles have had a start, a rate or a pulse that is impossible. Their values mean
+    nothing. In any other swarm that is an error."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -41,6 +44,8 @@ class Swarm:
         """Resample: put the particle indices[k] in place k, for every place."""
         assert len(indices) == len(self)
         self.values = self.values.take(indices, axis=0)
+        if self.spoiled is not None:
+            self.spoiled = self.spoiled[indices]
 
     def copy(self) -> Swarm:
         """One that would go on just as this one will."""

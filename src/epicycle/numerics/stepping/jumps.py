@@ -1,4 +1,4 @@
-"""One run of a Markov jump process whose rates vary in time, written for Numba.
+"""Runs of a Markov jump process whose rates vary in time, written for Numba.
 
 Events are drawn by thinning (Lewis and Shedler 1979): candidates come at an upper bound on each
 rate, and each is kept with the ratio of the true rate at its own time to that bound. That is exact,
@@ -23,9 +23,19 @@ from numba.extending import register_jitable
 
 from epicycle.arrays import Array
 from epicycle.compiled.cache import RATES, kernel
+from epicycle.numerics.stepping.turns import (
+    BAD_RATE,
+    BLOWN_UP,
+    DONE,
+    NOT_BEGUN,
+    PAUSED,
+    TYPES,
+    Outcome,
+    begin_turn,
+    end_turn,
+    report,
+)
 
-DONE, BAD_RATE, TOO_MANY = 0, 1, 2
-"""How a run ends: at its last edge, at a rate that is negative or undefined, or with too many events to follow."""
 _NO_FLOW = -1
 _ONE = np.uint64(1)
 """Indices stay unsigned, which spares Numba its check for negative ones."""
@@ -33,7 +43,11 @@ _ONE = np.uint64(1)
 _LEEWAY = 0.01
 """The half-width of the box of states. A wider one lasts longer, but wastes more candidates. Empirical."""
 _BETWEEN_CHECKS = 1_000_000
-"""The most candidates before the budget is checked again."""
+"""The most candidates before the work is checked again."""
+_SECONDS_IN_A_CALL = 0.2
+"""Compiled code cannot be interrupted, so it pauses after about this much work."""
+_SECONDS_PER_EVENT, _SECONDS_PER_FLOW = 1.5e-8, 2e-9
+"""An event costs the first, and the second for each flow of the model. Empirical, and good to a factor of three."""
 _ROUNDING = 1e-9
 """A rate may be negative by this share of its upper bound, as a difference of equal terms may."""
 _HIGHEST_RATE = 1e30
@@ -121,7 +135,7 @@ def _bound(
     """
     for i in range(len(state)):
         # Whole members, so that the box of a small compartment is a point and its bounds are tight.
-        room = float(int(leeway * state[i])) if state[i] < _LARGEST_INTEGER else 0.0
+        room = float(int(leeway * state[i])) if 0.0 < state[i] < _LARGEST_INTEGER else 0.0
         box[2 * i] = state[i] - room
         box[2 * i + 1] = state[i] + room
     # The time is not used: `known` bounds all that depends on it.
@@ -138,53 +152,66 @@ def _bound(
     return _NO_FLOW
 
 
+@register_jitable
+def event_seconds(flows: int) -> float:
+    """About how long an event takes. No clock is read, so the same work is refused on any day."""
+    return _SECONDS_PER_EVENT + _SECONDS_PER_FLOW * flows
+
+
 def _run(
     rates: Any,
     bounds: Any,
     inputs: Array,
-    table: Array,
     ends: Array,
+    state: Array,
+    counts: Array,
+    random: Any,
+    words: Array,
+    values: Array,
+    streams: Array,
+    size: int,
+    tallied: Array,
+    record: Array,
     edges: Array,
+    table: Array,
     rows: Array,
     leaping: bool,
-    random: Any,
-    state: Array,
-    states: Array,
-    counts: Array,
-    budget: int,
-) -> tuple[int, int, float, int]:
-    """Carry `state` across the cells `edges`, in at most about `budget` steps.
-
-    Cell k has the bounds table[k] on its inputs. Its events are added to counts[rows[k]], and its last state is
-    put in states[rows[k]]. Returns a status, the flow and the time of any fault, and the number of steps.
-    """
+    last: int,
+    particle: int,
+    cell: int,
+    t: float,
+) -> Outcome:
+    """Carry particles across the cells, as `turns` describes. `state` and `counts` hold a turn over a pause."""
     flows = len(ends)
-    size = len(state) - 1
     box = np.empty(2 * len(state))
     limits = np.empty(2 * flows)
     running = np.empty(flows)
     now = np.empty(flows)
     trial = np.empty(len(state))
     work = np.empty((3, len(state)))
-    steps = 0
-    for cell in range(len(edges) - 1):
-        t, end = edges[cell], edges[cell + 1]
-        row = rows[cell]
+    steps, most = 0, int(_SECONDS_IN_A_CALL / event_seconds(flows))
+    while particle < last:
+        if cell == NOT_BEGUN:
+            begin_turn(particle, values, streams, size, len(state) - size - 1, state, words)
+            cell, t = 0, edges[0]
+        end = edges[cell + 1]
         known = table[cell]
         while t < end:
+            if steps > most:
+                return PAUSED, 0, particle, cell, t, steps
             # A rate may be undefined in a corner of the box, though not at the state itself.
             for leeway in (_LEEWAY, 0.0):
                 faulty = _bound(bounds, known, state, ends, leeway, box, limits, running)
                 if faulty == _NO_FLOW:
                     break
             if faulty != _NO_FLOW:
-                return BAD_RATE, faulty, t, steps
+                return BAD_RATE, faulty, particle, cell, t, steps
             total = running[flows - 1]
             steps += 1
             if total == 0.0:
                 break
-            if steps > budget or total > _HIGHEST_RATE:
-                return TOO_MANY, 0, t, steps
+            if total > _HIGHEST_RATE:
+                return BLOWN_UP, 0, particle, cell, t, steps
 
             if leaping:
                 length = min(_leap_length(state, ends, limits, work), end - t)
@@ -193,7 +220,7 @@ def _run(
                     for i in range(size):
                         state[i] = trial[i]
                     for flow in range(flows):
-                        counts[row, flow] += now[flow]
+                        counts[flow] += now[flow]
                     # t + (end - t) may round to less than the end.
                     t = end if length == end - t else t + length
                     continue
@@ -218,40 +245,29 @@ def _run(
                     rates(t, state.ctypes, inputs.ctypes, now.ctypes)
                     # Negated, so that NaN is a fault too.
                     if not now[flow] >= -_ROUNDING * upper:
-                        return BAD_RATE, flow, t, steps
+                        return BAD_RATE, flow, particle, cell, t, steps
                     if pick >= now[flow]:
                         continue
                 source, target = ends[flow, 0], ends[flow, 1]
                 state[source] -= 1.0
                 state[target] += 1.0
-                counts[row, flow] += 1.0
+                counts[flow] += 1.0
                 # Sums, as 2 × an unsigned index would be signed. And `|` spares the branch of an `or`.
                 if (state[source] < box[source + source]) | (state[target] > box[target + target + _ONE]):
                     break
-        for i in range(size):
-            states[row, i] = state[i]
-    return DONE, 0, edges[-1], steps
+        cell, t = cell + 1, end
+        if cell == len(rows) or rows[cell] != rows[cell - 1]:
+            report(particle, rows[cell - 1], state, size, counts, tallied, record)
+        if cell == len(rows):
+            end_turn(particle, values, streams, size, state, words)
+            particle, cell = particle + 1, NOT_BEGUN
+    return DONE, 0, particle, cell, t, steps
 
 
 @cache
 def compiled_run() -> Any:
     """`_run` as machine code, which is one and the same for all models."""
-    vector = numba.float64[::1]
-    matrix = numba.float64[:, ::1]
-    callback = numba.types.FunctionType(RATES)
-    argument_types = {
-        "rates": callback,
-        "bounds": callback,
-        "inputs": vector,
-        "table": matrix,
-        "ends": numba.uint64[:, ::1],
-        "edges": vector,
-        "rows": numba.int64[::1],
-        "leaping": numba.boolean,
-        "random": numba.typeof(np.random.default_rng(0)),
-        "state": vector,
-        "states": matrix,
-        "counts": matrix,
-        "budget": numba.int64,
-    }
-    return kernel(_run, tuple(argument_types.values()))
+    vector, callback = numba.float64[::1], numba.types.FunctionType(RATES)
+    signature = callback, callback, vector, numba.uint64[:, ::1], vector, vector, *TYPES.values()
+    # Called by its entry point, which spares finding the types of the arguments: most of the cost of a short call.
+    return kernel(_run, signature).get_overload(signature)

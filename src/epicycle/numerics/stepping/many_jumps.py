@@ -1,4 +1,4 @@
-"""One run of a jump process with up to many thousands of flows, written for Numba. It is the same for all models.
+"""Runs of a jump process with up to many thousands of flows, written for Numba. It is the same for all models.
 
 Single events are drawn by thinning, as in `jumps`, but none costs a pass over the flows. A candidate is found in a
 binary tree of the upper bounds. When a compartment leaves its box, new bounds go only to the slots that read it (see
@@ -24,9 +24,20 @@ from numba.extending import register_jitable
 from epicycle.arrays import Array
 from epicycle.compiled.cache import RATES, kernel
 from epicycle.compiled.slots import NO_PARTNER, SUM, Tables, starts_of
+from epicycle.numerics.stepping.turns import (
+    BAD_RATE,
+    BLOWN_UP,
+    DONE,
+    NOT_BEGUN,
+    PAUSED,
+    TYPES,
+    Outcome,
+    begin_turn,
+    end_turn,
+    inner,
+    report,
+)
 
-DONE, BAD_RATE, BLOWN_UP, PAUSED = 0, 1, 2, 3
-"""How a call ends. After a pause, the next call goes on from the same cell and time."""
 _NO_FLOW = -1
 
 _LEEWAY = 0.01
@@ -60,9 +71,7 @@ _BETWEEN_LEAPS = 10
 _TINY = 1e-300
 """Keeps a compartment whose gains and losses balance from dividing by 0."""
 
-# No counting of references, which would cost more than an event, and no wrappers, which take time to compile.
-_inner = register_jitable(_nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-# NumPy's generator cannot do without the counting.
+# As `inner`, but NumPy's generator cannot do without the counting of references.
 _drawing = register_jitable(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
@@ -70,19 +79,16 @@ class Flows(NamedTuple):
     """The flows out of compartment i are exits[exit_starts[i] : exit_starts[i + 1]]."""
 
     ends: Array
-    columns: Array
-    """Where each flow's events are counted. The last column takes those that count for none."""
     families: Array
     """A number for each compartment, which the members of one name share."""
     exit_starts: Array
     exits: Array
 
 
-def flows_of(ends: Array, columns: Array, families: Array) -> Flows:
+def flows_of(ends: Array, families: Array) -> Flows:
     """`families` gains one for nowhere."""
     return Flows(
         ends=np.ascontiguousarray(ends, dtype=np.int64),
-        columns=columns.astype(np.int64),
         families=np.append(families, families.max() + 1).astype(np.int64),
         exit_starts=starts_of(ends[:, 0], len(families) + 1),
         exits=np.argsort(ends[:, 0], kind="stable"),
@@ -135,7 +141,7 @@ def work_for(values: Array, flows: Flows) -> Work:
 # Values
 
 
-@_inner
+@inner
 def _call(loops: Any, t: float, first: int, last: int, tables: Tables, job: Array, out: Array) -> None:
     """Run the generated `loops` on some slots of one stage."""
     job[0] = tables.kinds[first]
@@ -145,7 +151,7 @@ def _call(loops: Any, t: float, first: int, last: int, tables: Tables, job: Arra
     loops(t, job.ctypes, tables.reads.ctypes, out.ctypes)
 
 
-@_inner
+@inner
 def _compute(formulas: Any, t: float, first: int, last: int, tables: Tables, work: Work) -> None:
     """The values of some slots of one stage."""
     values, terms = work.values, tables.terms
@@ -159,7 +165,7 @@ def _compute(formulas: Any, t: float, first: int, last: int, tables: Tables, wor
         values[slot] = total
 
 
-@_inner
+@inner
 def _one_value(formulas: Any, t: float, wanted: int, tables: Tables, work: Work) -> float:
     """That of the slot `wanted`, by a search in depth that computes each slot below it once."""
     cursors, limits = work.cursors, work.limits
@@ -192,7 +198,7 @@ def _one_value(formulas: Any, t: float, wanted: int, tables: Tables, work: Work)
 # Bounds
 
 
-@_inner
+@inner
 def _product(low: float, high: float, other_low: float, other_high: float) -> tuple[float, float]:
     if low >= 0.0 and other_low >= 0.0:
         return low * other_low, high * other_high
@@ -202,14 +208,14 @@ def _product(low: float, high: float, other_low: float, other_high: float) -> tu
     return min(min(a, b), min(c, d)) + undefined, max(max(a, b), max(c, d)) + undefined
 
 
-@_inner
+@inner
 def _bound(bounds: Any, slot: int, leeway: float, size: int, tables: Tables, work: Work) -> None:
     """Give a slot new limits, from its state or from the limits of those that it reads."""
     limits = work.limits
     if slot <= size:
         # Whole members, so that the box of a small compartment is a point and its bounds are tight.
         low = high = work.values[slot]
-        room = np.floor(leeway * low)
+        room = np.floor(leeway * abs(low))
     elif tables.kinds[slot] == SUM:
         low = high = 0.0
         for term in range(tables.term_starts[slot], tables.term_starts[slot + 1]):
@@ -228,7 +234,7 @@ def _bound(bounds: Any, slot: int, leeway: float, size: int, tables: Tables, wor
     limits[slot, 1] = high + room
 
 
-@_inner
+@inner
 def _settle(bounds: Any, count: int, leeway: float, whole: bool, tables: Tables, flows: Flows, work: Work) -> int:
     """Bound the `count` slots in the queue anew, and then all that this puts out of date.
 
@@ -281,7 +287,7 @@ def _settle(bounds: Any, count: int, leeway: float, whole: bool, tables: Tables,
     return faulty
 
 
-@_inner
+@inner
 def _queue_all(size: int, tables: Tables, queue: Array) -> int:
     for slot in range(size):
         queue[slot] = slot
@@ -355,7 +361,7 @@ def _events(
                 return BAD_RATE, flow, t, steps
             if pick >= rate:
                 continue
-        counts[flows.columns[flow]] += 1.0
+        counts[flow] += 1.0
         for side in range(2):
             slot = flows.ends[flow, side]
             if slot < size:
@@ -369,7 +375,7 @@ def _events(
 # Leaps
 
 
-@_inner
+@inner
 def _leap_length(longest: float, flows: Flows, work: Work) -> tuple[float, float]:
     """The longest leap in which nothing changes by much, and the total rate. It is 0 if a rate is at fault."""
     values, ends, families = work.values, flows.ends, flows.families
@@ -449,7 +455,7 @@ def _draw_leap(length: float, flows: Flows, work: Work, random: Any, counts: Arr
                     state[i] -= events
                 state[flows.ends[flow, 1]] += events if second else 0.0
                 arrivals[flows.ends[flow, 1]] += 0.0 if second else events
-                counts[flows.columns[flow]] += events
+                counts[flow] += events
         for i in range(0 if second else size):
             state[i] += arrivals[i]
     return True
@@ -497,62 +503,72 @@ def _run(
     bounds: Any,
     tables: Tables,
     flows: Flows,
+    cost: float,
     work: Work,
+    counts: Array,
     random: Any,
+    words: Array,
+    values: Array,
+    streams: Array,
+    size: int,
+    tallied: Array,
+    record: Array,
     edges: Array,
     table: Array,
     rows: Array,
     leaping: bool,
-    cost: float,
+    last: int,
+    particle: int,
     cell: int,
     t: float,
-    states: Array,
-    counts: Array,
-) -> tuple[int, int, int, float, float]:
-    """Carry the state in `work` across the cells `edges`, from the time `t` in `cell`. `cost` is `leap_cost`.
+) -> Outcome:
+    """Carry particles across the cells, as `turns` describes. `work` and `counts` hold a turn over a pause.
 
-    Cell k has the bounds table[k] on the seasonal slots. Its events are added to counts[rows[k]], and its last state
-    is put in states[rows[k]]. Returns a status, a flow at fault, the cell and time reached, and the work in events.
+    `cost` is `leap_cost`.
     """
-    size = len(flows.families) - 1
+    own = len(flows.families) - 1 - size
     most = _BETWEEN_LEAPS * cost if leaping else _STEPS_IN_A_CALL + cost
     steps = 0.0
-    while cell < len(rows):
-        end, row = edges[cell + 1], rows[cell]
+    while particle < last:
+        if cell == NOT_BEGUN:
+            begin_turn(particle, values, streams, size, own, work.values, words)
+            cell, t = 0, edges[0]
+        end = edges[cell + 1]
         for k in range(len(tables.seasonal)):
             work.limits[tables.seasonal[k], 0] = table[cell, 2 * k]
             work.limits[tables.seasonal[k], 1] = table[cell, 2 * k + 1]
         while t < end:
             if steps > _STEPS_IN_A_CALL:
-                return PAUSED, 0, cell, t, steps
+                return PAUSED, 0, particle, cell, t, steps
             steps += cost
             for i in range(size):
                 if work.values[i] > _MOST_COUNTABLE:
-                    return BLOWN_UP, 0, cell, t, steps
-            reached = _leap(formulas, tables, flows, work, random, t, end, cost, counts[row]) if leaping else t
+                    return BLOWN_UP, 0, particle, cell, t, steps
+            reached = _leap(formulas, tables, flows, work, random, t, end, cost, counts) if leaping else t
             if reached == t:
                 status, flow, reached, taken = _events(
-                    formulas, bounds, tables, flows, work, random, t, end, most, counts[row]
+                    formulas, bounds, tables, flows, work, random, t, end, most, counts
                 )
                 steps += taken
                 if status != DONE:
-                    return status, flow, cell, reached, steps
+                    return status, flow, particle, cell, reached, steps
             t = reached
-        for i in range(size):
-            states[row, i] = work.values[i]
         cell += 1
-    return DONE, 0, cell, t, steps
+        if cell == len(rows) or rows[cell] != rows[cell - 1]:
+            report(particle, rows[cell - 1], work.values, size, counts, tallied, record)
+        if cell == len(rows):
+            end_turn(particle, values, streams, size, work.values, words)
+            particle, cell = particle + 1, NOT_BEGUN
+    return DONE, 0, particle, cell, t, steps
 
 
 @cache
-def _compiled(types: tuple[Any, ...]) -> Any:
+def _compiled(tables: Any, flows: Any, work: Any) -> Any:
     callback = numba.types.FunctionType(RATES)
-    vector, matrix = numba.float64[::1], numba.float64[:, ::1]
-    cells = vector, matrix, numba.int64[::1]
-    rest = numba.boolean, numba.float64, numba.int64, numba.float64, matrix, matrix
-    return kernel(_run, (callback, callback, *types, numba.typeof(np.random.default_rng(0)), *cells, *rest))
+    signature = callback, callback, tables, flows, numba.float64, work, numba.float64[::1], *TYPES.values()
+    return kernel(_run, signature).get_overload(signature)
 
 
 def compiled_run(tables: Tables, flows: Flows, work: Work) -> Any:
     """`_run` as machine code. The arguments only show their types, which are the same for all models."""
-    return _compiled(tuple(map(numba.typeof, (tables, flows, work))))
+    return _compiled(*map(numba.typeof, (tables, flows, work)))
