@@ -16,11 +16,11 @@ from epicycle.model.reading.reader import Reader
 def with_entries(model: AnyModel, entries: Mapping[str, Mapping[str, Any]]) -> AnyModel:
     """The model read again with `entries`, by table and key, which replace any of the same keys.
 
-    It keeps its values and series, and has the form that `load` gives. An entry that is None is taken out.
+    It keeps its values and series, and has the form that `load` gives.
     """
     tables = tables_of(model)
     for name, added in entries.items():
-        tables[name] = {key: value for key, value in {**tables.get(name, {}), **added}.items() if value is not None}
+        tables[name] = {**tables.get(name, {}), **added}
     reader = Reader(replace(model.structure.source, is_extended=True), tables, Path())
     arrays = reader.read()
     reader.document.stop_if_faulty()
