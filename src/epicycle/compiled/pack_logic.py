@@ -2,8 +2,6 @@
 
 A comparison of packs gives a *mask*, with one truth for each lane. *Words* are a pack of unsigned integers of 64 bits.
 A *row* points at packs that follow one another, so row[k] is a pack. All exist only in compiled code.
-
-The functions of packs here take single floats too, so that one formula can serve both.
 """
 
 from __future__ import annotations
@@ -119,32 +117,21 @@ for _function, _emit in (
     _define(_function, _WORDS, [(_WORDS, _WORDS), (_WORDS, types.int64)], _emit)
 
 
-def _as_is(builder: Any, value: Any) -> Any:
-    return value
-
-
-def _plainly(emit: Callable[..., Any]) -> Callable[..., Any]:
-    """As `_lowered`, with single numbers left as they are."""
-    return lambda context, builder, signature, arguments: emit(builder, *arguments)
-
-
 @intrinsic
 def where(typing: Any, mask: Any, chosen: Any, other: Any) -> Any:
     """As NumPy's. Either choice may be a pack or a float."""
     choices = [PACK if each is PACK else types.float64 for each in (chosen, other)]
-    if mask is _MASK:
-        return PACK(mask, *choices), _lowered(ir.IRBuilder.select)
-    return types.float64(types.boolean, *choices), _plainly(ir.IRBuilder.select)
+    return PACK(_MASK, *choices), _lowered(ir.IRBuilder.select)
 
 
 def _mask_is(sign: str, value: int) -> Callable[..., Any]:
     bits = ir.IntType(WIDTH)
-    return _plainly(lambda builder, mask: builder.icmp_unsigned(sign, builder.bitcast(mask, bits), bits(value)))
+    return _lowered(lambda builder, mask: builder.icmp_unsigned(sign, builder.bitcast(mask, bits), bits(value)))
 
 
 @intrinsic
 def any_of(typing: Any, mask: Any) -> Any:
-    return types.boolean(mask), _mask_is("!=", 0) if mask is _MASK else _plainly(_as_is)
+    return types.boolean(_MASK), _mask_is("!=", 0)
 
 
 @intrinsic
@@ -153,15 +140,14 @@ def all_of(typing: Any, mask: Any) -> Any:
 
 
 def _from_llvm(name: str) -> Any:
-    """One of LLVM's own functions."""
+    """One of LLVM's own functions of a pack."""
 
-    def emit(builder: Any, x: Any) -> Any:
-        full_name = f"llvm.{name}.v{WIDTH}f64" if x.type == _FLOATS else f"llvm.{name}.f64"
-        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(x.type, [x.type]), full_name)
-        return builder.call(function, [x])
+    def emit(builder: Any, pack: Any) -> Any:
+        kind = ir.FunctionType(_FLOATS, [_FLOATS])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), [pack])
 
-    def typed(typing: Any, x: Any) -> Any:
-        return x(x), _plainly(emit)
+    def typed(typing: Any, pack: Any) -> Any:
+        return PACK(PACK), _lowered(emit)
 
     return intrinsic(typed)
 
@@ -174,15 +160,15 @@ def _recast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 
 @intrinsic
-def bits_of(typing: Any, x: Any) -> Any:
+def bits_of(typing: Any, pack: Any) -> Any:
     """The words that hold these floats."""
-    return (_WORDS if x is PACK else types.int64)(x), _recast
+    return _WORDS(PACK), _recast
 
 
 @intrinsic
 def from_bits(typing: Any, words: Any) -> Any:
     """The floats that these words hold."""
-    return (PACK if words is _WORDS else types.float64)(words), _recast
+    return PACK(_WORDS), _recast
 
 
 @intrinsic

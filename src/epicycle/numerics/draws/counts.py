@@ -1,140 +1,128 @@
 """Exact binomial and Poisson variates, for rows of up to BLOCK entries.
 
 A small mean is drawn by inversion (BINV of Kachitvichyanukul and Schmeiser 1988, Commun. ACM 31, 216), and any other by
-transformed rejection (BTRS of Hörmann 1993, J. Stat. Comput. Simul. 46, 101). Both work on whole packs, with no branch
-for a single lane. The entries that are rejected are packed together, and tried again.
+transformed rejection (BTRS of Hörmann 1993, J. Stat. Comput. Simul. 46, 101). Both work on whole packs. P(k) is the
+probability of k successes in n trials, each with the chance p, which is at most ½.
 """
 
 from __future__ import annotations
 
-import math
-
 from epicycle.compiled.cache import called, inlined
-from epicycle.compiled.pack_logic import Row, absolute, any_of, floats_of, floor, new_places, new_row, sqrt, where
+from epicycle.compiled.pack_logic import Mask, Row, absolute, any_of, floor, new_places, new_row, sqrt, where
 from epicycle.compiled.pack_math import exp, log, log1p, packs_in
-from epicycle.compiled.packs import WIDTH, Pack, filled, least
+from epicycle.compiled.packs import Pack, filled, least
+from epicycle.numerics.draws.retries import REJECTED, find_rejected, gather, scatter
 from epicycle.numerics.draws.streams import uniform
 
-LEAST_FOR_REJECTION = 16.0
+LEAST_FOR_REJECTION = 12.0
 """The mean from which rejection is the faster. Empirical. Its constants hold from 10."""
 _NEGLIGIBLE = 1e-20
 """Inversion ends at a count with less than this probability. Only rounding can bring it so far."""
-NOT_DRAWN = -1.0
-
-COUNTLESS = 2.0**200
+_COUNTLESS = 2.0**200
 """A binomial law with so many trials is Poisson's: they differ by less than mean / trials in total variation."""
-
-_HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
-_STIRLING_FROM = 8
-"""From here the series in `_stirling_rest` is right to 2e-13."""
-_STIRLING_RESTS = tuple(
-    math.lgamma(x) - (x - 0.5) * math.log(x) + x - _HALF_LOG_TWO_PI for x in range(1, _STIRLING_FROM)
-)
 
 
 @inlined
-def by_inversion(n: Pack, p: Pack, u: Pack) -> Pack:
-    """Take the probabilities of 0, 1, 2, ... from u, until it is used up."""
+def _square(x: Pack) -> Pack:
+    return x * x
+
+
+@inlined
+def _by_inversion(n: Pack, p: Pack, u: Pack) -> Pack:
+    """Take P(0), P(1), ... from u, until it is used up."""
     odds = p / (1.0 - p)
     probability = exp(n * log1p(0.0 - p))
-    drawn = 0.0 * u
-    k = 0.0
+    drawn, k = filled(0.0), 0.0
     while True:
         u -= probability
         probability = probability * ((n - k) * odds * (1.0 / (k + 1.0)))
-        beyond = (u > 0.0) & (probability > _NEGLIGIBLE)
+        beyond = least(u, probability - _NEGLIGIBLE) > 0.0
+        drawn += where(beyond, 1.0, 0.0)
+        k += 1.0
         if not any_of(beyond):
             return drawn
-        k += 1.0
-        drawn = where(beyond, k, drawn)
 
 
 @inlined
-def _stirling_rest(x: Pack) -> Pack:
-    """log Γ(x), less Stirling's formula for it, at whole numbers from 1."""
-    inverse = 1.0 / x
-    y = inverse * inverse
-    rest = (1 / 12 - (1 / 360 - (1 / 1260 - (1 / 1680 - y * (1 / 1188)) * y) * y) * y) * inverse
-    if any_of(x < float(_STIRLING_FROM)):
-        for k in range(len(_STIRLING_RESTS)):
-            rest = where(absolute(x - (k + 1.0)) < 0.5, _STIRLING_RESTS[k], rest)
-    return rest
+def _is_under_by_product(n: Pack, p: Pack, mode: Pack, k: Pack, height: Pack, lanes: Mask) -> Mask:
+    """Whether `height` is at most P(k) / P(mode), in some `lanes`, by going from the mode to k one count at a time."""
+    ratio, reached = filled(1.0), mode
+    going, rising = lanes & (absolute(k - mode) > 0.0), k > mode
+    while any_of(going):
+        upper = where(rising, reached + 1.0, reached)
+        gain, loss = (n - upper + 1.0) * p, upper * (1.0 - p)
+        ratio = where(going, ratio * where(rising, gain, loss) / where(rising, loss, gain), ratio)
+        reached = where(rising, upper, upper - 1.0)
+        # The ratio only falls, so a lane is also done once that is below the height.
+        going = going & (absolute(k - reached) > 0.0) & (height <= ratio)
+    return lanes & (height <= ratio)
 
 
 @inlined
-def _log_ratio(n: Pack, p: Pack, mode: Pack, k: Pack) -> Pack:
-    """log(P(k) / P(mode)). Hörmann's terms are regrouped, as one of the size of n would lose all digits."""
-    shift = k - mode
-    won, lost = mode + 1.0, n - mode + 1.0
-    return (
-        shift * log(p * lost / ((1.0 - p) * won))
-        - (k + 0.5) * log1p(shift / won)
-        - (n - k + 0.5) * log1p((0.0 - shift) / lost)
-        + (_stirling_rest(won) + _stirling_rest(lost))
-        - (_stirling_rest(k + 1.0) + _stirling_rest(n - k + 1.0))
-    )
+def _is_under(n: Pack, p: Pack, mode: Pack, k: Pack, height: Pack, lanes: Mask) -> Mask:
+    """Whether `height` is at most P(k) / P(mode), in some `lanes`.
+
+    The log of that ratio is a sum of g(i) = log((n − i + 1) p / (i (1 − p))) over the d counts between them. Taylor's
+    series about the middle one bounds it so closely that the slow product is hardly ever needed, and less often the
+    longer it is. The paper has Stirling's formula here, which takes longer, and loses all its digits when n is huge.
+    """
+    d, middle = k - mode, 0.5 * (k + mode + 1.0)
+    mirrored = n - middle + 1.0
+    inverse = 1.0 / (middle * mirrored * (1.0 - p))
+    linear = d * log(mirrored * mirrored * p * inverse)
+    # d (d² − 1) g'' / 24, where g'' = 1 / middle² − 1 / mirrored².
+    curved = (1 / 24) * d * (d * d - 1.0) * _square(inverse * (1.0 - p)) * (n + 1.0) * (mirrored - middle)
+    # The rest is at most |d|⁵ / (320 nearest⁴). Both it and the margin are multiplied by nearest⁴.
+    nearest = least(middle, mirrored) - 0.5 * (absolute(d) - 1.0)
+    rest = (1 / 320) * absolute(d) * _square(d * d)
+    log_height = log(height)
+    margin = (linear + curved - log_height) * _square(nearest * nearest)
+    # Far in the tails that says nothing. But the outer half of the terms alone add up to less than linear / 2.
+    unsure = lanes & (absolute(margin) <= rest) & (log_height <= 0.5 * linear)
+    return (lanes & (margin > rest)) | _is_under_by_product(n, p, mode, k, height, unsure)
 
 
 @inlined
-def by_rejection(n: Pack, p: Pack, u: Pack, v: Pack) -> Pack:
-    """One try, in the paper's names and with its constants. It gives NOT_DRAWN where it fails."""
+def _by_rejection(n: Pack, p: Pack, u: Pack, v: Pack, lanes: Mask) -> Pack:
+    """One try for some `lanes`, in the paper's names and with its constants."""
     mean = n * p
     spread = sqrt(mean * (1.0 - p))
     b = 1.15 + 2.53 * spread
     a = -0.0873 + 0.0248 * b + 0.01 * p
-    alpha = (2.83 + 5.1 / b) * spread
     mode = floor(mean + p)
     u = u - 0.5
     steepness = 1.0 / (0.5 - absolute(u))
     # Counted from the mode, as floats near a huge mean are too coarse to be rounded down.
     k = mode + floor((2.0 * a * steepness + b) * u + (mean - mode + 0.5))
-    possible = (k >= 0.0) & (k <= n)
-    k = where(possible, k, mode)
-    height = log(v * alpha / (a * steepness * steepness + b))
-    return where(possible & (height <= _log_ratio(n, p, mode, k)), k, NOT_DRAWN)
+    height = v * (2.83 * b + 5.1) * spread / (b * (a * steepness * steepness + b))
+    return where(_is_under(n, p, mode, k, height, lanes & (k >= 0.0) & (k <= n)), k, REJECTED)
 
 
-@inlined
-def _draw_the_rest(stream: Row, trials: Row, chances: Row, drawn: Row, packs: int) -> None:
-    """Fill in what is NOT_DRAWN, by rejection."""
-    places, n, p, tried = new_places(), new_row(), new_row(), new_row()
-    waiting = 0
-    for place in range(packs * WIDTH):
-        places[waiting] = place
-        waiting += floats_of(drawn)[place] == NOT_DRAWN
-    while waiting:
-        for lane in range(packs_in(waiting) * WIDTH):
-            place = places[min(lane, waiting - 1)]
-            floats_of(n)[lane] = floats_of(trials)[place]
-            floats_of(p)[lane] = floats_of(chances)[place]
-        for k in range(packs_in(waiting)):
-            tried[k] = by_rejection(n[k], least(p[k], 1.0 - p[k]), uniform(stream), uniform(stream))
-        rejected = 0
-        for lane in range(waiting):
-            floats_of(drawn)[places[lane]] = floats_of(tried)[lane]
-            places[rejected] = places[lane]
-            rejected += floats_of(tried)[lane] == NOT_DRAWN
-        waiting = rejected
+@called
+def _try_once(stream: Row, trials: Row, chances: Row, tried: Row, packs: int) -> None:
+    for k in range(packs):
+        # The rarer outcome is the one that is counted.
+        n, p = trials[k], least(chances[k], 1.0 - chances[k])
+        mean, u, count = n * p, uniform(stream), filled(0.0)
+        large = mean >= LEAST_FOR_REJECTION
+        if any_of((mean > 0.0) & (mean < LEAST_FOR_REJECTION)):
+            count = _by_inversion(where(large, 0.0, n), p, u)
+        if any_of(large):
+            count = where(large, _by_rejection(n, p, u, uniform(stream), large), count)
+        tried[k] = where((chances[k] > 0.5) & (count >= 0.0), n - count, count)
 
 
 @called
 def binomial(stream: Row, trials: Row, chances: Row, drawn: Row, packs: int) -> None:
     """Fill so many `packs` of `drawn`, a row of its own. `trials` are whole and finite, and `chances` from 0 to 1."""
-    any_large = False
-    for k in range(packs):
-        # The rarer outcome is the one that is counted.
-        n, p = trials[k], least(chances[k], 1.0 - chances[k])
-        mean = n * p
-        large = mean >= LEAST_FOR_REJECTION
-        any_large |= any_of(large)
-        small = filled(0.0)
-        if any_of((mean > 0.0) & (mean < LEAST_FOR_REJECTION)):
-            small = by_inversion(where(large, 0.0, n), p, uniform(stream))
-        drawn[k] = where(large, NOT_DRAWN, small)
-    if any_large:
-        _draw_the_rest(stream, trials, chances, drawn, packs)
-    for k in range(packs):
-        drawn[k] = where(chances[k] > 0.5, trials[k] - drawn[k], drawn[k])
+    places, n, p, tried = new_places(), new_row(), new_row(), new_row()
+    _try_once(stream, trials, chances, drawn, packs)
+    waiting = find_rejected(drawn, packs, places)
+    while waiting:
+        gather(trials, places, waiting, n)
+        gather(chances, places, waiting, p)
+        _try_once(stream, n, p, tried, packs_in(waiting))
+        waiting = scatter(tried, places, waiting, drawn)
 
 
 @inlined
@@ -142,6 +130,6 @@ def poisson(stream: Row, means: Row, drawn: Row, packs: int) -> None:
     """As `binomial`, for `means` from 0 to 2^53. Here `drawn` may be the same row."""
     trials, chances = new_row(), new_row()
     for k in range(packs):
-        trials[k] = filled(COUNTLESS)
-        chances[k] = means[k] * (1 / COUNTLESS)
+        trials[k] = filled(_COUNTLESS)
+        chances[k] = means[k] * (1 / _COUNTLESS)
     binomial(stream, trials, chances, drawn, packs)

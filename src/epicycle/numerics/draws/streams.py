@@ -18,8 +18,8 @@ from epicycle.compiled.packs import WIDTH, Pack
 
 BLOCK = ROW_LENGTH
 """The particles that share a stream."""
-STATE_WORDS = 4
 
+_STATE_WORDS = 4
 _WORD_BITS = 64
 _JUST_BELOW_ONE = 1 - 2.0**-53
 
@@ -27,7 +27,7 @@ _JUST_BELOW_ONE = 1 - 2.0**-53
 def streams_for(seed: np.random.SeedSequence, particles: int) -> Array:
     """A row of words for each block."""
     blocks = math.ceil(particles / BLOCK)
-    return np.random.PCG64(seed).random_raw((blocks, STATE_WORDS * WIDTH))
+    return np.random.PCG64(seed).random_raw((blocks, _STATE_WORDS * WIDTH))
 
 
 @inlined
@@ -37,21 +37,16 @@ def _rotated(words: Words, bits: int) -> Words:
 
 @inlined
 def xoshiro(a: Words, b: Words, c: Words, d: Words) -> tuple[Words, Words, Words, Words, Words]:
-    """The random bits that this state gives, and then the next state. It takes packs of words, or single ones."""
+    """The random bits that this state gives, and then the next state."""
     random = _rotated(a + d, 23) + a
     c, d = c ^ a, d ^ b
     return random, a ^ d, b ^ c, c ^ b << 17, _rotated(d, 45)
 
 
 @inlined
-def as_uniform(random: Words) -> Pack:
-    """From the highest bits. It is an odd multiple of 2^−53, and so never 0 or 1."""
-    one_to_two = from_bits(random >> (_WORD_BITS - FRACTION_BITS) | BITS_OF_ONE)
-    return one_to_two - _JUST_BELOW_ONE
-
-
-@inlined
 def uniform(stream: Row) -> Pack:
+    """Odd multiples of 2^−53, and so never 0 or 1."""
     random, a, b, c, d = xoshiro(bits_of(stream[0]), bits_of(stream[1]), bits_of(stream[2]), bits_of(stream[3]))
     stream[0], stream[1], stream[2], stream[3] = from_bits(a), from_bits(b), from_bits(c), from_bits(d)
-    return as_uniform(random)
+    one_to_two = from_bits(random >> (_WORD_BITS - FRACTION_BITS) | BITS_OF_ONE)
+    return one_to_two - _JUST_BELOW_ONE

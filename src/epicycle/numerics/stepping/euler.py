@@ -82,14 +82,14 @@ def _is_spoiled(work: Array, k: int, sound: Mask) -> bool:
 @inlined
 def _draw_noise(plan: Plan, work: Array, shared: Array, stream: Row, packs: int, h: float, variate: int) -> bool:
     """Returns whether any σ is negative or undefined. It is then taken as 0."""
-    noise, present, faulty = _noise(plan, work, variate), row_of(work, len(work) - _PRESENT), False
+    variances, present, faulty = new_row(), row_of(work, len(work) - _PRESENT), False
     for k in range(packs):
         sigma = where(present[k] > 0.0, pack_at(work, shared, plan.sigmas[variate], k), 0.0)
         variance = sigma * sigma * (1 / h)
         sound = (sigma >= 0.0) & (variance < _LARGEST)
         faulty |= _is_spoiled(work, k, sound)
-        noise[k] = where(sound, variance, 0.0)
-    gamma(stream, noise, noise, packs)
+        variances[k] = where(sound, variance, 0.0)
+    gamma(stream, variances, _noise(plan, work, variate), packs)
     return faulty
 
 
