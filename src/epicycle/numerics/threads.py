@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import lru_cache
 from numbers import Integral
 from typing import TypeVar
 
@@ -59,3 +60,22 @@ def in_threads(work: Callable[[Item], Outcome], items: Iterable[Item], threads: 
             yield pending.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+@lru_cache(maxsize=4)
+def _standing_pool(count: int, process: int) -> ThreadPoolExecutor:
+    """A forked `process` has none of its parent's threads, and so needs a pool of its own."""
+    return ThreadPoolExecutor(count)
+
+
+def side_by_side(work: Callable[[Item], None], items: Sequence[Item], threads: int) -> None:
+    """For items of like size that take as little as a millisecond, when new threads would cost more than they gain.
+
+    The caller takes its share. The error that is raised is that of the first item to have one.
+    """
+    for first in range(0, len(items), threads):
+        own, *others = items[first : first + threads]
+        pending = [_standing_pool(threads - 1, os.getpid()).submit(work, item) for item in others]
+        work(own)
+        for each in pending:
+            each.result()

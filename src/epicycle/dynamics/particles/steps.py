@@ -22,7 +22,7 @@ from epicycle.model.grouped import GroupedModel
 from epicycle.model.inner import InnerModel
 from epicycle.numerics.draws.streams import BLOCK, streams_for
 from epicycle.numerics.stepping import euler
-from epicycle.numerics.threads import in_threads
+from epicycle.numerics.threads import side_by_side
 
 _MOST_TIMED = 50_000_000
 """Limits the memory of the table of what depends on time: 400 MB."""
@@ -98,16 +98,12 @@ class Steps(Mover):
             end = min(begin + at_once, last)
             together = min(at_once // (end - begin), math.ceil(blocks / threads))
             shares = [slice(block, block + together) for block in range(0, blocks, together)]
-            move_share = partial(self._move_blocks, swarm, slice(begin, end))
-            if threads == 1 or len(shares) == 1:
-                list(map(move_share, shares))
-            else:
-                list(in_threads(move_share, shares, threads))
+            side_by_side(partial(self._move_blocks, swarm, slice(begin, end)), shares, threads)
 
     def _move_blocks(self, swarm: Swarm, steps: slice, blocks: slice) -> None:
         places = slice(blocks.start * BLOCK, blocks.stop * BLOCK)
         values = swarm.values[places]
-        spoiled = np.zeros(len(values), dtype=bool)
+        spoiled = np.zeros(len(values), dtype=bool) if swarm.spoiled is None else swarm.spoiled[places]
         status, culprit, step = self._take_steps(
             self._tables.plan,
             values,
@@ -117,7 +113,7 @@ class Steps(Mover):
             self._timed[steps],
             self._lengths[steps],
             spoiled,
-            True,
+            swarm.spoiled is None,
         )
         if status == euler.BLOWN_UP:
             raise self.blown_up(values[spoiled.argmax()])

@@ -145,11 +145,12 @@ def _draw_newcomers(amount: Row, stream: Row, packs: int) -> None:
 
 @inlined
 def _arrive(plan: Plan, work: Array, packs: int, flow: int) -> bool:
-    """Add a flow to its target. Returns whether that is past counting in any particle."""
+    """Add a flow to its target. Returns whether that is past counting in any particle. It then stays at the limit."""
     target, amount, faulty = row_of(work, plan.flows[flow, TARGET]), _amount(plan, work, flow), False
     for k in range(packs):
-        target[k] = target[k] + amount[k]
-        faulty |= _is_spoiled(work, k, target[k] <= _MOST_COUNTABLE)
+        total = target[k] + amount[k]
+        faulty |= _is_spoiled(work, k, total <= _MOST_COUNTABLE)
+        target[k] = least(total, filled(_MOST_COUNTABLE))
     return faulty
 
 
