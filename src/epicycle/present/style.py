@@ -111,14 +111,20 @@ def signed_bars(ax: Axes, values: dict[str, float]) -> None:
     ax.axvline(0, color=GREY, linewidth=0.8)
 
 
-def time_axis(ax: Axes, calendar: Calendar, times: Array) -> Array:
-    """Label x with real dates, with months, or in the model's unit, and return the places of `times` on it."""
+def time_axis(ax: Axes, calendar: Calendar, times: Array, *, most_ticks: int | None = None) -> Array:
+    """Label x with real dates, with months, or in the model's unit, and return the places of `times` on it.
+
+    `most_ticks` is for a narrow panel, which has no room for the names of all months.
+    """
     if calendar.first_year is not None and abs(times).max() < _MOST_DATED_YEARS * calendar.year:
-        locator = AutoDateLocator()
+        locator = AutoDateLocator() if most_ticks is None else AutoDateLocator(minticks=2, maxticks=most_ticks + 1)
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
         return calendar.to_dates(times)
-    if calendar.years and times[0] >= 0 and calendar.period / 2 < times[-1] <= calendar.period:
+    if most_ticks:
+        ax.locator_params(axis="x", nbins=most_ticks)
+        ax.set_xlabel(time_label(calendar))
+    elif calendar.years and times[0] >= 0 and calendar.period / 2 < times[-1] <= calendar.period:
         year_axis(ax, calendar)
     elif calendar.years:
         ax.set_xlabel(f"{time_label(calendar)}, from 1 January")
