@@ -8,8 +8,8 @@ import pytest
 from support import ROOT, build
 
 import epicycle as ec
-from epicycle.inference.observations import Observations
 from epicycle.inference.prediction import Predictor
+from epicycle.inference.rows import Rows
 from epicycle.model.calendar import Calendar
 
 FAULTS = ROOT / "tests" / "faults"
@@ -45,8 +45,9 @@ def test_a_cycle_fitted_in_weeks(cli):
 def test_a_steady_flow_gives_each_row_its_own_length(period, row):
     model = build(["-> I : 3", "I -> : I"], head=f"period = {period!r}", initial={"I": 3})
     edges = np.arange(481) * row * period
-    rows = Observations(edges[:-1], edges[1:], np.ones(480), 0.0, model.calendar)
-    assert Predictor(model, rows, [0], None)(model) == pytest.approx(3 * row * period, rel=1e-7)
+    rows = Rows(edges[:-1], edges[1:], ("n",), np.ones((480, 1)), np.array([True]), 0.0, model.calendar)
+    [columns] = Predictor(model, rows, [[0]], None).phases(model)
+    assert columns[:, -1] == pytest.approx(3 * row * period, rel=1e-7)
 
 
 def test_a_date_without_a_year_comes_a_whole_year_after_itself():

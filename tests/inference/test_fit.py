@@ -6,12 +6,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 from scipy.optimize import brentq
 from support import build, case, model_text
 
 import epicycle as ec
-from epicycle.inference.likelihood import Likelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore::epicycle.errors.EpicycleWarning")
 STEADY = {
@@ -22,13 +20,6 @@ STEADY = {
 
 def expected_counts(a, starts, ends):
     return a * (ends - starts + (np.sin(2 * np.pi * ends) - np.sin(2 * np.pi * starts)) / (4 * np.pi))
-
-
-def test_likelihoods_match_scipy():
-    y, m = np.array([0.0, 3, 40]), np.array([0.5, 4, 25])
-    assert Likelihood("poisson", y).log(m, math.inf) == pytest.approx(stats.poisson.logpmf(y, m).sum())
-    assert Likelihood("negative-binomial", y).log(m, 3) == pytest.approx(stats.nbinom.logpmf(y, 3, 3 / (3 + m)).sum())
-    assert Likelihood("normal", y).log(m, 3) == pytest.approx(stats.norm.logpdf(y, m, 3).sum())
 
 
 def test_a_poisson_rate_and_its_profile_in_closed_form_despite_gaps_blanks_and_a_lead_in():

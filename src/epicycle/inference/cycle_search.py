@@ -15,7 +15,7 @@ from epicycle.arrays import Array
 from epicycle.dynamics.attractor import MOST_MULTIPLE, Attractor, PeriodMap
 from epicycle.dynamics.system import System
 from epicycle.errors import NoAnswerError
-from epicycle.inference.observations import Observations
+from epicycle.inference.rows import Rows
 from epicycle.model.any_model import AnyModel
 from epicycle.model.inner import InnerModel
 from epicycle.numerics import mesh
@@ -38,11 +38,15 @@ def laps_in_a_period(model: AnyModel) -> int:
     return years if 1 < years <= MOST_MULTIPLE else 1
 
 
-def suggested_multiple(rows: Observations, period: float) -> int:
-    """After how many periods the counts seem to repeat."""
-    times = (rows.starts + rows.ends) / 2
+def suggested_multiple(rows: Rows, period: float) -> int:
+    """After how many periods the data seem to repeat. The observation that varies most speaks for all."""
+    place = int(np.argmax(np.nanvar(rows.values, axis=0)))
+    rows = rows.only(np.isfinite(rows.values[:, place]))
+    times, values = (rows.starts + rows.ends) / 2, rows.values[:, place]
+    if rows.counted[place]:
+        values = values / (rows.ends - rows.starts)
     # Square roots have about the same scatter in a wave and in a trough.
-    heights = np.sqrt(rows.counts / (rows.ends - rows.starts))
+    heights = np.sqrt(values - values.min(initial=0.0))
     mismatches = []
     for multiple in range(1, MOST_MULTIPLE + 1):
         early = times + multiple * period <= times[-1]

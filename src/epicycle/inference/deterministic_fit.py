@@ -1,8 +1,7 @@
 """Maximum likelihood for the deterministic model, with profile-likelihood intervals.
 
-A fit makes a short climb from each of several starts, a long one from the best, and follows the profile of each
-estimate and of R0. A profile may come upon a higher likelihood, and the long climb then begins again from there.
-The climbs and profiles are in `search`, and the warnings about a fit that is not to be trusted are in `diagnostics`.
+There are two ways in: a study with [observations], and the short form for the counts of one flow. Each checks its
+input and makes a `Comparison`. From there on they share the search, in `maximum`, and the result.
 """
 
 from __future__ import annotations
@@ -10,133 +9,118 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epicycle.arrays import Array
 from epicycle.dynamics.layout import observed_flows
-from epicycle.errors import (
-    InputError,
-    NoAnswerError,
-    as_mapping,
-    by_interface,
-    listing,
-    option_name,
-    unknown,
+from epicycle.dynamics.observing import Observing
+from epicycle.errors import InputError, as_mapping, option_name
+from epicycle.inference.comparisons import ByLaws, OneFlow
+from epicycle.inference.diagnostics import (
+    warn_of_cycle,
+    warn_of_idle,
+    warn_of_misfit,
+    warn_of_noise,
+    warn_of_priors,
+    warn_of_short_form_misfit,
 )
-from epicycle.inference.diagnostics import warn_of_cycle, warn_of_misfit
-from epicycle.inference.estimates import Ends, log_r0
-from epicycle.inference.fit_checks import check_model, multiples, refuse_dates_of_the_observed, start_of_run
+from epicycle.inference.fit_checks import (
+    check_cycle,
+    check_outbreak,
+    check_search,
+    check_short_form_model,
+    for_a_cycle,
+    multiples,
+    refuse_dates_of_the_observed,
+    start_of_run,
+)
 from epicycle.inference.fit_result import Fit, described
-from epicycle.inference.likelihood import ERRORS, Likelihood
-from epicycle.inference.observations import first_day, observations
+from epicycle.inference.maximum import maximum
+from epicycle.inference.observations import Observations, first_day, observations
 from epicycle.inference.prediction import Predictor
-from epicycle.inference.search import Improved, Objective, Optimum, Quantity, interval_end
-from epicycle.inference.unknowns import unknowns
+from epicycle.inference.rows import Rows, begun_at
+from epicycle.inference.search import Objective
+from epicycle.inference.short_form import check_short_form, short_form
+from epicycle.inference.study import Study
+from epicycle.inference.unknowns import REPORTING, Unknowns, unknowns
 from epicycle.model.calendar import Time
-from epicycle.model.grouped import GroupedModel
+from epicycle.model.grouped import GroupedModel, any_size
 from epicycle.model.inner import InnerModel
-from epicycle.numerics.threads import Progress
+from epicycle.numerics.threads import Progress, silent
 
-_MOST_STARTS = 1000
-_SCOUTING, _FINISHING = 60, 400
-"""The evaluations that a climb may take from each start, and then from the best. Empirical."""
-_CLEARLY_BETTER = 2.0
-"""The gain in log-likelihood for which a longer cycle is taken: about that of a significant parameter."""
-_MOST_RESTARTS = 8
-"""How often a profile may come upon a better maximum before the fit is given up."""
-_NEXT_TO_NOTHING = 1e-9
-"""Expected counts that are all below this share of the largest count mean that the model has no epidemic."""
+if TYPE_CHECKING:
+    from epicycle.data.tables.records import Records
+
+_USUAL_STARTS = 8
 
 
-def _scout(objective: Objective, starts: int, seed: int, progress: Progress) -> Optimum | None:
-    """The best of a short climb from each start. The search is left on the cycle that it had there, if any."""
-    cycles, summits = objective.predict.cycles, []
-    points = objective.explore(starts, seed, tell=lambda: progress(0, starts))
-    for done, z in enumerate(points, start=1):
-        # The cycle of another start is no guide to this one's.
-        cycles.on_cycle = None
-        summit = objective.climb(z, effort=_SCOUTING)
-        if summit is not None:
-            summits.append((summit, cycles.on_cycle))
-        progress(done, starts)
-    if not summits:
-        return None
-    best, cycles.on_cycle = max(summits, key=lambda each: each[0].log_likelihood)
-    return best
-
-
-def _best_scouted(objectives: list[Objective], starts: int, seed: int, progress: Progress) -> tuple[Objective, Array]:
-    """Each objective is for one length of cycle, the shortest first. A longer one must be clearly better."""
-    chosen: tuple[Objective, Optimum] | None = None
-    for objective in objectives:
-        best = _scout(objective, starts, seed, progress)
-        if best is not None and (chosen is None or best.log_likelihood > chosen[1].log_likelihood + _CLEARLY_BETTER):
-            chosen = objective, best
-    if chosen is not None:
-        return chosen[0], chosen[1].z
-    # Bad input, such as a pulse that takes more than there is, can name its own cause.
-    if isinstance(refusal := objectives[0].first_refusal, InputError):
-        raise refusal
-    raise NoAnswerError("the fit did not converge: the model could not be run from any start")
-
-
-def _coordinate(index: int, z: Array) -> float:
-    return float(z[index])
-
-
-def _profiles(objective: Objective, best: Optimum, progress: Progress) -> list[Ends]:
-    """The ends for each unknown, and then for log R0."""
-    quantities: list[Quantity] = [partial(_coordinate, index) for index in range(len(best.z))]
-    quantities.append(partial(log_r0, objective.unknowns))
-    cycles = objective.predict.cycles
-    at_best = cycles.on_cycle
-
-    def end(quantity: Quantity, side: int) -> float | None:
-        found = interval_end(objective, best, quantity, side)
-        # A profile may end on another cycle, where two coexist.
-        cycles.on_cycle = at_best
-        return found
-
-    ends = []
-    for quantity in quantities:
-        ends.append((end(quantity, -1), end(quantity, 1)))
-        progress(len(ends), len(quantities))
-    return ends
-
-
-def _refuse_a_plateau(objective: Objective, best: Optimum) -> None:
-    """A climb also stops where the likelihood is flat, and that is no maximum."""
-    means = objective.means(best.z)
-    no_epidemic = means is None or (means < _NEXT_TO_NOTHING * objective.likelihood.counts.max()).all()
-    if no_epidemic or not best.jacobian.any():
-        raise NoAnswerError(
-            "the fit did not converge: the expected counts are next to nothing, or do not depend on what is "
-            "estimated. Check the flow, the units and the first cases, and give better starting values with "
-            + by_interface(python="with_parameters", command="--set")
+def fit_deterministic(
+    study: Study,
+    searched: Unknowns,
+    *,
+    starts: int | None = None,
+    seed: int = 0,
+    intervals: bool = True,
+    cycle: bool = False,
+    multiple: int | None = None,
+    progress: Progress = silent,
+) -> Fit:
+    """For any laws. A `cycle` takes no notice of the study's start."""
+    starts = _USUAL_STARTS if starts is None else starts
+    check_search(starts, seed)
+    if searched.share_is_estimated:
+        raise InputError(
+            f"'{REPORTING}' is estimated only with {option_name('observe', 'FLOW')}. With [observations], put a "
+            'parameter in the law, as in "poisson(rho * count(FLOW))", and estimate that'
         )
+    model, rows, tallies = study.model, study.rows, study.observed.tallies
+    if (count := int(np.isfinite(rows.values).sum())) <= len(searched.each):
+        raise InputError(f"{count} values are too few to estimate {len(searched.each)} quantities")
+    if cycle:
+        model = for_a_cycle(model, has_start=False, from_orbit=study.from_orbit)
+        searched = replace(searched, model=searched.model.written_out)
+        check_cycle(model, rows)
+    else:
+        check_outbreak(study)
+    refuse_dates_of_the_observed(searched, [flow for flows in tallies for flow in flows])
+    warn_of_noise(model)
+
+    start, observing = None if cycle else study.start, Observing(study.observed, model)
+    predictors = [
+        Predictor(model, rows, tallies, start, multiple=each, from_orbit=study.from_orbit)
+        for each in multiples(model, rows, cycle, multiple)
+    ]
+    objectives = [Objective(searched, ByLaws(rows, predict, observing)) for predict in predictors]
+    found = maximum(objectives, starts=starts, seed=seed, intervals=intervals, progress=progress)
+    fitted, _ = searched.at(found.best.z)
+    result = described(found, None if cycle else partial(replace, study, model=fitted))
+    warn_of_misfit(result._laws, result._patterns)
+    warn_of_idle(searched, found.best.jacobian)
+    warn_of_priors(searched, found.best.z)
+    if cycle:
+        warn_of_cycle(fitted.written_out, found.objective.predict.cycles, multiple)
+    return result
 
 
-def _maximise(objective: Objective, z: Array, intervals: bool, progress: Progress) -> tuple[Optimum, list[Ends] | None]:
-    """The maximum from `z` and, if `intervals` are wanted, the ends of its profiles."""
-    for _ in range(_MOST_RESTARTS):
-        best = objective.climb(z, effort=_FINISHING)
-        if best is None or not best.converged:
-            break
-        _refuse_a_plateau(objective, best)
-        if not intervals:
-            return best, None
-        try:
-            return best, _profiles(objective, best, progress)
-        except Improved as better:
-            z = better.z
-    reached = objective.unknowns.values(z if best is None else best.z)
-    values = listing(f"{name} = {value:.5g}" for name, value in reached.items())
-    raise NoAnswerError(
-        f"the fit did not converge: the likelihood was still rising at {values}. "
-        f"Add {option_name('bounds')}, or estimate less"
+def _as_rows(counts: Observations, name: str) -> Rows:
+    return Rows(
+        starts=counts.starts,
+        ends=counts.ends,
+        names=(name,),
+        values=counts.counts[:, None],
+        counted=np.array([True]),
+        first=counts.first,
+        calendar=counts.calendar,
+        taken=counts.taken,
     )
+
+
+def _written_in_full(study: Study, records: Records, errors: str, share: float, spread: float | None) -> Study:
+    """A `study` of one flow, with the short form as an entry of its model's [observations]."""
+    model, name, _ = short_form(study.model, records, study.rows.names[0], errors, share, spread)
+    rows = begun_at(replace(study.rows, names=(name,)), study.start)
+    return replace(study, model=any_size(model).in_year(study.model.calendar.first_year), rows=rows)
 
 
 def fit_short_form(
@@ -167,43 +151,41 @@ def fit_short_form(
     from epicycle.data.tables.records import read_records
 
     model.require_ode("fit", "Write it as flows")
+    check_short_form(model, observe, errors, reporting, None)
+    check_search(starts, seed)
     flows = observed_flows(model, observe)
-    if errors not in ERRORS:
-        raise unknown("kind of errors", errors, ERRORS)
-    if not 1 <= starts <= _MOST_STARTS or seed < 0:
-        raise InputError(f"the starts must be from 1 to {_MOST_STARTS:,}, and the seed 0 or more")
-    if cycle and (start is not None or from_orbit):
-        beginning = option_name("from_orbit" if from_orbit else "start")
-        raise InputError(f"{beginning} does not go with {option_name('cycle', True)}, which has no beginning")
-
     if cycle:
-        model.refuse_fixed_stages("the fit of a cycle")
-        model = model.written_out
+        model = for_a_cycle(model, has_start=start is not None, from_orbit=from_orbit)
     # A wrong name is told before the table is read, which may take long.
     searched = unknowns(model, estimate, as_mapping(bounds, "bounds"), reporting)
     records = read_records(data, column, **reading)
     compartments = tuple(model.structure.short_names("compartments"))
     dates = start, since, first_day(records, compartments)
     model, searched = model.anchored(*dates), replace(searched, model=searched.model.anchored(*dates))
-    rows = observations(records, model.calendar.anchored(*dates), compartments, since, until, cumulative, errors)
+    calendar = model.calendar.anchored(*dates)
+    rows = _as_rows(observations(records, calendar, compartments, since, until, cumulative, errors), observe)
     run_start = None if cycle else start_of_run(rows, start)
     # One more count goes to the spread.
-    if len(rows.counts) <= len(searched.each) + 1:
-        raise InputError(f"{len(rows.counts)} counts are too few to estimate {len(searched.each)} quantities")
+    if len(rows) <= len(searched.each) + 1:
+        raise InputError(f"{len(rows)} counts are too few to estimate {len(searched.each)} quantities")
     predictors = [
-        Predictor(model, rows, flows, run_start, multiple=each, from_orbit=from_orbit)
+        Predictor(model, rows, [flows], run_start, multiple=each, from_orbit=from_orbit)
         for each in multiples(model, rows, cycle, multiple)
     ]
-    check_model(model, rows, predictors[0])
+    check_short_form_model(model, rows, predictors[0])
     refuse_dates_of_the_observed(searched, flows)
+    warn_of_noise(model)
 
-    objectives = [Objective(searched, predict, Likelihood(errors, rows.counts)) for predict in predictors]
-    # Wild guesses overflow, and the search turns back from them.
-    with np.errstate(all="ignore"):
-        objective, scouted = _best_scouted(objectives, starts, seed, progress)
-        best, profiles = _maximise(objective, scouted, intervals, progress)
-        result = described(objective, best, profiles, rows, observe)
-    warn_of_misfit(result._residuals, errors, estimated=len(best.z))
+    objectives = [Objective(searched, OneFlow(rows, predict, errors.replace("-", "_"))) for predict in predictors]
+    found = maximum(objectives, starts=starts, seed=seed, intervals=intervals, progress=progress)
+    fitted, share = searched.at(found.best.z)
+    make_study = None
+    if run_start is not None:
+        study = Study(fitted, rows, run_start, from_orbit)
+        make_study = partial(_written_in_full, study, records, errors, share, found.best.spread)
+    result = described(found, make_study)
+    warn_of_short_form_misfit(result._patterns[0], errors)
+    warn_of_priors(searched, found.best.z)
     if cycle:
-        warn_of_cycle(result.model.written_out, objective.predict.cycles, multiple)
+        warn_of_cycle(fitted.written_out, found.objective.predict.cycles, multiple)
     return result

@@ -7,19 +7,33 @@ says. The residuals show when they do not, and their derivatives show which esti
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc
 
 from epicycle.arrays import Array
-from epicycle.errors import option_name, warn
+from epicycle.errors import listing, option_name, warn
 from epicycle.inference.cycle_search import CycleSearch
+from epicycle.inference.expected import Expected
+from epicycle.inference.fitted_laws import FittedLaws, laws_round
+from epicycle.inference.study import Study
+from epicycle.inference.unknowns import Unknowns
+from epicycle.model.any_model import AnyModel
+from epicycle.model.grouped import GroupedModel
 from epicycle.model.inner import InnerModel
 
 _OVERDISPERSED, _CORRELATED = 2, 0.3
 """The deviance per row, and the correlation of neighbouring residuals, that get a warning. Empirical."""
 _STANDARD_ERRORS = 3
 """Of n independent residuals, the correlation has the standard error 1/√n. A warning needs this many."""
+_BY_CHANCE = 0.01
+"""How often a right model may have any of its observations called too scattered, as a short one may well look so."""
+_MOST_NAMED = 4
+_AT_A_BOUND = 1e-3
+"""On the search scale."""
 _NEARLY_EXACT = 0.1
 """Below this deviance per row the residuals are too small for their pattern to matter. Empirical."""
 _RIDGE = 1e-4
@@ -43,21 +57,104 @@ def inseparable(jacobian: Array, names: list[str]) -> list[tuple[str, str]]:
     return pairs
 
 
-def warn_of_misfit(residuals: Array, errors: str, *, estimated: int) -> None:
-    """Warn if the deviance `residuals` are too large for Poisson `errors`, or follow one another."""
-    deviance = float(residuals @ residuals)
-    dispersion = deviance / max(len(residuals) - estimated, 1)
-    if errors == "poisson" and dispersion > _OVERDISPERSED:
+class Pattern(NamedTuple):
+    """Of the residuals of so many `values` of one observation: their mean square, and the correlation of neighbours.
+
+    Where the model is right, those are about 1 and 0.
+    """
+
+    values: int
+    dispersion: float
+    correlation: float
+
+    @property
+    def is_correlated(self) -> bool:
+        least = max(_CORRELATED, _STANDARD_ERRORS / math.sqrt(self.values))
+        return self.dispersion > _NEARLY_EXACT and self.correlation > least
+
+
+def patterns(residuals: Array, estimated: int) -> list[Pattern]:
+    """From `residuals` (row, observation). Each observation bears its share of the `estimated` quantities."""
+    found = []
+    in_all = int(np.isfinite(residuals).sum())
+    for column in residuals.T:
+        own = column[np.isfinite(column)]
+        squares = float(own @ own)
+        freedom = max(len(own) * (1 - estimated / in_all), 1)
+        found.append(Pattern(len(own), squares / freedom, float(own[1:] @ own[:-1]) / squares if squares else 0.0))
+    return found
+
+
+def _warn_of_correlation(whose: str, correlation: str) -> None:
+    warn(
+        f"neighbouring residuals{whose} have a correlation of {correlation}: the model misses some structure, and the "
+        f"intervals are too narrow. To allow for chance in the epidemic itself, try {option_name('stochastic', True)}"
+    )
+
+
+def warn_of_short_form_misfit(pattern: Pattern, errors: str) -> None:
+    """Warn if the deviance residuals are too large for Poisson `errors`, or follow one another."""
+    if errors == "poisson" and pattern.dispersion > _OVERDISPERSED:
         warn(
-            f"the counts scatter {dispersion:.3g} times as much as Poisson counts, "
+            f"the counts scatter {pattern.dispersion:.3g} times as much as Poisson counts, "
             f"so the intervals are too narrow. Try {option_name('errors', 'negative-binomial')}"
         )
-    if dispersion > _NEARLY_EXACT:
-        correlation = float(residuals[1:] @ residuals[:-1]) / deviance
-        if correlation > max(_CORRELATED, _STANDARD_ERRORS / math.sqrt(len(residuals))):
+    if pattern.is_correlated:
+        _warn_of_correlation("", f"{pattern.correlation:.2f}")
+
+
+def _extent(numbers: Sequence[float], form: str) -> str:
+    return " to ".join(dict.fromkeys(format(each, form) for each in (min(numbers), max(numbers))))
+
+
+def warn_of_misfit(laws: FittedLaws, found: Sequence[Pattern]) -> None:
+    """The same for any laws, in one warning of each kind however many observations there are."""
+    names = [f"'{name}'" for name in laws.rows.names]
+    wide = [
+        place
+        for place, (values, dispersion, _) in enumerate(found)
+        if dispersion > _OVERDISPERSED and chdtrc(values, values * dispersion) < _BY_CHANCE / len(found)
+    ]
+    if wide:
+        has_no_spread = any(laws.scatters[place].law in ("poisson", "binomial") for place in wide)
+        warn(
+            f"the values of {listing((names[place] for place in wide), _MOST_NAMED)} scatter "
+            f"{_extent([found[place].dispersion for place in wide], '.3g')} times as much as their law allows, so the "
+            "intervals are too narrow. "
+            + ("Try negative_binomial(mean, k), and estimate k" if has_no_spread else "Estimate the law's spread")
+        )
+    if correlated := [place for place, pattern in enumerate(found) if pattern.is_correlated]:
+        whose = f" of {listing((names[place] for place in correlated), _MOST_NAMED)}"
+        _warn_of_correlation(whose, _extent([found[place].correlation for place in correlated], ".2f"))
+
+
+def warn_of_residuals(study: Study, model: InnerModel | GroupedModel, estimated: int) -> None:
+    """For a `model` that was fitted to a study in some other way."""
+    expected = Expected(study)
+    laws = laws_round(study.rows, expected.observing.with_model(model), expected(model))
+    warn_of_misfit(laws, patterns(laws.quantile_residuals(), estimated))
+
+
+def warn_of_noise(model: AnyModel) -> None:
+    if model.structure.statistical.noise:
+        warn(
+            "the model has [noise], which a deterministic fit leaves out. "
+            f"To fit with it, use {option_name('stochastic', True)} and {option_name('step')}"
+        )
+
+
+def warn_of_idle(searched: Unknowns, jacobian: Array) -> None:
+    if idle := [f"'{one.name}'" for one, slopes in zip(searched.each, jacobian.T, strict=True) if not slopes.any()]:
+        warn(f"the likelihood does not change with {listing(idle)} here, so the data give no estimate of that")
+
+
+def warn_of_priors(searched: Unknowns, z: Array) -> None:
+    """The user gave the search no such bound, and may not expect it."""
+    for one, place in zip(searched.each, z.tolist(), strict=True):
+        if one.bounded_by and min(place - one.low, one.high - place) < _AT_A_BOUND:
             warn(
-                f"neighbouring residuals have a correlation of {correlation:.2f}: "
-                "the model misses some structure, and the intervals are too narrow"
+                f"'{one.name}' has stopped at {one.value(place):.5g}, where its prior {one.bounded_by} ends. "
+                f"To search further, widen that or give {option_name('bounds')}"
             )
 
 

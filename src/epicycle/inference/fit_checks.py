@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from epicycle.dynamics.arguments import (
@@ -15,9 +17,10 @@ from epicycle.errors import (
     option_name,
 )
 from epicycle.inference.cycle_search import suggested_multiple
-from epicycle.inference.observations import Observations
 from epicycle.inference.prediction import Predictor
 from epicycle.inference.ranges import moves_of_pulses
+from epicycle.inference.rows import Rows
+from epicycle.inference.study import Study
 from epicycle.inference.unknowns import Unknowns
 from epicycle.model.any_model import AnyModel
 from epicycle.model.calendar import Time
@@ -28,11 +31,12 @@ from epicycle.model.pulses import Pulses, pulse_table
 from epicycle.model.records import refuse_records, require_recorded
 from epicycle.model.supply import warn_of_mean_year
 
+_MOST_STARTS = 1000
 _ROUNDING = 1e-6
 """A start may be after the beginning of the first row by this share of its length."""
 
 
-def start_of_run(rows: Observations, start: Time | None) -> float:
+def start_of_run(rows: Rows, start: Time | None) -> float:
     time = rows.first if start is None else rows.calendar.time(start)
     if time > rows.starts[0] + _ROUNDING * (rows.ends[0] - rows.starts[0]):
         raise InputError(
@@ -41,7 +45,7 @@ def start_of_run(rows: Observations, start: Time | None) -> float:
     return time
 
 
-def _refuse_single_pulses(model: AnyModel, rows: Observations) -> None:
+def _refuse_single_pulses(model: AnyModel, rows: Rows) -> None:
     pulses = Pulses(model)
     late, _ = once_after(pulses, rows.starts[0])
     if len(late):
@@ -51,7 +55,7 @@ def _refuse_single_pulses(model: AnyModel, rows: Observations) -> None:
         )
 
 
-def refuse_dates_of_the_observed(searched: Unknowns, flows: list[int]) -> None:
+def refuse_dates_of_the_observed(searched: Unknowns, flows: Sequence[int]) -> None:
     """The likelihood would jump wherever such a date passes from one row to the next, and no climb can follow that."""
     model = searched.model
     table = pulse_table(model.structure)
@@ -66,7 +70,7 @@ def refuse_dates_of_the_observed(searched: Unknowns, flows: list[int]) -> None:
                 )
 
 
-def multiples(model: AnyModel, rows: Observations, cycle: bool, multiple: int | None) -> list[int]:
+def multiples(model: AnyModel, rows: Rows, cycle: bool, multiple: int | None) -> list[int]:
     """The lengths of cycle to try, in periods."""
     if multiple is None:
         return sorted({1, suggested_multiple(rows, model.period) if cycle else 1})
@@ -77,18 +81,40 @@ def multiples(model: AnyModel, rows: Observations, cycle: bool, multiple: int | 
     return [int(multiple)]
 
 
-def check_model(model: InnerModel | GroupedModel, rows: Observations, predict: Predictor) -> None:
-    """The search takes a refusal for a bad guess, so a fault of the model itself must be told before it."""
+def check_search(starts: int, seed: int) -> None:
+    if not 1 <= starts <= _MOST_STARTS or seed < 0:
+        raise InputError(f"the starts must be from 1 to {_MOST_STARTS:,}, and the seed 0 or more")
+
+
+def for_a_cycle(model: InnerModel | GroupedModel, *, has_start: bool, from_orbit: bool) -> InnerModel:
+    if has_start or from_orbit:
+        beginning = option_name("from_orbit" if from_orbit else "start")
+        raise InputError(f"{beginning} does not go with {option_name('cycle', True)}, which has no beginning")
+    model.refuse_fixed_stages("the fit of a cycle")
+    return model.written_out
+
+
+def check_cycle(model: InnerModel | GroupedModel, rows: Rows) -> None:
+    refuse_records(model, "the fit of a cycle")
+    require_periodic(model)
+    _refuse_single_pulses(model, rows)
+    warn_of_once_before_a_cycle(model)
+    system_of(model).check_rates(model.initial_state(), rows.first, rows.ends[-1])
+
+
+def check_outbreak(study: Study) -> None:
+    """Refuse a rate that is negative or undefined at the model's own values."""
+    model = study.model
+    system_of(model).check_rates(study.first_state(model), study.start, study.rows.ends[-1])
+
+
+def check_short_form_model(model: InnerModel | GroupedModel, rows: Rows, predict: Predictor) -> None:
+    """What making a study checks, and then the rates."""
     start = predict.start
     if start is None:
-        refuse_records(model, "the fit of a cycle")
-        require_periodic(model)
-        _refuse_single_pulses(model, rows)
-        warn_of_once_before_a_cycle(model)
-        state = model.initial_state()
+        check_cycle(model, rows)
     else:
         require_recorded(model, start, rows.ends[-1], "the fit")
-        state = predict.first_point(model, quiet=False).values
-    system_of(model).check_rates(state, rows.first, rows.ends[-1])
+        system_of(model).check_rates(predict.first_point(model, quiet=False).values, rows.first, rows.ends[-1])
     warn_of_mean_year(model.structure.series, model.series_data, rows.calendar)
     warn_of_pulses(model, start or 0.0)

@@ -1,53 +1,89 @@
-"""How counts scatter round their means. Each likelihood is also a sum of squared deviance residuals."""
+"""How the values of one observation scatter round a run, in the form that a search needs.
+
+A value's log density is that of a *perfect* fit, whose law is centred on the value, less half the square of its
+deviance residual. So under every law, the search for the centres is one of least squares.
+"""
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
-from scipy.optimize import minimize_scalar
+from scipy.special import ndtri
 
 from epicycle.arrays import Array
+from epicycle.numerics.observation_laws import LAW_NAMED
 
-ERRORS = ("poisson", "negative-binomial", "normal")
-_LOG_SIZES = math.log(1e-3), math.log(1e7)
-"""The range of the negative binomial's size. At the top it is as good as Poisson."""
+_TINY = 1e-280
+"""A search takes a centre of 0 to be this, so that an epidemic that has underflowed is only a very bad one."""
+_NEARLY_ALL = 1 - 1e-12
+"""Likewise for a binomial's p of 1."""
+_BARELY = 1e-3
+"""A binomial count y needs an n above y - 1. A search follows the true law until n is within this of that."""
+_BROAD_SIZE, _LEAST_MEAN = 1.0, 1e-6
+"""A rough guess is judged by a negative binomial of this size, with this share of the largest value added to means."""
+_FAR_TAIL = 1e-10
+"""Nearer than this to 1, a probability has too few digits left to give a residual."""
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
-    """The `spread` is the size k of the negative binomial (variance m + m²/k), or the normal's deviation."""
+class Scatter:
+    """Some `values`, and the `arguments` of their `law`, which broadcast with them."""
 
-    kind: str
-    counts: Array
+    law: str
+    values: Array
+    arguments: tuple[Array, ...]
 
-    def residuals(self, means: Array, spread: float) -> Array:
-        y, m = self.counts, np.maximum(means, 1e-280)
-        if self.kind == "normal":
-            return (y - m) / spread
-        excess = y - m if self.kind == "poisson" else (y + spread) * (np.log1p(y / spread) - np.log1p(m / spread))
-        return np.sign(y - m) * np.sqrt(2 * np.maximum(special.rel_entr(y, m) - excess, 0.0))
+    @property
+    def centres(self) -> Array:
+        centres = self.arguments[0] * self.arguments[1] if self.law == "binomial" else self.arguments[0]
+        return np.broadcast_to(centres, self.values.shape)
 
-    def log(self, means: Array, spread: float) -> float:
-        """The log-likelihood: that of a perfect fit, less half the deviance."""
-        y = self.counts
-        if self.kind == "normal":
-            perfect = np.full(len(y), -math.log(2 * math.pi * spread**2) / 2)
-        elif self.kind == "poisson":
-            perfect = special.xlogy(y, y) - y - special.gammaln(y + 1)
+    def with_spread(self, spread: float | None) -> Scatter:
+        return self if spread is None else replace(self, arguments=(self.arguments[0], np.asarray(spread)))
+
+    def log_densities(self) -> Array:
+        """They are -inf where a value cannot occur."""
+        return LAW_NAMED[self.law].log_density(self.values, *self.arguments)
+
+    def softened(self) -> Array:
+        """The same, but with a steep slope in place of most cliffs, so that a search can find its way back up."""
+        density, (first, *others) = LAW_NAMED[self.law].log_density, self.arguments
+        if self.law == "normal":
+            return self.log_densities()
+        first = np.maximum(first, _TINY)
+        if self.law != "binomial":
+            return density(self.values, first, *others)
+        # Below the edge, the log density goes on along its tangent in log n.
+        edge = np.maximum(self.values - 1 + _BARELY, _TINY)
+        n = np.maximum(first, edge)
+        return density(self.values, n, np.clip(others[0], _TINY, _NEARLY_ALL)) - edge / _BARELY * np.log(n / first)
+
+    def deviance(self) -> tuple[Array, Array]:
+        """The deviance residuals, and the log densities of a perfect fit."""
+        density, values = LAW_NAMED[self.law].log_density, self.values
+        if self.law == "binomial":
+            n = np.maximum(self.arguments[0], values)
+            perfect = density(values, n, values / np.maximum(n, _TINY))
         else:
-            choices = -special.betaln(y + 1, spread) - np.log(y + spread)
-            perfect = choices - spread * np.log1p(y / spread) + special.xlogy(y, y / (y + spread))
-        return float(perfect.sum() - np.sum(self.residuals(means, spread) ** 2) / 2)
+            perfect = density(values, values, *self.arguments[1:])
+        actual = self.softened()
+        # Rounding may put the other a little higher, and so may a binomial's n that is not whole.
+        perfect = np.maximum(perfect, actual)
+        return np.sign(values - self.centres) * np.sqrt(2 * (perfect - actual)), perfect
 
-    def best_spread(self, means: Array) -> float:
-        if self.kind == "normal":
-            return float(np.sqrt(np.mean((self.counts - means) ** 2))) + 1e-9 * float(self.counts.max())
-        if self.kind == "poisson":
-            return math.inf
-        found = minimize_scalar(
-            lambda u: -self.log(means, math.exp(u)), bounds=_LOG_SIZES, method="bounded", options={"xatol": 1e-3}
-        )
-        return math.exp(found.x)
+    def broad(self) -> float:
+        """A log-likelihood that judges a rough guess by its shape, and not by its worst week."""
+        if self.values.min() < 0:
+            return float(self.softened().sum())
+        means = np.maximum(self.centres, 0.0) + max(_LEAST_MEAN * self.values.max(), _TINY)
+        return float(LAW_NAMED["negative_binomial"].log_density(self.values, means, np.asarray(_BROAD_SIZE)).sum())
+
+    def quantile_residuals(self) -> Array:
+        """The standard normal value that has each value's place in its law. A count has the middle of its step."""
+        law = LAW_NAMED[self.law]
+        places = law.cdf(self.values, *self.arguments)
+        if not law.is_possible(np.asarray(0.5)):
+            places = (places + law.cdf(self.values - 1, *self.arguments)) / 2
+        # Far out, the two kinds of residual are nearly the same.
+        return np.where(np.minimum(places, 1 - places) > _FAR_TAIL, ndtri(places), self.deviance()[0])

@@ -1,6 +1,8 @@
-"""The counts that a model expects in the intervals of some observations."""
+"""The deterministic run of a model at the rows of some data: one outbreak, or a cycle."""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from epicycle.dynamics.system import AnySystem, System, starting_state
 from epicycle.dynamics.vector_system import system_of
 from epicycle.errors import NoAnswerError
 from epicycle.inference.cycle_search import CycleSearch
-from epicycle.inference.observations import Observations
+from epicycle.inference.rows import Rows
 from epicycle.model.any_model import AnyModel
 from epicycle.model.grouped import GroupedModel
 from epicycle.model.inner import InnerModel
@@ -40,7 +42,10 @@ def _nearest(edges: Array, times: Array) -> Array:
 
 
 class Predictor:
-    """For one outbreak from `start` or, if that is None, for a cycle of `multiple` periods. The `flows` are added up.
+    """For one outbreak from `start` or, if that is None, for a cycle of `multiple` periods.
+
+    It gives *columns*: for each row, the compartments at its end, and then the count of each of the `tallies`, which
+    are sums of flows. It is made once and asked again for each set of values.
 
     Row k of the data runs from the edge first[k] of `times` to last[k]. On a cycle it passes its end turns[k] times.
     """
@@ -48,18 +53,17 @@ class Predictor:
     def __init__(
         self,
         model: AnyModel,
-        data: Observations,
-        flows: list[int],
+        data: Rows,
+        tallies: Sequence[Sequence[int]],
         start: float | None,
         *,
         multiple: int = 1,
         from_orbit: bool = False,
     ) -> None:
-        self.flows = flows
+        self.tallies = [np.array(flows, dtype=np.intp) for flows in tallies]
         self.start = start
         self.cycles = CycleSearch(model, multiple)
         self.orbit = OrbitStart(start) if from_orbit and start is not None else None
-        self._observed = data.counts
         if start is None:
             self._place_on_cycle(data)
         else:
@@ -69,7 +73,7 @@ class Predictor:
         self._pulse_times: list[float] = []
         self._schedule: Schedule | None = None
 
-    def _place_on_cycle(self, data: Observations) -> None:
+    def _place_on_cycle(self, data: Rows) -> None:
         """Every lap gets the same cells, so that the cycle can be turned by whole laps."""
         lap, laps = self.cycles.lap, self.cycles.laps
         first_lap, starts = _lap_and_phase(data.starts, lap)
@@ -101,30 +105,39 @@ class Predictor:
         state = starting_state(model, self.start, quiet=quiet)
         return Point(state) if self.orbit is None else self.orbit.point(model, state, quiet=quiet)
 
-    def __call__(self, model: InnerModel | GroupedModel) -> Array:
+    def phases(self, model: InnerModel | GroupedModel) -> list[Array]:
+        """The columns for each way in which the run can meet the rows. An outbreak has only one."""
         if self.start is not None:
-            return self._between_edges(self._counts(system_of(model, _OUTBREAK_RTOL), self.first_point(model)))
+            states, counts = self._run(system_of(model, _OUTBREAK_RTOL), self.first_point(model))
+            return [np.hstack([states[self.last - 1], self._between_edges(counts)])]
         cycles, system = self.cycles, System(model.written_out, _CYCLE_RTOL, keeps_once=False)
-        counts = self._counts(system, Point(cycles.state(system)))
+        states, counts = self._run(system, Point(cycles.state(system)))
         shifts = np.arange(0, cycles.length, cycles.stride) * (len(counts) // cycles.laps)
-        return max((self._round_cycle(np.roll(counts, -shift)) for shift in shifts), key=self._likeness)
+        return [
+            np.hstack([states[(self.last - 1 + shift) % len(states)], self._round_cycle(np.roll(counts, -shift, 0))])
+            for shift in shifts
+        ]
 
-    def _counts(self, system: AnySystem, point: Point) -> Array:
-        counts = system.count(point, self._schedule_of(system)).counts[:, self.flows].sum(axis=1)
-        if counts.min() < 0:
+    def _run(self, system: AnySystem, point: Point) -> tuple[Array, Array]:
+        """For each cell between two edges, the state at its end and the tallies."""
+        run = system.count(point, self._schedule_of(system))
+        counts = np.empty((len(run.counts), len(self.tallies)))
+        for place, flows in enumerate(self.tallies):
+            counts[:, place] = run.counts[:, flows].sum(axis=1)
+        if counts.min(initial=0.0) < 0:
             raise NoAnswerError("the observed flow goes negative")
-        return counts
+        # The solver's own error may dip below zero, which no law would take.
+        return np.maximum(run.states[1:], 0.0), counts
 
     def _between_edges(self, counts: Array) -> Array:
         # Sums, not differences of running totals, which would lose a trough that follows a wave.
-        sums = np.add.reduceat(np.append(counts, 0.0), np.column_stack([self.first, self.last]).ravel())[::2]
-        return np.where(self.last > self.first, sums, 0.0)
+        padded = np.vstack([counts, np.zeros(len(self.tallies))])
+        sums = np.add.reduceat(padded, np.column_stack([self.first, self.last]).ravel())[::2]
+        return np.where((self.last > self.first)[:, None], sums, 0.0)
 
     def _round_cycle(self, counts: Array) -> Array:
-        before, after = np.append(0.0, np.cumsum(counts)), np.append(np.cumsum(counts[::-1])[::-1], 0.0)
-        across = after[self.first] + (self.turns - 1) * before[-1] + before[self.last]
-        return np.where(self.turns > 0, across, self._between_edges(counts))
-
-    def _likeness(self, means: Array) -> float:
-        """Bhattacharyya's coefficient with the counts, up to a factor. It needs no reporting share and no spread."""
-        return float(np.sqrt(means * self._observed / (means.sum() or 1.0)).sum())
+        none, turns = np.zeros(len(self.tallies)), self.turns[:, None]
+        before = np.vstack([none, np.cumsum(counts, axis=0)])
+        after = np.vstack([np.cumsum(counts[::-1], axis=0)[::-1], none])
+        across = after[self.first] + (turns - 1) * before[-1] + before[self.last]
+        return np.where(turns > 0, across, self._between_edges(counts))

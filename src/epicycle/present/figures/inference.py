@@ -7,28 +7,31 @@ from matplotlib.axes import Axes
 from epicycle.inference.fit_result import Fit
 from epicycle.inference.kermack import KermackMcKendrick
 from epicycle.present import style
+from epicycle.present.figures.bands import band_panels, times_of
 from epicycle.present.plots import Drawing, drawing
+
+_MARKERS = "os^vD"
+"""One for each observation. More than these cannot be told apart, and are drawn alike."""
 
 
 @drawing.register
 def _(result: Fit) -> Drawing:
-    data = result._data
-    middles = (data.starts + data.ends) / 2
-
-    def counts(ax: Axes) -> None:
-        x = style.time_axis(ax, data.calendar, middles)
-        ax.plot(x, data.counts, "o", markersize=3, color="black", label="observed")
-        ax.plot(x, result._means, "-", color=style.RED, label="fitted")
-        ax.set(ylabel=f"{result.observed} in each interval", ylim=(0, None))
-        style.legend(ax)
+    laws, rows = result._laws, result._laws.rows
 
     def residuals(ax: Axes) -> None:
         ax.axhspan(-2, 2, color=style.GREY, alpha=0.12, linewidth=0)
-        ax.plot(style.time_axis(ax, data.calendar, middles), result._residuals, "o", markersize=3)
+        are_named = 1 < len(rows.names) <= len(_MARKERS)
+        for place, name in enumerate(rows.names):
+            x = style.time_axis(ax, rows.calendar, times_of(rows, place))
+            marker, color = (_MARKERS[place], None) if are_named else ("o", style.BLUE)
+            ax.plot(x, result._residuals[:, place], marker, color=color, markersize=3, label=style.wrapped(name, 20))
         style.threshold_line(ax, 0.0)
-        ax.set(title="A good fit has no pattern here, and 95% in the band", ylabel="Deviance residual")
+        kind = "Deviance" if result._is_short_form else "Quantile"
+        ax.set(title="A good fit has no pattern here, and 95% in the band", ylabel=f"{kind} residual")
+        if are_named:
+            style.legend(ax)
 
-    return result.model.name, [counts, residuals]
+    return result.model.name, [*band_panels(rows, laws.band, laws.means), residuals]
 
 
 @drawing.register

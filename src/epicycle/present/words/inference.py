@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from epicycle.dynamics.layout import layout_of
+from epicycle.errors import listing
 from epicycle.inference.fit_result import Fit
 from epicycle.inference.kermack import KermackMcKendrick
 from epicycle.model.grouped import any_size
@@ -10,6 +11,9 @@ from epicycle.present.document import Summary, Table, figure
 from epicycle.present.summaries import words
 from epicycle.present.words.dynamics import start_on_orbit, time_zero
 from epicycle.present.words.estimates import estimate_notes, estimate_table
+
+_MOST_NAMED, _MOST_LISTED = 4, 12
+"""Of the observations: in a sentence, and in a table."""
 
 
 def _start(result: Fit) -> str:
@@ -19,23 +23,49 @@ def _start(result: Fit) -> str:
     return start_on_orbit(layout, layout.compartments.numbers(result._on_orbit))
 
 
+def _run(result: Fit) -> str:
+    if result.start is not None:
+        return f"a run from {result._laws.rows.calendar.describe(result.start)}"
+    if result.multiple == 1:
+        return "its cycle"
+    return f"its cycle of {result.multiple} {'years' if result.model.calendar.annual else 'periods'}"
+
+
+def _what_was_fitted(result: Fit) -> str:
+    if result._is_short_form:
+        spread = {"negative-binomial": " of size {:.4g}", "normal": " of deviation {:.4g}"}.get(result.errors, "")
+        return (
+            f"The flow '{result.observed}', in {_run(result)}, fitted to {result.rows_used:,} "
+            f"counts with {result.errors} errors{spread.format(result.spread)}."
+        )
+    values = sum(each["values"] for each in result.by_observation.values())
+    names = listing((f"'{name}'" for name in result.by_observation), _MOST_NAMED)
+    return f"The deterministic model, in {_run(result)}, fitted to {values:,} values of {names}."
+
+
+def _observations(result: Fit) -> list[Table | str]:
+    """Where there are too many to list, those that fit worst."""
+    if result._is_short_form:
+        return []
+    listed = list(result.by_observation.items())
+    note = "Residuals of a right model have a mean square of about 1, and neighbours a correlation of about 0."
+    if len(listed) > _MOST_LISTED:
+        note = f"These {_MOST_LISTED} of {len(listed):,} observations fit worst. {note}"
+        listed = sorted(listed, key=lambda each: -each[1]["dispersion"])[:_MOST_LISTED]
+    rows = [
+        [name, each["law"], f"{each['values']:,}", f"{each['dispersion']:.2f}", f"{each['correlation']:.2f}"]
+        for name, each in listed
+    ]
+    return [Table(["Observation", "Law", "Values", "Mean square", "Correlation"], rows), note]
+
+
 @words.register
 def _(result: Fit) -> Summary:
-    if result.start is not None:
-        run = f"a run from {result._data.calendar.describe(result.start)}"
-    elif result.multiple == 1:
-        run = "its cycle"
-    else:
-        run = f"its cycle of {result.multiple} {'years' if result.model.calendar.annual else 'periods'}"
-    spread = {"negative-binomial": " of size {:.4g}", "normal": " of deviation {:.4g}"}.get(result.errors, "").format(
-        result.spread
-    )
     return Summary(
         result.model.name,
         [
-            f"The flow '{result.observed}', in {run}, fitted to {result.rows_used:,} "
-            f"counts with {result.errors} errors{spread}.",
-            time_zero(result.model, result._data.calendar),
+            _what_was_fitted(result),
+            time_zero(result.model, result._laws.rows.calendar),
             _start(result),
             estimate_table(result.parameters, result.r0, result.reasons),
             f"The log-likelihood is {result.log_likelihood:.3f}, and the AIC {result.aic:.2f}.",
@@ -44,6 +74,7 @@ def _(result: Fit) -> Summary:
                 for a, b in result.inseparable
             ),
             *estimate_notes(result.r0, result.reasons),
+            *_observations(result),
         ],
     )
 
