@@ -21,7 +21,8 @@ def _mean(scatter: Scatter) -> Array:
 
 
 def _quantile(level: float, scatter: Scatter) -> Array:
-    return LAW_NAMED[scatter.law].quantile(np.asarray(level), *scatter.arguments)
+    # Adding 0 turns -0 into 0, which a table would show.
+    return LAW_NAMED[scatter.law].quantile(np.asarray(level), *scatter.arguments) + 0.0
 
 
 @dataclass(frozen=True, eq=False)

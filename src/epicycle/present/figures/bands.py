@@ -29,6 +29,15 @@ def times_of(rows: Rows, place: int) -> Array:
     return (rows.starts + rows.ends) / 2 if rows.counted[place] else rows.ends
 
 
+def shade(ax: Axes, x: Array, band: Band, place: int) -> None:
+    """The ranges of the observation at `place`, each with an entry for the legend."""
+    for depth, (share, low, high) in enumerate(band.ranges, start=1):
+        ax.fill_between(x, low[:, place], high[:, place], color=style.BLUE, alpha=_SHADE, linewidth=0)
+        # The legend shows the shade that the ranges have together.
+        together = 1 - (1 - _SHADE) ** depth
+        ax.fill_between(x[:0], [], [], color=style.BLUE, alpha=together, linewidth=0, label=f"{share:.0%} predicted")
+
+
 def _draw(rows: Rows, band: Band, fitted: Array | None, place: int, ax: Axes, *, ticks: int | None = None) -> None:
     values = rows.values[:, place]
     x = style.time_axis(ax, rows.calendar, times_of(rows, place), most_ticks=ticks)
@@ -37,11 +46,7 @@ def _draw(rows: Rows, band: Band, fitted: Array | None, place: int, ax: Axes, *,
     line, label = (band.median, "median") if fitted is None else (fitted, "fitted")
     if line is not None:
         ax.plot(x, line[:, place], "-", color=style.RED, linewidth=1.2, label=label)
-    for depth, (share, low, high) in enumerate(band.ranges, start=1):
-        ax.fill_between(x, low[:, place], high[:, place], color=style.BLUE, alpha=_SHADE, linewidth=0)
-        # The legend shows the shade that the ranges have together.
-        shade = 1 - (1 - _SHADE) ** depth
-        ax.fill_between(x[:0], [], [], color=style.BLUE, alpha=shade, linewidth=0, label=f"{share:.0%} predicted")
+    shade(ax, x, band, place)
     if not (values < 0).any():
         ax.set_ylim(bottom=0)
 
