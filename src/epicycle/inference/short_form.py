@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -76,5 +76,8 @@ def short_form(
         guessed = [size] if spread is None else []
     # With groups, a bracket in the key could be read as an index.
     name = records.column.replace("[", "(").replace("]", ")") if model.groups else records.column
-    entries = {"parameters": parameters, "observations": {name: f"{_LAWS[errors]}({', '.join(arguments)})"}}
+    entries: dict[str, dict[str, Any]] = {
+        "parameters": parameters,
+        "observations": {name: f"{_LAWS[errors]}({', '.join(arguments)})"},
+    }
     return ShortForm(with_entries(model, entries), name, tuple(guessed))
