@@ -29,6 +29,13 @@ Vary = Annotated[str | None, option("--vary", "NAME=LO:HI:N", "Scan N values. Ad
 By = Annotated[str | None, option("--by", "GROUP", "Keep this group, or several as age,town, and sum over the others.")]
 
 
+def _sizes(texts: list[str]) -> list[float]:
+    parts = [part.strip() for text in texts for part in text.split(",")]
+    if any(len(part) > 1 and part.startswith("0") and part.isdigit() for part in parts):
+        raise InputError("in --at-least, a comma parts two numbers, so write a thousand as 1000")
+    return [numbers(part, "--at-least", "N")[0] for part in parts]
+
+
 @app.command()
 def simulate(
     model: ModelName,
@@ -44,6 +51,15 @@ def simulate(
     seed: Seed = None,
     method: Annotated[
         str | None, option("--method", "M", "exact (the default), or leap for large populations.")
+    ] = None,
+    cases: Annotated[
+        str | None, option("--cases", "FLOW", "The flows that make an outbreak's size. Default: the new infections.")
+    ] = None,
+    major: Annotated[
+        float | None, option("--major", "N", "The least size of a major outbreak. Default: in a gap between the sizes.")
+    ] = None,
+    at_least: Annotated[
+        list[str] | None, option("--at-least", "N", "Give the chance of so many cases. Repeatable, or as 10,100.")
     ] = None,
     threads: Threads = None,
     output: TableOutput = None,
@@ -67,6 +83,9 @@ def simulate(
             runs=runs,
             seed=seed,
             method=method,
+            cases=cases,
+            major=major,
+            at_least=_sizes(at_least) if at_least else None,
             threads=threads,
             progress=tell,
         )

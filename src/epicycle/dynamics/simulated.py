@@ -13,6 +13,7 @@ from epicycle.arrays import Array
 from epicycle.dynamics.course import QUANTILES, Course, HasCourse, Sheet
 from epicycle.dynamics.layout import MOST_VALUES, Layout
 from epicycle.dynamics.mean_run import mean_run, values_in_a_row
+from epicycle.dynamics.outbreak_sizes import Outbreaks
 from epicycle.dynamics.vector_system import system_of
 from epicycle.model.any_model import AnyModel
 from epicycle.model.calendar import Calendar
@@ -114,12 +115,14 @@ class Ensemble(Simulation):
     """Stochastic runs: each array has the axes (run, time). `extinct` is the share with no case at the end.
 
     The arrays count individuals, also where [individuals] says that the model's own values are shares.
+    `outbreaks` has the size of each run, the share of major ones, and the chance of at least so many cases.
     """
 
     runs: int
     seed: int
     method: str
     extinct: float
+    outbreaks: Outbreaks
 
     def quantiles(self, name: str) -> dict[float, Array]:
         """The 5%, 25%, 50%, 75% and 95% quantiles of a compartment or flow, through time."""
@@ -136,4 +139,5 @@ class Ensemble(Simulation):
                 for name, values in columns.items()
             }
 
-        return {**super()._json(), "compartments": bands(self.compartments), "flows": bands(self.flows)}
+        summaries = {"compartments": bands(self.compartments), "flows": bands(self.flows)}
+        return {**super()._json(), **summaries, "outbreaks": self.outbreaks._json()}

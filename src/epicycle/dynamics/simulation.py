@@ -18,6 +18,8 @@ from epicycle.dynamics.arguments import (
 from epicycle.dynamics.layout import layout_of
 from epicycle.dynamics.mean_run import mean_run, values_in_a_row
 from epicycle.dynamics.orbit_start import OrbitStart
+from epicycle.dynamics.outbreak_cases import cases_of
+from epicycle.dynamics.outbreak_sizes import levels_of, number_of_cases, outbreaks_of
 from epicycle.dynamics.pulsing import warn_of_pulses
 from epicycle.dynamics.row_times import even_times, given_times
 from epicycle.dynamics.simulated import Ensemble, Simulation
@@ -37,12 +39,13 @@ from epicycle.result import keeps_warnings
 _DEFAULT_RUNS = 100
 
 
-def _number_of_runs(stochastic: bool, runs: int | None, seed: int | None, method: str | None) -> int:
-    if not stochastic:
-        if (runs, seed, method) != (None, None, None):
-            options = f"{option_name('runs')}, {option_name('seed')} and {option_name('method')}"
-            raise InputError(f"{options} go with {option_name('stochastic', True)}")
-        return 1
+def _refuse_without_chance(**options: object) -> None:
+    given = [option_name(name) for name, value in options.items() if value is not None]
+    if given:
+        raise InputError(f"{' and '.join(given)} can only go with {option_name('stochastic', True)}")
+
+
+def _number_of_runs(runs: int | None) -> int:
     if runs is None:
         return _DEFAULT_RUNS
     if runs < 1:
@@ -64,6 +67,9 @@ def simulate(
     runs: int | None = None,
     seed: int | None = None,
     method: str | None = None,
+    cases: str | Sequence[str] | None = None,
+    major: float | None = None,
+    at_least: float | Sequence[float] | None = None,
     threads: int | None = None,
     progress: Progress = silent,
 ) -> Simulation:
@@ -78,6 +84,10 @@ def simulate(
     With `stochastic`, each flow is a random event, in `runs` runs (100 by default). `method` is "exact"
     or "leap". One `seed` gives the same runs with any number of `threads`. `progress` is called with
     the runs done and their total.
+
+    Stochastic runs also give `outbreaks`. A run's size is its total of new infections, without the first
+    cases, or else of the flows named in `cases`. An outbreak is major from the size `major`, which by default
+    lies in a gap between the sizes, if they have one. `at_least` lists the sizes whose chances are wanted.
 
     The result has the `times`, the `compartments` at each, and the count of the `flows` in the step
     that ends at each. For stochastic runs these arrays have the axes (run, time). With groups,
@@ -95,7 +105,11 @@ def simulate(
     require_whole(runs=runs, seed=seed, threads=threads, optional=True)
     require_text(method=method, optional=True)
     check_progress(progress)
-    runs = _number_of_runs(stochastic, runs, seed, method)
+    if not stochastic:
+        _refuse_without_chance(runs=runs, seed=seed, method=method, cases=cases, major=major, at_least=at_least)
+    runs = _number_of_runs(runs)
+    major = None if major is None else number_of_cases(major, "major")
+    levels = levels_of(at_least)
     entries = None if times is None else as_list(times, "times", "a list of numbers or dates")
     # Before the layout is made, as a plot and a summary run its model again.
     model = model.anchored(start) if entries is None else model.anchored(*entries[:1])
@@ -146,8 +160,9 @@ def simulate(
     method = method or "exact"
     loaded = loaded.in_year(calendar.first_year)
     first = None if on_orbit is None else on_orbit.values
+    counted = cases_of(model, cases)
     states, counts = run_ensemble(loaded, grid, runs, seed, method, threads, progress, on_orbit=first)
-    alive = states[:, -1, list(model.structure.infected)].any(axis=-1)
+    outbreaks = outbreaks_of(counted, grid[0], states, counts, major=major, at_least=levels)
     return Ensemble(
         times=grid,
         compartments=layout.compartments.named(states),
@@ -159,5 +174,6 @@ def simulate(
         runs=runs,
         seed=seed,
         method=method,
-        extinct=float((~alive).mean()),
+        extinct=float((~outbreaks.still_going).mean()),
+        outbreaks=outbreaks,
     )

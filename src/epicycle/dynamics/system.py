@@ -40,15 +40,19 @@ _ROUNDING = 1e-12
 """A rate may be below zero by this share of its largest value."""
 
 
+def has_imports(model: InnerModel | GroupedModel, start: float, state: Array) -> bool:
+    """Whether a flow, or a pulse after `start`, would bring cases into `state` if it had none."""
+    code = flow_code(model) if isinstance(model, InnerModel) else vector_flows(model.structure)
+    return code.has_imports or imports_to_come(Pulses(model), start, state)
+
+
 def starting_state(model: InnerModel | GroupedModel, start: float, *, quiet: bool = False) -> Array:
     """[initial], or else one case in a model that has nothing but cases."""
     state, structure = model.initial_state(start), model.structure
     if structure.initial or len(model.infected) < len(state):
         return state
-    if model.kind == "ode":
-        code = flow_code(model) if isinstance(model, InnerModel) else vector_flows(model.structure)
-        if code.has_imports or imports_to_come(Pulses(model), start, state):
-            return state
+    if model.kind == "ode" and has_imports(model, start, state):
+        return state
     state[structure.infected[0]] = 1.0
     if not quiet:
         warn(f"the model has no [initial] table, so the run starts from {model.infected[0]} = 1")

@@ -23,8 +23,10 @@ from epicycle.expressions.at_instants import SAME_INSTANT
 from epicycle.model.calendar import Calendar
 from epicycle.numerics import mesh
 from epicycle.present import style
+from epicycle.present.figures.outbreaks import outbreak_rows
 from epicycle.present.plots import Drawing, Panel, drawing
 from epicycle.present.words.dynamics import risk_question
+from epicycle.present.words.outbreaks import percent
 
 _MOST_BANDED = 4
 """More curves than this hide each other's bands."""
@@ -180,8 +182,12 @@ def _overview(course: Course) -> list[Panel]:
 def _title(result: HasCourse) -> str:
     name = result._course.model.name
     match result:
+        case Ensemble(runs=1):
+            return f"{name}: one run"
         case Ensemble():
-            return f"{name}: median, 50% and 90% of {result.runs:,} runs, of which {result.extinct:.0%} died out"
+            major = result.outbreaks.major
+            share = f", of which {percent(major.share)} had a major outbreak" if major else ""
+            return f"{name}: median, 50% and 90% of {result.runs:,} runs{share}"
         case FinalSize():
             return f"{name}: final size {result.final_size:.4g}"
         case Cycle(kind="cycle"):
@@ -195,6 +201,11 @@ def _title(result: HasCourse) -> str:
 @drawing.register
 def _(result: HasCourse) -> Drawing:
     return _title(result), _overview(result._course)
+
+
+@drawing.register
+def _(result: Ensemble) -> Drawing:
+    return _title(result), [*_overview(result._course), *outbreak_rows(result.outbreaks)]
 
 
 @drawing.register

@@ -26,6 +26,7 @@ from epicycle.model.grouped import any_size
 from epicycle.present.document import Block, Summary, Table, figure, with_error
 from epicycle.present.summaries import sentence, words
 from epicycle.present.words.model import duration, when
+from epicycle.present.words.outbreaks import outbreak_blocks
 
 _MOST_SCALES = 6
 """Each of many towns may have its own number of individuals. Only so many are listed."""
@@ -180,12 +181,12 @@ def _(result: Ensemble) -> Summary:
         return [figure(values.mean(), 4), *(figure(each, 4) for each in np.quantile(values, [0.05, 0.5, 0.95]))]
 
     layout = result._layout
-    margin = 2 * math.sqrt(max(result.extinct * (1 - result.extinct), 1 / result.runs) / result.runs)
+    runs = f"{result.runs:,} runs" if result.runs > 1 else "One run"
     return Summary(
         result._model.name,
         [
-            f"{result.runs:,} runs by the {result.method} method, with the seed {result.seed}. The infection had died "
-            f"out in {result.extinct:.1%} ± {margin:.1%} of them by {result._calendar.describe(result.times[-1])}.",
+            f"{runs} by the {result.method} method, with the seed {result.seed}.",
+            *outbreak_blocks(result.outbreaks, result._calendar.describe(result.times[-1])),
             time_zero(result._model, result._calendar),
             _scales(result._model),
             _start_of_run(result),
