@@ -137,7 +137,7 @@ class ParticleFilter:
         state = self._on_orbit if state is None else state
         swarm = self.engine.start(particles, (*seed, _MOVING), state=state, values=values, forgiving=forgiving)
         offsets = np.random.default_rng([*seed, _RESAMPLING]).random(len(rows))
-        is_blank = np.isnan(rows.values).all(axis=1)
+        is_blank = np.asarray(np.isnan(rows.values).all(axis=1))
         by_row, effective, failures = np.zeros(len(rows)), np.full(len(rows), float(particles)), []
         for leg, row in enumerate(self.study.row_of_leg.tolist()):
             if before_leg is not None:

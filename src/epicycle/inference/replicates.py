@@ -18,8 +18,10 @@ from epicycle.inference.particle_filter import FLOOR, Failure, Filtered, Particl
 from epicycle.inference.study import Study
 from epicycle.numerics.threads import Progress, in_threads, silent, thread_count
 
-_TRIALS = 2000
-"""Sets of made-up replicates that show how far a pooled value strays. They give its error to about 2%."""
+_TRIALS = 4000
+"""Draws of where the true value may lie. They give the error to a few percent."""
+_COVERED, _ERRORS_THAT_COVER = 0.95, 1.96
+"""The error is scaled so that as many errors cover as much as they would of a normal law."""
 _MOST_NAMED = 3
 """Rows that fail, in a warning."""
 
@@ -49,20 +51,24 @@ def log_mean_exp(logs: Array, axis: int = 0) -> Array:
 
 
 def pooled_error(each: Array) -> float:
-    """The root mean square error of `log_mean_exp(each)`, with its bias.
+    """How far `log_mean_exp(each)` may be from the true log-likelihood, as a standard error, with its bias.
 
     The jackknife is the usual estimate. But filters that scatter widely seldom draw the rare large likelihoods that
     make up the mean, and it cannot see those. A filter's log-likelihood is about normal, with a mean that is too low
-    by half its variance (Bérard, Del Moral and Doucet 2014). That gives a second estimate, and the larger is taken.
+    by half its variance (Bérard, Del Moral and Doucet 2014). So the mean and variance that the replicates allow give a
+    second estimate, and the larger is taken.
     """
     count = len(each)
     if count < 2:
         return math.nan
-    left_out = np.array([log_mean_exp(np.delete(each, index)) for index in range(count)])
+    others = np.tile(each, (count, 1))[~np.eye(count, dtype=bool)].reshape(count, -1)
+    left_out = log_mean_exp(others, axis=1)
     jackknife = math.sqrt((count - 1) * left_out.var())
-    deviation = each.std(ddof=1)
-    made_up = deviation * np.random.default_rng(0).standard_normal((count, _TRIALS)) - deviation**2 / 2
-    return max(jackknife, math.sqrt(np.mean(log_mean_exp(made_up) ** 2)))
+    random = np.random.default_rng(0)
+    variances = count * each.var() / random.chisquare(count - 1, _TRIALS)
+    means = random.normal(each.mean(), np.sqrt(variances / count))
+    misses = abs(means + variances / 2 - log_mean_exp(each))
+    return max(jackknife, float(np.quantile(misses, _COVERED)) / _ERRORS_THAT_COVER)
 
 
 def _common_failures(failures: Sequence[list[Failure]], each: Array) -> list[Failure]:
