@@ -22,6 +22,8 @@ from epicycle.cli import app
 RELEASED = ROOT / "tests" / "released"
 SIR = case("sir-seasonal")
 COUNTS = pd.DataFrame({"t": [0.05, 0.1, 0.15, 0.2, 0.25], "n": [15, 140, 420, 200, 40]})
+FLU = ec.load(ROOT / "tests" / "cases" / "richer" / "school-flu.toml")
+IN_BED = ROOT / "tests" / "cases" / "richer" / "school-flu.csv"
 RESULTS = {
     "r0": lambda: ec.r0(SIR, verify=True),
     "type_number": lambda: ec.type_number(SIR, "I"),
@@ -52,6 +54,7 @@ RESULTS = {
         estimate="reporting",
         starts=1,
     ),
+    "likelihood": lambda: ec.likelihood(FLU, IN_BED, stochastic=True, particles=200, replicates=2),
     "kermack_mckendrick": ec.kermack_mckendrick,
     "uncertainty": lambda: ec.uncertainty(SIR, {"ratio": "uniform(1, 2)"}, samples=16),
 }

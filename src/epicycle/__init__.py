@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from epicycle.errors import EpicycleError, EpicycleWarning, InputError, NoAnswerError
     from epicycle.inference.fitting import fit
     from epicycle.inference.kermack import bombay_deaths, kermack_mckendrick
+    from epicycle.inference.log_likelihood import likelihood
     from epicycle.linear.age_system import AgeSystem
     from epicycle.linear.system import LinearSystem
     from epicycle.model.building import from_dict
@@ -63,6 +64,7 @@ _HOMES = {
     "dynamics.simulation": ("simulate",),
     "inference.fitting": ("fit",),
     "inference.kermack": ("bombay_deaths", "kermack_mckendrick"),
+    "inference.log_likelihood": ("likelihood",),
     "model.saving": ("dumps",),
     "batch.maps": ("r0_map",),
     "batch.sweeps": ("sweep",),
@@ -96,6 +98,7 @@ __all__ = [
     "growth_rate",
     "infection_season",
     "kermack_mckendrick",
+    "likelihood",
     "load",
     "loads",
     "plot",

@@ -12,33 +12,106 @@ from epicycle.cli.app import app
 from epicycle.cli.options import (
     ActualYears,
     Column,
+    Cumulative,
+    Data,
     DateOrder,
     Decimal,
     Encoding,
+    Errors,
+    FirstTime,
     FromOrbit,
     Json,
     Missing,
     ModelName,
+    Observe,
+    Particles,
     Plot,
+    Reporting,
     SeriesFiles,
     Settings,
     Sheet,
+    Since,
+    Spread,
+    Step,
+    Stochastic,
+    TableOutput,
+    Threads,
     TimeColumn,
+    Until,
     Where,
     option,
     output_option,
 )
 from epicycle.cli.output import show
 from epicycle.cli.progress import progress
-from epicycle.cli.values import interval, numbers, open_model, pairs, table_options
+from epicycle.cli.values import interval, numbers, open_model, pairs, step_length, table_options
 from epicycle.errors import InputError
 from epicycle.files import whole_file
 
-Since = Annotated[str | None, option("--since", "T", "Use only the rows from this time or date on.")]
-Until = Annotated[str | None, option("--until", "T", "Use only the rows that begin before this time or date.")]
-Cumulative = Annotated[
-    bool | None, option("--cumulative/--no-cumulative", None, "Whether the values are running totals.")
-]
+
+@app.command()
+def likelihood(
+    model: ModelName,
+    data: Data,
+    stochastic: Stochastic = False,
+    particles: Particles = None,
+    step: Step = None,
+    replicates: Annotated[
+        int | None, option("--replicates", "N", "How many filters to run, for the error. Default: 10.")
+    ] = None,
+    seed: Annotated[int, option("--seed", "S", "The seed of the random numbers.")] = 0,
+    threads: Threads = None,
+    observe: Observe = None,
+    column: Column = None,
+    errors: Errors = None,
+    reporting: Reporting = None,
+    spread: Spread = None,
+    start: FirstTime = None,
+    from_orbit: FromOrbit = False,
+    since: Since = None,
+    until: Until = None,
+    cumulative: Cumulative = None,
+    sheet: Sheet = None,
+    where: Where = None,
+    time: TimeColumn = None,
+    date_order: DateOrder = None,
+    decimal: Decimal = None,
+    missing: Missing = None,
+    encoding: Encoding = None,
+    settings: Settings = None,
+    series: SeriesFiles = None,
+    actual_years: ActualYears = False,
+    output: TableOutput = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """How well does the model explain the data? The log-likelihood, row by row."""
+    length = step_length(step)
+    subject = open_model(model, settings, series, actual_years)
+    with progress("Filtering") as tell:
+        result = ec.likelihood(
+            subject,
+            data,
+            stochastic=stochastic,
+            particles=particles,
+            step=length,
+            replicates=replicates,
+            seed=seed,
+            threads=threads,
+            observe=observe,
+            column=column,
+            errors=errors,
+            reporting=reporting,
+            spread=spread,
+            start=start,
+            from_orbit=from_orbit,
+            since=since,
+            until=until,
+            cumulative=cumulative,
+            progress=tell,
+            **table_options(sheet, where, time, date_order, decimal, missing, encoding),
+        )
+    show(result, as_json, plot, output)
 
 
 @app.command()

@@ -61,6 +61,7 @@ def _register_drawings(topic: Topic) -> None:
             import epicycle.present.figures.data
         case Topic.INFERENCE:
             import epicycle.present.figures.inference
+            import epicycle.present.figures.likelihood
         case Topic.BATCH:
             import epicycle.present.figures.batch
 

@@ -26,6 +26,7 @@ def _register_words(topic: Topic) -> None:
             import epicycle.present.words.data
         case Topic.INFERENCE:
             import epicycle.present.words.inference
+            import epicycle.present.words.likelihood
         case Topic.BATCH:
             import epicycle.present.words.batch
 
