@@ -5,7 +5,6 @@ import os
 import random
 import sys
 import tempfile
-from collections import defaultdict
 from itertools import pairwise
 from types import FunctionType, SimpleNamespace
 
@@ -15,9 +14,9 @@ from scipy.integrate import solve_ivp
 
 import epicycle as ec
 from epicycle.compiled.source import bounds_source, python_function
-from epicycle.dynamics.stochastic import cells_of
+from epicycle.dynamics.particles.engine import Engine
 from epicycle.dynamics.system import System
-from epicycle.numerics.stepping import jumps
+from epicycle.numerics.stepping import jumps, turns
 
 CHIKUNGUNYA = ec.load("chikungunya-reunion")
 P, P0, EPS = 785000, 1.2 / 7 * 785000 * 4 * 0.53, 0.94 / 1.06
@@ -56,32 +55,24 @@ class Vector(list):
 def uncompiled():
     """The package's own kernel and generated code in plain Python, on lists and the standard generator."""
     model = CHIKUNGUNYA.with_parameters(S=P - 100, E=100)
-    system, times = System(model), np.arange(0.0, 365, 7)
-    plan, inputs = cells_of(system, times), Vector(system.code.rates.constants(model.inputs).tolist())
-    functions = map(python_function, (system.code.rates.source, bounds_source(model.structure.rates)[0]))
+    engine = Engine(model, np.arange(0.0, 365, 7), step=None)
+    mover, swarm, code = engine.mover, engine.start(1, [0]), System(model).code
+    functions = map(python_function, (code.rates.source, bounds_source(model.structure.rates)[0]))
+    inputs = Vector(code.rates.constants(model.inputs).tolist())
+    ends = {(flow, side): int(end) for (flow, side), end in np.ndenumerate(code.ends)}
+    flows = type("Ends", (dict,), {"__len__": lambda _: 7})(ends)
     draws = SimpleNamespace(random=random.random, standard_exponential=lambda: -math.log(1 - random.random()))
-    ends = {(flow, side): int(end) for (flow, side), end in np.ndenumerate(system.code.ends)}
-    table, counts = [Vector(row) for row in plan.table.tolist()], defaultdict(float)
     arrays = SimpleNamespace(inf=math.inf, empty=lambda size: Vector([0.0] * size) if isinstance(size, int) else None)
     run = FunctionType(jumps._run.__code__, vars(jumps) | {"np": arrays, "_ONE": 1})
-    state, flows = (
-        Vector([*model.initial_state().tolist(), 1e300]),
-        type("Ends", (dict,), {"__len__": lambda _: 7})(ends),
-    )
-    run(
-        *functions,
-        inputs,
-        table,
-        flows,
-        plan.edges.tolist(),
-        plan.rows.tolist(),
-        False,
-        draws,
-        state,
-        {},
-        counts,
-        10**9,
-    )
+    # The turn has begun already, so that the state stays a list of plain floats.
+    state, counts = Vector([*model.initial_state().tolist(), turns.NOWHERE]), [0.0] * 7
+    particle = swarm.streams[0], swarm.values, swarm.streams, 6, [], swarm.values[:, None]
+    cells = mover.edges.tolist(), [Vector(row) for row in mover.table.tolist()], [0] * len(mover.table)
+    status, cell, t = turns.PAUSED, 0, 0.0
+    while status == turns.PAUSED:
+        status, _, _, cell, t, _ = run(
+            *functions, inputs, flows, state, counts, draws, *particle, *cells, False, 1, 0, cell, t
+        )
 
 
 def ensemble(runs, threads=1, people=P):

@@ -33,6 +33,7 @@ from epicycle.numerics.stepping.turns import (
     Outcome,
     begin_turn,
     end_turn,
+    inner,
     report,
 )
 
@@ -70,14 +71,15 @@ _TINY = 1e-300
 """Keeps a compartment whose gains and losses balance from dividing by 0."""
 
 
-@register_jitable
+@inner
 def _leap_length(state: Array, ends: Array, limits: Array, work: Array) -> float:
     """The longest leap in which no compartment changes by much, in its mean or in its standard deviation."""
-    work.fill(0.0)
     # Of each compartment, in a unit of time.
     drift = work[0]
     variance = work[1]
     losses = work[2]
+    for i in range(len(state)):
+        drift[i] = variance[i] = losses[i] = 0.0
     for flow in range(len(ends)):
         rate = limits[2 * flow + 1]
         source, target = ends[flow, 0], ends[flow, 1]
@@ -125,7 +127,7 @@ def _leap(
     return lowest == 0.0
 
 
-@register_jitable
+@inner
 def _bound(
     bounds: Any, known: Array, state: Array, ends: Array, leeway: float, box: Array, limits: Array, running: Array
 ) -> int:
