@@ -30,10 +30,10 @@ _LOG_2_HEAD, _LOG_2_TAIL = 0.6931471803691238, 1.9082149292705877e-10
 _UNDERFLOW = -709.0
 """Here and below, the exponential is taken as 0."""
 
-# Each series has its highest power first, and ends where the next term would be below 1e-16.
-_EXPM1_SERIES = tuple(1 / math.factorial(k) for k in range(13, 0, -1))
+# Each series has its highest power first, and an even number of terms. The next would be below 5e-16 of the sum.
+_EXPM1_SERIES = tuple(1 / math.factorial(k) for k in range(12, 0, -1))
 _ARTANH_SERIES = tuple(1 / k for k in range(19, 0, -2))
-_SINE_SERIES = tuple((-1) ** (k // 2) / math.factorial(k) for k in range(21, 0, -2))
+_SINE_SERIES = tuple((-1) ** (k // 2) / math.factorial(k) for k in range(19, 0, -2))
 
 
 @inlined
@@ -44,9 +44,10 @@ def packs_in(count: int) -> int:
 
 @inlined
 def _horner(series: tuple[float, ...], x: Pack) -> Pack:
-    total = series[0] * x + series[1]
-    for k in range(2, len(series)):
-        total = total * x + series[k]
+    """Two terms at a time, so that the processor need not wait for each product before it begins the next."""
+    square, total = x * x, series[0] * x + series[1]
+    for k in range(2, len(series), 2):
+        total = total * square + (series[k] * x + series[k + 1])
     return total
 
 

@@ -7,6 +7,8 @@ probability of k successes in n trials, each with the chance p, which is at most
 
 from __future__ import annotations
 
+import numpy as np
+
 from epicycle.compiled.cache import called, inlined
 from epicycle.compiled.pack_logic import Mask, Row, absolute, any_of, floor, new_places, new_row, sqrt, where
 from epicycle.compiled.pack_math import exp, log, log1p, packs_in
@@ -14,10 +16,15 @@ from epicycle.compiled.packs import Pack, filled, least
 from epicycle.numerics.draws.retries import REJECTED, find_rejected, gather, scatter
 from epicycle.numerics.draws.streams import uniform
 
-LEAST_FOR_REJECTION = 12.0
-"""The mean from which rejection is the faster. Empirical. Its constants hold from 10."""
-_NEGLIGIBLE = 1e-20
-"""Inversion ends at a count with less than this probability. Only rounding can bring it so far."""
+LEAST_FOR_REJECTION = 10.0
+"""The constants of BTRS hold for means from this."""
+MOST_FOR_INVERSION = 24.0
+"""A pack whose means are all below this is drawn faster by inversion. Empirical."""
+_LONGEST_SEARCH = 120
+"""Inversion would pass this count with a chance below 1e-43, so only rounding can bring it here."""
+_RECIPROCALS = 1 / np.arange(1, _LONGEST_SEARCH + 1)
+_BETWEEN_LOOKS = 4
+"""Inversion goes through so many counts before it looks whether all lanes are done. Empirical."""
 _COUNTLESS = 2.0**200
 """A binomial law with so many trials is Poisson's: they differ by less than mean / trials in total variation."""
 
@@ -31,16 +38,17 @@ def _square(x: Pack) -> Pack:
 def _by_inversion(n: Pack, p: Pack, u: Pack) -> Pack:
     """Take P(0), P(1), ... from u, until it is used up."""
     odds = p / (1.0 - p)
+    gain = (n + 1.0) * odds
     probability = exp(n * log1p(0.0 - p))
-    drawn, k = filled(0.0), 0.0
-    while True:
-        u -= probability
-        probability = probability * ((n - k) * odds * (1.0 / (k + 1.0)))
-        beyond = least(u, probability - _NEGLIGIBLE) > 0.0
-        drawn += where(beyond, 1.0, 0.0)
-        k += 1.0
-        if not any_of(beyond):
-            return drawn
+    drawn = filled(0.0)
+    for first in range(0, _LONGEST_SEARCH, _BETWEEN_LOOKS):
+        for k in range(_BETWEEN_LOOKS):
+            u -= probability
+            drawn += where(u > 0.0, 1.0, 0.0)
+            probability = probability * (gain * _RECIPROCALS[first + k] - odds)
+        if not any_of(u > 0.0):
+            break
+    return where((u > 0.0) | (drawn > n), REJECTED, drawn)
 
 
 @inlined
@@ -104,8 +112,9 @@ def _try_once(stream: Row, trials: Row, chances: Row, tried: Row, packs: int) ->
         # The rarer outcome is the one that is counted.
         n, p = trials[k], least(chances[k], 1.0 - chances[k])
         mean, u, count = n * p, uniform(stream), filled(0.0)
-        large = mean >= LEAST_FOR_REJECTION
-        if any_of((mean > 0.0) & (mean < LEAST_FOR_REJECTION)):
+        large = mean >= (LEAST_FOR_REJECTION if any_of(mean >= MOST_FOR_INVERSION) else MOST_FOR_INVERSION)
+        # P(0) is at least 1 − mean, which often shows that a whole pack is 0.
+        if any_of(where(large, 0.0, u + mean) > 1.0):
             count = _by_inversion(where(large, 0.0, n), p, u)
         if any_of(large):
             count = where(large, _by_rejection(n, p, u, uniform(stream), large), count)
