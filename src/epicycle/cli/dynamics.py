@@ -50,8 +50,15 @@ def simulate(
     runs: Annotated[int | None, option("--runs", "N", "How many stochastic runs. Default: 100.")] = None,
     seed: Seed = None,
     method: Annotated[
-        str | None, option("--method", "M", "exact (the default), or leap for large populations.")
+        str | None, option("--method", "M", "exact (the default), leap for large populations, or steps.")
     ] = None,
+    substep: Annotated[
+        float | None,
+        option("--substep", "H", "Go by random steps this long, with any noise, as in 1/365.", parser=fraction),
+    ] = None,
+    observations: Annotated[
+        bool, option("--observations", None, "Draw the model's observations for each row, as data for a fit.")
+    ] = False,
     cases: Annotated[
         str | None, option("--cases", "FLOW", "The flows that make an outbreak's size. Default: the new infections.")
     ] = None,
@@ -83,6 +90,8 @@ def simulate(
             runs=runs,
             seed=seed,
             method=method,
+            substep=substep,
+            observations=observations,
             cases=cases,
             major=major,
             at_least=_sizes(at_least) if at_least else None,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -36,6 +36,16 @@ class Curve:
     values: Array
     bands: tuple[tuple[Array, Array], ...] = ()
     is_pulse: bool = False
+    is_observed: bool = False
+
+    @classmethod
+    def of(cls, name: str, times: Array, values: Array, *, is_pulse: bool = False, is_observed: bool = False) -> Curve:
+        """From `values` with the axes (time) or (run, time)."""
+        bands: tuple[tuple[Array, Array], ...] = ()
+        if values.ndim > 1:
+            low, lower, values, upper, high = np.quantile(values, QUANTILES, axis=0)
+            bands = ((low, high), (lower, upper))
+        return cls(name=name, times=times, values=values, bands=bands, is_pulse=is_pulse, is_observed=is_observed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,11 +78,7 @@ class Sheet:
         return self._curve(name, self.values[name])
 
     def _curve(self, name: str, values: Array) -> Curve:
-        if values.ndim == 1:
-            return Curve(name=name, times=self.times, values=values, is_pulse=self.is_pulse)
-        low, lower, median, upper, high = np.quantile(values, QUANTILES, axis=0)
-        bands = ((low, high), (lower, upper))
-        return Curve(name=name, times=self.times, values=median, bands=bands, is_pulse=self.is_pulse)
+        return Curve.of(name, self.times, values, is_pulse=self.is_pulse)
 
     def spreads(self, part: Part, name: str, rows: Array) -> list[Spread]:
         """The members at `rows` of a part, along each axis on which they differ, and summed over the others."""
@@ -97,6 +103,11 @@ class Course:
     flows: Sheet
     pulses: Sheet
     per_step: bool
+    observations: Mapping[str, Array] = field(default_factory=dict)
+    observed_at: Array = field(default_factory=lambda: np.zeros(0))
+
+    def observed(self, name: str) -> Curve:
+        return Curve.of(name, self.observed_at, self.observations[name], is_observed=True)
 
     @property
     def model(self) -> AnyModel:
@@ -115,8 +126,9 @@ class HasCourse(Result, ABC):
         """Draw the run on `ax`, or on a new figure.
 
         `compartments` names the compartments and flows to draw together, as in ["S", "I"]. A flow
-        with the name of a compartment is "NAME (flow)". With groups, "I" is the total and "I[0-4]" a
-        member, and "I[age]" gives a panel of all members.
+        with the name of a compartment is "NAME (flow)", and an observation with that of either is
+        "NAME (observation)". With groups, "I" is the total and "I[0-4]" a member, and "I[age]" gives a
+        panel of all members.
         """
         if compartments is None:
             return super().plot(ax)
@@ -157,11 +169,16 @@ def _choice(result: HasCourse, names: list[str]) -> Choice:
     choice = Choice(whole=result, compartments=[], flows=[], spreads=[])
     for name in dict.fromkeys(names):
         sheets = [course.pulses, course.flows]
+        observed = name.removesuffix(" (observation)")
+        is_taken = name in course.compartments.values or name in course.flows.values
+        if observed in course.observations and not is_taken:
+            choice.compartments.append(replace(course.observed(observed), name=name))
+            continue
         if not name.endswith(" (flow)"):
             sheets.insert(0, course.compartments)
         if not any(_add(choice, sheet, name.removesuffix(" (flow)")) for sheet in sheets):
             compartments = [part.name for part in course.layout.compartments.parts]
             flows = [part.name for part in course.layout.flows.parts]
             flows = [f"{flow} (flow)" if flow in compartments else flow for flow in flows]
-            raise unknown("compartment or flow", name, [*compartments, *flows])
+            raise unknown("compartment or flow", name, [*compartments, *flows, *course.observations])
     return choice

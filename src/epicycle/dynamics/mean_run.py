@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from epicycle.arrays import Array
+from epicycle.dynamics.drawn_observations import Observer
 from epicycle.dynamics.layout import Layout
 from epicycle.dynamics.vector_system import system_of
 from epicycle.model.grouped import GroupedModel
@@ -46,19 +48,29 @@ def _stretches(
         yield path.states, path.counts
 
 
+class MeanRun(NamedTuple):
+    compartments: dict[str, Array]
+    flows: dict[str, Array]
+    observations: dict[str, Array]
+
+
 def mean_run(
-    model: InnerModel | GroupedModel, point: Point, times: Array, layout: Layout
-) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The compartments and the flows by name, from `point` at the first of `times`."""
+    model: InnerModel | GroupedModel, point: Point, times: Array, layout: Layout, observer: Observer | None = None
+) -> MeanRun:
+    """From `point` at the first of `times`. An `observer` sees the members, before they are summed."""
     width = len(model.compartments) + len(model.structure.flow_names)
     rows = max(_VALUES_AT_ONCE // width, 1) if layout.is_summed else len(times)
     compartments: list[dict[str, Array]] = []
     flows: list[dict[str, Array]] = []
+    drawn, ends = [], times[1:]
     for states, counts in _stretches(model, point, times, rows):
         # A later stretch starts on the last row of the one before. The very first row ends no step.
         compartments.append(layout.compartments.named(states[1:] if compartments else states))
         flows.append(layout.flows.named(counts if flows else np.vstack([np.zeros_like(counts[:1]), counts])))
-    return _joined(compartments), _joined(flows)
+        if observer is not None:
+            drawn.append(observer.draw(ends[: len(counts)], states[1:], counts))
+            ends = ends[len(counts) :]
+    return MeanRun(_joined(compartments), _joined(flows), observer.named(np.vstack(drawn)) if observer else {})
 
 
 def _joined(stretches: list[dict[str, Array]]) -> dict[str, Array]:

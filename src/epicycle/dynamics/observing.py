@@ -16,8 +16,10 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.errors import InputError
 from epicycle.expressions import graph as ex
+from epicycle.expressions import vectors
 from epicycle.expressions.graph import Expr
 from epicycle.expressions.program import Program
+from epicycle.expressions.vector_program import VectorProgram
 from epicycle.model.any_model import AnyModel
 from epicycle.model.frame import without_poles
 from epicycle.model.observed import LAWS, Observation, Observed
@@ -31,6 +33,11 @@ class BadLaw(InputError):
     """An argument of an observation's law is out of its range, as a mean below 0 is."""
 
 
+def _program(arguments: Sequence[Expr]) -> Program:
+    """A varying parameter of a large model may come as one entry of a vector."""
+    return VectorProgram(arguments) if any(each.depends & ex.ON_VECTOR for each in arguments) else Program(arguments)
+
+
 @dataclass(frozen=True)
 class _Ready:
     """An observation with its law, and the program that gives the law's arguments."""
@@ -42,7 +49,7 @@ class _Ready:
     @cached_property
     def guarded(self) -> Program:
         """With 0 / 0 as 0, as the rates have it for a share such as I / N of a population that has died out."""
-        return Program(without_poles(self.program.outputs))
+        return _program(without_poles(self.program.outputs))
 
     def allows(self, arguments: list[Array]) -> Array:
         allowed = self.law.allows(0, *arguments)
@@ -61,7 +68,7 @@ class Observing:
         self.model = model
         self._run_width = observed.compartments + len(observed.tallies)
         self._each = [
-            _Ready(each, LAW_NAMED[each.law], Program(rewrite(each.arguments) if rewrite else each.arguments))
+            _Ready(each, LAW_NAMED[each.law], _program(rewrite(each.arguments) if rewrite else each.arguments))
             for each in observed.each
         ]
 
@@ -149,6 +156,8 @@ class Observing:
         return found
 
     def _evaluated(self, program: Program, t: Array | float, columns: Array) -> list[Array]:
+        if isinstance(program, VectorProgram):
+            return list(np.moveaxis(program(self.model.inputs, t, columns), -1, 0))
         return [np.asarray(argument, float) for argument in program.run(self.model.inputs, t, columns)]
 
     def _tried(self, each: _Ready, t: Array | float, columns: Array) -> tuple[list[Array], Array]:
@@ -181,7 +190,7 @@ class Observing:
         arguments = [np.where(np.isnan(first), second, first) for first, second in zip(plain, guarded, strict=True)]
         slacks = [np.zeros(()) for _ in arguments]
         with np.errstate(invalid="ignore"):
-            for column in ex.leaves(each.program.outputs, "state"):
+            for column in np.unique(vectors.places_used(each.program.outputs, "state")).tolist():
                 if column < self._run_width:
                     moved = columns.copy()
                     moved[..., column] += errors[..., column]

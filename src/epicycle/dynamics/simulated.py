@@ -11,6 +11,7 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.dynamics.course import QUANTILES, Course, HasCourse, Sheet
+from epicycle.dynamics.drawn_observations import with_observations
 from epicycle.dynamics.layout import MOST_VALUES, Layout
 from epicycle.dynamics.mean_run import mean_run, values_in_a_row
 from epicycle.dynamics.outbreak_sizes import Outbreaks
@@ -40,6 +41,7 @@ class Simulation(HasCourse):
 
     With groups, "I[0-4]" is a member and "I" the total.
     In a renewal model a compartment holds all who have entered it so far.
+    Any `observations` were drawn with the `seed`, and are NaN in the first row.
     """
 
     _topic = Topic.DYNAMICS
@@ -47,6 +49,8 @@ class Simulation(HasCourse):
     times: Array
     compartments: dict[str, Array]
     flows: dict[str, Array]
+    observations: dict[str, Array]
+    seed: int | None
     _layout: Layout = field(repr=False)
     _calendar: Calendar = field(repr=False)
     _first: Point | None = field(repr=False)
@@ -58,12 +62,12 @@ class Simulation(HasCourse):
         return self._layout.model
 
     def to_xarray(self) -> xr.Dataset:
-        """Each compartment and flow, with the dimensions run (if stochastic), time, and its groups."""
+        """Each compartment, flow and observation, with the dimensions run (if stochastic), time, and its groups."""
         runs = {"run": np.arange(self.runs)} if isinstance(self, Ensemble) else {}
         dataset = self._layout.dataset(self.compartments, self.flows, runs | {"time": self.times})
-        if self._calendar.first_year is None or "date" in dataset.variables:
-            return dataset
-        return dataset.assign_coords(date=("time", self._calendar.dates_of_rows(self.times)))
+        if self._calendar.first_year is not None and "date" not in dataset.variables:
+            dataset = dataset.assign_coords(date=("time", self._calendar.dates_of_rows(self.times)))
+        return with_observations(dataset, self.observations, [*runs, "time"], self._model.families.axes)
 
     def _table(self) -> Mapping[str, Any]:
         runs = next(iter(self.compartments.values())).size // len(self.times)
@@ -72,10 +76,12 @@ class Simulation(HasCourse):
             table["run"] = np.repeat(np.arange(runs), len(self.times))
         if self._calendar.first_year is not None:
             table["date"] = np.tile(self._calendar.dates_of_rows(self.times), runs)
+        # A fit looks for an observation by its name, so it is a compartment or a flow that gives way.
+        drawn = {f"{name} (observation)" if name in table else name: each for name, each in self.observations.items()}
         for kind, columns in (("compartment", self.compartments), ("flow", self.flows)):
             for name, values in columns.items():
-                table[f"{name} ({kind})" if name in table else name] = values.ravel()
-        return table
+                table[f"{name} ({kind})" if name in table or name in drawn else name] = values.ravel()
+        return table | {name: values.ravel() for name, values in drawn.items()}
 
     def _with_jumps(self) -> tuple[Array, dict[str, Array], dict[str, Array]]:
         """The times, compartments and flows of the mean run again, with a row just before each pulse and one at it."""
@@ -87,7 +93,8 @@ class Simulation(HasCourse):
         pulse_times = system_of(model).schedule(times).pulse_times
         just_before = pulse_times - _JUST_BEFORE * max(mesh.reach(times), model.period)
         times = mesh.merge(np.union1d(times, pulse_times), just_before)
-        return times, *mean_run(model, self._first, times, self._layout)
+        closer = mean_run(model, self._first, times, self._layout)
+        return times, closer.compartments, closer.flows
 
     @cached_property
     def _course(self) -> Course:
@@ -107,6 +114,8 @@ class Simulation(HasCourse):
             flows=Sheet(self._layout.flows, times[rows], flows, is_flow=True),
             pulses=Sheet.of_pulses(self._layout, closer_times, counts),
             per_step=even,
+            observations={name: values[..., 1:] for name, values in self.observations.items()},
+            observed_at=times[1:],
         )
 
 
@@ -121,12 +130,13 @@ class Ensemble(Simulation):
     runs: int
     seed: int
     method: str
+    substep: float | None
     extinct: float
     outbreaks: Outbreaks
 
     def quantiles(self, name: str) -> dict[float, Array]:
-        """The 5%, 25%, 50%, 75% and 95% quantiles of a compartment or flow, through time."""
-        values = (self.flows | self.compartments)[name]
+        """The 5%, 25%, 50%, 75% and 95% quantiles of a compartment, flow or observation, through time."""
+        values = (self.observations | self.flows | self.compartments)[name]
         return dict(zip(QUANTILES, np.quantile(values, QUANTILES, axis=0), strict=True))
 
     def _json(self) -> Mapping[str, Any]:
@@ -139,5 +149,5 @@ class Ensemble(Simulation):
                 for name, values in columns.items()
             }
 
-        summaries = {"compartments": bands(self.compartments), "flows": bands(self.flows)}
+        summaries = {kind: bands(getattr(self, kind)) for kind in ("compartments", "flows", "observations")}
         return {**super()._json(), **summaries, "outbreaks": self.outbreaks._json()}

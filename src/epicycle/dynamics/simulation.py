@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from epicycle.dynamics.arguments import (
     require_times,
     require_whole,
 )
-from epicycle.dynamics.layout import layout_of
+from epicycle.dynamics.drawn_observations import Observer
+from epicycle.dynamics.layout import Layout, layout_of
 from epicycle.dynamics.mean_run import mean_run, values_in_a_row
 from epicycle.dynamics.orbit_start import OrbitStart
 from epicycle.dynamics.outbreak_cases import cases_of
@@ -26,7 +28,7 @@ from epicycle.dynamics.simulated import Ensemble, Simulation
 from epicycle.dynamics.system import starting_state
 from epicycle.errors import InputError, option_name, warn
 from epicycle.model.any_model import any_model
-from epicycle.model.calendar import Time
+from epicycle.model.calendar import Calendar, Time
 from epicycle.model.grouped import any_size
 from epicycle.model.model import Model
 from epicycle.model.periodicity import fast_cycles
@@ -53,6 +55,39 @@ def _number_of_runs(runs: int | None) -> int:
     return runs
 
 
+def _seed(given: int | None) -> int:
+    if given is None:
+        return int(np.random.default_rng().integers(2**31))
+    if given < 0:
+        raise InputError(f"the seed must be 0 or more, not {given}")
+    return given
+
+
+def _rows(
+    layout: Layout,
+    start: Time | None,
+    end: Time | None,
+    step: float | None,
+    entries: list[Any] | None,
+    runs: int | None,
+    observations: int,
+) -> tuple[Array, Calendar]:
+    """The times of the rows, if the result would not be too large. `runs` is None for the run of the equations."""
+    model, otherwise = layout.model, ""
+    width = values_in_a_row(layout, runs) + observations * (runs or 1)
+    if runs is not None:
+        otherwise = f", or fewer {option_name('runs')}"
+    elif layout.by is None and len(model.groups) > 1:
+        otherwise = f", or keep one of the groups with {option_name('by', next(iter(model.groups)))}"
+    if entries is None:
+        start = max(0.0, recorded_span(model)[0]) if start is None else start
+        return even_times(model, start, end, step, width, otherwise)
+    clashing = [name for name, value in (("start", start), ("end", end), ("step", step)) if value is not None]
+    if clashing:
+        raise InputError(f"times takes the place of start, end and step, so leave out {' and '.join(clashing)}")
+    return given_times(model, entries, width, otherwise)
+
+
 @keeps_warnings
 def simulate(
     model: Model,
@@ -67,6 +102,8 @@ def simulate(
     runs: int | None = None,
     seed: int | None = None,
     method: str | None = None,
+    substep: float | None = None,
+    observations: bool = False,
     cases: str | Sequence[str] | None = None,
     major: float | None = None,
     at_least: float | Sequence[float] | None = None,
@@ -81,9 +118,13 @@ def simulate(
     Pulses act after the start and up to the end. A row at the instant of one has the state after it.
     With `from_orbit`, the uninfected start on their disease-free orbit, and the cases are those of [initial].
 
-    With `stochastic`, each flow is a random event, in `runs` runs (100 by default). `method` is "exact"
-    or "leap". One `seed` gives the same runs with any number of `threads`. `progress` is called with
-    the runs done and their total.
+    With `stochastic`, each flow is a random event, in `runs` runs (100 by default). `method` is "exact",
+    "leap" or "steps". A `substep` chooses the last: Euler-multinomial steps of at most that length, which
+    alone have the model's [noise]. One `seed` gives the same runs with any number of `threads`. `progress`
+    is called with the runs done and their total.
+
+    With `observations`, those of the model's [observations] are drawn for each step, from the `seed`.
+    The table of one run is then data for `fit` and `likelihood`.
 
     Stochastic runs also give `outbreaks`. A run's size is its total of new infections, without the first
     cases, or else of the flows named in `cases`. An outbreak is major from the size `major`, which by default
@@ -98,36 +139,29 @@ def simulate(
     >>> run.times.tolist(), run.compartments["I"].shape
     ([0.0, 10.0, 30.0], (3,))
     """
-    loaded, model = any_model(model), any_size(model)
     require_times(start=start, end=end, optional=True)
-    require_numbers(step=step, optional=True)
-    require_switches(stochastic=stochastic, from_orbit=from_orbit)
+    require_numbers(step=step, substep=substep, optional=True)
+    require_switches(stochastic=stochastic, from_orbit=from_orbit, observations=observations)
     require_whole(runs=runs, seed=seed, threads=threads, optional=True)
     require_text(method=method, optional=True)
     check_progress(progress)
     if not stochastic:
-        _refuse_without_chance(runs=runs, seed=seed, method=method, cases=cases, major=major, at_least=at_least)
-    runs = _number_of_runs(runs)
+        _refuse_without_chance(runs=runs, method=method, substep=substep, cases=cases, major=major, at_least=at_least)
+    if seed is not None and not (stochastic or observations):
+        needed = f"{option_name('stochastic', True)} or {option_name('observations', True)}"
+        raise InputError(f"{option_name('seed')} can only go with {needed}")
+    runs, levels = _number_of_runs(runs), levels_of(at_least)
     major = None if major is None else number_of_cases(major, "major")
-    levels = levels_of(at_least)
+    loaded = any_model(model) if observations else any_model(model).without_observed_series()
+    model = any_size(loaded)
     entries = None if times is None else as_list(times, "times", "a list of numbers or dates")
     # Before the layout is made, as a plot and a summary run its model again.
     model = model.anchored(start) if entries is None else model.anchored(*entries[:1])
     layout = layout_of(model, by)
-    width = values_in_a_row(layout, runs if stochastic else None)
-    otherwise = ""
-    if stochastic:
-        otherwise = f", or fewer {option_name('runs')}"
-    elif by is None and len(model.groups) > 1:
-        otherwise = f", or keep one of the groups with {option_name('by', next(iter(model.groups)))}"
-    if entries is None:
-        start = max(0.0, recorded_span(model)[0]) if start is None else start
-        grid, calendar = even_times(model, start, end, step, width, otherwise)
-    else:
-        clashing = [name for name, value in (("start", start), ("end", end), ("step", step)) if value is not None]
-        if clashing:
-            raise InputError(f"times takes the place of start, end and step, so leave out {' and '.join(clashing)}")
-        grid, calendar = given_times(model, entries, width, otherwise)
+    seed = _seed(seed)
+    observer = Observer(model, seed) if observations else None
+    drawn = len(observer.observed.each) if observer else 0
+    grid, calendar = _rows(layout, start, end, step, entries, runs if stochastic else None, drawn)
     require_recorded(model, grid[0], grid[-1])
     if model.kind != "matrix":
         for note in [*model.structure.notes, *fast_cycles(model)]:
@@ -140,11 +174,13 @@ def simulate(
         on_orbit = OrbitStart(grid[0]).point(model, starting_state(model, grid[0]))
     if not stochastic:
         point = on_orbit or Point(starting_state(model, grid[0]))
-        compartments, flows = mean_run(model, point, grid, layout)
+        run = mean_run(model, point, grid, layout, observer)
         return Simulation(
             times=grid,
-            compartments=compartments,
-            flows=flows,
+            compartments=run.compartments,
+            flows=run.flows,
+            observations=run.observations,
+            seed=seed if observations else None,
             _layout=layout,
             _calendar=calendar,
             _first=point,
@@ -156,17 +192,17 @@ def simulate(
 
     model.require_ode("a stochastic run", f"Leave out {option_name('stochastic', True)} for the mean")
     model.refuse_fixed_stages("a stochastic run")
-    seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
-    method = method or "exact"
+    method = method or ("exact" if substep is None else "steps")
     loaded = loaded.in_year(calendar.first_year)
     first = None if on_orbit is None else on_orbit.values
     counted = cases_of(model, cases)
-    states, counts = run_ensemble(loaded, grid, runs, seed, method, threads, progress, on_orbit=first)
+    states, counts = run_ensemble(loaded, grid, runs, seed, method, threads, progress, on_orbit=first, substep=substep)
     outbreaks = outbreaks_of(counted, grid[0], states, counts, major=major, at_least=levels)
     return Ensemble(
         times=grid,
         compartments=layout.compartments.named(states),
         flows=layout.flows.named(counts),
+        observations=observer.of_runs(grid, states, counts) if observer else {},
         _layout=layout,
         _calendar=calendar,
         _first=None,
@@ -174,6 +210,7 @@ def simulate(
         runs=runs,
         seed=seed,
         method=method,
+        substep=substep,
         extinct=float((~outbreaks.still_going).mean()),
         outbreaks=outbreaks,
     )

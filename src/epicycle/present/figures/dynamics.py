@@ -15,6 +15,7 @@ from epicycle.arrays import Array
 from epicycle.dynamics.bifurcation import Bifurcation
 from epicycle.dynamics.course import Choice, Course, Curve, HasCourse, Sheet, Spread
 from epicycle.dynamics.cycles import Cycle
+from epicycle.dynamics.drawn_observations import by_stem
 from epicycle.dynamics.final_size import FinalSize, FinalSizeScan
 from epicycle.dynamics.layout import Part
 from epicycle.dynamics.risk import Risk
@@ -40,6 +41,8 @@ _UNLIKE, _HEAT_DEPTH = 100, 1e-6
 """Members whose peaks differ by the first factor need logarithmic colours, which go down to the second."""
 _MOST_SPREADS = 3
 """Panels of members in an overview."""
+_MOST_OBSERVED = 4
+"""Panels of observations in an overview."""
 _FEWEST_FOR_A_LINE = 40
 """Fewer dates of import than this are drawn as points."""
 
@@ -62,7 +65,10 @@ def _lines(title: str, label: str, calendar: Calendar, curves: Sequence[Curve], 
             if curve.is_pulse:
                 _stems(ax, x, curve)
                 continue
-            [line] = ax.plot(x, curve.values, label=curve.name, marker="o" if len(x) == 1 else None)
+            if curve.is_observed:
+                [line] = ax.plot(x, curve.values, "o", label=curve.name, markersize=3)
+            else:
+                [line] = ax.plot(x, curve.values, label=curve.name, marker="o" if len(x) == 1 else None)
             for low, high in curve.bands:
                 ax.fill_between(x, low, high, color=line.get_color(), alpha=0.18, linewidth=0)
         top = max(float(curve.values.max()) for curve in curves)
@@ -156,8 +162,19 @@ def _main_spreads(course: Course, infected: Sequence[Part]) -> list[Spread]:
     return []
 
 
+def _observations(course: Course, most: int) -> list[Panel]:
+    """Each observation has a scale of its own. Members share a panel, which shows the `most` that are largest."""
+    panels = []
+    for stem, names in list(by_stem(list(course.observations)).items())[:_MOST_OBSERVED]:
+        largest = set(sorted(names, key=lambda name: -course.observations[name].sum())[:most])
+        some = f", the largest {most} of {len(names):,}" if len(names) > most else ""
+        curves = [course.observed(name) for name in names if name in largest]
+        panels.append(_lines(style.wrapped(f"Observations of {stem}{some}"), "In each row", course.calendar, curves))
+    return panels
+
+
 def _overview(course: Course) -> list[Panel]:
-    """The totals, and then the members."""
+    """The totals, the members, and any observations."""
     model, layout, calendar = course.model, course.layout, course.calendar
     infected = layout.compartments.holding(model.structure.infected)
     others = [part for part in layout.compartments.parts if part not in infected]
@@ -176,7 +193,8 @@ def _overview(course: Course) -> list[Panel]:
         panels.append(_lines("Uninfected", "Amount", calendar, totals(course.compartments, others)))
     if pulses := totals(course.pulses, layout.pulses.parts):
         panels.append(_lines("Pulses", _flow_unit(course, pulses[0]).capitalize(), calendar, pulses))
-    return panels + [_members(course, spread) for spread in _main_spreads(course, infected)]
+    panels += [_members(course, spread) for spread in _main_spreads(course, infected)]
+    return panels + _observations(course, most)
 
 
 def _title(result: HasCourse) -> str:

@@ -149,6 +149,21 @@ def _start_of_run(result: Simulation) -> str:
     return _start(result._layout, result.times[0], first)
 
 
+def _observations(result: Simulation) -> list[Block]:
+    if not result.observations:
+        return []
+    rows = [
+        [name, *(figure(float(summary(values[..., 1:])), 4) for summary in (np.mean, np.min, np.max))]
+        for name, values in result.observations.items()
+    ]
+    how = (
+        "in each run"
+        if isinstance(result, Ensemble)
+        else f"round the run of the equations, with the seed {result.seed}"
+    )
+    return [f"Observations were drawn for each step {how}.", Table(["Observation", "Mean", "Lowest", "Highest"], rows)]
+
+
 @words.register
 def _(result: Simulation) -> Summary:
     calendar, times, layout = result._calendar, result.times, result._layout
@@ -171,6 +186,7 @@ def _(result: Simulation) -> Summary:
             *_by_member(layout, layout.compartments, "At the end", lambda name: result.compartments[name][-1]),
             *_by_member(layout, layout.flows, "Totals", lambda name: result.flows[name].sum()),
             _where_members_are(layout),
+            *_observations(result),
         ],
     )
 
@@ -182,10 +198,13 @@ def _(result: Ensemble) -> Summary:
 
     layout = result._layout
     runs = f"{result.runs:,} runs" if result.runs > 1 else "One run"
+    how = f"by the {result.method} method"
+    if result.substep is not None:
+        how = f"in steps of at most {duration(result.substep, result._model.time_unit)}"
     return Summary(
         result._model.name,
         [
-            f"{runs} by the {result.method} method, with the seed {result.seed}.",
+            f"{runs} {how}, with the seed {result.seed}.",
             *outbreak_blocks(result.outbreaks, result._calendar.describe(result.times[-1])),
             time_zero(result._model, result._calendar),
             _scales(result._model),
@@ -200,6 +219,7 @@ def _(result: Ensemble) -> Summary:
             ),
             *_by_member(layout, layout.flows, "Mean totals", lambda name: result.flows[name].sum() / result.runs),
             _where_members_are(layout),
+            *_observations(result),
         ],
     )
 
