@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -27,6 +27,7 @@ from epicycle.cli.options import (
     Particles,
     Plot,
     Reporting,
+    Scheduler,
     SeriesFiles,
     Settings,
     Sheet,
@@ -48,6 +49,10 @@ from epicycle.cli.values import interval, numbers, open_model, pairs, step_lengt
 from epicycle.errors import InputError
 from epicycle.files import whole_file
 
+FixedSeed = Annotated[int, option("--seed", "S", "The seed of the random numbers.")]
+_INTERRUPTED = 130
+"""The exit code after Ctrl-C."""
+
 
 @app.command()
 def likelihood(
@@ -59,7 +64,7 @@ def likelihood(
     replicates: Annotated[
         int | None, option("--replicates", "N", "How many filters to run, for the error. Default: 10.")
     ] = None,
-    seed: Annotated[int, option("--seed", "S", "The seed of the random numbers.")] = 0,
+    seed: FixedSeed = 0,
     threads: Threads = None,
     observe: Observe = None,
     column: Column = None,
@@ -114,19 +119,32 @@ def likelihood(
     show(result, as_json, plot, output)
 
 
+def _save_model(result: Any, output: Path, from_orbit: bool) -> None:
+    note = ""
+    if result.start is not None:
+        note = f" [initial] is the state at t = {result.start:.10g}: pass that as --start."
+    if from_orbit:
+        note += " The uninfected were on their orbit: pass --from-orbit too."
+    with whole_file(output) as scratch:
+        scratch.write_text(f"# Fitted by epicycle.{note}\n{ec.dumps(result.model)}", "utf-8")
+
+
 @app.command()
 def fit(
     model: ModelName,
-    data: Annotated[Path, typer.Argument(metavar="DATA", help="A table of counts.")],
-    observe: Annotated[str, option("--observe", "FLOW", "The flow that the table counts.")],
-    estimate: Annotated[str, option("--estimate", "A,B", "Parameters, compartments (initial values) or 'reporting'.")],
+    data: Data,
+    estimate: Annotated[
+        str | None,
+        option("--estimate", "A,B", "Parameters, compartments (initial values) or 'reporting'. Default: the [priors]."),
+    ] = None,
+    observe: Observe = None,
     column: Column = None,
-    errors: Annotated[str, option("--errors", "KIND", "poisson, negative-binomial or normal.")] = "negative-binomial",
-    reporting: Annotated[float | None, option("--reporting", "SHARE", "The share of events that are counted.")] = None,
+    errors: Errors = None,
+    reporting: Reporting = None,
     bounds: Annotated[
         list[str] | None, option("--bounds", "NAME=LO:HI", "Keep an estimate in a range. Repeatable.")
     ] = None,
-    start: Annotated[str | None, option("--start", "T", "Begin the run before the first row.")] = None,
+    start: FirstTime = None,
     from_orbit: FromOrbit = False,
     since: Since = None,
     until: Until = None,
@@ -136,10 +154,23 @@ def fit(
         int | None,
         option("--multiple", "N", "The periods in that cycle. Default: 1, or as many as the counts suggest."),
     ] = None,
-    starts: Annotated[int, option("--starts", "N", "How many starting points to climb from.")] = 8,
-    seed: Annotated[int, option("--seed", "S", "The seed of the starting points.")] = 0,
+    stochastic: Stochastic = False,
+    particles: Particles = None,
+    step: Step = None,
+    iterations: Annotated[int | None, option("--iterations", "N", "How often each start is filtered.")] = None,
+    bayes: Annotated[bool, option("--bayes", None, "Draw from the posterior, with the model's [priors].")] = False,
+    chains: Annotated[int | None, option("--chains", "N", "How many independent chains to run.")] = None,
+    draws: Annotated[int | None, option("--draws", "N", "The draws of each chain. Default: until they agree.")] = None,
+    starts: Annotated[int | None, option("--starts", "N", "How many starting points to climb from.")] = None,
+    seed: FixedSeed = 0,
+    threads: Threads = None,
+    scheduler: Scheduler = None,
     intervals: Annotated[bool, option("--intervals/--no-intervals", None, "Profile the likelihood.")] = True,
     output: Annotated[Path | None, output_option("--output", "Save the fitted model as a model file.")] = None,
+    posterior: Annotated[
+        Path | None,
+        output_option("--posterior", "With --bayes, save the draws, for ArviZ or forecast.", ".nc"),
+    ] = None,
     sheet: Sheet = None,
     where: Where = None,
     time: TimeColumn = None,
@@ -155,10 +186,15 @@ def fit(
 ) -> None:
     """What do the data say? Estimates and intervals for parameters and R0."""
     spans = {name: interval(span, "--bounds") for name, span in pairs(bounds, "--bounds", "NAME=LO:HI").items()}
+    length = step_length(step)
+    if posterior is not None and not bayes:
+        raise InputError("--posterior goes with --bayes")
+    if output is not None and output.suffix.lower() == ".nc":
+        raise InputError("--output writes a model file. For the draws of --bayes, use --posterior FILE.nc")
     subject = open_model(model, settings, series, actual_years)
     reading = table_options(sheet, where, time, date_order, decimal, missing, encoding)
     with progress("Fitting") as tell:
-        result = ec.fit(
+        result: Any = ec.fit(
             subject,
             data,
             observe=observe,
@@ -177,18 +213,25 @@ def fit(
             starts=starts,
             seed=seed,
             intervals=intervals,
+            stochastic=stochastic,
+            particles=particles,
+            step=length,
+            iterations=iterations,
+            bayes=bayes,
+            chains=chains,
+            draws=draws,
+            threads=threads,
+            scheduler=scheduler,
             progress=tell,
             **reading,
         )
     if output is not None:
-        note = ""
-        if result.start is not None:
-            note = f" [initial] is the state at t = {result.start:.10g}: pass that as --start."
-        if from_orbit:
-            note += " The uninfected were on their orbit: pass --from-orbit too."
-        with whole_file(output) as scratch:
-            scratch.write_text(f"# Fitted by epicycle.{note}\n{ec.dumps(result.model)}", "utf-8")
+        _save_model(result, output, from_orbit)
+    if posterior is not None:
+        result.to_netcdf(posterior)
     show(result, as_json, plot)
+    if (stochastic or bayes) and result.interrupted:
+        raise typer.Exit(_INTERRUPTED)
 
 
 @app.command()

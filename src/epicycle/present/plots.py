@@ -62,6 +62,7 @@ def _register_drawings(topic: Topic) -> None:
         case Topic.INFERENCE:
             import epicycle.present.figures.inference
             import epicycle.present.figures.likelihood
+            import epicycle.present.figures.posteriors
         case Topic.BATCH:
             import epicycle.present.figures.batch
 

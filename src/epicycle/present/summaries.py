@@ -27,6 +27,7 @@ def _register_words(topic: Topic) -> None:
         case Topic.INFERENCE:
             import epicycle.present.words.inference
             import epicycle.present.words.likelihood
+            import epicycle.present.words.posteriors
         case Topic.BATCH:
             import epicycle.present.words.batch
 
