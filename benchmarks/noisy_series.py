@@ -13,7 +13,7 @@ STEP = 1 / 7
 WEEKS = 52
 """Of a series that is fitted."""
 PEOPLE = 200_000
-TRUTH = {"beta": 0.9, "amplitude": 0.3, "shake": 0.2, "onset": 0.5, "gamma": 0.35, "waning": 0.03, "rho": 0.3, "k": 50}
+TRUTH = {"beta": 0.9, "amplitude": 0.3, "shake": 0.3, "onset": 0.5, "gamma": 0.35, "waning": 0.03, "rho": 0.3, "k": 100}
 INITIAL = {"S": 130_000, "E": 300, "I": 400, "R": 69_300}
 
 
