@@ -1,0 +1,110 @@
+"""A study's particle filters, as the search uses them: at points on the search scale."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from epicycle.arrays import Array
+from epicycle.dynamics.particles.swarm import Swarm
+from epicycle.errors import EpicycleError
+from epicycle.expressions import vectors
+from epicycle.inference.iterated.climbing import Seed
+from epicycle.inference.iterated.cloud import Cloud, Space
+from epicycle.inference.iterated.scales import values_at
+from epicycle.inference.particle_filter import ParticleFilter
+from epicycle.inference.spreading import Watch
+from epicycle.inference.study import Study
+from epicycle.inference.unknowns import Unknowns
+from epicycle.model.noise import noise_in
+
+_ORBIT_STEP = 0.01
+"""On the search scale: the step that shows how the first state follows each unknown."""
+
+
+@dataclass(frozen=True, eq=False)
+class StudyFilters:
+    """The `study` has the model of `searched`. Its runs take steps of at most `step`, or are exact if that is None."""
+
+    study: Study
+    searched: Unknowns
+    step: float | None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Without the filters, which hold compiled code.
+        return StudyFilters, (self.study, self.searched, self.step)
+
+    @cached_property
+    def _plain(self) -> ParticleFilter:
+        return ParticleFilter(self.study, self.step)
+
+    @cached_property
+    def _varying(self) -> ParticleFilter:
+        return ParticleFilter(self.study, self.step, [one.name for one in self.searched.each])
+
+    @property
+    def legs(self) -> int:
+        return len(self.study.row_of_leg)
+
+    @cached_property
+    def space(self) -> Space:
+        engine = self._varying.engine
+        structure = engine.model.structure
+        later = [*structure.rates, *noise_in(engine.model).sigmas]
+        later += [each for flow in structure.flows if flow.pulse for each in flow.pulse.expressions]
+        later += [each for observation in self.study.observed.each for each in observation.arguments]
+        columns = engine.process.varying.first + np.arange(len(self.searched.each))
+        acts_later = np.isin(columns, vectors.places_used(engine.per_particle(later), "state"))
+        return Space(*self.searched.bounds, only_at_start=~acts_later)
+
+    def with_step(self, step: float) -> StudyFilters:
+        return replace(self, step=step)
+
+    def at(self, z: Array) -> ParticleFilter:
+        return self._plain.with_model(self.searched.at(z)[0])
+
+    def check(self, particles: int, threads: int) -> None:
+        """Raise what is wrong at the given start. Later, any refusal is taken for a bad guess."""
+        state = self.study.first_state(self.study.model) if self.study.from_orbit else None
+        for each in (self.at(self.searched.start), self._varying):
+            each.engine.start(particles, [0], state=state, threads=threads)
+
+    def _states_on_orbits(self, points: Array) -> Array:
+        """An orbit for each particle would take too long, so the state is taken to be linear in the values."""
+        centre = points.mean(axis=0)
+        steps = np.where(centre + _ORBIT_STEP <= self.space.highs, _ORBIT_STEP, -_ORBIT_STEP)
+        near = np.vstack([centre, centre + np.diag(steps)])
+        states = np.array([self.study.first_state(self.searched.at(z)[0]) for z in near])
+        values = values_at(self.searched, near)
+        slopes = (states[1:] - states[0]) / np.diag(values[1:] - values[0])[:, None]
+        return (states[0] + (values_at(self.searched, points) - values[0]) @ slopes).clip(0)
+
+    def perturbed(self, cloud: Cloud, seed: Seed, watch: Watch, threads: int) -> float:
+        def walk_on(leg: int, swarm: Swarm) -> None:
+            watch.check()
+            cloud.walk_on(leg)
+            swarm.varying[:] = values_at(self.searched, cloud.points)
+
+        try:
+            return self._varying.run(
+                len(cloud.points),
+                seed,
+                values=values_at(self.searched, cloud.points),
+                state=self._states_on_orbits(cloud.points) if self.study.from_orbit else None,
+                before_leg=walk_on,
+                after_resampling=cloud.resample,
+                forgiving=True,
+                threads=threads,
+            ).log_likelihood
+        except EpicycleError:
+            return -math.inf
+
+    def plain(self, z: Array, particles: int, seed: Seed, watch: Watch, threads: int) -> float:
+        try:
+            return self.at(z).run(particles, seed, before_leg=watch.check, threads=threads).log_likelihood
+        except EpicycleError:
+            return -math.inf
