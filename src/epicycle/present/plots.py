@@ -60,9 +60,11 @@ def _register_drawings(topic: Topic) -> None:
         case Topic.DATA:
             import epicycle.present.figures.data
         case Topic.INFERENCE:
+            import epicycle.present.figures.forecasts
             import epicycle.present.figures.inference
             import epicycle.present.figures.likelihood
             import epicycle.present.figures.posteriors
+            import epicycle.present.figures.stochastic_fit
         case Topic.BATCH:
             import epicycle.present.figures.batch
 

@@ -25,9 +25,11 @@ def _register_words(topic: Topic) -> None:
         case Topic.DATA:
             import epicycle.present.words.data
         case Topic.INFERENCE:
+            import epicycle.present.words.forecasts
             import epicycle.present.words.inference
             import epicycle.present.words.likelihood
             import epicycle.present.words.posteriors
+            import epicycle.present.words.stochastic_fit
         case Topic.BATCH:
             import epicycle.present.words.batch
 
