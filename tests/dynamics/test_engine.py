@@ -177,6 +177,9 @@ def test_an_estimated_start_is_rounded_unless_it_is_a_share():
     model = herd()
     engine = Engine(model, [0, 1], step=STEP)
     assert engine.with_model(model.varied({"I": 2.6})).start(1, [1]).values.tolist() == [[3, 97]]
+    fitted = Engine(model.varied({"I": 2.6}), [0, 1], step=STEP)
+    fitted.check(1, fitted=True)
+    assert fitted.start(1, [1]).values.tolist() == [[3, 97]]
     shares = herd(all=1).varied({"I": 0.001})
     for refused in (
         Engine(model.varied({"I": 2.6}), [0, 1], step=STEP),
@@ -229,6 +232,13 @@ def test_impossible_values_are_refused_or_else_spoil_their_particle(step, bad, w
 def test_refusals(values, how, particles, words):
     with pytest.raises(ec.InputError, match=words):
         Engine(herd(**values), [0, 1], **how).start(particles, [1], threads=1)
+
+
+def test_the_work_of_all_passes_counts_together():
+    engine = Engine(herd(births=1e6), [0, 1], step=EXACT)
+    engine.check(1000, threads=1)
+    with pytest.raises(ec.InputError, match=r"hours.*Try step, particles=\d{3} "):
+        engine.check(1000, threads=1, passes=1000)
 
 
 def test_simulate_takes_steps_with_noise():

@@ -130,7 +130,8 @@ def test_many_states_at_once_between_unlike_scales(k, scale):
     draws, S, R = PulseDraws(model, scales), names.index("S"), names.index("R")
     states = np.zeros((4000, len(scales)))
     states[:, S] = 200
-    campaign, births = (draws.draw(each, states, np.random.default_rng(0)) for each in draws.pulses.during(0, 1)[::2])
+    asked = (draws.pulses.asked(each, states / scales) for each in draws.pulses.during(0, 1)[::2])
+    campaign, births = (draws.draw(amounts, states, np.random.default_rng(0)) for amounts in asked)
     assert_law(births.states[:, S] - 200, stats.poisson(7))
     assert_law(campaign.states[:, S], stats.binom(200, 0.5))
     moved, born = stats.binom(200, 0.3 * min(scale / 100, 1)), 0.6 * max(scale - 100, 0)

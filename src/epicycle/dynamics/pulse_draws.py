@@ -16,7 +16,7 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.dynamics.individuals import SAME_SCALE
 from epicycle.model.any_model import AnyModel
-from epicycle.model.pulses import Instant, Pulses
+from epicycle.model.pulses import Pulses
 
 _ROUNDING = 1e-9
 """Pulses that ask for this share more than there is, or this part of an individual, are not short of anything."""
@@ -56,12 +56,11 @@ class PulseDraws:
         self._columns = np.argsort(np.argsort(self._rows, kind="stable")) - (np.cumsum(exits) - exits)[self._rows]
         self._shape = len(exits), exits.max(initial=0) + 1
 
-    def draw(self, instant: Instant, states: Array, random: np.random.Generator) -> Drawn:
-        """From the `states` just before `instant`: one state, or many along further axes before the last."""
-        return self.move(self.pulses.asked(instant, states / self.scales), states, random)
+    def draw(self, amounts: Array, states: Array, random: np.random.Generator) -> Drawn:
+        """Where the pulses ask for `amounts`, in the model's own units, of the `states` just before an instant.
 
-    def move(self, amounts: Array, states: Array, random: np.random.Generator) -> Drawn:
-        """Draw what the pulses move, where they ask for `amounts` in the model's own units."""
+        These are one state, or many along further axes before the last.
+        """
         held = states[..., self._sources]
         wanted = np.zeros(states.shape[:-1] + self._shape)
         wanted[..., self._rows, self._columns] = amounts[..., self._taking] * self._taken

@@ -20,7 +20,7 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.dynamics import individuals
 from epicycle.dynamics.particles import starts, workload
-from epicycle.dynamics.particles.exact import Exact, exact_mover, unbounded_parts
+from epicycle.dynamics.particles.exact import Exact, exact_mover, require_bounds
 from epicycle.dynamics.particles.mover import MOST_COUNTABLE, Mover
 from epicycle.dynamics.particles.process import Process, process_of
 from epicycle.dynamics.particles.pulsing import Pulsing
@@ -53,9 +53,10 @@ def as_run(model: AnyModel) -> InnerModel | GroupedModel:
 
 def _refuse_noise(process: Process, model: AnyModel, options: Options) -> None:
     """For an exact run. Noise is defined by the steps, and a sigma of 0 is none."""
-    for variate, sigma in enumerate(process.sigmas):
-        if sigma.depends & ex.ON_STATE or Program([noise_in(model).sigmas[variate]]).run(model.inputs)[0] > 0:
-            name = model.structure.flow_names[int((noise_in(model).variates == variate).argmax())]
+    noise = noise_in(model)
+    for variate, (sigma, own) in enumerate(zip(noise.sigmas, process.sigmas, strict=True)):
+        if own.depends & ex.ON_STATE or Program([sigma]).run(model.inputs)[0] > 0:
+            name = model.structure.flow_names[int((noise.variates == variate).argmax())]
             raise InputError(
                 f"flow '{name}' has noise, which needs steps, and this run is exact. "
                 f"Give the length of a step, in the model's time, with {options.step}"
@@ -115,8 +116,6 @@ class Engine:
 
     def _new_mover(self, stops: Array) -> Mover:
         if self.step is None:
-            reason = "an exact run cannot bound the tan(), or the gamma density, that it is in"
-            self.process.varying.require_shared(unbounded_parts(self.model.structure.rates), reason)
             return exact_mover(self.process)(self.process, self.model, stops, self.options, leaping=self.leaping)
         workload.require_step(self.step, stops[-1] - stops[0], self.options)
         return Steps(self.process, self.model, stops, self.step)
@@ -171,12 +170,12 @@ class Engine:
         process, model, size = self.process, self.model, self.process.size
         workload.require_room(particles, process.width, self.options)
         if not self._checked.is_set():
-            self._check(particles, state, thread_count(threads))
-            self._checked.set()
+            self.check(particles, state, threads)
         rows = np.zeros((particles, process.width))
         own = starts.values_of(model, process.varying, self.times[0]) if values is None else values
         rows[:, process.varying.first :] = own
-        rows[:, :size] = np.round(self._first_states(rows, state) * self.scales)
+        states = starts.own_starts(process.varying).states(model, self.times[0], rows, state)
+        rows[:, :size] = np.round(states * self.scales)
         spoiled = np.asarray(starts.impossible(rows[:, :size]).any(axis=1))
         if spoiled.any() and not forgiving:
             raise starts.impossible_start(model, process.varying, rows[spoiled.argmax()])
@@ -191,45 +190,36 @@ class Engine:
             spoiled=spoiled if forgiving else None,
         )
 
-    def _first_states(self, rows: Array, state: Array | None) -> Array:
-        """In the model's units, for the `rows` of a swarm that hold only what varies."""
-        model, start, own = self.model, self.times[0], starts.own_starts(self.process.varying)
-        if state is not None and (state.ndim > 1 or not own.follow.any()):
-            return state
-        shared = starts.from_initial(model, start, quiet=True) if state is None else model.initial_state(start)
-        if not own.follow.any():
-            return shared
-        rows[:, : len(shared)] = shared
-        own.fill(model, start, rows)
-        states = rows[:, : len(shared)]
-        return states if state is None else np.where(own.named | np.isclose(state, shared, atol=0), states, state)
+    def check(
+        self,
+        particles: int,
+        state: Array | None = None,
+        threads: int | None = None,
+        *,
+        fitted: bool = False,
+        passes: int = 1,
+    ) -> None:
+        """Refuse, or warn of, what is wrong with the model at its own values, or with the work of so many `passes`.
 
-    def _check(self, particles: int, state: Array | None, threads: int) -> None:
-        """Refuse, or warn of, what is wrong with the model at its own values."""
-        model, start, end = self.model, self.times[0], self.times[-1]
-        loose = starts.own_starts(self.process.varying).follow.copy()
+        The first `start` does this, unless it has been done. Any start of a `fitted` model may be rounded.
+        """
+        model, start, end, count = self.model, self.times[0], self.times[-1], thread_count(threads)
+        workload.require_room(particles, self.process.width, self.options)
+        loose = starts.own_starts(self.process.varying).follow | fitted
         if model is not self._original:
-            # Some of its values are being estimated, and any parameter may be among them.
-            loose |= starts.set_by_parameters(model.structure)
-            loose |= model.initial_state(start) != self._original.initial_state(start)
-        if state is None:
-            counts = starts.from_initial(model, start, quiet=False) * self.scales
-        else:
-            counts = np.atleast_2d(state)[0] * self.scales
-            loose |= starts.off_the_orbit(model, counts) | (state.ndim > 1)
-        starts.require_whole(model, self.scales, counts, loose)
-        first = np.round(counts)
+            loose |= starts.maybe_estimated(model, self._original, start)
+        first = starts.checked_counts(model, self.scales, start, state, loose)
         system_of(model).check_rates(first / self.scales, start, end)
-        row = np.concatenate(
-            [first, np.zeros(len(self.process.tallies)), starts.values_of(model, self.process.varying, start)]
-        )
         if isinstance(self.mover, Exact):
-            work = self.mover.work(workload.MeanFlows(self.process, model, self.scales, row), particles / threads)
+            own = starts.values_of(model, self.process.varying, start)
+            flows = workload.MeanFlows(self.process, model, self.scales, first, own)
+            work = self.mover.work(flows, passes * particles / count)
         else:
             work = workload.of_steps(self.process, (end - start) / cast(float, self.step), self.options)
-        workload.refuse_hours(work, particles, threads, self.options)
+        workload.refuse_hours(work, particles, passes, count, self.options)
         starts.warn_of_shares(model, first / self.scales, start, end)
         individuals.warn_of_unlike_scales(model, self.scales, range(len(self.scales)))
+        self._checked.set()
 
     # Going on
 
@@ -294,9 +284,9 @@ def can_vary(model: AnyModel, names: Sequence[str], step: float | None) -> bool:
     """Whether each particle may have its own value of all the `names`, in steps or, with no `step`, exactly."""
     model = as_run(model)
     try:
-        varying = process_of(model, individuals.scales_of(model), varying=names).varying
+        process = process_of(model, individuals.scales_of(model), varying=names)
         if step is None:
-            varying.require_shared(unbounded_parts(model.structure.rates), "")
+            require_bounds(process)
     except CannotVary:
         return False
     return True

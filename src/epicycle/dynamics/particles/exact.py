@@ -11,7 +11,7 @@ import copy
 import math
 import threading
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property, lru_cache, partial
 from typing import Any, Self
 
@@ -54,18 +54,20 @@ _BATCHES_IN_A_RUN, _BATCHES_IN_A_THREAD = 200, 4
 """The particles go to the threads in batches: enough to show progress, and to share the work evenly."""
 
 
-def unbounded_parts(rates: Sequence[Expr]) -> list[Expr]:
-    """Those that compiled code cannot bound, if they depend on the state."""
-    return [each for each in ex.walk(rates) if each.op in ("tan", "lgamma")]
+def require_bounds(process: Process) -> None:
+    """Refuse the functions that compiled code cannot bound, where they differ between particles."""
+    unbounded = [each for each in ex.walk(process.structure.rates) if each.op in ("tan", "lgamma")]
+    if any(each.depends & ex.ON_STATE for each in unbounded):
+        raise InputError(
+            "a stochastic run cannot bound tan(), or the shape of a gamma density, that depends on a compartment"
+        )
+    process.varying.require_shared(unbounded, "an exact run cannot bound the tan() or gamma density that it is in")
 
 
 @lru_cache(maxsize=32)
 def _for_kernels(process: Process) -> tuple[list[Expr], Array]:
     """The rates and ends of the flows, for a state that has no tallies between the compartments and what varies."""
-    if any(each.depends & ex.ON_STATE for each in unbounded_parts(process.structure.rates)):
-        raise InputError(
-            "a stochastic run cannot bound tan(), or the shape of a gamma density, that depends on a compartment"
-        )
+    require_bounds(process)
     rates, own = list(process.rates), np.arange(len(process.varying.names))
     if len(own):
         rates = vectors.with_states(rates, process.varying.first + own, vectors.leaves("state", process.size + own))

@@ -22,7 +22,6 @@ from epicycle.model.noise import Noise, noise_in
 
 Tallies = tuple[tuple[int, ...], ...]
 """For each tally, the places of the model's flows that it adds up."""
-NO_NOISE = -1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,7 +49,7 @@ class Process:
     tallied: Array
     """Rows of (flow, column), in order: each event of that flow adds 1 to that column of the swarm."""
     variates: Array
-    """For each flow, the gamma variate that multiplies its rate in a step, or NO_NOISE."""
+    """For each flow, the gamma variate that multiplies its rate in a step, or -1."""
     sigmas: tuple[Expr, ...]
     """For each variate. Like the rates, they may read the varying columns."""
     varying: Varying
@@ -70,11 +69,6 @@ class Process:
     @property
     def has_vectors(self) -> bool:
         return isinstance(self.structure, ArrayStructure)
-
-    @cached_property
-    def origins(self) -> list[Array]:
-        """The sources of each set's flows."""
-        return np.split(self.ends[:, 0], np.cumsum(self.lengths)[:-1])
 
     @cached_property
     def _is_in_counts(self) -> bool:

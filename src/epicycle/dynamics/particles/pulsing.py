@@ -82,7 +82,7 @@ class Pulsing:
         rows, spoiled = swarm.values, swarm.spoiled
         amounts = self._asked(instant, rows) if spoiled is None else self._forgiven(instant, rows, spoiled)
         states = rows[:, : len(self.scales)]
-        drawn = self.draws.move(amounts, states, swarm.random)
+        drawn = self.draws.draw(amounts, states, swarm.random)
         states[:] = drawn.states
         np.add.at(tallies.T, self.tallied[:, 1], drawn.counts.T[self.tallied[:, 0]])
         swarm.short |= drawn.short

@@ -56,10 +56,10 @@ def _following(entries: Sequence[Entry], marked: Array, is_cause: Callable[[Expr
     return found
 
 
-def set_by_parameters(structure: Frame) -> Array:
-    """Whether each compartment's initial value depends on a parameter."""
-    marked = np.zeros(len(structure.compartments), dtype=bool)
-    _following(_entries(structure), marked, lambda formula: bool(formula.depends & ex.ON_PARAMETER))
+def maybe_estimated(model: InnerModel | GroupedModel, original: InnerModel | GroupedModel, start: float) -> Array:
+    """For a model that a search has made of the `original`: which initial values it has set, or a parameter does."""
+    marked = model.initial_state(start) != original.initial_state(start)
+    _following(_entries(model.structure), marked, lambda formula: bool(formula.depends & ex.ON_PARAMETER))
     return marked
 
 
@@ -79,12 +79,23 @@ class OwnStarts:
         ]
         self.follow = marked[:size]
 
-    def fill(self, model: InnerModel | GroupedModel, start: float, rows: Array) -> None:
-        """Work them out in the `rows` of a swarm, which hold the others in the model's units, and what varies."""
-        rows[:, self._places] = rows[:, self._columns]
+    def states(self, model: InnerModel | GroupedModel, start: float, rows: Array, state: Array | None) -> Array:
+        """In the model's units, for the `rows` of a swarm, which hold what varies and serve as room to work in.
+
+        A given `state` is kept but for what is named, and what it has from [initial].
+        """
+        if state is not None and (state.ndim > 1 or not self.follow.any()):
+            return state
+        shared = _from_initial(model, start, quiet=True) if state is None else model.initial_state(start)
+        if not self.follow.any():
+            return shared
+        own = rows[:, : len(shared)]
+        own[:] = shared
+        own[:, self._places] = rows[:, self._columns]
         for members, program in self._programs:
-            rows[:, members] = program(model.inputs, start, rows)
-            rows[:, self._places] = rows[:, self._columns]
+            own[:, members] = program(model.inputs, start, rows)
+            own[:, self._places] = rows[:, self._columns]
+        return own if state is None else np.where(self.named | np.isclose(state, shared, atol=0), own, state)
 
 
 own_starts = lru_cache(maxsize=32)(OwnStarts)
@@ -100,14 +111,14 @@ def values_of(model: InnerModel | GroupedModel, varying: Varying, start: float) 
     return row[varying.first :]
 
 
-def from_initial(model: InnerModel | GroupedModel, start: float, *, quiet: bool) -> Array:
+def _from_initial(model: InnerModel | GroupedModel, start: float, *, quiet: bool) -> Array:
     """[initial], in the model's units."""
     if not model.structure.initial and len(model.infected) < len(model.compartments):
         raise InputError("a stochastic run needs whole numbers of individuals, and the model has no [initial] table")
     return starting_state(model, start, quiet=quiet)
 
 
-def off_the_orbit(model: InnerModel | GroupedModel, counts: Array) -> Array:
+def _rounded_on_an_orbit(model: InnerModel | GroupedModel, counts: Array) -> Array:
     """Which of the `counts` of a start on an orbit may be rounded: the uninfected, unless they look like shares."""
     uninfected = ~np.isin(np.arange(len(counts)), model.structure.infected)
     return uninfected & (counts[uninfected].max(initial=0.0) > 1)
@@ -122,7 +133,7 @@ def _look_like_shares(model: InnerModel | GroupedModel, counts: Array) -> Array:
     return found
 
 
-def require_whole(model: InnerModel | GroupedModel, scales: Array, counts: Array, loose: Array) -> None:
+def _require_whole(model: InnerModel | GroupedModel, scales: Array, counts: Array, loose: Array) -> None:
     """Refuse `counts` that are not to be rounded, and warn of those that are.
 
     A share seldom gives a whole number of individuals, so it is rounded. A count is not, unless it is one of many
@@ -152,6 +163,19 @@ def require_whole(model: InnerModel | GroupedModel, scales: Array, counts: Array
         rounded.append(f"{name} from {value:.10g} to {round(value)}")
     if rounded:
         warn(f"the start is rounded to whole individuals: {listing(rounded, 8)}")
+
+
+def checked_counts(
+    model: InnerModel | GroupedModel, scales: Array, start: float, state: Array | None, loose: Array
+) -> Array:
+    """[initial], or else the first row of a given `state`, in whole individuals. See `_require_whole`."""
+    if state is None:
+        counts = _from_initial(model, start, quiet=False) * scales
+    else:
+        counts = np.atleast_2d(state)[0] * scales
+        loose = loose | _rounded_on_an_orbit(model, counts) | (state.ndim > 1)
+    _require_whole(model, scales, counts, loose)
+    return np.round(counts)
 
 
 def impossible(counts: Array) -> Array:

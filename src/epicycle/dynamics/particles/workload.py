@@ -24,7 +24,7 @@ from epicycle.model.pulses import Pulses
 from epicycle.numerics.stepping.many_jumps import LEAP_LOSS
 
 MOST_SECONDS = 3600
-"""For one pass of all the particles, on the threads that they have."""
+"""For all the particles, on the threads that they have."""
 MOST_VALUES = 50_000_000
 """In a swarm: its particles times its columns. That is 400 MB, and as much again while it is resampled."""
 MOST_STEPS = 1_000_000
@@ -97,13 +97,14 @@ class RoughRun:
 
 
 class MeanFlows:
-    """The rates of a `process` with the values of `model`, about `first`, which is one row of a swarm."""
+    """The rates of a `process` with the values of `model`, from the counts `first`. `own` are the values that vary."""
 
-    def __init__(self, process: Process, model: AnyModel, scales: Array, first: Array) -> None:
+    def __init__(self, process: Process, model: AnyModel, scales: Array, first: Array, own: Array) -> None:
         self.process = process
         self.model = model
         self.scales = scales
-        self.first, self._other_columns = np.split(first, [process.size])
+        self.first = first
+        self._other_columns = np.append(np.zeros(len(process.tallies)), own)
         self._program = VectorProgram(process.rates)
 
     def _unchecked(self, t: float, state: Array) -> Array:
@@ -170,12 +171,12 @@ def of_steps(process: Process, steps: float, options: Options) -> Work:
     return Work(seconds, f"{steps:.1g} steps", [f"longer steps with {options.step}"])
 
 
-def refuse_hours(work: Work, particles: int, threads: int, options: Options) -> None:
-    total = math.ceil(particles / threads) * work.seconds
+def refuse_hours(work: Work, particles: int, passes: int, threads: int, options: Options) -> None:
+    total = math.ceil(particles / threads) * passes * work.seconds
     if total <= MOST_SECONDS:
         return
     advice = list(work.advice)
-    if (in_turn := math.floor(MOST_SECONDS / work.seconds)) >= 1:
+    if (in_turn := math.floor(MOST_SECONDS / (passes * work.seconds))) >= 1:
         advice.append(option_name(options.particles, in_turn * threads))
     advice.append(f"an earlier {option_name('end')}" if options.can_leap else "a shorter stretch of the data")
     choices = advice[0] if len(advice) == 1 else f"{', '.join(advice[:-1])} or {advice[-1]}"
