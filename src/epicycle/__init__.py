@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from epicycle.dynamics.simulation import simulate
     from epicycle.errors import EpicycleError, EpicycleWarning, InputError, NoAnswerError
     from epicycle.inference.fitting import fit
+    from epicycle.inference.forecasting import forecast
     from epicycle.inference.kermack import bombay_deaths, kermack_mckendrick
     from epicycle.inference.log_likelihood import likelihood
     from epicycle.linear.age_system import AgeSystem
@@ -63,6 +64,7 @@ _HOMES = {
     "dynamics.risk": ("risk",),
     "dynamics.simulation": ("simulate",),
     "inference.fitting": ("fit",),
+    "inference.forecasting": ("forecast",),
     "inference.kermack": ("bombay_deaths", "kermack_mckendrick"),
     "inference.log_likelihood": ("likelihood",),
     "model.saving": ("dumps",),
@@ -93,6 +95,7 @@ __all__ = [
     "final_size",
     "final_size_scan",
     "fit",
+    "forecast",
     "formula",
     "from_dict",
     "growth_rate",

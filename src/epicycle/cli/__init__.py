@@ -18,7 +18,7 @@ from epicycle.files import guarding_inputs
 from epicycle.present.document import printable
 
 # Importing a module registers its commands, in the order in which --help lists them.
-from epicycle.cli import threshold, dynamics, tables, inference, batch, maps, documents  # isort: skip  # noqa: F401
+from epicycle.cli import threshold, dynamics, tables, inference, forecast, batch, maps, documents  # isort: skip  # noqa: F401
 
 _BAD_INPUT = 2
 _NO_ANSWER = 3
