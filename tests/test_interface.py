@@ -55,6 +55,7 @@ RESULTS = {
         starts=1,
     ),
     "likelihood": lambda: ec.likelihood(FLU, IN_BED, stochastic=True, particles=200, replicates=2),
+    "forecast": lambda: ec.forecast(FLU, IN_BED, until=16, particles=200),
     "kermack_mckendrick": ec.kermack_mckendrick,
     "uncertainty": lambda: ec.uncertainty(SIR, {"ratio": "uniform(1, 2)"}, samples=16),
 }
