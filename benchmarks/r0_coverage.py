@@ -1,0 +1,73 @@
+"""How often the 95% interval for R0 holds the truth, on series with noise: python r0_coverage.py FILE [FIRST LAST]
+
+Each of the seeds, 1 to 100 by default, gives one series of noisy_series.py and adds a line to the file. Run it again
+to go on from there. Both fits start from the same wrong values. The deterministic one cannot estimate the noise, so it
+estimates the scatter of the counts in its place. A fit that fails, or leaves an end open, has missed.
+"""
+
+import json
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import common  # noqa: F401  (one thread)
+import noisy_series
+import numpy as np
+
+import epicycle as ec
+
+START = {"beta": 1.1, "amplitude": 0.2, "shake": 0.15}
+FITS = {
+    # Half the usual starts and particles, to save time.
+    "stochastic": {
+        "estimate": "beta,amplitude,shake",
+        "stochastic": True,
+        "step": noisy_series.STEP,
+        "particles": 256,
+        "starts": 2,
+        "threads": 1,
+    },
+    "deterministic": {"estimate": "beta,amplitude,k", "starts": 1},
+}
+
+
+def fitted(seed, options):
+    began = time.process_time()
+    try:
+        found = ec.fit(noisy_series.model(**START), noisy_series.series(seed), seed=seed, **options)
+    except ec.EpicycleError as error:
+        return {"low": None, "high": None, "warnings": [str(error)], "seconds": time.process_time() - began}
+    if getattr(found, "interrupted", False):
+        raise KeyboardInterrupt
+    return {**found.r0, "warnings": found.warnings, "seconds": time.process_time() - began}
+
+
+def report(kind, fits, truth):
+    closed = np.array([(each["low"], each["high"]) for each in fits if None not in (each["low"], each["high"])])
+    lows, highs = closed.reshape(-1, 2).T
+    print(
+        f"{kind}: {np.sum((lows <= truth) & (truth <= highs))} of {len(fits)} cover. {np.sum(highs < truth)} lie "
+        f"below, {np.sum(lows > truth)} above, and {len(fits) - len(closed)} failed or are open. "
+        f"Median width {np.median(highs - lows):.3f}, median CPU {np.median([each['seconds'] for each in fits]):.1f} s."
+    )
+
+
+def main(path, first=1, last=100):
+    seeds = range(int(first), int(last) + 1)
+    lines = Path(path).read_text().splitlines() if Path(path).exists() else []
+    done = {each["seed"]: each for each in map(json.loads, lines)}
+    warnings.simplefilter("ignore", ec.EpicycleWarning)
+    for seed in seeds:
+        if seed not in done:
+            done[seed] = {"seed": seed, **{kind: fitted(seed, options) for kind, options in FITS.items()}}
+            with Path(path).open("a") as file:
+                print(json.dumps(done[seed]), file=file)
+    truth = ec.r0(noisy_series.model()).value
+    print(f"The true R0 is {truth:.4f}.")
+    for kind in FITS:
+        report(kind, [done[seed][kind] for seed in seeds], truth)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
