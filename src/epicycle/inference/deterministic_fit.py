@@ -18,6 +18,7 @@ from epicycle.dynamics.observing import Observing
 from epicycle.errors import InputError, as_mapping, option_name
 from epicycle.inference.comparisons import ByLaws, OneFlow
 from epicycle.inference.diagnostics import (
+    warn_of_an_edge,
     warn_of_cycle,
     warn_of_idle,
     warn_of_misfit,
@@ -100,6 +101,8 @@ def fit_deterministic(
     warn_of_priors(searched, found.best.z)
     if cycle:
         warn_of_cycle(fitted.written_out, found.objective.predict.cycles, multiple)
+    # Last, as it moves the search off its cycle.
+    warn_of_an_edge(found.objective, found.best.z)
     return result
 
 

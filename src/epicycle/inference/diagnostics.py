@@ -15,10 +15,12 @@ import numpy as np
 from scipy.special import chdtrc
 
 from epicycle.arrays import Array
+from epicycle.dynamics.observing import BadLaw
 from epicycle.errors import listing, option_name, warn
 from epicycle.inference.cycle_search import CycleSearch
 from epicycle.inference.expected import Expected
 from epicycle.inference.fitted_laws import FittedLaws, laws_round
+from epicycle.inference.search import Objective
 from epicycle.inference.study import Study
 from epicycle.inference.unknowns import Unknowns
 from epicycle.model.any_model import AnyModel
@@ -32,7 +34,7 @@ _STANDARD_ERRORS = 3
 _BY_CHANCE = 0.01
 """How often a right model may have any of its observations called too scattered, as a short one may well look so."""
 _MOST_NAMED = 4
-_AT_A_BOUND = 1e-3
+_AT_A_BOUND, _AT_AN_EDGE = 1e-3, 1e-5
 """On the search scale."""
 _NEARLY_EXACT = 0.1
 """Below this deviance per row the residuals are too small for their pattern to matter. Empirical."""
@@ -146,6 +148,21 @@ def warn_of_noise(model: AnyModel) -> None:
 def warn_of_idle(searched: Unknowns, jacobian: Array) -> None:
     if idle := [f"'{one.name}'" for one, slopes in zip(searched.each, jacobian.T, strict=True) if not slopes.any()]:
         warn(f"the likelihood does not change with {listing(idle)} here, so the data give no estimate of that")
+
+
+def warn_of_an_edge(objective: Objective, z: Array) -> None:
+    """A climb slides along a bound, but sticks where a law's argument leaves its range, as it cannot see that edge."""
+    lows, highs = objective.unknowns.bounds
+    steps = _AT_AN_EDGE * np.vstack([np.eye(len(z)), -np.eye(len(z))])
+    for near in z + steps:
+        with np.errstate(all="ignore"):
+            is_refused = ((lows < near) & (near < highs)).all() and objective.scatters(near) is None
+        if is_refused and isinstance(objective.refusal, BadLaw):
+            warn(
+                f"the search stopped at an edge, which may not be the maximum. Just beyond it, {objective.refusal}. "
+                f"Give {option_name('bounds')} that keep it so, or make that argument a parameter of its own"
+            )
+            return
 
 
 def warn_of_priors(searched: Unknowns, z: Array) -> None:

@@ -54,10 +54,12 @@ class Scatter:
         first = np.maximum(first, _TINY)
         if self.law != "binomial":
             return density(self.values, first, *others)
-        # Below the edge, the log density goes on along its tangent in log n.
-        edge = np.maximum(self.values - 1 + _BARELY, _TINY)
+        # The log density falls as log(n - y + 1). Below the edge it goes on along its tangent in log n.
+        # A count of 0 or 1 has no such cliff.
+        edge = np.where(self.values > 1, self.values - 1 + _BARELY, _TINY)
         n = np.maximum(first, edge)
-        return density(self.values, n, np.clip(others[0], _TINY, _NEARLY_ALL)) - edge / _BARELY * np.log(n / first)
+        short = edge / _BARELY * np.log(n / first)
+        return density(self.values, n, np.clip(others[0], _TINY, _NEARLY_ALL)) - short
 
     def deviance(self) -> tuple[Array, Array]:
         """The deviance residuals, and the log densities of a perfect fit."""
@@ -72,12 +74,12 @@ class Scatter:
         perfect = np.maximum(perfect, actual)
         return np.sign(values - self.centres) * np.sqrt(2 * (perfect - actual)), perfect
 
-    def broad(self) -> float:
-        """A log-likelihood that judges a rough guess by its shape, and not by its worst week."""
+    def broad(self) -> Scatter:
+        """A law with the same centres that judges a rough guess by its shape, and not by its worst week."""
         if self.values.min() < 0:
-            return float(self.softened().sum())
-        means = np.maximum(self.centres, 0.0) + max(_LEAST_MEAN * self.values.max(), _TINY)
-        return float(LAW_NAMED["negative_binomial"].log_density(self.values, means, np.asarray(_BROAD_SIZE)).sum())
+            return self
+        means = np.maximum(self.centres, 0.0) + _LEAST_MEAN * self.values.max()
+        return Scatter("negative_binomial", self.values, (means, np.asarray(_BROAD_SIZE)))
 
     def quantile_residuals(self) -> Array:
         """The standard normal value that has each value's place in its law. A count has the middle of its step."""

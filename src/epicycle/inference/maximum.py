@@ -17,6 +17,7 @@ from epicycle.inference.estimates import Ends, log_r0
 from epicycle.inference.likelihood import Scatter
 from epicycle.inference.profiles import Improved, interval_end
 from epicycle.inference.search import Objective, Optimum, Quantity
+from epicycle.inference.starts import starting_points
 from epicycle.numerics.threads import Progress
 
 _SCOUTING, _FINISHING = 60, 400
@@ -40,14 +41,14 @@ class Maximum(NamedTuple):
 def _scout(objective: Objective, starts: int, seed: int, progress: Progress) -> Optimum | None:
     """The best of a short climb from each start. The search is left on the cycle that it had there, if any."""
     cycles, summits = objective.predict.cycles, []
-    points = objective.explore(starts, seed, tell=lambda: progress(0, starts))
+    points = starting_points(objective, starts, seed, tell=lambda: progress(0, starts))
     for done, z in enumerate(points, start=1):
         # The cycle of another start is no guide to this one's.
         cycles.on_cycle = None
         summit = objective.climb(z, effort=_SCOUTING)
         if summit is not None:
             summits.append((summit, cycles.on_cycle))
-        progress(done, starts)
+        progress(min(done, starts), starts)
     if not summits:
         return None
     best, cycles.on_cycle = max(summits, key=lambda each: each[0].log_likelihood)

@@ -1,4 +1,4 @@
-"""Find the maximum of the likelihood.
+"""Climb from one point to a maximum of the likelihood.
 
 Minus twice the log-likelihood is a sum of squared deviance residuals, less twice the log-likelihood of a perfect fit.
 That last part depends only on the spread of the laws, so with a fixed spread the search is one of least squares. A
@@ -8,16 +8,14 @@ Where the spread moves with `z`, the perfect fit's part is one more residual, th
 The sum of squares is then still exact, and so is its gradient. But Gauss-Newton would see only half of the information
 on a spread, and overshoot. The other half is in the squared slopes of each value's perfect log density (exactly so for
 the normal), which join the Jacobian as rows whose residuals are 0. The steps are then nearly those of Fisher scoring.
-
-`Objective.explore` picks the starts, and `Objective.climb` goes from one to a maximum.
 """
 
 from __future__ import annotations
 
-import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -26,9 +24,9 @@ from epicycle.arrays import Array
 from epicycle.errors import EpicycleError
 from epicycle.inference.comparisons import Comparison, log_likelihood
 from epicycle.inference.likelihood import Scatter
+from epicycle.inference.quasi_newton import finished
 from epicycle.inference.unknowns import Unknowns
 
-# Climbing.
 _FAILED = 1e8
 """Every residual where the model is refused. True ones are clipped below it, so that the search turns back."""
 _NUDGE = 1e-6
@@ -39,14 +37,12 @@ _COST_RTOL, _PULLED_COST_RTOL = 1e-8, 1e-6
 """A climb stops at this relative gain. A point of a profile needs less than the maximum does. Empirical."""
 _STEP_RTOL, _LEAST_GRADIENT = 1e-7, 1e-6
 """It also stops at a step or a gradient so small that it may be the solver's error. Empirical."""
+_PATIENCE = 25
+"""Under any laws, BFGS takes over after so many evaluations. Empirical."""
+_BY_GRADIENT_OR_GAIN = 1, 2
+"""SciPy's statuses for those stops. It also takes over from a climb that stops because its steps have shrunk."""
 _HEADROOM = 50
 """For each value, the ceiling is this far above a climb's first perfect fit: no spread shrinks by e to this power."""
-
-# Exploring.
-_CLOUD, _APART = 1.5, 0.3
-"""Starts lie within `_CLOUD` of the given one, and at least `_APART` from each other. Empirical."""
-_TRIALS_FOR_AN_OUTBREAK, _TRIALS_FOR_A_CYCLE = 16, 2
-"""Points of the cloud for each start, with one unknown. A cycle gets fewer, as each costs many runs. Empirical."""
 
 Quantity = Callable[[Array], float]
 
@@ -73,9 +69,13 @@ class _Terms:
 
 
 class Objective:
-    """The likelihood of the data as a function of `z`. `refusal` is why the latest point had none."""
+    """The likelihood of the data as a function of `z`. `refusal` is why the latest point had none.
 
-    def __init__(self, unknowns: Unknowns, comparison: Comparison) -> None:
+    If it is `broad`, the laws are replaced by forgiving ones: see `Scatter.broad`.
+    """
+
+    def __init__(self, unknowns: Unknowns, comparison: Comparison, *, broad: bool = False) -> None:
+        self.broad = broad
         self.unknowns = unknowns
         self.comparison = comparison
         self.predict = comparison.predict
@@ -89,7 +89,9 @@ class Objective:
         """The laws of the data, or None where the model or a law's argument is refused."""
         if z.tobytes() != self._latest_z:
             try:
-                self._latest, self.refusal = self.comparison.scatters(*self.unknowns.at(z)), None
+                scatters = self.comparison.scatters(*self.unknowns.at(z))
+                self._latest = [each.broad() for each in scatters] if self.broad else scatters
+                self.refusal = None
             except EpicycleError as refusal:
                 self._latest, self.refusal = None, refusal
             self._latest_z = z.tobytes()
@@ -147,6 +149,27 @@ class Objective:
         perfect = sum(each.deviance()[1].sum() for each in scatters)
         return _Terms(spread, float(perfect) + _HEADROOM * count, pull, 2 * count + 1 + pulls)
 
+    def _turn(self, z: Array, terms: _Terms, effort: int) -> tuple[Array, bool, Array]:
+        """Where the sum of squares is least, whether that was reached, and the Jacobian there."""
+        residuals, jacobian = partial(self._residuals, terms=terms), partial(self._jacobian, terms=terms)
+        cost_rtol = _COST_RTOL if terms.pull is None else _PULLED_COST_RTOL
+        is_short_form = terms.ceiling is None
+        found = least_squares(
+            residuals,
+            z,
+            jac=jacobian,
+            bounds=self.unknowns.bounds,
+            # A good fit's residuals cost a half for each value, and the headroom comes on top of that.
+            ftol=cost_rtol if is_short_form else cost_rtol / (2 * _HEADROOM),
+            xtol=_STEP_RTOL,
+            gtol=_LEAST_GRADIENT,
+            max_nfev=effort if is_short_form else min(effort, _PATIENCE),
+        )
+        if is_short_form or found.status in _BY_GRADIENT_OR_GAIN:
+            return found.x, found.success, found.jac
+        z, success = finished(residuals, jacobian, found.x, self.unknowns.bounds, effort)
+        return z, success, jacobian(z)
+
     def climb(
         self, z: Array, *, effort: int, pull: Quantity | None = None, spread: float | None = None
     ) -> Optimum | None:
@@ -159,24 +182,8 @@ class Objective:
             return None
         if spread is None:
             spread = self.comparison.best_spread(scatters)
-        cost_rtol = _COST_RTOL if pull is None else _PULLED_COST_RTOL
-        if self.comparison.spread_moves:
-            # A good fit's residuals cost a half for each value, and the headroom comes on top of that.
-            cost_rtol /= 2 * _HEADROOM
         for _ in range(_MOST_TURNS):
-            terms = self._terms(scatters, spread, pull)
-            found = least_squares(
-                self._residuals,
-                z,
-                jac=self._jacobian,
-                bounds=self.unknowns.bounds,
-                args=(terms,),
-                ftol=cost_rtol,
-                xtol=_STEP_RTOL,
-                gtol=_LEAST_GRADIENT,
-                max_nfev=effort,
-            )
-            z = found.x
+            z, success, jacobian = self._turn(z, self._terms(scatters, spread, pull), effort)
             scatters = self.scatters(z)
             if scatters is None:
                 return None
@@ -186,45 +193,12 @@ class Objective:
             spread = self.comparison.best_spread(scatters)
             height = log_likelihood(scatters, spread)
             settled = height - with_old_spread < _SETTLED
-            if settled or not found.success:
+            if settled or not success:
                 break
         return Optimum(
             z=z,
             spread=spread,
             log_likelihood=height,
-            converged=found.success and settled,
-            jacobian=found.jac if pull is None else found.jac[:-1],
+            converged=success and settled,
+            jacobian=jacobian if pull is None else jacobian[:-1],
         )
-
-    def _cloud(self, starts: int, seed: int) -> Array:
-        """Points spread evenly round the given start, within the bounds."""
-        from scipy.stats import qmc
-
-        centre = self.unknowns.start
-        lows, highs = self.unknowns.bounds
-        trials = _TRIALS_FOR_A_CYCLE if self.predict.start is None else _TRIALS_FOR_AN_OUTBREAK
-        # Sobol's points are even only in powers of 2.
-        power = math.ceil(math.log2(starts * trials * math.sqrt(len(centre))))
-        # SciPy 1.15 renamed the argument.
-        keyword = "rng" if "rng" in inspect.signature(qmc.Sobol).parameters else "seed"
-        in_unit_cube = qmc.Sobol(len(centre), **{keyword: np.random.default_rng(seed)}).random_base2(power)
-        return qmc.scale(in_unit_cube, np.maximum(centre - _CLOUD, lows), np.minimum(centre + _CLOUD, highs))
-
-    def explore(self, starts: int, seed: int, tell: Callable[[], None]) -> list[Array]:
-        """The given start, and the most promising of a cloud round it that lie apart. Each trial calls `tell`."""
-        if starts == 1:
-            return [self.unknowns.start]
-        cloud = self._cloud(starts, seed)
-        heights = []
-        for z in cloud:
-            scatters = self.scatters(z)
-            heights.append(-math.inf if scatters is None else sum(each.broad() for each in scatters))
-            tell()
-        chosen: list[Array] = []
-        for index in np.argsort(heights)[::-1]:
-            apart = all(np.abs(cloud[index] - z).max() > _APART for z in chosen)
-            if heights[index] > -math.inf and apart:
-                chosen.append(cloud[index])
-            if len(chosen) == starts - 1:
-                break
-        return [self.unknowns.start, *chosen]
