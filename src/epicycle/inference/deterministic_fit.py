@@ -15,7 +15,7 @@ import numpy as np
 
 from epicycle.dynamics.layout import observed_flows
 from epicycle.dynamics.observing import Observing
-from epicycle.errors import InputError, as_mapping, option_name
+from epicycle.errors import InputError, as_mapping
 from epicycle.inference.comparisons import ByLaws, OneFlow
 from epicycle.inference.diagnostics import (
     warn_of_an_edge,
@@ -44,7 +44,7 @@ from epicycle.inference.rows import Rows, begun_at
 from epicycle.inference.search import Objective
 from epicycle.inference.short_form import check_short_form, short_form
 from epicycle.inference.study import Study
-from epicycle.inference.unknowns import REPORTING, Unknowns, unknowns
+from epicycle.inference.unknowns import Unknowns, unknowns
 from epicycle.model.calendar import Time
 from epicycle.model.grouped import GroupedModel, any_size
 from epicycle.model.inner import InnerModel
@@ -70,11 +70,6 @@ def fit_deterministic(
     """For any laws. A `cycle` takes no notice of the study's start."""
     starts = _USUAL_STARTS if starts is None else starts
     check_search(starts, seed)
-    if searched.share_is_estimated:
-        raise InputError(
-            f"'{REPORTING}' is estimated only with {option_name('observe', 'FLOW')}. With [observations], put a "
-            'parameter in the law, as in "poisson(rho * count(FLOW))", and estimate that'
-        )
     model, rows, tallies = study.model, study.rows, study.observed.tallies
     if (count := int(np.isfinite(rows.values).sum())) <= len(searched.each):
         raise InputError(f"{count} values are too few to estimate {len(searched.each)} quantities")
@@ -142,7 +137,7 @@ def fit_short_form(
     from_orbit: bool,
     cycle: bool,
     multiple: int | None,
-    starts: int,
+    starts: int | None,
     seed: int,
     intervals: bool,
     progress: Progress,
@@ -155,6 +150,7 @@ def fit_short_form(
 
     model.require_ode("fit", "Write it as flows")
     check_short_form(model, observe, errors, reporting, None)
+    starts = _USUAL_STARTS if starts is None else starts
     check_search(starts, seed)
     flows = observed_flows(model, observe)
     if cycle:
