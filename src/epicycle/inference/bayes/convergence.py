@@ -38,6 +38,8 @@ def effective_size(values: Array) -> float:
     from arviz_stats.base import array_stats
 
     means = values.mean(axis=2)
+    if means.shape[1] < _FEWEST_STEPS // 2:
+        return math.nan
     if not means.var() > 0:
         return float(values.size)
     together = array_stats.ess(means, method="mean") * values.var() / means.var()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -43,12 +43,21 @@ class Refusals:
         return Refusals(self.tried + other.tried, self.count + other.count, self.first or other.first)
 
 
+class Best(NamedTuple):
+    point: Array
+    height: float
+
+
 class Density:
-    """One task's view of a `target`. A point at which the model cannot be run has no mass."""
+    """One task's view of a `target`. A point at which the model cannot be run has no mass.
+
+    `best` is the highest point that it has met, if any has mass.
+    """
 
     def __init__(self, target: Target, random: np.random.Generator, watch: Watch) -> None:
         self.scales = target.scales
         self.refusals = Refusals()
+        self.best: Best | None = None
         self._log_likelihood = target.likelihood.opened(watch)
         self._random = random
         self._watch = watch
@@ -71,6 +80,8 @@ class Density:
             heights, values = self.scales.log_prior(points), self.scales.values(points)
             for k in np.flatnonzero(heights > -np.inf):
                 heights[k] += self._at(values[k])
+                if heights[k] > (-np.inf if self.best is None else self.best.height):
+                    self.best = Best(points[k].copy(), float(heights[k]))
         return heights
 
     def at(self, point: Array) -> float:

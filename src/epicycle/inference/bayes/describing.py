@@ -18,6 +18,7 @@ from epicycle.inference.bayes.likelihoods import ByParticles
 from epicycle.inference.bayes.posterior import Posterior
 from epicycle.inference.bayes.predictive import deterministic_band, stochastic_band
 from epicycle.inference.bayes.running import Run
+from epicycle.inference.bayes.sampling import Sample
 from epicycle.inference.diagnostics import inseparable, warn_of_residuals
 from epicycle.inference.estimates import Interval
 from epicycle.inference.expected import log_likelihood_by_row
@@ -32,6 +33,8 @@ _BAND_DRAWS, _BAND_FILTERS, _REPLICATES = 400, 40, 24
 _HASTE = 8
 """After an interruption, each of those is divided by this."""
 _KEYS = "value", "low", "high", "rhat", "ess", "ess_tail"
+_CHANCE_KEYS = "probability_r0_above_1.value", "probability_r0_above_1.error"
+_TOO_FEW, _NOT_WARM = "there are too few different draws", "the fit was interrupted in its warm-up"
 
 
 class _AtTheModel(NamedTuple):
@@ -43,18 +46,22 @@ class _AtTheModel(NamedTuple):
     deviation: float | None = None
 
 
-def _summary(key: str, values: Array, mixing: Mixing | None, why: str) -> tuple[Interval, dict[str, str]]:
+def _summary(
+    key: str, sample: Sample, values: Array, mixing: Mixing | None, why: str = _TOO_FEW
+) -> tuple[Interval, dict[str, str]]:
     """The entry under the JSON `key`, and the reason `why` for each diagnostic that it lacks."""
     mixing = mixing or Mixing()
-    numbers = [*np.nanquantile(values, [0.5, *TAILS]).tolist(), mixing.rhat, mixing.ess, mixing.ess_tail]
-    entry = {name: each if math.isfinite(each) else None for name, each in zip(_KEYS, numbers, strict=True)}
+    median, *ends = np.nanquantile(sample.by_draw(values), [0.5, *TAILS]).tolist()
+    others = [*ends, mixing.rhat, mixing.ess, mixing.ess_tail]
+    if not sample.warm:
+        others, why = [math.nan] * len(others), _NOT_WARM
+    entry = {name: each if math.isfinite(each) else None for name, each in zip(_KEYS, [median, *others], strict=True)}
     return entry, {f"{key}.{name}": why for name, each in entry.items() if each is None}
 
 
-def _representative(run: Run, random: np.random.Generator) -> Array:
+def _representative(run: Run, medians: Array, random: np.random.Generator) -> Array:
     """The medians, unless they lie off a curved ridge or between peaks. Then the nearest of the higher draws."""
     points, heights = run.sample.points.reshape(run.sample.heights.size, -1), run.sample.heights.ravel()
-    medians = run.target.scales.z(np.median(run.target.scales.values(points), axis=0))
     # The estimates that a chain keeps are the lucky ones, so a filter gets several tries.
     tries = np.tile(medians, (3 if run.plan.rough else 1, 1))
     if Density(run.target, random, Watch())(tries).max() >= np.quantile(heights, _POOR, method="higher"):
@@ -72,7 +79,8 @@ def _some_draws(run: Run, count: int, random: np.random.Generator) -> list[dict[
 def _at_the_model(study: Study, fitted: Study, run: Run, random: np.random.Generator, threads: int) -> _AtTheModel:
     haste, likelihood = _HASTE if run.interrupted else 1, run.target.likelihood
     if not isinstance(likelihood, ByParticles):
-        warn_of_residuals(fitted, fitted.model, len(run.target.scales))
+        if run.sample.warm:
+            warn_of_residuals(fitted, fitted.model, len(run.target.scales))
         band = deterministic_band(study, _some_draws(run, _BAND_DRAWS // haste, random), random)
         return _AtTheModel(float(log_likelihood_by_row(fitted, fitted.model).sum()), band)
     particles, draws = likelihood.particles, _some_draws(run, _BAND_FILTERS // haste, random)
@@ -86,7 +94,8 @@ def _at_the_model(study: Study, fitted: Study, run: Run, random: np.random.Gener
         return _AtTheModel(math.nan, band)
     deviation = float(found.each.std(ddof=1))
     warn_of_failures(study, found.failures)
-    doubts.warn_of_roughness(run.sample, particles, deviation)
+    if run.sample.warm:
+        doubts.warn_of_roughness(run.sample, particles, deviation)
     return _AtTheModel(found.log_likelihood, band, found.error, deviation)
 
 
@@ -95,7 +104,7 @@ def _r0(fitted: Study, run: Run) -> tuple[Interval, dict[str, float | None], dic
     numbers = run.numbers
     if not numbers.is_known:
         why = numbers.why if numbers.missing == 1 else f"{numbers.missing:.0%} of the draws have none: {numbers.why}"
-        keys = [*(f"r0.{key}" for key in _KEYS), "probability_r0_above_1.value", "probability_r0_above_1.error"]
+        keys = [*(f"r0.{key}" for key in _KEYS), *_CHANCE_KEYS]
         reasons = dict.fromkeys(keys, "the fitted model has no R0") | {"r0.value": why}
         return dict.fromkeys(_KEYS), dict.fromkeys(("value", "error")), reasons
     if numbers.missing:
@@ -105,8 +114,10 @@ def _r0(fitted: Study, run: Run) -> tuple[Interval, dict[str, float | None], dic
         r0(fitted.model.with_parameters(), rtol=1e-5)
     except EpicycleError as error:
         warn(f"the representative model has no R0: {error}")
-    why = "R0 does not depend on what is estimated" if numbers.is_fixed else "there are too few different draws"
-    entry, reasons = _summary("r0", run.sample.by_draw(numbers.at_all_steps(run.sample)), run.r0_mixing, why)
+    why = "R0 does not depend on what is estimated" if numbers.is_fixed else _TOO_FEW
+    entry, reasons = _summary("r0", run.sample, numbers.at_all_steps(run.sample), run.r0_mixing, why)
+    if not run.sample.warm:
+        return entry, dict.fromkeys(("value", "error")), reasons | dict.fromkeys(_CHANCE_KEYS, _NOT_WARM)
     return entry, numbers.above_one()._asdict(), reasons
 
 
@@ -134,10 +145,10 @@ def described(study: Study, run: Run, default_priors: list[str], threads: int) -
     values = scales.values(sample.points)
     parameters, reasons = {}, {}
     for k, (name, mixing) in enumerate(zip(scales.names, sample.mixing, strict=True)):
-        draws = sample.by_draw(values[..., k])
-        parameters[name], why = _summary(f"parameters.{name}", draws, mixing, "there are too few different draws")
+        parameters[name], why = _summary(f"parameters.{name}", sample, values[..., k], mixing)
         reasons.update(why)
-    representative = scales.named(scales.values(_representative(run, random)))
+    medians = scales.z(np.array([each["value"] for each in parameters.values()]))
+    representative = scales.named(scales.values(_representative(run, medians, random)))
     fitted = replace(study, model=study.model.varied(representative), added=())
     r0_entry, above_one, why = _r0(fitted, run)
     at_model = _at_the_model(study, fitted, run, random, threads)
@@ -156,7 +167,7 @@ def described(study: Study, run: Run, default_priors: list[str], threads: int) -
         aic=2 * len(scales) - 2 * at_model.log_likelihood,
         errors=", ".join(dict.fromkeys(each.law.replace("_", "-") for each in study.observed.each)),
         spread=next((parameters[name]["value"] for name in study.added if name in parameters), None),
-        inseparable=_inseparable(values, scales.names),
+        inseparable=_inseparable(values, scales.names) if sample.warm else [],
         observed=", ".join(study.rows.names),
         start=study.start,
         multiple=None,
@@ -164,11 +175,11 @@ def described(study: Study, run: Run, default_priors: list[str], threads: int) -
         stochastic=run.plan.rough,
         step=None if by_particles is None else by_particles.step,
         particles=None if by_particles is None else by_particles.particles,
-        chains=run.plan.chains,
+        chains=len(sample.points),
         draws_per_chain=sample.draws,
         warm_up=sample.warm_up * sample.points.shape[2],
         thin=sample.thin,
-        acceptance=float(sample.moved.mean()),
+        acceptance=float(sample.moved.sum() / max(sample.moved.size, 1)),
         seed=run.plan.seed,
         reasons=reasons | why,
         taken=study.rows.taken,

@@ -30,18 +30,20 @@ _STUCK_STEPS, _STUCK_SHARE = 100, 0.05
 
 
 def warn_of_chains(unconverged: str, sample: Sample, plan: Plan, *, interrupted: bool) -> None:
-    made = sample.moved.shape[1] + 1
     if not sample.warm:
-        warn("the fit was interrupted in its warm-up. These values show where the chains had got to, and no posterior")
+        warn("the fit was interrupted in its warm-up, so there is no posterior. The values are where it had got to")
         return
     if interrupted:
         warn(f"the fit was interrupted, and has only the {sample.draws:,} draws of each chain that were made by then")
     if unconverged:
-        drawn = made * sample.points.shape[2]
-        more = option_name("draws", 5 * (plan.draws or drawn))
-        advice = f"Try {more}" if interrupted or plan.draws else f"The budget is spent: try {more}"
-        if plan.draws:
+        if interrupted:
+            advice = "Let them run for longer"
+        elif plan.draws:
             advice = f"Leave out {option_name('draws')}, to run until they do"
+        else:
+            advice = (
+                f"The budget of {plan.budget:,} draws a chain is spent: try {option_name('draws', 5 * plan.budget)}"
+            )
         warn(
             f"the chains have not converged, so do not rely on these intervals: {unconverged}. {advice}. "
             "If that is not enough, estimate less or narrow the priors. The plot shows where the chains disagree"
@@ -115,6 +117,6 @@ def warn_of_roughness(sample: Sample, particles: int, deviation: float) -> None:
             f"with {particles:,} particles the log-likelihood has a standard deviation of {deviation:.2g}, where the "
             f"chains need 1 to 1.5 to move freely. {advice}"
         )
-    steps, stay = sample.moved.shape[1] + 1, _longest_stay(sample.moved)
+    steps, stay = sample.steps, _longest_stay(sample.moved)
     if stay >= max(_STUCK_STEPS, _STUCK_SHARE * steps):
         warn(f"a chain stuck at one point for {stay:,} of its {steps:,} steps, as after a lucky filter. {advice}")

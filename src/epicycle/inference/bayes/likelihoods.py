@@ -17,7 +17,7 @@ from epicycle.inference.particle_filter import ParticleFilter
 from epicycle.inference.spreading import Spread, Watch
 from epicycle.inference.study import Study
 
-FIRST_PARTICLES = 256
+FIRST_PARTICLES = 128
 _LEAST_PARTICLES, _MOST_PARTICLES = 64, 20_000
 """Of those that are chosen. Fewer would save no time, and more would make a chain take days."""
 WANTED_SD = 1.1

@@ -28,6 +28,8 @@ _STRIDE = 2.38
 """The best step of a random walk on a normal law, in standard deviations over the root of the dimension."""
 _SHORTEST_STRIDE = 0.25
 """Strides vary from the best down to this share of it, in case the sketch is too wide, as on a curved ridge."""
+_ROUNDING = 1e-12
+"""This share is added to each variance, as rounding may flatten the thinnest of ridges."""
 _MEMORY = 10
 """In a refit, a peak's old shape counts as this many draws for each dimension. Empirical."""
 _MOST_PIECES, _MOST_FITTED, _FITTING_STEPS = 8, 2000, 10
@@ -43,7 +45,7 @@ class Peak:
 
     @cached_property
     def root(self) -> Array:
-        return np.linalg.cholesky(self.covariance)
+        return np.linalg.cholesky(self.covariance + _ROUNDING * np.diag(np.diag(self.covariance)))
 
     @cached_property
     def _whitening(self) -> Array:

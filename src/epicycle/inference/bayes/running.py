@@ -55,5 +55,5 @@ def run_chains(model: InnerModel | GroupedModel, target: Target, start: Array, p
         if run is not None and (run.interrupted or not run.unconverged):
             break
     if sample is None:
-        raise NoAnswerError("the fit was interrupted before its chains had made any draws")
+        raise NoAnswerError("the fit was interrupted before it had found any values that suit the data")
     return run or run_of(sample)

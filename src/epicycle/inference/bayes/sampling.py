@@ -84,6 +84,11 @@ class Sample:
     def mixing(self) -> list[Mixing]:
         return [Mixing.of(self.points[..., k]) for k in range(self.points.shape[-1])]
 
+    @property
+    def steps(self) -> int:
+        """Before thinning."""
+        return self.moved.shape[1] + 1
+
     def by_draw(self, values: Array) -> Array:
         """(chain, step, walker) as (chain, draw)."""
         return in_line(values)[:, : self.draws]
@@ -91,6 +96,13 @@ class Sample:
 
 def _moved(points: Array) -> Array:
     return (np.diff(points, axis=1) != 0).any(axis=-1)
+
+
+def _without_the_stranded(points: Array, heights: Array) -> tuple[Array, Array]:
+    """A walker may start where there is no mass, and never find any. In the warm-up it can join another."""
+    has_mass = heights > -np.inf
+    points = np.where(has_mass[..., None], points, points[has_mass][-1])
+    return points, np.where(has_mass, heights, heights[has_mass][-1])
 
 
 class Sampler:
@@ -113,18 +125,22 @@ class Sampler:
     def _steps(self, draws: float) -> int:
         return math.ceil(draws / self._walkers)
 
-    def _scout(self, start: Array | None) -> None:
+    def _scout(self, start: Array | None) -> Sample | None:
+        """Make the first sketch. The best point that was met comes back as a sample of one."""
         plan = self._plan
         seeds = self._seeds(plan.chains * (1 if plan.rough else _SCOUTS_FOR_A_CHAIN))
         scouts = [Scout(self.target, None if k else start, plan.rough, seed) for k, seed in enumerate(seeds)]
         runs = len(scouts) * _RUNS_OF_A_SCOUT * len(self.target.scales)
         self._spread.expect(runs + plan.chains * (plan.draws or _FIRST_DRAWS))
-        outcomes = [each for each in self._spread.map(scouted, scouts) if each is not None]
-        peaks = [peak for peak, _ in outcomes if peak is not None]
-        if peaks:
+        reports = [each for each in self._spread.map(scouted, scouts) if each is not None]
+        if peaks := [each.peak for each in reports if each.peak is not None]:
             self.sketch = Sketch.of(peaks)
         elif not self._spread.interrupted:
-            raise _no_mass(sum((refusals for _, refusals in outcomes), Refusals()))
+            raise _no_mass(sum((each.refusals for each in reports), Refusals()))
+        best = max((each.best for each in reports if each.best), key=lambda each: each.height, default=None)
+        if best is None:
+            return None
+        return self._sample(best.point.reshape(1, 1, 1, -1), np.full((1, 1, 1), best.height), warm=False)
 
     def _first_points(self) -> Array:
         """Each peak gets a chain, as far as they go. A peak's t law spreads more widely than the posterior does."""
@@ -156,7 +172,7 @@ class Sampler:
         return np.concatenate([each for each, _ in parts], axis=1), np.concatenate([each for _, each in parts], axis=1)
 
     def _sample(self, points: Array, heights: Array, *, warm: bool) -> Sample:
-        asked, made = self._plan.draws, points.shape[1] * self._walkers
+        asked, made = self._plan.draws, heights[0].size
         thin = 1 if asked else math.ceil(made / _MOST_KEPT)
         return Sample(
             points=points[:, ::thin],
@@ -179,11 +195,13 @@ class Sampler:
                 self.target = plan.retuned(self.target, greatest.centre, *self._seeds(1))
             self._spread.expect(plan.chains * (steps * self._walkers + (plan.draws or _FIRST_DRAWS)))
             path, heights = self._stretches(points, None, steps)
-            if path.shape[1] > 1:
+            if (heights > -np.inf).any():
+                path, heights = _without_the_stranded(path, heights)
                 window = self._sample(path, heights, warm=False)
             if self._spread.interrupted:
                 break
-            assert window is not None
+            if window is None:
+                raise _no_mass(self.refusals)
             self._warm_up += steps
             # A window's first steps may still be on their way in.
             self.sketch = self.sketch.refitted(path[:, steps // 4 :])
@@ -198,7 +216,7 @@ class Sampler:
         """The steps of each sample."""
         plan = self._plan
         if plan.draws is not None:
-            yield self._steps(plan.draws)
+            yield max(self._steps(plan.draws), 2)
             return
         draws = _FIRST_DRAWS
         while self._steps(draws) < self._steps(plan.budget) - self._warm_up:
@@ -208,15 +226,18 @@ class Sampler:
 
     def _is_worth_beginning_again(self, sample: Sample) -> bool:
         """A sample that is far from enough has seen more of the posterior than the warm-up did, and can replace it."""
-        steps = sample.moved.shape[1]
+        steps = sample.steps
         is_poor = not all(each.least_ess >= LEAST_ESS / 2 for each in sample.mixing)
         there_is_time = self._warm_up + _ROOM_TO_BEGIN_AGAIN * steps < self._steps(self._plan.budget)
         return self._plan.draws is None and is_poor and steps > self._warm_up and there_is_time
 
     def samples(self, start: Array | None) -> Iterator[Sample]:
         """Ever longer samples, up to the budget. After an interruption comes what there is, if anything."""
-        self._scout(start)
-        latest = None if self._spread.interrupted else self._warmed()
+        best = self._scout(start)
+        latest = best if self._spread.interrupted else self._warmed() or best
+        if latest is not None and self._spread.interrupted:
+            yield latest
+            return
         while latest is not None:
             self.refusals = Refusals()
             last = latest.points[:, -1], latest.heights[:, -1]

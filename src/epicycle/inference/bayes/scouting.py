@@ -8,16 +8,18 @@ is climbed. A particle filter's is too rough for that, and a cloud of points clo
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq, minimize
 from scipy.special import logsumexp, softmax
 
 from epicycle.arrays import Array
-from epicycle.inference.bayes.density import Density, Refusals, Target
+from epicycle.inference.bayes.density import Best, Density, Refusals, Target
 from epicycle.inference.bayes.peaks import Peak
-from epicycle.inference.spreading import Watch
+from epicycle.inference.spreading import Interrupted, Watch
 
 # All of these are empirical. Counts are for each estimate.
 _GLANCES, _MOST_GLANCES = 5, 50
@@ -50,6 +52,14 @@ class Scout:
     seed: tuple[int, ...]
 
 
+class Report(NamedTuple):
+    """There is no `peak` if the scout was interrupted, or met no point with any mass."""
+
+    peak: Peak | None
+    best: Best | None
+    refusals: Refusals
+
+
 def _start(density: Density, given: Array | None, random: np.random.Generator) -> Array | None:
     if given is not None and density.at(given) > -np.inf:
         return given
@@ -71,7 +81,9 @@ def _strides(density: Density) -> Array:
 def _natural_step(density: Density, top: Array, height: float, axis: Array) -> tuple[Array, float]:
     """A step along `axis` that is about as long as the peak is wide there, and the mean drop to both sides."""
     for _ in range(_MOST_RESIZES):
-        drop = height - float(density(np.array([top + axis, top - axis])).mean())
+        drops = height - density(np.array([top + axis, top - axis]))
+        # A peak may stand at the edge of where the model runs, and has its width on the other side.
+        drop = float(drops.mean() if drops.max() < np.inf else abs(drops.min()))
         if _GOOD_DROP[0] <= drop <= _GOOD_DROP[1]:
             return axis, drop
         # On a parabola this would lose a half. The clip keeps a cliff or a plateau from throwing the step away.
@@ -149,12 +161,11 @@ def _close_in(density: Density, start: Array, random: np.random.Generator) -> Pe
     return Peak(peak.centre, peak.covariance, log_mass)
 
 
-def scouted(scout: Scout, watch: Watch) -> tuple[Peak | None, Refusals]:
-    """The peak that a scout reaches, or None if it met no point with any mass."""
+def scouted(scout: Scout, watch: Watch) -> Report:
     random = np.random.default_rng(scout.seed)
     density = Density(scout.target, random, watch)
     peak = None
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), suppress(Interrupted):
         if (start := _start(density, scout.start, random)) is not None:
             peak = _close_in(density, start, random) if scout.rough else _climb(density, start)
-    return (peak if peak is not None and peak.log_mass > -np.inf else None), density.refusals
+    return Report(peak if peak is not None and peak.log_mass > -np.inf else None, density.best, density.refusals)

@@ -13,6 +13,7 @@ from epicycle.present.words.dynamics import time_zero
 
 _ERRORS_TO_A_BOUND = 3
 """A probability within so many of its errors of 0 or 1 is given as a bound."""
+_VAGUEST_BOUND = 0.5
 
 
 def _digits(entry: Interval) -> int:
@@ -24,9 +25,10 @@ def _digits(entry: Interval) -> int:
 
 
 def _row(name: str, entry: Interval, prior: str) -> list[str]:
+    numbers = ["" if entry[key] is None else figure(entry[key], _digits(entry)) for key in ("value", "low", "high")]
     rhat, size = entry["rhat"], entry["ess"]
     mixing = ["" if rhat is None else f"{rhat:.3f}", "" if size is None else f"{size:,.0f}"]
-    return [name, *(figure(entry[key], _digits(entry)) for key in ("value", "low", "high")), *mixing, prior]
+    return [name, *numbers, *mixing, prior]
 
 
 def _table(result: Posterior) -> Table:
@@ -49,22 +51,22 @@ def _rounded_up(share: float) -> float:
 def chance_above_one(result: Posterior) -> str:
     """Draws cannot show that anything is certain, so this is never 0 or 1."""
     value, error = (result.probability_r0_above_1[key] for key in ("value", "error"))
-    if value is None or error is None:
+    if "r0.value" in result.reasons:
         return sentence(f"there is no R0, and so no posterior for it: {result.reasons['r0.value']}")
+    if value is None or error is None:
+        return ""
     if result._is_r0_fixed:
         return f"R0 does not depend on what is estimated, and is {'above' if value else 'not above'} 1."
     rarer = min(value, 1 - value)
+    if rarer > _ERRORS_TO_A_BOUND * error:
+        places = max(-math.floor(math.log10(error)), 2)
+        return f"The probability that R0 exceeds 1 is {value:.{places}f} ± {error:.{places}f} (Monte Carlo error)."
     margin = _rounded_up(rarer + _ERRORS_TO_A_BOUND * error)
-    if rarer > _ERRORS_TO_A_BOUND * error or margin >= 0.5:
-        places = max(1 - math.floor(math.log10(error)) - 1, 2)
-        shown = (
-            f"{value:.{places}f} ± {error:.{places}f} (Monte Carlo error)" if rarer else "not known from so few draws"
-        )
-        return f"The probability that R0 exceeds 1 is {shown}."
+    if margin > _VAGUEST_BOUND:
+        return "There are too few independent draws to give the probability that R0 exceeds 1."
     bound = f"above {1 - margin:.10g}" if value > 0.5 else f"below {margin:.1g}"
-    return f"The probability that R0 exceeds 1 is {bound}" + (
-        "." if rarer else f": it does in {'every' if value else 'no'} draw."
-    )
+    drawn = f"{value:.2%} of the draws" if rarer else f"{'every' if value else 'no'} draw"
+    return f"The probability that R0 exceeds 1 is {bound}: it does so in {drawn}."
 
 
 def _what(result: Posterior) -> str:
@@ -84,14 +86,13 @@ def _chains(result: Posterior) -> str:
     thinned = f" (one in {result.thin})" if result.thin > 1 else ""
     chains = f"One chain {kind} has" if result.chains == 1 else f"Each of {result.chains} chains {kind} has"
     if not result._sample.warm:
-        return f"{chains} made only draws of its warm-up. The fit was interrupted, and this is no posterior."
+        return "The fit was interrupted in its warm-up. This is where it had got to, and no posterior."
     verdict = (
         "The chains have converged." if result.converged else "The chains have NOT converged: do not rely on this."
     )
     stopped = " The fit was interrupted." if result.interrupted else ""
-    return (
-        f"{chains} {result.draws_per_chain:,} draws{thinned}, after {result.warm_up:,} to warm up.{stopped} {verdict}"
-    )
+    draws = f"{result.draws_per_chain:,} draws{thinned}, after {result.warm_up:,} to warm up"
+    return f"{verdict}{stopped} {chains} {draws}."
 
 
 def _likelihood(result: Posterior) -> str:
