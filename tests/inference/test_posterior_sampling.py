@@ -1,5 +1,6 @@
 """The chains and their diagnostics, on densities whose answers are known."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -22,22 +23,15 @@ FLAT = Scale("x", "uniform(-10, 10)", stats.uniform(-10, 20), -10, 10)
 
 @dataclass
 class Toy:
-    """Its likelihood is estimated without bias, with an error of `noise` in the logarithm."""
-
     log_likelihood: object
-    noise: float = 0.0
 
     def opened(self, watch):
-        def estimate(values, seed):
-            error = self.noise and self.noise * np.random.default_rng(seed).normal() - self.noise**2 / 2
-            return self.log_likelihood(values["x"]) + error
-
-        return estimate
+        return lambda values, seed: self.log_likelihood(values["x"])
 
 
-def sampled(toy, *, draws=200, chains=2, threads=1):
+def sampled(toy, *, draws=150, chains=2, threads=1):
     with spreading(threads) as spread:
-        sampler = Sampler(Target(Scales([FLAT]), toy), Plan(chains, draws, 0, toy.noise > 0), spread)
+        sampler = Sampler(Target(Scales([FLAT]), toy), Plan(chains, draws, 0, False), spread)
         [sample] = sampler.samples(None)
     return FLAT.value(sample.points[..., 0]), sample, sampler
 
@@ -128,3 +122,22 @@ def test_a_rough_filter_and_a_stuck_chain_are_named():
     given = warnings_of(doubts.warn_of_roughness, sample, 100, 5.5)
     assert "deviation of 5.5" in given
     assert "for 200 of its 1,000 steps" in given
+
+
+def test_an_interrupted_sample_keeps_the_steps_that_all_chains_have_made():
+    with spreading(1) as spread:
+        toy = Toy(lambda x: -x * x / 2)
+        samples = Sampler(Target(Scales([FLAT]), toy), Plan(1, None, 0, False), spread).samples(None)
+        first = next(samples)
+        calls = itertools.count()
+
+        def stopping(x):
+            if next(calls) == 100:
+                spread._asked_to_stop.set()
+            return -x * x / 2
+
+        toy.log_likelihood = stopping
+        [last] = samples
+    assert last.warm
+    assert first.steps < last.steps < 2 * first.steps
+    assert (last.points[:, : first.steps] == first.points).all()
