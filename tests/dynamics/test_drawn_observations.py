@@ -48,7 +48,7 @@ def test_the_seed_of_a_deterministic_run_is_shown_and_repeats_it():
 
 
 @pytest.mark.parametrize(
-    "options", [{"start": 3, "end": 15}, {"start": "2021-02-03", "end": "2021-02-15", "runs": 1, **BY_CHANCE}]
+    "options", [{"start": 3, "end": 15}, {"start": "2021-02-03", "end": "2021-02-14", "runs": 1, **BY_CHANCE}]
 )
 def test_the_table_is_data_for_a_fit_even_if_a_flow_or_compartment_has_the_name(options):
     model = school(infection="poisson(9 + count(infection))", I="poisson(9 + I)")

@@ -230,7 +230,7 @@ def _with_hours(table: Table, dates: Array) -> Array:
 
 def _implied(table: Table, parts: Parts, times: Array, stamps: Stamps) -> tuple[Array, Array]:
     if "t" in table.names and "date" in parts and table.names[parts["date"]] == "date":
-        return intervals.from_ends(_with_hours(table, times))
+        return intervals.from_ends(_with_hours(table, times), of_run=True)
     if "end" in parts and stamps.span is None:
         return intervals.from_last_days(times)
     weeks = week_column(table) if "date" in parts and stamps.span is None else None

@@ -71,12 +71,13 @@ def from_starts(stamps: Array, span: str | None) -> tuple[Array, Array]:
     return stamps, stamps + np.where(spacing <= step * _SAME_STEP, spacing, step)
 
 
-def from_ends(stamps: Array) -> tuple[Array, Array]:
-    """For sorted moments that each end an interval."""
+def from_ends(stamps: Array, *, of_run: bool = False) -> tuple[Array, Array]:
+    """For sorted moments that each end an interval. Those `of_run` are the rows that `simulate` wrote."""
     months = stamps.astype("datetime64[M]")
     if (stamps == months).all() and (count := _months_each(stamps)):
         return _by_months(months - np.timedelta64(count, "M"), count)
-    step = _usual_step(stamps)
+    # A run's last step may be cut short, and among few rows that would pass for the usual one.
+    step = _usual_step(stamps[:-1] if of_run and len(stamps) > 2 else stamps)
     spacing = np.diff(stamps, prepend=stamps[0] - step)
     return stamps - np.where(spacing <= step * _SAME_STEP, spacing, step), stamps
 
