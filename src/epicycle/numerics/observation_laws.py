@@ -16,19 +16,21 @@ import numpy as np
 from scipy import special
 
 from epicycle.arrays import Array
+from epicycle.numerics.log_probabilities import (
+    LOG_ROOT_TWO_PI,
+    WIDE_SD,
+    log_between,
+    log_binomial,
+    log_rising_over_power,
+)
 
 _LARGEST = sys.float_info.max
 _LARGEST_WHOLE = 2.0**53
 """Beyond this, a float cannot tell one count from the next."""
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
-_STIRLING_FROM = 1e3
-"""From here, two terms of Stirling's series are exact to rounding. Below, a difference of log gammas is to 1e-12."""
 _SIZES = 1e-200, 1e30
 """The negative binomial's k is held between these, where it is a point mass at 0 and Poisson's law, to rounding."""
 _SMALLEST_DIFFERENCE = 1e-290
 """A smaller difference of normal probabilities is about to underflow, and is taken in logarithms."""
-_WIDE_SD = 1e5
-"""From here, the normal's log density is straight across one count to 1e-10, and a difference loses about as much."""
 _SMOOTH_SD = 3.0
 """From here, three terms of the Euler-Maclaurin formula give a rounded normal's mean to 1e-8."""
 _REACH = 9
@@ -139,7 +141,7 @@ class NegativeBinomial(_Counts):
 
     def log_density(self, value: Array, /, *arguments: Array) -> Array:
         mean, k = arguments[0], np.clip(arguments[1], *_SIZES)
-        of_value = _log_rising_over_power(k, value) - special.gammaln(value + 1)
+        of_value = log_rising_over_power(k, value) - special.gammaln(value + 1)
         return of_value + special.xlogy(value, mean) - (value + k) * np.log1p(mean / k)
 
     def mean(self, *arguments: Array) -> Array:
@@ -175,11 +177,11 @@ class Binomial(_Counts):
         n, p = arguments
         whole = np.floor(n)
         part = n - whole
-        fewer = _log_binomial(value, whole, p)
+        fewer = log_binomial(value, whole, p)
         if not np.any(part):
             return fewer
         with np.errstate(divide="ignore"):
-            return np.logaddexp(np.log1p(-part) + fewer, np.log(part) + _log_binomial(value, whole + 1, p))
+            return np.logaddexp(np.log1p(-part) + fewer, np.log(part) + log_binomial(value, whole + 1, p))
 
     def mean(self, *arguments: Array) -> Array:
         n, p = arguments
@@ -220,7 +222,7 @@ class Normal(Law):
     def log_density(self, value: Array, /, *arguments: Array) -> Array:
         mean, sd = arguments
         with np.errstate(all="ignore"):
-            density = -0.5 * ((value - mean) / sd) ** 2 - (np.log(sd) + _LOG_ROOT_TWO_PI)
+            density = -0.5 * ((value - mean) / sd) ** 2 - (np.log(sd) + LOG_ROOT_TWO_PI)
         return density if np.all(sd) else np.where(sd > 0, density, _log_of(value == mean))
 
     def mean(self, *arguments: Array) -> Array:
@@ -290,10 +292,10 @@ class RoundedNormal(_Counts):
             high = (offset + 0.5) / sd
             chance = special.ndtr(high) - special.ndtr(low)
             density = np.asarray(np.log(chance))
-            hard = ~(chance > _SMALLEST_DIFFERENCE) | (sd > _WIDE_SD)
+            hard = ~(chance > _SMALLEST_DIFFERENCE) | (sd > WIDE_SD)
             if hard.any():
                 low, high, value, mean, sd = (each[hard] for each in np.broadcast_arrays(low, high, value, mean, sd))
-                density[hard] = np.where(sd > 0, _log_between(low, high, sd), _log_of(value == _rounded(mean)))
+                density[hard] = np.where(sd > 0, log_between(low, high, sd), _log_of(value == _rounded(mean)))
         return density
 
     def mean(self, *arguments: Array) -> Array:
@@ -301,7 +303,7 @@ class RoundedNormal(_Counts):
         mean, sd = np.broadcast_arrays(*arguments)
         wide = np.maximum(sd, _SMOOTH_SD)
         z = np.minimum(mean / wide, _REACH)
-        density = np.exp(-(z**2) / 2 - _LOG_ROOT_TWO_PI)
+        density = np.exp(-(z**2) / 2 - LOG_ROOT_TWO_PI)
         ends = -1 / (24 * wide) + 7 * (z**2 - 1) / (5760 * wide**3) - 31 * (z**4 - 6 * z**2 + 3) / (967680 * wide**5)
         expected = np.asarray(mean * special.ndtr(z) + density * (wide + ends))
         narrow = sd < _SMOOTH_SD
@@ -345,32 +347,3 @@ def _scaled(median: Array, exponent: Array) -> Array:
     """median × exp(exponent), which is 0 for a median of 0 even if the factor overflows."""
     with np.errstate(all="ignore"):
         return np.where(median > 0, median * np.exp(exponent), 0.0)
-
-
-def _log_rising_over_power(a: Array, n: Array) -> Array:
-    """log(a (a + 1) ... (a + n - 1) / aⁿ). It tends to 0 as `a` grows, while its log gammas cancel to noise."""
-
-    def by_gammas() -> Array:
-        return special.gammaln(a + n) - special.gammaln(a) - n * np.log(a)
-
-    if np.max(a, initial=0) < _STIRLING_FROM:
-        return by_gammas()
-    large = np.maximum(a, _STIRLING_FROM)
-    u, v = 1 / (large + n), 1 / large
-    by_stirling = (large + n - 0.5) * np.log1p(n * v) - n + (u - v) / 12 - (u * u * u - v * v * v) / 360
-    return by_stirling if np.min(a) >= _STIRLING_FROM else np.where(a < _STIRLING_FROM, by_gammas(), by_stirling)
-
-
-def _log_binomial(count: Array, trials: Array, p: Array) -> Array:
-    failures = np.maximum(trials - count, 0)
-    density = _log_rising_over_power(failures + 1, count) - special.gammaln(count + 1)
-    density = density + special.xlogy(count, (failures + 1) * p) + special.xlog1py(failures, -p)
-    return np.where(count > trials, -np.inf, density)
-
-
-def _log_between(low: Array, high: Array, sd: Array) -> Array:
-    """The log of a standard normal's probability from `low` to `high`, which are 1/sd apart unless `low` is -inf."""
-    upper = special.log_ndtr(high)
-    by_difference = np.where(upper > -np.inf, upper + np.log(-np.expm1(special.log_ndtr(low) - upper)), -np.inf)
-    by_slope = -(high**2) / 2 - _LOG_ROOT_TWO_PI + np.log(special.exprel((low + high) / (2 * sd)) / sd)
-    return np.where((sd > _WIDE_SD) & (low > -np.inf), by_slope, by_difference)

@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Mapping
-from typing import TypeVar
+from collections.abc import Mapping
 
 import numpy as np
 
-from epicycle.data.axes import Axis
 from epicycle.dynamics.bifurcation import Bifurcation
 from epicycle.dynamics.constant_rates import EarlyGrowth, Serosurvey
 from epicycle.dynamics.cycles import Cycle
 from epicycle.dynamics.final_size import FinalSize, FinalSizeScan
 from epicycle.dynamics.individuals import has_table, names_of, scales_of
-from epicycle.dynamics.layout import Columns, Layout, Part
+from epicycle.dynamics.layout import Layout
 from epicycle.dynamics.orbit_start import astray
 from epicycle.dynamics.risk import Risk
 from epicycle.dynamics.simulated import Ensemble, Simulation
@@ -25,6 +22,7 @@ from epicycle.model.calendar import Calendar
 from epicycle.model.grouped import any_size
 from epicycle.present.document import Block, Summary, Table, figure, with_error
 from epicycle.present.summaries import sentence, words
+from epicycle.present.words.group_tables import MOST_MEMBERS, by_member, totals, where_members_are
 from epicycle.present.words.model import duration, when
 from epicycle.present.words.outbreaks import outbreak_blocks
 
@@ -32,59 +30,7 @@ _MOST_SCALES = 6
 """Each of many towns may have its own number of individuals. Only so many are listed."""
 _MOST_DATES = 40
 """With more dates than this, the table of a risk shows one in each twelfth of them."""
-_MOST_MEMBERS, _LARGEST = 24, 10
-"""A table of more members than the first number shows only the largest."""
-_MOST_FAMILIES = 7
-"""So many columns fit on a line."""
-
-_Value = TypeVar("_Value")
-
 _STILL_MOVING = "That is where the run stopped, once no more could be infected. Pulses may go on moving the uninfected."
-
-
-def _totals(layout: Layout, columns: Columns, values: Mapping[str, _Value]) -> dict[str, _Value]:
-    """Without the members of groups, which have tables of their own."""
-    if not layout.model.groups:
-        return dict(values)
-    return {part.name: values[part.name] for part in columns.parts}
-
-
-def _member_table(parts: list[Part], what: str, value: Callable[[str], float | None]) -> list[Block]:
-    """A row for each member, and a column for each of `parts`, which have the same axes."""
-    family = parts[0].family
-    cells = [dict(zip(part.places.tolist(), map(value, part.names), strict=True)) for part in parts]
-    places = sorted(set().union(*cells))
-    caption = f"{what}, by {' and '.join(family.indices)}"
-    if len(places) > _MOST_MEMBERS:
-        caption += f". Of {len(places):,}, these {_LARGEST} have the most {parts[0].name}"
-        places = sorted(places, key=lambda place: -(cells[0].get(place) or 0))[:_LARGEST]
-    rows = []
-    for place in places:
-        labels = [axis.labels[k] for axis, k in zip(family.axes, np.unravel_index(place, family.shape), strict=True)]
-        rows.append([*labels, *(figure(column[place]) if place in column else "" for column in cells)])
-    return [f"{caption}:", Table([*family.indices, *(part.name for part in parts)], rows)]
-
-
-def _by_member(layout: Layout, columns: Columns, what: str, value: Callable[[str], float | None]) -> list[Block]:
-    """A table for each set of groups. `value` gives the figure of a member."""
-    alike: dict[tuple[Axis, ...], list[Part]] = defaultdict(list)
-    for part in columns.parts:
-        # The largest of very many flows are news, and the largest compartments are not.
-        is_wanted = columns is layout.flows or len(part.names) <= _MOST_MEMBERS
-        if is_wanted and part.axes and all(map(layout.is_group, part.axes)):
-            alike[part.axes].append(part)
-    return [block for parts in alike.values() for block in _member_table(parts[:_MOST_FAMILIES], what, value)]
-
-
-def _where_members_are(layout: Layout) -> str:
-    groups = list(layout.model.groups)
-    if not groups:
-        return ""
-    everything = by_interface(python="to_xarray() and to_pandas() have", command="--output and --json have")
-    text = f"A bare name is the total of its members. {everything} every member."
-    if layout.by is None and len(groups) > 1:
-        text += f" To sum over the other groups, use {' or '.join(option_name('by', name) for name in groups)}."
-    return text
 
 
 def _coexistence() -> str:
@@ -124,7 +70,7 @@ def start_on_orbit(layout: Layout, state: Mapping[str, float]) -> str:
     """The uninfected that a run took from their orbit."""
     infected = layout.compartments.holding(layout.model.structure.infected)
     values = [f"{part.name} = {figure(state[part.name])}" for part in layout.compartments.parts if part not in infected]
-    return f"The uninfected start on their disease-free orbit: {listing(values, _MOST_MEMBERS)}." if values else ""
+    return f"The uninfected start on their disease-free orbit: {listing(values, MOST_MEMBERS)}." if values else ""
 
 
 def _start(layout: Layout, time: float, on_orbit: Mapping[str, float] | None) -> str:
@@ -169,11 +115,11 @@ def _(result: Simulation) -> Summary:
     calendar, times, layout = result._calendar, result.times, result._layout
     states = [
         [name, *map(figure, (v[0], v[-1], v.min(), v.max()))]
-        for name, v in _totals(layout, layout.compartments, result.compartments).items()
+        for name, v in totals(layout, layout.compartments, result.compartments).items()
     ]
     flows = [
         [name, figure(v.sum()), figure(v.max()), calendar.describe(times[v.argmax()])]
-        for name, v in _totals(layout, layout.flows, result.flows).items()
+        for name, v in totals(layout, layout.flows, result.flows).items()
     ]
     return Summary(
         result._model.name,
@@ -183,9 +129,9 @@ def _(result: Simulation) -> Summary:
             _start_of_run(result),
             Table(["Compartment", "Start", "End", "Lowest", "Highest"], states),
             Table(["Flow", "Total", "Most in a step", "That step ends at"], flows),
-            *_by_member(layout, layout.compartments, "At the end", lambda name: result.compartments[name][-1]),
-            *_by_member(layout, layout.flows, "Totals", lambda name: result.flows[name].sum()),
-            _where_members_are(layout),
+            *by_member(layout, layout.compartments, "At the end", lambda name: result.compartments[name][-1]),
+            *by_member(layout, layout.flows, "Totals", lambda name: result.flows[name].sum()),
+            where_members_are(layout),
             *_observations(result),
         ],
     )
@@ -211,14 +157,14 @@ def _(result: Ensemble) -> Summary:
             _start_of_run(result),
             Table(
                 ["At the end", "Mean", "5%", "Median", "95%"],
-                [[k, *spread(v[:, -1])] for k, v in _totals(layout, layout.compartments, result.compartments).items()],
+                [[k, *spread(v[:, -1])] for k, v in totals(layout, layout.compartments, result.compartments).items()],
             ),
             Table(
                 ["Total of flow", "Mean", "5%", "Median", "95%"],
-                [[k, *spread(v.sum(axis=1))] for k, v in _totals(layout, layout.flows, result.flows).items()],
+                [[k, *spread(v.sum(axis=1))] for k, v in totals(layout, layout.flows, result.flows).items()],
             ),
-            *_by_member(layout, layout.flows, "Mean totals", lambda name: result.flows[name].sum() / result.runs),
-            _where_members_are(layout),
+            *by_member(layout, layout.flows, "Mean totals", lambda name: result.flows[name].sum() / result.runs),
+            where_members_are(layout),
             *_observations(result),
         ],
     )
@@ -227,7 +173,7 @@ def _(result: Ensemble) -> Summary:
 @words.register
 def _(result: FinalSize) -> Summary:
     model, layout = result._model, result._layout
-    state = _totals(layout, layout.compartments, result.final_state)
+    state = totals(layout, layout.compartments, result.final_state)
     contrast = (
         sentence(f"no lower bound applies: {result.reasons['lower_bound']}")
         if result.reasons
@@ -250,8 +196,8 @@ def _(result: FinalSize) -> Summary:
             _start(layout, result.start, result._on_orbit),
             Table(["Compartment", "At the end"], [[name, figure(value)] for name, value in state.items()]),
             _STILL_MOVING if model.structure.has_pulses else "",
-            *_by_member(layout, layout.flows, "Totals", result.flows.get),
-            _where_members_are(layout),
+            *by_member(layout, layout.flows, "Totals", result.flows.get),
+            where_members_are(layout),
         ],
     )
 
@@ -303,10 +249,10 @@ def _regime(result: Cycle) -> str:
 @words.register
 def _(result: Cycle) -> Summary:
     calendar, layout = result._model.calendar, result._layout
-    compartments = _totals(layout, layout.compartments, result.compartments)
+    compartments = totals(layout, layout.compartments, result.compartments)
     states = [[name, *(figure(each[key]) for key in ("min", "mean", "max"))] for name, each in compartments.items()]
     flows, pulses = [], []
-    for name, each in _totals(layout, layout.flows, result.flows).items():
+    for name, each in totals(layout, layout.flows, result.flows).items():
         varies = each["peak"] > each["min"] * (1 + 1e-6)
         peak_time = calendar.describe(float(f"{each['peak_time']:.5g}")) if varies else ""
         row = [figure(each["peak"]), peak_time, figure(each["total"])]
@@ -324,9 +270,9 @@ def _(result: Cycle) -> Summary:
             Table(["Flow", "Lowest rate", "Peak rate", "Peak at", "Total"], flows),
             Table(["Pulse", "Largest amount", "Largest at", "Total"], pulses) if pulses else "",
             f"These only count, and grow for ever: {listing(counters)}." if counters else "",
-            *_by_member(layout, layout.compartments, "Means", lambda name: result.compartments[name]["mean"]),
-            *_by_member(layout, layout.flows, "Totals", lambda name: result.flows[name]["total"]),
-            _where_members_are(layout),
+            *by_member(layout, layout.compartments, "Means", lambda name: result.compartments[name]["mean"]),
+            *by_member(layout, layout.flows, "Totals", lambda name: result.flows[name]["total"]),
+            where_members_are(layout),
         ],
     )
 
