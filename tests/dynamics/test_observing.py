@@ -6,6 +6,7 @@ from scipy import stats
 from support import build
 
 from epicycle.dynamics.observing import BadLaw, Observing
+from epicycle.dynamics.particles.engine import Engine
 from epicycle.errors import InputError
 from epicycle.expressions import graph as ex
 from epicycle.model.grouped import any_size
@@ -45,6 +46,18 @@ def test_a_law_of_constants_is_drawn_anew_for_each_particle():
 def test_a_parameter_may_be_read_from_a_column():
     laws = observing(lambda given: ex.substitute(given, {ex.parameter(0): ex.state(2)}), ill="poisson(rho * I)")
     assert laws.means(0.0, columns(laws, tally=[0.1, 0.3])).ravel() == pytest.approx([1, 3])
+
+
+def test_a_member_of_a_parameter_may_vary_where_the_groups_are_vectors():
+    model = build(
+        ["I[age] -> : I[age]"],
+        groups={"age": ["a", "b"]},
+        parameters={"k[age]": 0.5, "rho[age]": "2 * k[age]"},
+        observations={"ill[age]": "poisson(rho[age] * I[age])"},
+    )
+    engine = Engine(model, np.array([0.0, 1.0]), step=None, varying=["k[a]"])
+    laws = Observing(observed_in(engine.model), engine.model, engine.per_particle)
+    assert laws.means(1.0, np.array([[5, 7, 0.25]])).tolist() == [[2.5, 7]]
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,7 @@ def _histogram(outbreaks: Outbreaks, ax: Axes) -> None:
     bottom = np.zeros(len(edges) - 1)
     for kind in ["all"] if outbreaks.threshold is None else ["minor", "major"]:
         shares = np.histogram(kinds[kind], edges)[0] / len(outbreaks.sizes)
-        label = f"major, from\n{outbreaks.threshold:,}" if kind == "major" else kind
+        label = f"major, ≥ {outbreaks.threshold:,}" if kind == "major" else kind
         bars = ax.bar(drawn[:-1], shares, np.diff(edges), bottom, align="edge", label=label, color=_COLOURS[kind])
         for bar in bars:
             bar.set(edgecolor="white", linewidth=0.3, hatch="//" if kind == "major" else None)
@@ -50,6 +50,7 @@ def _histogram(outbreaks: Outbreaks, ax: Axes) -> None:
     if doubling:
         ax.set_xticks([0, *ax.get_xticks()])
     ax.set(title="Sizes of the outbreaks", ylabel="Share of runs", xlim=drawn[[0, -1]])
+    ax.set_ylim(0, 1.05 * bottom.max())
     ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     if outbreaks.threshold is not None:
         style.legend(ax)
