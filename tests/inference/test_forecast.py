@@ -209,3 +209,40 @@ def test_refusals(cli, options, message):
     run = cli("forecast", FLU, FLU_DATA, "--until", 20, *options.split())
     assert run.code == 2
     assert message in " ".join(run.err.split())
+
+
+@pytest.mark.filterwarnings("ignore:no flow makes new infections")
+def test_a_fit_brings_its_run_and_its_law_to_data_that_have_grown():
+    weeks = pd.date_range("2024-01-06", periods=10, freq="7D")
+    data = pd.DataFrame({"week_ending": weeks, "n": [0, 0, 70, 61, 54, 42, 38, 30, 27, 20]})
+    model = build(**ARRIVALS, initial={"I": 1000}).with_parameters(a=0, g=0.02)
+    short_form = {"observe": "exit", "errors": "poisson"}
+    stretch = {"start": "2023-12-20", "since": "2024-01-14", "until": "2024-02-20"}
+    fit = ec.fit(model, data, estimate="reporting", starts=1, intervals=False, **short_form, **stretch)
+    found = ec.forecast(fit, data, until="2024-03-16", stochastic=False, **short_form)
+    # The row is from 10 to 17 March. In the model's time, a leap year has 365 days too.
+    since_the_start = 12 + np.array([69, 76]) * 365 / 366
+    exits = -1000 * np.diff(np.exp(-0.02 * since_the_start))
+    assert found.mean["n"] == pytest.approx(fit.parameters["reporting"]["value"] * exits)
+    with pytest.warns(EpicycleWarning, match="fitted to rows that are now held out"):
+        ec.forecast(fit, data, until="2024-03-16", as_of="2024-02-10", stochastic=False)
+    with pytest.raises(InputError, match="the fit has settled 'errors'"):
+        ec.forecast(fit, data, until="2024-03-16", errors="normal")
+
+
+@pytest.mark.filterwarnings("ignore:the posterior had not converged")
+def test_the_short_form_takes_its_share_and_spread_from_the_posterior(tmp_path):
+    posterior = posterior_file(tmp_path / "draws.nc", reporting=[0.25, 0.25], spread=[3, 3])
+    model, data = build(**ARRIVALS, initial={"I": 1}), pd.DataFrame({"t": [1, 2], "n": [4, 6]})
+    options = {"until": 3, "observe": "arrival", "posterior": posterior, "stochastic": False}
+    assert_law(ec.forecast(model, data, **options), "n", 0, stats.nbinom(3, 3 / (3 + 5)))
+    with pytest.raises(InputError, match="has draws of 'spread', so leave out spread"):
+        ec.forecast(model, data, spread=5, **options)
+
+
+def test_a_fitted_start_is_rounded_and_one_of_no_case_is_told_of():
+    model = build(**ARRIVALS, initial={"I": 2.6}, observations={"ill": "poisson(I)"}).with_parameters(a=0)
+    data, options = pd.DataFrame({"t": [1, 2], "ill": [0, 0]}), {"until": 3, "step": 1, "threads": 1}
+    assert_law(ec.forecast(model, data, **options), "ill", 0, stats.poisson(3))
+    with pytest.warns(EpicycleWarning, match="rounds to no case at all"):
+        ec.forecast(model.with_parameters(I=0.3, R=500), data, **options)

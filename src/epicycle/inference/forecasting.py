@@ -23,7 +23,7 @@ from epicycle.inference.study import Study, checked, is_short_form, study_of
 from epicycle.model.any_model import any_model
 from epicycle.model.calendar import Time
 from epicycle.model.model import Model
-from epicycle.numerics.threads import Progress, check_progress, silent, thread_count
+from epicycle.numerics.threads import Progress, check_progress, silent
 from epicycle.result import Result, keeps_warnings
 
 _PARTICLES, _PARTICLES_OF_A_DRAW = 1000, 500
@@ -45,13 +45,16 @@ def _levels(quantiles: Sequence[float] | None) -> tuple[float, ...]:
     return tuple(levels)
 
 
-def _of_a_fit(study: Study, data: Any, options: dict[str, Any]) -> Study:
+def _of_a_fit(fit: object, study: Study, data: Any, options: dict[str, Any]) -> Study:
     """The fit's own run and observations, with `data` that may have grown since."""
-    for name in ("errors", "reporting", "spread", "start", "since"):
-        if options[name] is not None:
-            raise InputError(f"a fit has its own {name}. Leave that out, or give the fit's model in place of the fit")
+    as_fitted = {"observe": getattr(fit, "observed", None), "errors": getattr(fit, "errors", None)}
+    for name in ("observe", "errors", "reporting", "spread", "start", "since"):
+        if options[name] not in (None, as_fitted.get(name)):
+            raise InputError(
+                f"the fit has settled '{name}'. Leave that out, or give the fit's model in place of the fit"
+            )
     start, since = fitted.beginning_of(study)
-    own: dict[str, Any] = {"start": start, "since": since, "observe": list(study.rows.names)}
+    own: dict[str, Any] = {"start": start, "since": since, "observe": list(study.rows.names), "errors": None}
     found = study_of(study.model, data, check=False, **options | own)
     if found.rows.calendar.first_year != study.rows.calendar.first_year:
         raise InputError("the data must begin in the same year as those that were fitted")
@@ -60,7 +63,7 @@ def _of_a_fit(study: Study, data: Any, options: dict[str, Any]) -> Study:
 
 def _study(model: Model | Result, data: Any, origin: fitted.Origin, options: dict[str, Any]) -> Study:
     if (study := fitted.fitted_study(model)) is not None:
-        return _of_a_fit(study, data, options)
+        return _of_a_fit(model, study, data, options)
     given = any_model(model)
     if origin.draws and is_short_form(given, *(options[name] for name in ("observe", "errors", "reporting", "spread"))):
         fitted.refuse_given_and_drawn(given, origin, reporting=options["reporting"], spread=options["spread"])
@@ -165,9 +168,9 @@ def forecast(
     needed = tuple(sorted({*levels, *SHOWN_LEVELS}))
     work: dict[str, Any] = {"seed": seed, "progress": progress}
     if particles is not None:
-        within = max(thread_count(threads) // len(values), 1)
-        one_pass = paths.ByFilter(study, len(known), kept, step=step, particles=particles, threads=within).one_pass
-        found = paths.pooled(study, one_pass, values, needed, threads=threads, **work)
+        filters = paths.ByFilter(study, len(known), kept, step=step, particles=particles)
+        filters.prepare(values, threads)
+        found = paths.pooled(study, filters.one_pass, values, needed, threads=threads, **work)
     elif origin.draws:
         one_pass = paths.ByEquations(study, len(known), kept).one_pass
         found = paths.pooled(study, one_pass, values, needed, threads=1, **work)
@@ -201,6 +204,6 @@ def forecast(
         _band_errors=found.errors[shown],
         _row_length=row_length,
         _fitted_by_chance=origin.stochastic,
-        _spread=spread,
+        _spread=None if origin.draws and spread is None else spread or getattr(model, "spread", None),
         _location=location,
     )

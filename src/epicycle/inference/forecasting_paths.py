@@ -8,7 +8,8 @@ their likelihoods would count the data a second time.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +24,7 @@ from epicycle.inference.replicates import failure_in_words
 from epicycle.inference.study import Study
 from epicycle.model.grouped import GroupedModel
 from epicycle.model.inner import InnerModel
-from epicycle.numerics.threads import Progress, in_threads
+from epicycle.numerics.threads import Progress, in_threads, thread_count
 
 BATCHES = 10
 """The passes fall into so many batches, whose scatter gives the Monte Carlo error."""
@@ -78,16 +79,45 @@ def paths_in_each(passes: int, wanted: int, rows: int, observations: int) -> int
     return min(wanted, room // passes)
 
 
-class ByFilter:
-    """The study's rows after the first `known` are to come. `threads` share the particles of one pass."""
+@contextmanager
+def _naming_the_draw(values: Mapping[str, float]) -> Iterator[None]:
+    try:
+        yield
+    except EpicycleError as error:
+        if not values:
+            raise
+        drawn = listing((f"{name} = {value:.5g}" for name, value in values.items()), 8)
+        kind = InputError if isinstance(error, InputError) else NoAnswerError
+        raise kind(f"with the posterior's draw {drawn}: {error}") from None
 
-    def __init__(self, study: Study, known: int, paths: int, *, step: float | None, particles: int, threads: int):
+
+class ByFilter:
+    """The study's rows after the first `known` are to come."""
+
+    def __init__(self, study: Study, known: int, paths: int, *, step: float | None, particles: int) -> None:
         self._filter = ParticleFilter(study, step)
         self._known = known
         self._particles = particles
-        self._threads = threads
+        self._threads = 1
         # Copies of one particle are neighbours, so even steps take the most varied paths.
         self._kept = np.arange(paths) * particles // paths
+
+    def prepare(self, values: Sequence[Mapping[str, float]], threads: int | None) -> None:
+        """For a pass at each of the `values`: refuse hours of work, and share out the threads that are left over."""
+        study, typical = self._filter.study, values[len(values) // 2]
+        self._threads = max(thread_count(threads) // len(values), 1)
+        with _naming_the_draw(typical):
+            model = study.model.varied(typical)
+            engine, state = self._filter.with_model(model).engine, study.first_state(model)
+            # A model file may be one that a fit wrote, whose start is seldom whole.
+            engine.check(self._particles, state if study.from_orbit else None, threads, fitted=True, passes=len(values))
+        cases = (state * engine.scales)[list(model.structure.infected)]
+        if cases.any() and not cases.round().any():
+            name = model.infected[int(cases.argmax())]
+            warn(
+                f"'{name}' starts with {cases.max():.3g} individuals, which a stochastic run rounds to no case at all. "
+                f"Fit again with a bound of one individual on it, or with a later {option_name('start')}"
+            )
 
     def one_pass(self, model: InnerModel | GroupedModel, seed: Sequence[int]) -> Pass:
         own, rows, known = self._filter.with_model(model), self._filter.study.rows, self._known
@@ -165,6 +195,8 @@ def _warn_of_a_lost_filter(study: Study, known: int, failures: Sequence[list[Fai
     late = _last_common(failures, _SOME)
     usual = np.median(effective, axis=0)
     if late is not None and late.row >= first_of_the_last:
+        if late.high == 0:
+            advice = "The particles have no cases left: the model may need imports, or more cases at the start"
         warn(
             "the forecast may start from the wrong place, as the filter lost the data at their end: no particle can "
             f"explain the row of {failure_in_words(study, late)}. {advice}"
@@ -210,15 +242,8 @@ def pooled(
 
     def run(index: int) -> tuple[Pass, list[str]]:
         """With its warnings, which the caller would not hear from another thread."""
-        try:
-            with collected_warnings() as warnings:
-                return one_pass(study.model.varied(values[index]), (seed, index)), warnings
-        except EpicycleError as error:
-            if not values[index]:
-                raise
-            drawn = listing((f"{name} = {value:.5g}" for name, value in values[index].items()), 8)
-            kind = InputError if isinstance(error, InputError) else NoAnswerError
-            raise kind(f"with the posterior's draw {drawn}: {error}") from None
+        with _naming_the_draw(values[index]), collected_warnings() as warnings:
+            return one_pass(study.model.varied(values[index]), (seed, index)), warnings
 
     draws: Array = np.empty(0)
     failures, effective, messages = [], [], []

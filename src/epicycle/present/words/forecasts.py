@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from epicycle.errors import by_interface, listing, option_name
+from epicycle.errors import by_interface, listing
 from epicycle.inference.forecasting_result import Forecast
+from epicycle.inference.rows import Rows
 from epicycle.present.document import Summary, Table, figure
 from epicycle.present.summaries import words
 from epicycle.present.words.dynamics import time_zero
@@ -25,6 +26,11 @@ def _rows_shown(count: int, room: int) -> list[int]:
     return [*range(first), *later.round().astype(int).tolist()]
 
 
+def _row(rows: Rows, row: int) -> str:
+    """Plain times get no date, unless something has tied them to a year."""
+    return rows.describe(row) if rows.dated or rows.calendar.first_year else f"t = {rows.ends[row]:.6g}"
+
+
 def _amount(value: float) -> str:
     return "" if np.isnan(value) else f"{value:,.0f}" if value % 1 == 0 and abs(value) < 1e12 else figure(value, 4)
 
@@ -39,7 +45,7 @@ def _table(result: Forecast) -> list[Table | str]:
         for row in rows:
             low_90, low_50, median, high_50, high_90 = map(_amount, result._band.values[:, row, place])
             bands = [median, f"{low_50} to {high_50}", f"{low_90} to {high_90}"]
-            lines.append([name if row == 0 else "", ahead.describe(row), *bands])
+            lines.append([name if row == 0 else "", _row(ahead, row), *bands])
             if has_values:
                 lines[-1].append(_amount(ahead.values[row, place]))
     headers = ["", "Row", "Median", "50% band", "90% band"]
@@ -53,7 +59,7 @@ def _table(result: Forecast) -> list[Table | str]:
 def _what(result: Forecast) -> str:
     known, count = result._study.rows, len(result.times)
     rows = f"{count:,} rows of {result._row_length} each" if count > 1 else f"one row of {result._row_length}"
-    return f"A forecast for {rows}, from data that end with the row of {known.describe(-1)}."
+    return f"A forecast for {rows}, from data that end with the row of {_row(known, -1)}."
 
 
 def _held_out(result: Forecast) -> str:
@@ -109,7 +115,8 @@ def _parameters(result: Forecast) -> str:
 def _spread(result: Forecast) -> str:
     if result._spread is None:
         return ""
-    return f"The errors have a spread of {figure(result._spread, 4)}, which {option_name('spread')} sets."
+    source = by_interface(python="from the fit, or else from spread", command="from --spread")
+    return f"The errors have a spread of {figure(result._spread, 4)}, {source}."
 
 
 @words.register
