@@ -117,6 +117,15 @@ def test_work_past_the_limits_is_refused(options, words):
         ec.fit(ec.load(MODEL), DATA, estimate="beta", **QUICK | options)
 
 
+@pytest.mark.parametrize(
+    ("tables", "words"),
+    [({}, "'x' acts on no flow"), ({"pulses": {"p": "S -> R : 1 at x"}}, "time of pulse 'p'.*Leave it out")],
+)
+def test_what_no_particle_can_learn_is_refused(tables, words):
+    with pytest.raises(ec.InputError, match=words):
+        filters_of("beta,x", parameters={"x": 3}, **tables).check(100, 1)
+
+
 def test_a_long_fit_is_announced_and_an_endless_one_refused():
     with pytest.warns(ec.EpicycleWarning, match="the fit will take about 3 hours"):
         effort.foretell("the fit", 3 * 3600, True, may_refuse=True)

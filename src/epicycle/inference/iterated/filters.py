@@ -11,7 +11,8 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.dynamics.particles.swarm import Swarm
-from epicycle.errors import EpicycleError
+from epicycle.dynamics.particles.varying import CannotVary
+from epicycle.errors import EpicycleError, InputError, option_name
 from epicycle.expressions import vectors
 from epicycle.inference.iterated.climbing import Seed
 from epicycle.inference.iterated.cloud import Cloud, Space
@@ -22,7 +23,7 @@ from epicycle.inference.study import Study
 from epicycle.inference.unknowns import Unknowns
 from epicycle.model.noise import noise_in
 
-_ORBIT_STEP = 0.01
+_NUDGE = 0.01
 """On the search scale: the step that shows how the first state follows each unknown."""
 
 
@@ -69,15 +70,33 @@ class StudyFilters:
 
     def check(self, particles: int, threads: int) -> None:
         """Raise what is wrong at the given start. Later, any refusal is taken for a bad guess."""
-        state = self.study.first_state(self.study.model) if self.study.from_orbit else None
-        for each in (self.at(self.searched.start), self._varying):
-            each.engine.start(particles, [0], state=state, threads=threads)
+        study, searched = self.study, self.searched
+        if (values := int(np.isfinite(study.rows.values).sum())) <= len(searched.each):
+            raise InputError(f"{values} values are too few to estimate {len(searched.each)} quantities")
+        try:
+            varying = self._varying.engine
+        except CannotVary as error:
+            raise InputError(
+                f"{error}, and a stochastic fit needs that. Leave it out of {option_name('estimate')}, and compare "
+                "fits at a few values of it"
+            ) from None
+        first = study.first_state(study.model)
+        for engine in (self._plain.engine, varying):
+            engine.check(particles, first if study.from_orbit else None, threads, fitted=True)
+        for one, z, only_at_start in zip(
+            searched.each, self._near(searched.start), self.space.only_at_start, strict=True
+        ):
+            if only_at_start and np.array_equal(study.first_state(searched.at(z)[0]), first):
+                raise InputError(f"'{one.name}' acts on no flow, observation or first state, so it has no estimate")
+
+    def _near(self, z: Array) -> Array:
+        """For each unknown, the point at which it alone has moved a little."""
+        return z + np.diag(np.where(z + _NUDGE <= self.space.highs, _NUDGE, -_NUDGE))
 
     def _states_on_orbits(self, points: Array) -> Array:
         """An orbit for each particle would take too long, so the state is taken to be linear in the values."""
         centre = points.mean(axis=0)
-        steps = np.where(centre + _ORBIT_STEP <= self.space.highs, _ORBIT_STEP, -_ORBIT_STEP)
-        near = np.vstack([centre, centre + np.diag(steps)])
+        near = np.vstack([centre, self._near(centre)])
         states = np.array([self.study.first_state(self.searched.at(z)[0]) for z in near])
         values = values_at(self.searched, near)
         slopes = (states[1:] - states[0]) / np.diag(values[1:] - values[0])[:, None]

@@ -88,7 +88,7 @@ def fit_iterated(
     first_passes, later_passes = starts * (iterations + JUDGING + 1) - 1, _passes_after_the_starts(filters, intervals)
 
     with spreading(threads, scheduler, progress) as spread:
-        seconds /= spread.width
+        seconds /= spread.width if scheduler is None else min(spread.width, starts)
         effort.foretell("the fit", seconds * at_first * (first_passes + later_passes), intervals, may_refuse=True)
         spread.expect(first_passes + later_passes)
         search = Search(filters, spread, int(seed), at_first)

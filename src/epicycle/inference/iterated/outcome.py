@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epicycle.arrays import Array
 from epicycle.errors import listing, option_name, warn
-from epicycle.inference.diagnostics import patterns
+from epicycle.inference.diagnostics import patterns, warn_of_priors
 from epicycle.inference.estimates import Z95, Ends, log_r0
 from epicycle.inference.iterated.climbing import Climbed
 from epicycle.inference.iterated.filters import StudyFilters
@@ -24,6 +25,8 @@ from epicycle.inference.replicates import Replicated, warn_of_failures
 
 _TOO_NOISY = 2.0
 """The deviation of one filter's log-likelihood at which it hides the fall of 1.92 that an interval rests on."""
+_PRESSING = 1.5
+"""A cloud that is cut off by a bound has its mean within this many deviations of it."""
 _SAME_HEIGHT = 2.0
 """Starts that end within this of each other, beyond their Monte Carlo errors, have found the same likelihood."""
 
@@ -138,11 +141,19 @@ def _warn_of_residuals(outcome: Outcome) -> None:
         )
 
 
+def _at_near_bounds(outcome: Outcome) -> Array:
+    """The estimates, with any that press against a bound put on it. The mean of a cloud never quite gets there."""
+    space, z = outcome.filters.space, outcome.summit.z
+    reach = _PRESSING * np.sqrt(np.diag(outcome.summit.climbed.shape.cloud))
+    return np.where(z - space.lows < reach, space.lows, np.where(space.highs - z < reach, space.highs, z))
+
+
 def warn_of_doubts(outcome: Outcome) -> None:
     warn_of_failures(outcome.filters.study, outcome.last.failures)
     if outcome.interrupted:
-        warn("the fit was interrupted. These are the best values so far, and may be far from the maximum")
+        warn("the fit was interrupted. These are the best values so far, and they have not had the usual checks")
         return
+    warn_of_priors(outcome.filters.searched, _at_near_bounds(outcome))
     if (rise := outcome.summit.rise) is not None:
         warn(
             f"the search was still climbing when it ended, by {rise:.1f} in its last round, so this is not the "
