@@ -139,7 +139,7 @@ class Exact(Mover):
         """That of one particle, as closely as matters where a thread has so many of them `in_turn`."""
         start, end = self.stops[0], self.stops[-1]
         in_cells = self.leap_cost * len(self.edges)
-        events = in_cells + (end - start) * flows.crowded_pace(start, end)
+        events = in_cells + (end - start) * flows.crowded(start, end).pace(self.leap_cost if self.leaping else None)
         if events * self.event_seconds * in_turn < _SURELY_QUICK * MOST_SECONDS:
             return Work(events * self.event_seconds, f"{events:.1g} events", [])
         rough = flows.rough_run(start, end)

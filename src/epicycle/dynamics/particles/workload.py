@@ -38,7 +38,7 @@ _ROUGH_RTOL, _ROUGH_ATOL, _ROUGH_STEPS_IN_A_PERIOD = 1e-2, 1e-2, 50
 """The rough run need only give the number of events to within a factor of two. It counts individuals."""
 _ROUGH_NODES, _ROUGH_STEPS = 300_000, (100, 1000)
 """It ends after about a second: once it has evaluated so many nodes, but within this range of steps."""
-_LOOKS = 7
+_LOOKS = 12
 """So many times show how fast a crowded population moves."""
 
 
@@ -123,10 +123,11 @@ class MeanFlows:
         rates = self._rates(t, state)
         return self._by_end(1, rates) - self._by_end(0, rates)
 
-    def crowded_pace(self, start: float, end: float) -> float:
-        """The rate of events if each compartment held everyone: quick to find, and too high unless numbers grow."""
-        crowded = np.full(self.process.size, self.first.sum() + 1)
-        return max(np.abs(self._unchecked(t, crowded)).sum() for t in np.linspace(start, end, _LOOKS))
+    def crowded(self, start: float, end: float) -> RoughRun:
+        """As if each compartment held everyone throughout: quick to find, and too much work unless numbers grow."""
+        everyone, times = self.first.sum() + 1, np.linspace(start, end, _LOOKS)
+        events = np.array([np.abs(self._unchecked(t, np.full(self.process.size, everyone))).sum() for t in times])
+        return RoughRun(times=times, events=events, fastest=events / everyone)
 
     def rough_run(self, start: float, end: float) -> RoughRun:
         """It may end early, in a stiff or a long run."""
