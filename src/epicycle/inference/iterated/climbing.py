@@ -11,9 +11,10 @@ drift, is made up for as well, or a noisy filter's cloud would collapse short of
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -31,6 +32,11 @@ _CLOUD_TO_WALK = 2.0
 """A cloud is kept within this many of those deviations, as the mean of a wide one may lie off a curved ridge."""
 _KEPT = 0.3
 """The share of the last pass's walk that the next keeps, since one pass gives a noisy covariance. Empirical."""
+_RECENT_DRIFTS = 5
+"""The drift is the median of so many passes. One bad pass would widen the walk, which makes the next one worse."""
+_FORGETFUL = 1.5
+"""With more drift, the last cloud of a pass suits only the last rows, and few of it would outlive the first rows of
+the next. That one then begins round the mean of the last two passes. Empirical."""
 _NARROWEST = 1e-7
 """A deviation on the search scale below which rounding would show."""
 _SETTLING = 1 / 3
@@ -102,6 +108,11 @@ class Climbed:
     heights: Array
     settled: Array
 
+    def after(self, earlier: Climbed) -> Climbed:
+        """As one with an `earlier` climb that had settled in the same place."""
+        settled = np.vstack([earlier.settled, self.settled])
+        return replace(self, z=settled.mean(axis=0), settled=settled)
+
     @classmethod
     def staying(cls, z: Array, shape: Shape) -> Climbed:
         """With no pass made."""
@@ -145,18 +156,22 @@ def climb(task: Climb, watch: Watch) -> Climbed | None:
         limited = _limited(covariance, widest)
         return limited if task.normal is None else within_plane(limited, task.normal)
 
-    spread = allowed(task.shape.cloud, _CLOUD_TO_WALK * task.shape.widest)
-    points = np.tile(task.z, (task.particles, 1))
-    points = space.moved(points, random.standard_normal(points.shape) @ root_of(spread))
+    def drawn_round(z: Array, covariance: Array) -> Array:
+        root = root_of(allowed(covariance, _CLOUD_TO_WALK * task.shape.widest))
+        return space.moved(np.tile(z, (task.particles, 1)), random.standard_normal((task.particles, len(z))) @ root)
+
+    points, walk, drift = drawn_round(task.z, task.shape.cloud), task.shape.walk, task.shape.drift
     path: list[Array] = []
     heights: list[float] = []
     shapes: list[Shape] = []
-    walk = task.shape.walk
     with suppress(Interrupted):
         for number, (heat, widest) in enumerate(_schedule(task), start=1):
             if shapes:
-                walk = _KEPT * walk + (1 - _KEPT) * (heat + shapes[-1].drift) * shapes[-1].cloud
-            walk = allowed(walk, widest)
+                drift = float(np.median([each.drift for each in shapes[-_RECENT_DRIFTS:]]))
+                walk = _KEPT * walk + (1 - _KEPT) * (heat + drift) * shapes[-1].cloud
+                if drift > _FORGETFUL:
+                    points = drawn_round(np.mean(path[-2:], axis=0), shapes[-1].cloud)
+            walk = allowed(walk, widest * math.sqrt(1 + min(drift, _FORGETFUL)))
             points = space.clip(_gathered(points, _CLOUD_TO_WALK * widest))
             cloud = Cloud(space, points, walk, task.filters.legs, random)
             height = task.filters.perturbed(cloud, (*task.seed, number), watch, task.threads)

@@ -70,6 +70,18 @@ class Outcome:
         slack = _SAME_HEIGHT + len(best.z) * best.climbed.shape.drift / 4
         return sum(not best.height.is_above(each.height, by=slack) for each in judged)
 
+    @property
+    def _missed_gain(self) -> float | None:
+        """If the climb at half the step came to a point that is higher at the full step too."""
+        if self.halved is None or not self.halved.moved_height_at_full_step.is_above(self.summit.height):
+            return None
+        return self.halved.moved_height_at_full_step.value - self.summit.height.value
+
+    @property
+    def rise(self) -> float | None:
+        """The last gain, if the search has not reached the top."""
+        return self.summit.rise or self._missed_gain
+
     @cached_property
     def moves(self) -> list[Move]:
         """At half the step. Where there is no interval to compare a move with, the cloud gives a rough one."""
@@ -83,13 +95,15 @@ class Outcome:
         if np.isfinite(r0s).all():
             found.append(("R0", r0s[0], r0s[1]))
             gradients.append(gradient_of(partial(log_r0, searched), before.z, self.filters.space))
+        has_strayed = self.halved.height.is_above(self.halved.moved_height)
+        is_the_step = not has_strayed and self._missed_gain is None
         moves = []
         for index, (each, gradient) in enumerate(zip(found, gradients, strict=True)):
             width = 2 * Z95 * math.sqrt(gradient @ before.shape.of_estimates @ gradient)
             if self.ends is not None:
                 low, high = self.ends[index]
                 width = 2 * width if low is None or high is None else high - low
-            moves.append(Move(*each, matters=width > 0 and matters(before, after, gradient, width)))
+            moves.append(Move(*each, matters=is_the_step and width > 0 and matters(before, after, gradient, width)))
         return moves
 
 
@@ -154,7 +168,7 @@ def warn_of_doubts(outcome: Outcome) -> None:
         warn("the fit was interrupted. These are the best values so far, and they have not had the usual checks")
         return
     warn_of_priors(outcome.filters.searched, _at_near_bounds(outcome))
-    if (rise := outcome.summit.rise) is not None:
+    if (rise := outcome.rise) is not None:
         warn(
             f"the search was still climbing when it ended, by {rise:.1f} in its last round, so this is not the "
             f"maximum. Start again from these estimates, with more {option_name('iterations')}"

@@ -21,8 +21,9 @@ from epicycle.inference.spreading import Spread
 
 JUDGING = 4
 """The plain filters that judge a point."""
-COOL_PASSES = 15
-"""In one round at the last heat. Their mean has a Monte Carlo error of about a quarter of a standard error."""
+COOL_PASSES, _MOST_COOL_PASSES = 15, 40
+_PASSES_PER_DRIFT = 1.5
+"""In one round at the last heat. Their mean falls short of the top by about unknowns * drift / passes."""
 _COOL_SHARE = 0.2
 """Of the passes from a start, those at the last heat."""
 _MOST_ROUNDS = 5
@@ -180,8 +181,9 @@ class Search:
 
     def _level(self, summit: Summit) -> Summit:
         """After as many cool rounds as bring a gain."""
-        for _ in range(_MOST_ROUNDS):
-            climbed = self.cool_climb(summit.climbed, COOL_PASSES)
+        wanted = math.ceil(_PASSES_PER_DRIFT * len(summit.z) * summit.climbed.shape.drift)
+        for number in range(_MOST_ROUNDS):
+            climbed = self.cool_climb(summit.climbed, min(max(wanted, COOL_PASSES), _MOST_COOL_PASSES))
             if climbed is None or self.spread.interrupted:
                 return summit
             self.rounds.append(climbed)
@@ -191,6 +193,6 @@ class Search:
             if summit.height.is_above(height):
                 return Summit(summit.climbed, summit.height)
             if not height.is_above(summit.height):
-                return Summit(climbed, height)
+                return Summit(climbed.after(summit.climbed) if number else climbed, height)
             summit = Summit(climbed, height, rise=height.value - summit.height.value)
         return summit
