@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from linear_toy import LinearToy
 
-from epicycle.inference.iterated.climbing import Climbed, Shape
+from epicycle.inference.iterated.climbing import Climbed, Shape, first_shape
 from epicycle.inference.iterated.cloud import Cloud, Space, within_plane
 from epicycle.inference.iterated.intervals import with_profiles
 from epicycle.inference.iterated.profiles import traced
@@ -106,6 +106,12 @@ def test_a_profile_that_finds_a_higher_point_moves_the_estimate(spread):
     )
     assert summit.z == pytest.approx([1], abs=0.03)
     assert np.array(profiles.ends) == pytest.approx(np.array([[0.804, 1.196], [1.608, 2.392]]), abs=0.01)
+
+
+def test_a_given_start_is_not_left_for_a_lower_point(spread):
+    search = Search(Surface(lambda a: -(a**2), [-9], [9]), spread, seed=0, particles=100)
+    summit = Summit(Climbed.staying(np.array([2.0]), first_shape(1)), *search.heights([np.array([2.0])]))
+    assert [search.no_lower_than(np.array([given]), summit).z[0] for given in (0.0, 3.0)] == [0, 2]
 
 
 def test_a_cloud_walks_as_far_as_asked_and_what_acts_on_the_start_only_there():

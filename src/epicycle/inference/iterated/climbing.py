@@ -140,7 +140,8 @@ def _schedule(task: Climb) -> list[tuple[float, float]]:
 
 
 def _summed_up(task: Climb, path: Sequence[Array], heights: Sequence[float], shapes: Sequence[Shape]) -> Climbed:
-    first = min(task.cooling + int(_SETTLING * task.cool), len(path) - 1)
+    is_whole = len(path) == task.cooling + task.cool
+    first = task.cooling + int(_SETTLING * task.cool) if is_whole else len(path) // 2
     settled = np.array(path[first:])
     clouds, walks, drifts, _ = zip(*shapes[first:], strict=True)
     shape = Shape(np.mean(clouds, axis=0), np.mean(walks, axis=0), float(np.mean(drifts)), task.shape.widest)

@@ -27,7 +27,7 @@ from epicycle.inference.unknowns import Unknowns
 from epicycle.numerics.threads import Progress, silent, thread_count
 
 _LAST_FILTERS = 10
-_IN_HASTE, _PARTICLES_IN_HASTE = 2, 500
+_IN_HASTE, _PARTICLES_IN_HASTE = 4, 500
 """The last filters after Ctrl-C, and the most particles that they take."""
 
 
@@ -85,7 +85,10 @@ def fit_iterated(
     filters = StudyFilters(replace(study, model=searched.model), searched, step)
     filters.check(at_first, thread_count(threads))
     seconds = effort.seconds_per_particle(filters, at_first)
-    first_passes, later_passes = starts * (iterations + JUDGING + 1) - 1, _passes_after_the_starts(filters, intervals)
+    first_passes, later_passes = (
+        starts * (iterations + JUDGING + 1) + JUDGING - 1,
+        _passes_after_the_starts(filters, intervals),
+    )
 
     with spreading(threads, scheduler, progress) as spread:
         seconds /= spread.width if scheduler is None else min(spread.width, starts)
@@ -94,7 +97,7 @@ def fit_iterated(
         search = Search(filters, spread, int(seed), at_first)
         ended = search.from_starts(searched.start, starts, iterations)
         unmoved = Summit(Climbed.staying(searched.start, first_shape(len(searched.each))), Height.of([]))
-        summit = ended[0] if ended else unmoved
+        summit = search.no_lower_than(searched.start, ended[0]) if ended else unmoved
 
         if particles is None and not spread.interrupted:
             enough = effort.enough_particles(at_first, summit.climbed.shape.drift)

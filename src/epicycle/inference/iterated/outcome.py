@@ -95,16 +95,23 @@ class Outcome:
         if np.isfinite(r0s).all():
             found.append(("R0", r0s[0], r0s[1]))
             gradients.append(gradient_of(partial(log_r0, searched), before.z, self.filters.space))
-        has_strayed = self.halved.height.is_above(self.halved.moved_height)
-        is_the_step = not has_strayed and self._missed_gain is None
-        moves = []
-        for index, (each, gradient) in enumerate(zip(found, gradients, strict=True)):
-            width = 2 * Z95 * math.sqrt(gradient @ before.shape.of_estimates @ gradient)
-            if self.ends is not None:
-                low, high = self.ends[index]
-                width = 2 * width if low is None or high is None else high - low
-            moves.append(Move(*each, matters=is_the_step and width > 0 and matters(before, after, gradient, width)))
-        return moves
+        ends = self.ends or [(None, None)] * len(found)
+        return [
+            Move(*each, matters=self._is_moved(self.halved, gradient, own))
+            for each, gradient, own in zip(found, gradients, ends, strict=False)
+        ]
+
+    def _is_moved(self, halved: Halved, gradient: Array, ends: Ends) -> bool:
+        """By the step, and not by the climb's own straying or by a maximum that the search had missed."""
+        if halved.height.is_above(halved.moved_height) or self._missed_gain is not None or not gradient.any():
+            return False
+        before, (low, high) = self.summit.climbed, ends
+        if low is not None and high is not None:
+            return high > low and matters(before, halved.climbed, gradient, high - low)
+        error = math.sqrt(gradient @ before.shape.of_estimates @ gradient)
+        # What the data hardly hold wanders at any step, and its cloud is narrower than its interval.
+        is_idle = error > before.shape.widest / 2 and not halved.moved_height.is_above(halved.height, by=0.0)
+        return not is_idle and matters(before, halved.climbed, gradient, 2 * Z95 * error)
 
 
 def _warn_of_starts(outcome: Outcome) -> None:
@@ -148,7 +155,8 @@ def _warn_of_the_step(outcome: Outcome) -> None:
 
 def _warn_of_residuals(outcome: Outcome) -> None:
     found = zip(outcome.filters.study.rows.names, patterns(outcome.predicted.residuals, 0), strict=True)
-    if correlated := [f"'{name}' ({each.correlation:.2f})" for name, each in found if each.is_correlated]:
+    correlated = [f"'{name}' ({each.correlation:.2f})" for name, each in found if each.is_correlated]
+    if correlated and not outcome.last.failures:
         warn(
             f"the errors of neighbouring predictions are correlated for {listing(correlated, 4)}: the model misses "
             "some structure, and the intervals may be too narrow. Add [noise] to a flow, and estimate its size"

@@ -79,10 +79,11 @@ class Search:
         self.spread = spread
         self.particles = particles
         self.rounds: list[Climbed] = []
-        self._seeds = ((seed, number) for number in count(1))
+        self._seed = seed
+        self._numbers = count(1)
 
     def next_seed(self) -> Seed:
-        return next(self._seeds)
+        return self._seed, next(self._numbers)
 
     def _measured(self, points: Sequence[Array], filters: Filters) -> list[float | None]:
         threads = self.spread.threads_each(len(points))
@@ -124,6 +125,13 @@ class Search:
         if all(each.height.value == -math.inf for each in summits):
             raise NoAnswerError("the fit did not converge: every start ended where the model cannot be run")
         return sorted(summits, key=lambda each: -each.height.value)
+
+    def no_lower_than(self, given: Array, summit: Summit) -> Summit:
+        """The `given` start itself if it is the higher, as when a fit goes on from the estimates of another."""
+        tasks = [Measure(self.filters, given, self.particles, (self._seed, 0, each + 1)) for each in range(JUDGING)]
+        height = Height.of(self.spread.map(measure, tasks, steps=JUDGING))
+        is_higher = height.is_above(summit.height)
+        return Summit(Climbed.staying(given, summit.climbed.shape), height) if is_higher else summit
 
     def with_more_particles(self, summit: Summit, particles: int) -> Summit:
         """Take so many from now on. The summit is measured again, as a noisier filter reads lower."""
