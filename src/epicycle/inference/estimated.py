@@ -19,10 +19,17 @@ def _is_added(name: str, model: AnyModel) -> bool:
     return name in (REPORTING, SPREAD) and unused_name(name, model) == name
 
 
+def _with_priors(model: AnyModel) -> list[str]:
+    """A prior for a name with groups is that of each member, and each is estimated on its own."""
+    names = list(priors_in(model))
+    families = {name.partition("[")[0] for name in names if "[" in name}
+    return [name for name in names if name not in families]
+
+
 def names_to_estimate(model: AnyModel, estimate: str | Sequence[str] | None, is_short_form: bool) -> list[str]:
     """By default, those with priors. The short form's spread is not among them, as that is always estimated."""
     if estimate is None:
-        names = [name for name in priors_in(model) if is_short_form or not _is_added(name, model)]
+        names = [name for name in _with_priors(model) if is_short_form or not _is_added(name, model)]
     else:
         names = as_names(estimate, "estimate")
     if not is_short_form and REPORTING in names and _is_added(REPORTING, model):

@@ -31,8 +31,7 @@ from epicycle.result import keeps_warnings
 
 if TYPE_CHECKING:
     from epicycle.inference.bayes.posterior import Posterior
-
-_STARTS = 8
+    from epicycle.inference.iterated.result import StochasticFit
 
 
 def _refuse_misplaced(stochastic: bool, bayes: bool, cycle: bool, intervals: bool, **counts: Any) -> None:
@@ -83,7 +82,7 @@ def fit(
     scheduler: str | None = None,
     progress: Progress = silent,
     **reading: Any,
-) -> Fit | Posterior:
+) -> Fit | StochasticFit | Posterior:
     """Estimate parameters and R0 from `data`: a file, or a pandas or xarray object.
 
     It maximises Σ log P(row | `model`), where the model's [observations] give P, or those that `observe` names.
@@ -137,7 +136,6 @@ def fit(
     the_search: dict[str, Any] = {"starts": starts, "seed": seed, "intervals": intervals, "progress": progress}
     if is_short and not (stochastic or bayes):
         the_search |= {"estimate": names, "bounds": limits, "cycle": cycle, "multiple": multiple}
-        the_search["starts"] = _STARTS if starts is None else starts
         return fit_short_form(
             any_size(given), data, errors=errors or DEFAULT_ERRORS, reporting=reporting, **the_data, **the_search
         )

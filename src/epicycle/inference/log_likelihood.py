@@ -215,6 +215,8 @@ def likelihood(
     study.require_given_spread()
     if not stochastic:
         return _deterministic(study)
-    particles = particles or _PARTICLES
-    pooled = replicated(ParticleFilter(study, step), particles, (seed,), replicates or _REPLICATES, threads, progress)
+    particles, replicates = particles or _PARTICLES, replicates or _REPLICATES
+    particle_filter = ParticleFilter(study, step)
+    particle_filter.check(particles, replicates, threads)
+    pooled = replicated(particle_filter, particles, (seed,), replicates, threads, progress)
     return _stochastic(study, pooled, particles, step, seed)

@@ -79,6 +79,10 @@ class ParticleFilter:
     def _orbit_of(self, model: InnerModel | GroupedModel) -> Array | None:
         return self.study.first_state(model) if self.study.from_orbit else None
 
+    def check(self, particles: int, passes: int, threads: int | None) -> None:
+        """Refuse a model that cannot run by chance, or hours of work. A start is rounded, as a fit's is not whole."""
+        self.engine.check(particles, self._on_orbit, threads, fitted=True, passes=passes)
+
     def with_model(self, model: InnerModel | GroupedModel) -> Self:
         """For the study's model with other values."""
         changed = copy.copy(self)
