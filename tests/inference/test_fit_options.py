@@ -20,7 +20,7 @@ BY_AGE = {
 def test_by_default_each_member_with_a_prior_is_estimated():
     model = ec.from_dict(BY_AGE)
     assert names_to_estimate(model, None, is_short_form=False) == ["rate[young]", "rate[old]"]
-    assert names_to_estimate(model, None, is_short_form=True) == ["rate[young]", "rate[old]", "reporting"]
+    assert names_to_estimate(model, None, is_short_form=True) == ["reporting", "rate[young]", "rate[old]"]
     assert names_to_estimate(model, "rate", is_short_form=False) == ["rate"]
 
 

@@ -21,9 +21,8 @@ def _is_added(name: str, model: AnyModel) -> bool:
 
 def _with_priors(model: AnyModel) -> list[str]:
     """A prior for a name with groups is that of each member, and each is estimated on its own."""
-    names = list(priors_in(model))
-    families = {name.partition("[")[0] for name in names if "[" in name}
-    return [name for name in names if name not in families]
+    single = {*model.structure.parameter_names, *model.compartments, REPORTING, SPREAD}
+    return [name for name in priors_in(model) if name in single]
 
 
 def names_to_estimate(model: AnyModel, estimate: str | Sequence[str] | None, is_short_form: bool) -> list[str]:
