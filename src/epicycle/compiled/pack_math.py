@@ -76,27 +76,32 @@ def expm1(x: Pack) -> Pack:
 
 
 @inlined
-def _log(x: Pack, excess: Pack) -> Pack:
-    """`excess` is x − 1, of which the caller may know more digits."""
-    # x = 2^twos × (1 + left), where 1 + left lies between √½ and √2.
+def _log_in_parts(x: Pack) -> tuple[Pack, Pack]:
+    """A whole number and a rest, such that x = 2^whole × (1 + rest), and 1 + rest lies between √½ and √2."""
     shifted = bits_of(x) + (BITS_OF_ONE - _BITS_OF_ROOT_HALF)
-    twos = from_bits(shifted >> FRACTION_BITS | _BITS_OF_WHOLE) - (_WHOLE + _BIAS)
-    left = where(absolute(twos) > 0.0, from_bits((shifted & _FRACTION) + _BITS_OF_ROOT_HALF) - 1.0, excess)
-    # log(1 + left) = 2 artanh(s)
-    s = left / (2.0 + left)
-    return twos * _LOG_2 + (s + s) * _horner(_ARTANH_SERIES, s * s)
+    whole = from_bits(shifted >> FRACTION_BITS | _BITS_OF_WHOLE) - (_WHOLE + _BIAS)
+    return whole, from_bits((shifted & _FRACTION) + _BITS_OF_ROOT_HALF) - 1.0
+
+
+@inlined
+def _log_of_parts(whole: Pack, rest: Pack) -> Pack:
+    # log(1 + rest) = 2 artanh(s)
+    s = rest / (2.0 + rest)
+    return whole * _LOG_2 + (s + s) * _horner(_ARTANH_SERIES, s * s)
 
 
 @inlined
 def log(x: Pack) -> Pack:
     """For finite x from 1e-307."""
-    return _log(x, x - 1.0)
+    whole, rest = _log_in_parts(x)
+    return _log_of_parts(whole, rest)
 
 
 @inlined
 def log1p(x: Pack) -> Pack:
     """log(1 + x), for finite x above −1."""
-    return _log(1.0 + x, x)
+    whole, rest = _log_in_parts(1.0 + x)
+    return _log_of_parts(whole, where(absolute(whole) > 0.0, rest, x))
 
 
 @inlined

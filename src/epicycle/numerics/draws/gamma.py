@@ -7,45 +7,50 @@ import math
 from epicycle.compiled.cache import called, inlined
 from epicycle.compiled.pack_logic import Row, new_places, new_row, sqrt, where
 from epicycle.compiled.pack_math import exp, log, log1p, packs_in, sin
-from epicycle.compiled.packs import Pack
-from epicycle.numerics.draws.retries import REJECTED, find_rejected, gather, scatter
 from epicycle.numerics.draws.streams import uniform
+from epicycle.numerics.draws.waiting import WAITING, find_waiting, gathered, scatter
 
 _LEAST_VARIANCE = 1e-34
 """With less, every variate would round to 1."""
 
 
 @inlined
-def _normal(stream: Row) -> Pack:
+def _normals(stream: Row, drawn: Row, packs: int) -> None:
     """By Box and Muller (1958), which needs neither a table nor a branch. Half a turn gives every sine once."""
-    return sqrt(-2.0 * log(uniform(stream))) * sin(math.pi * (uniform(stream) - 0.5))
+    for i in range(packs):
+        drawn[i] = sqrt(-2.0 * log(uniform(stream)))
+    for i in range(packs):
+        drawn[i] = drawn[i] * sin(math.pi * (uniform(stream) - 0.5))
 
 
-@called
+@inlined
 def _try_once(stream: Row, variances: Row, tried: Row, packs: int) -> None:
-    """The names of one letter are the paper's."""
-    for k in range(packs):
-        variance = variances[k]
-        # A shape below 1 is raised by 1, and the variate is then multiplied by u^(1 / shape), for a uniform u.
-        raised = variance > 1.0
-        d = 1.0 / variance + where(raised, 2 / 3, -1 / 3)
-        x = _normal(stream)
+    """The names of one letter are the paper's.
+
+    A shape below 1 is raised by 1, and the variate is then multiplied by u^(1 / shape), for a uniform u.
+    """
+    normals, log_chances = new_row(), new_row()
+    _normals(stream, normals, packs)
+    for i in range(packs):
+        x, d = normals[i], 1.0 / variances[i] + where(variances[i] > 1.0, 2 / 3, -1 / 3)
         y = x / sqrt(9.0 * d)
-        # For v = (1 + y)³. With a huge shape, v itself would not keep the digits that decide.
-        v_less_1, log_v = y * (3.0 + y * (3.0 + y)), 3.0 * log1p(y)
+        tried[i] = variances[i] * d * (1.0 + y) * (1.0 + y) * (1.0 + y)
+        # With v = (1 + y)³, this is x² / 2 + d (log v − v + 1), in a form that keeps its digits when d is huge.
+        log_chances[i] = 0.5 * x * x + d * (3.0 * log1p(y) - y * (3.0 + y * (3.0 + y)))
+    for i in range(packs):
         # Where this is below 0, and so the try is accepted, it is the log of a new uniform variate.
-        log_u = log(uniform(stream)) - (0.5 * x * x + d * (log_v - v_less_1))
-        variate = variance * d * (1.0 + y) * (1.0 + y) * (1.0 + y) * exp(where(raised, variance * log_u, 0.0))
-        tried[k] = where(variance > _LEAST_VARIANCE, where((y > -1.0) & (log_u < 0.0), variate, REJECTED), 1.0)
+        log_u = log(uniform(stream)) - log_chances[i]
+        variate = tried[i] * exp(where(variances[i] > 1.0, variances[i] * log_u, 0.0))
+        tried[i] = where((tried[i] > 0.0) & (log_u < 0.0), variate, WAITING)
 
 
 @called
 def gamma(stream: Row, variances: Row, drawn: Row, packs: int) -> None:
     """Fill so many `packs` of `drawn`, a row of its own. `variances` are finite, and 0 gives exactly 1."""
-    places, again, tried = new_places(), new_row(), new_row()
-    _try_once(stream, variances, drawn, packs)
-    waiting = find_rejected(drawn, packs, places)
+    places, tried = new_places(), new_row()
+    for i in range(packs):
+        drawn[i] = where(variances[i] > _LEAST_VARIANCE, WAITING, 1.0)
+    waiting = find_waiting(drawn, packs, places)
     while waiting:
-        gather(variances, places, waiting, again)
-        _try_once(stream, again, tried, packs_in(waiting))
+        _try_once(stream, gathered(variances, places, waiting, new_row()), tried, packs_in(waiting))
         waiting = scatter(tried, places, waiting, drawn)
