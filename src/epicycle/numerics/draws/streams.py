@@ -1,4 +1,6 @@
-"""Streams of uniform variates, by xoshiro256++ (Blackman and Vigna 2021, ACM Trans. Math. Softw. 47, article 36).
+"""Streams of uniform variates, by xoshiro256+ (Blackman and Vigna 2021, ACM Trans. Math. Softw. 47, article 36).
+
+That is the variant that they recommend for floats, which leave out its weak lowest bits.
 
 A *stream* is a row of four packs, whose bits are the states of one generator for each lane. Each block of particles has
 its own stream, and a block is never shared between threads. So a seed gives the same on any number of them.
@@ -38,7 +40,7 @@ def _rotated(words: Words, bits: int) -> Words:
 @inlined
 def xoshiro(a: Words, b: Words, c: Words, d: Words) -> tuple[Words, Words, Words, Words, Words]:
     """The random bits that this state gives, and then the next state."""
-    random = _rotated(a + d, 23) + a
+    random = a + d
     c, d = c ^ a, d ^ b
     return random, a ^ d, b ^ c, c ^ b << 17, _rotated(d, 45)
 
