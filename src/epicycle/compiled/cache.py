@@ -127,6 +127,11 @@ def called(function: Function) -> Function:
     return cast(Function, register_jitable(fastmath=_FAST_MATH, **_OPTIONS, **options)(function))
 
 
+def spliced(function: Function) -> Function:
+    """As `inlined`, for one that leads to long ones. Numba would make machine code of those again for each caller."""
+    return cast(Function, numba.njit(inline="always")(function))
+
+
 @cache
 def _sources_behind(name: str) -> frozenset[str]:
     """Of a module, and of all the package's modules whose functions it imports, and so on."""

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from epicycle.compiled.cache import called, inlined
+from epicycle.compiled.cache import called, inlined, spliced
 from epicycle.compiled.pack_logic import Mask, Row, absolute, any_of, floor, new_places, new_row, sqrt, where
 from epicycle.compiled.pack_math import exp, log, log1p, packs_in
 from epicycle.compiled.packs import Pack, filled, least
@@ -34,7 +34,7 @@ def _square(x: Pack) -> Pack:
     return x * x
 
 
-@inlined
+@spliced
 def _by_inversion(trials: Row, chances: Row, uniforms: Row, drawn: Row, packs: int) -> None:
     """Take P(0), P(1), ... from a uniform variate, until it is used up."""
     of_none = new_row()
@@ -69,7 +69,7 @@ def _is_under_by_product(n: Pack, p: Pack, mode: Pack, k: Pack, height: Pack, la
     return lanes & (height <= ratio)
 
 
-@inlined
+@spliced
 def _keep_those_under(trials: Row, chances: Row, modes: Row, heights: Row, tried: Row, packs: int) -> None:
     """Keep each count k that was `tried` if its height is at most P(k) / P(mode). The others are WAITING again.
 
@@ -102,7 +102,7 @@ def _keep_those_under(trials: Row, chances: Row, modes: Row, heights: Row, tried
             tried[i] = where(_is_under_by_product(n, chances[i], modes[i], k, heights[i], unsure), k, tried[i])
 
 
-@called
+@spliced
 def _by_rejection(stream: Row, trials: Row, chances: Row, tried: Row, packs: int) -> None:
     """One try for each entry, in the paper's names and with its constants."""
     uniforms, heights, modes = new_row(), new_row(), new_row()
@@ -122,7 +122,7 @@ def _by_rejection(stream: Row, trials: Row, chances: Row, tried: Row, packs: int
     _keep_those_under(trials, chances, modes, heights, tried, packs)
 
 
-@inlined
+@spliced
 def _draw_small(stream: Row, trials: Row, chances: Row, drawn: Row, packs: int) -> None:
     """Those with a small mean. The others get 0."""
     uniforms, places = new_row(), new_places()
@@ -138,7 +138,7 @@ def _draw_small(stream: Row, trials: Row, chances: Row, drawn: Row, packs: int) 
         scatter(counts, places, waiting, drawn)
 
 
-@inlined
+@spliced
 def _draw_large(stream: Row, trials: Row, chances: Row, drawn: Row, packs: int) -> None:
     """Those with a large mean. The others stay as they are."""
     places, tried = new_places(), new_row()
@@ -169,7 +169,7 @@ def binomial(stream: Row, trials: Row, chances: Row, drawn: Row, packs: int) -> 
         drawn[i] = where(chances[i] > 0.5, trials[i] - drawn[i], drawn[i])
 
 
-@inlined
+@spliced
 def poisson(stream: Row, means: Row, drawn: Row, packs: int) -> None:
     """As `binomial`, for `means` from 0 to 2^53. Here `drawn` may be the same row."""
     trials, chances = new_row(), new_row()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from epicycle.compiled.cache import called, inlined
+from epicycle.compiled.cache import called, spliced
 from epicycle.compiled.pack_logic import Row, new_places, new_row, sqrt, where
 from epicycle.compiled.pack_math import exp, log, log1p, packs_in, sin
 from epicycle.numerics.draws.streams import uniform
@@ -14,7 +14,7 @@ _LEAST_VARIANCE = 1e-34
 """With less, every variate would round to 1."""
 
 
-@inlined
+@spliced
 def _normals(stream: Row, drawn: Row, packs: int) -> None:
     """By Box and Muller (1958), which needs neither a table nor a branch. Half a turn gives every sine once."""
     for i in range(packs):
@@ -23,7 +23,7 @@ def _normals(stream: Row, drawn: Row, packs: int) -> None:
         drawn[i] = drawn[i] * sin(math.pi * (uniform(stream) - 0.5))
 
 
-@inlined
+@spliced
 def _try_once(stream: Row, variances: Row, tried: Row, packs: int) -> None:
     """The names of one letter are the paper's.
 

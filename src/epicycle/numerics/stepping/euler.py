@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numba
 
 from epicycle.arrays import Array
-from epicycle.compiled.cache import inlined, kernel
+from epicycle.compiled.cache import inlined, kernel, spliced
 from epicycle.compiled.pack_logic import Mask, Row, all_of, new_row, row_of, where
 from epicycle.compiled.pack_math import expm1, packs_in
 from epicycle.compiled.packs import WIDTH, filled, least
@@ -79,7 +79,7 @@ def _is_spoiled(work: Array, k: int, sound: Mask) -> bool:
     return True
 
 
-@inlined
+@spliced
 def _draw_noise(plan: Plan, work: Array, shared: Array, stream: Row, packs: int, h: float, variate: int) -> bool:
     """Returns whether any σ is negative or undefined. It is then taken as 0."""
     variances, present, faulty = new_row(), row_of(work, len(work) - _PRESENT), False
@@ -108,7 +108,7 @@ def _set_amount(plan: Plan, work: Array, shared: Array, packs: int, h: float, fl
     return faulty
 
 
-@inlined
+@spliced
 def _draw_leavers(plan: Plan, work: Array, stream: Row, packs: int, source: int) -> None:
     """Take them out of a compartment, and share them among its flows by one binomial draw after another."""
     first, last = plan.starts[source], plan.starts[source + 1] - 1
@@ -135,7 +135,7 @@ def _draw_leavers(plan: Plan, work: Array, stream: Row, packs: int, source: int)
             left[k] = left[k] - leaving[k]
 
 
-@inlined
+@spliced
 def _draw_newcomers(amount: Row, stream: Row, packs: int) -> None:
     for k in range(packs):
         # Twice too many will do to show a blow-up.
@@ -154,7 +154,7 @@ def _arrive(plan: Plan, work: Array, packs: int, flow: int) -> bool:
     return faulty
 
 
-@inlined
+@spliced
 def _step(plan: Plan, work: Array, shared: Array, stream: Row, packs: int, h: float, strict: bool) -> tuple[int, int]:
     """If it is `strict`, it ends at the first fault. Returns a status, and the variate or flow that is at fault."""
     nowhere = _nowhere(plan)
