@@ -3,7 +3,7 @@
     python -m venv pypomp && pypomp/bin/pip install pypomp
     python benchmarks/particle_speed.py FOLDER pypomp/bin/python
 
-FOLDER holds london.toml, london-cases.csv and london-covariates.csv. It needs Linux, and two idle cores for the threads.
+FOLDER holds london.toml, london-cases.csv and london-covariates.csv. It needs Linux, and two idle cores.
 """
 
 import contextlib
