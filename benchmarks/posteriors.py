@@ -103,11 +103,11 @@ def flu():
 
 
 def particles():
-    print("An epidemic among 15, by particle MCMC with 16 particles")
+    print("An epidemic among 15, by particle MCMC with 3 particles")
     in_bed = [2, 5, 8, 6, 3, 3, 0, 1]
     model = ec.loads(FLU.read_text().replace("/ 763", "/ 15")).with_parameters(S=13, I=2)
     data = pd.DataFrame({"t": np.arange(1, 9), "in_bed": in_bed})
-    found, _ = timed_fit(model, data, stochastic=True, particles=16)
+    found, _ = timed_fit(model, data, stochastic=True, particles=3)
     print(f"  one filter's log-likelihood has a standard deviation of {found.log_likelihood_sd:.2f}")
     middles = (np.arange(50) + 0.5) / 50
     beta, gamma = np.meshgrid(0.5 + 3.5 * middles, 0.1 + 0.9 * middles)

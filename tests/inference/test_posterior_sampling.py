@@ -124,7 +124,7 @@ def test_a_rough_filter_and_a_stuck_chain_are_named():
     assert "for 200 of its 1,000 steps" in given
 
 
-def test_an_interrupted_sample_keeps_the_steps_that_all_chains_have_made():
+def test_an_interrupted_sample_keeps_the_steps_that_all_chains_have_made(capsys):
     with spreading(1) as spread:
         toy = Toy(lambda x: -x * x / 2)
         samples = Sampler(Target(Scales([FLAT]), toy), Plan(1, None, 0, False), spread).samples(None)
@@ -139,5 +139,6 @@ def test_an_interrupted_sample_keeps_the_steps_that_all_chains_have_made():
         toy.log_likelihood = stopping
         [last] = samples
     assert last.warm
+    assert capsys.readouterr() == ("", "")
     assert first.steps < last.steps < 2 * first.steps
     assert (last.points[:, : first.steps] == first.points).all()

@@ -9,12 +9,15 @@ import pandas as pd
 import pytest
 import xarray as xr
 from posterior_oracles import distribution, flu_posterior, misses, sir_likelihood
+from scipy import stats
 from support import CASES, one_stage
 
 import epicycle as ec
 from epicycle.inference.bayes.draws import read_about, read_draws
+from epicycle.inference.bayes.predictive import deterministic_band
 from epicycle.inference.bayes.reproduction import Numbers, _numbers
 from epicycle.inference.spreading import Watch
+from epicycle.inference.study import study_of
 from epicycle.model.grouped import any_size
 from epicycle.present.plots import drawing_of
 from epicycle.present.words.posteriors import chance_above_one
@@ -89,6 +92,16 @@ def test_particle_mcmc_has_the_posterior_of_the_forward_algorithm():
     assert has_changed["gamma"].equals(has_changed["log_likelihood"])
     assert 0.2 < has_changed["gamma"].mean() < 0.8
     assert any("one chain" in each for each in found.warnings)
+
+
+def test_the_band_is_the_law_round_the_run_and_skips_a_blank_where_that_makes_no_sense():
+    model = ec.loads(FLU.replace("poisson(I)", "poisson(where(abs(t - 2) < 0.5, -1, I))"))
+    study = study_of(model, pd.DataFrame({"t": [1, 2, 6], "in_bed": [1, 6, 293]}))
+    study.rows.values[1] = np.nan
+    band = deterministic_band(study, [{}], np.random.default_rng(0))
+    mean = ec.simulate(model, times=[0, 6]).to_pandas()["I"].iloc[-1]
+    assert np.isnan(band.values[:, 1]).all()
+    assert band.values[:, -1, 0] == pytest.approx(stats.poisson.ppf(band.levels, mean), abs=3)
 
 
 def test_each_draw_has_its_seasonal_r0_and_not_the_averaged():

@@ -59,6 +59,8 @@ def _ensemble(density: Density, sketch: Sketch, place: Place, random: np.random.
         (emcee.moves.MHMove(lambda points, _: sketch.strides(points, random)), 1 - _LEAPING - _EVOLVING),
     ]
     sampler = emcee.EnsembleSampler(*place[0].shape, density, moves=moves, vectorize=True)
+    # emcee's own wrapper prints any exception that passes through it, and an interruption is one.
+    sampler.log_prob_fn = density
     stream = np.random.RandomState(random.integers(2**32, size=4)).get_state()
     first = emcee.State(place[0], log_prob=place[1], random_state=stream)
     for state in sampler.sample(first, iterations=None, store=False, skip_initial_state_check=True):

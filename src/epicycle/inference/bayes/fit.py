@@ -13,7 +13,7 @@ from epicycle.inference.bayes.likelihoods import FIRST_PARTICLES, ByParticles, D
 from epicycle.inference.bayes.posterior import Posterior
 from epicycle.inference.bayes.priors import scales_of, start_of
 from epicycle.inference.bayes.running import run_chains
-from epicycle.inference.bayes.sampling import Plan
+from epicycle.inference.bayes.sampling import FIRST_DRAWS, Plan
 from epicycle.inference.diagnostics import warn_of_noise
 from epicycle.inference.fit_checks import check_outbreak
 from epicycle.inference.spreading import spreading
@@ -65,7 +65,9 @@ def fit_bayes(
     likelihood: Likelihood = Deterministic(study)
     if stochastic:
         likelihood = ByParticles(study, step, int(particles or FIRST_PARTICLES), first_values)
-        likelihood.checked_filter(likelihood.particles)
+        # Exact runs of a large population would take days, and the engine then advises steps.
+        passes = chains * (draws or FIRST_DRAWS) if step is None and scheduler is None else 1
+        replace(likelihood, threads=thread_count(threads)).checked_filter(likelihood.particles, passes)
     else:
         check_outbreak(replace(study, model=study.model.varied(first_values)))
         warn_of_noise(study.model)

@@ -47,12 +47,12 @@ class ByParticles:
     start: Mapping[str, float]
     threads: int = 1
 
-    def checked_filter(self, particles: int) -> ParticleFilter:
+    def checked_filter(self, particles: int, passes: int = 1) -> ParticleFilter:
         """An engine checks its model when it first starts. That must not fall to any point that a chain tries."""
         model = self.study.model.varied(self.start)
         first = ParticleFilter(self.study, self.step).with_model(model)
         state = self.study.first_state(model) if self.study.from_orbit else None
-        first.engine.start(particles, (0,), state=state, threads=self.threads)
+        first.engine.check(particles, state, self.threads, passes=passes)
         return first
 
     def opened(self, watch: Watch) -> LogLikelihood:

@@ -35,7 +35,7 @@ _WARM = 1.05
 """The warm-up ends with a window that has no R-hat above this."""
 _TURN = 250
 """The draws of one task. Each task must first make its model ready."""
-_FIRST_DRAWS = 1000
+FIRST_DRAWS = 1000
 _GROWTH = 1.5
 """Each sample is so much longer than the last. Many looks at the diagnostics would let a lucky one through."""
 _MOST_KEPT = 1500
@@ -131,7 +131,7 @@ class Sampler:
         seeds = self._seeds(plan.chains * (1 if plan.rough else _SCOUTS_FOR_A_CHAIN))
         scouts = [Scout(self.target, None if k else start, plan.rough, seed) for k, seed in enumerate(seeds)]
         runs = len(scouts) * _RUNS_OF_A_SCOUT * len(self.target.scales)
-        self._spread.expect(runs + plan.chains * (plan.draws or _FIRST_DRAWS))
+        self._spread.expect(runs + plan.chains * (plan.draws or FIRST_DRAWS))
         reports = [each for each in self._spread.map(scouted, scouts) if each is not None]
         if peaks := [each.peak for each in reports if each.peak is not None]:
             self.sketch = Sketch.of(peaks)
@@ -193,7 +193,7 @@ class Sampler:
             if plan.retuned is not None and count <= _LEAST_WINDOWS:
                 greatest = max(self.sketch.peaks, key=lambda peak: peak.log_mass)
                 self.target = plan.retuned(self.target, greatest.centre, *self._seeds(1))
-            self._spread.expect(plan.chains * (steps * self._walkers + (plan.draws or _FIRST_DRAWS)))
+            self._spread.expect(plan.chains * (steps * self._walkers + (plan.draws or FIRST_DRAWS)))
             path, heights = self._stretches(points, None, steps)
             if (heights > -np.inf).any():
                 path, heights = _without_the_stranded(path, heights)
@@ -218,11 +218,11 @@ class Sampler:
         if plan.draws is not None:
             yield max(self._steps(plan.draws), 2)
             return
-        draws = _FIRST_DRAWS
+        draws = FIRST_DRAWS
         while self._steps(draws) < self._steps(plan.budget) - self._warm_up:
             yield self._steps(draws)
             draws = round(_GROWTH * draws)
-        yield max(self._steps(plan.budget) - self._warm_up, self._steps(_FIRST_DRAWS))
+        yield max(self._steps(plan.budget) - self._warm_up, self._steps(FIRST_DRAWS))
 
     def _is_worth_beginning_again(self, sample: Sample) -> bool:
         """A sample that is far from enough has seen more of the posterior than the warm-up did, and can replace it."""

@@ -42,7 +42,7 @@ def _marginal(name: str, values: Array, entry: Interval, scale: Scale | None, is
         ax.plot((edges[1:] + edges[:-1]) / 2, shares, "-", color=style.RED, label="prior")
     elif low < 1 < high:
         ax.axvline(1, color=style.GREY, linewidth=0.8, linestyle="-")
-    ends = np.array([entry[key] for key in ("low", "value", "high")], dtype=float)
+    ends = [entry[key] or 0.0 for key in ("low", "value", "high")]
     ax.plot(ends, [1.05 * top] * 3, "|-", color="black", linewidth=1, label="median, 95%")
     ax.set(xlabel=style.wrapped(name, 40), ylabel="Share in bin", ylim=(0, 1.15 * top))
     ax.yaxis.set_major_locator(MaxNLocator(_TICKS))
@@ -90,6 +90,8 @@ def _(result: Posterior) -> Drawing:
         for k, (name, draws, entry, scale) in enumerate(quantities)
     ]
     first, *others = band_panels(result._study.rows, result._band)
+    if not sample.warm:
+        return f"{result._study.model.name} (interrupted: where the fit had got to)", [first, *others]
     if not isinstance(first, Row):
         given = "Each row given those before it" if result.stochastic else "The whole run"
         first = partial(_titled, first, f"{given}, over the posterior's draws")

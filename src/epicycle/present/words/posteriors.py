@@ -39,6 +39,8 @@ def _table(result: Posterior) -> Table:
         rows.append(_row(scale.name, result.parameters[scale.name], prior))
     if result.r0["value"] is not None:
         rows.append(_row("R0", result.r0, ""))
+    if not result._sample.warm:
+        return Table(["", "So far"], [row[:2] for row in rows])
     return Table(["", "Median", "95% from", "To", "R-hat", "ESS", "Prior"], rows)
 
 
@@ -52,7 +54,10 @@ def chance_above_one(result: Posterior) -> str:
     """Draws cannot show that anything is certain, so this is never 0 or 1."""
     value, error = (result.probability_r0_above_1[key] for key in ("value", "error"))
     if "r0.value" in result.reasons:
-        return sentence(f"there is no R0, and so no posterior for it: {result.reasons['r0.value']}")
+        # The later lines point into the model's text, and make no sense in a paragraph.
+        cause, *more = result.reasons["r0.value"].splitlines()
+        advice = " The command 'r0' says more." if more else ""
+        return sentence(f"there is no R0, and so no posterior for it: {cause}") + advice
     if value is None or error is None:
         return ""
     if result._is_r0_fixed:
@@ -77,7 +82,8 @@ def _what(result: Posterior) -> str:
         run = "exact stochastic runs" if result.step is None else f"stochastic runs in steps of {result.step:.4g}"
     names = listing((f"'{name}'" for name in rows.names), 6)
     start = rows.calendar.describe(result.start)
-    return f"The posterior given {result.rows_used:,} rows of {names}, for {run} from {start}."
+    what = "The posterior given" if result._sample.warm else "An unfinished fit to"
+    return f"{what} {result.rows_used:,} rows of {names}, for {run} from {start}."
 
 
 def _chains(result: Posterior) -> str:
@@ -129,6 +135,6 @@ def _(result: Posterior) -> Summary:
                 for a, b in result.inseparable
             ),
             _chains(result),
-            _likelihood(result),
+            _likelihood(result) if result._sample.warm else "",
         ],
     )
