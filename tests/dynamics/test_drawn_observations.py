@@ -48,7 +48,7 @@ def test_the_seed_of_a_deterministic_run_is_shown_and_repeats_it():
 
 
 @pytest.mark.parametrize(
-    "options", [{"start": 3, "end": 15}, {"start": "2021-02-03", "end": "2021-02-14", "runs": 1, **BY_CHANCE}]
+    "options", [{"start": 3, "end": 10}, {"start": "2021-02-03", "end": "2021-02-14", "runs": 1, **BY_CHANCE}]
 )
 def test_the_table_is_data_for_a_fit_even_if_a_flow_or_compartment_has_the_name(options):
     model = school(infection="poisson(9 + count(infection))", I="poisson(9 + I)")
@@ -61,6 +61,18 @@ def test_the_table_is_data_for_a_fit_even_if_a_flow_or_compartment_has_the_name(
     assert study.times == pytest.approx(run.times)
     for name, read in zip(study.rows.names, study.rows.values.T, strict=True):
         assert read.tolist() == run.observations[name].ravel()[1:].tolist()
+
+
+def test_uneven_steps_are_read_back_as_they_were_drawn():
+    model, times = school(found="poisson(count(infection))"), [0, 1, 2, 5, 9, 10, 20]
+    assert study_of(model, ec.simulate(model, times=times, observations=True).to_pandas()).times.tolist() == times
+
+
+@pytest.mark.parametrize("span", [{"end": 22}, {"start": "2021-02-01", "end": "2021-02-23"}])
+def test_a_short_last_step_does_not_shorten_the_other_rows_of_a_plain_run(span):
+    run = ec.simulate(ec.load(SCHOOL), step=7, **span)
+    study = study_of(ec.load(SCHOOL), run.to_pandas(), observe="recovery", column="recovery", errors="normal")
+    assert study.times == pytest.approx(run.times)
 
 
 def test_members_are_observed_in_a_run_that_is_summed_as_it_goes(monkeypatch):

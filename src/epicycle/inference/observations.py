@@ -65,7 +65,7 @@ def _in_model_time(times: Array, unit: str, calendar: Calendar) -> Array:
     return times / YEAR[unit] * YEAR[calendar.unit or unit]
 
 
-def _intervals(records: Records, calendar: Calendar) -> tuple[Array, Array, Calendar]:
+def _intervals(records: Records, calendar: Calendar, *, of_run: bool) -> tuple[Array, Array, Calendar]:
     if records.starts is not None and records.ends is not None:
         calendar = replace(calendar, first_year=calendar.first_year or records.starts[0].item().year)
         if records.has_year:
@@ -76,7 +76,9 @@ def _intervals(records: Records, calendar: Calendar) -> tuple[Array, Array, Cale
     if len(ends) < 2:
         raise InputError("one row does not show how long an interval is")
     gaps = np.diff(ends)
-    usual = float(np.quantile(gaps, 0.25, method="lower"))
+    # A run's last step may be cut short, and among few rows that would pass for the usual one.
+    whole = gaps[:-1] if of_run and len(gaps) > 1 else gaps
+    usual = float(np.quantile(whole, 0.25, method="lower"))
     # A longer gap is a missing row, unless the steps are merely uneven, as months of 28 to 31 days are.
     widths = np.where(gaps < 1.25 * usual, gaps, usual)
     starts, unit = ends - np.append(widths[0], widths), records.counted_in
@@ -167,8 +169,12 @@ def placed(
     from epicycle.inference import counts as checks
 
     records = _over_new_year(records)
-    starts, ends, calendar = _intervals(records, calendar)
+    starts, ends, calendar = _intervals(records, calendar, of_run=is_simulated(records, compartments))
     values = np.asarray(records.values, dtype=float)
+    if _first_row(records, compartments) and np.isnan(values[0]):
+        # Drawn observations cover every step of their run, however uneven the steps are.
+        starts = np.append(starts[0], ends[:-1])
+        records = replace(records, by_spacing=False)
     if cumulative is None and are_counts:
         cumulative = not is_simulated(records, compartments) and checks.are_running_totals(records)
     if not are_counts:
