@@ -144,7 +144,8 @@ def test_a_start_with_fewer_cases_than_were_reported_is_left_behind():
 
     def log_likelihood(a, rho):
         whole, part = np.divmod(cases(a), 1)
-        return np.log((1 - part) * stats.binom.pmf(y, whole, rho) + part * stats.binom.pmf(y, whole + 1, rho)).sum()
+        with np.errstate(divide="ignore"):
+            return np.log((1 - part) * stats.binom.pmf(y, whole, rho) + part * stats.binom.pmf(y, whole + 1, rho)).sum()
 
     result = fit(steady({"y": "binomial(count(cases), rho)"}).with_parameters(a=50), "a,rho", {"y": y})
     assert result.log_likelihood == pytest.approx(log_likelihood(*values(result)), abs=1e-5)

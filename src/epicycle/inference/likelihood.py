@@ -36,11 +36,11 @@ class Scatter:
 
     @property
     def centres(self) -> Array:
-        centres = self.arguments[0] * self.arguments[1] if self.law == "binomial" else self.arguments[0]
-        return np.broadcast_to(centres, self.values.shape)
+        """They broadcast with the values."""
+        return self.arguments[0] * self.arguments[1] if self.law == "binomial" else self.arguments[0]
 
     def with_spread(self, spread: float | None) -> Scatter:
-        return self if spread is None else replace(self, arguments=(self.arguments[0], np.asarray(spread)))
+        return self if spread is None else Scatter(self.law, self.values, (self.arguments[0], np.asarray(spread)))
 
     def log_densities(self) -> Array:
         """They are -inf where a value cannot occur."""
@@ -61,18 +61,20 @@ class Scatter:
         short = edge / _BARELY * np.log(n / first)
         return density(self.values, n, np.clip(others[0], _TINY, _NEARLY_ALL)) - short
 
-    def deviance(self) -> tuple[Array, Array]:
-        """The deviance residuals, and the log densities of a perfect fit."""
+    def perfect(self) -> Array:
+        """The log densities, were each law centred on its value."""
         density, values = LAW_NAMED[self.law].log_density, self.values
-        if self.law == "binomial":
-            n = np.maximum(self.arguments[0], values)
-            perfect = density(values, n, values / np.maximum(n, _TINY))
-        else:
-            perfect = density(values, values, *self.arguments[1:])
+        if self.law != "binomial":
+            return density(values, values, *self.arguments[1:])
+        n = np.maximum(self.arguments[0], values)
+        return density(values, n, values / np.maximum(n, _TINY))
+
+    def deviance(self, perfect: Array | None = None) -> tuple[Array, Array]:
+        """The deviance residuals, and the `perfect` log densities, which may be given if they are known."""
         actual = self.softened()
         # Rounding may put the other a little higher, and so may a binomial's n that is not whole.
-        perfect = np.maximum(perfect, actual)
-        return np.sign(values - self.centres) * np.sqrt(2 * (perfect - actual)), perfect
+        perfect = np.maximum(self.perfect() if perfect is None else perfect, actual)
+        return np.sign(self.values - self.centres) * np.sqrt(2 * (perfect - actual)), perfect
 
     def broad(self) -> Scatter:
         """A law with the same centres that judges a rough guess by its shape, and not by its worst week."""

@@ -69,6 +69,8 @@ class Predictor:
         else:
             self.times = mesh.merge(np.array([start, data.ends.max()]), np.concatenate([data.starts, data.ends]))
             self.first, self.last = (_nearest(self.times, each) for each in (data.starts, data.ends))
+        self._cuts = np.column_stack([self.first, self.last]).ravel()
+        self._has_cells = (self.last > self.first)[:, None]
         self._features: Features | None = None
         self._pulse_times: list[float] = []
         self._schedule: Schedule | None = None
@@ -109,7 +111,7 @@ class Predictor:
         """The columns for each way in which the run can meet the rows. An outbreak has only one."""
         if self.start is not None:
             states, counts = self._run(system_of(model, _OUTBREAK_RTOL), self.first_point(model))
-            return [np.hstack([states[self.last - 1], self._between_edges(counts)])]
+            return [np.concatenate([states[self.last - 1], self._between_edges(counts)], axis=1)]
         cycles, system = self.cycles, System(model.written_out, _CYCLE_RTOL, keeps_once=False)
         states, counts = self._run(system, Point(cycles.state(system)))
         shifts = np.arange(0, cycles.length, cycles.stride) * (len(counts) // cycles.laps)
@@ -131,9 +133,8 @@ class Predictor:
 
     def _between_edges(self, counts: Array) -> Array:
         # Sums, not differences of running totals, which would lose a trough that follows a wave.
-        padded = np.vstack([counts, np.zeros(len(self.tallies))])
-        sums = np.add.reduceat(padded, np.column_stack([self.first, self.last]).ravel())[::2]
-        return np.where((self.last > self.first)[:, None], sums, 0.0)
+        padded = np.concatenate([counts, np.zeros((1, len(self.tallies)))])
+        return np.where(self._has_cells, np.add.reduceat(padded, self._cuts)[::2], 0.0)
 
     def _round_cycle(self, counts: Array) -> Array:
         none, turns = np.zeros(len(self.tallies)), self.turns[:, None]

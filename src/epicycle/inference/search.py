@@ -58,11 +58,15 @@ class Optimum:
     jacobian: Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Terms:
-    """What one turn of a climb holds fixed. It has a `ceiling` if the spread moves, and `size` rows with `pull`."""
+    """What one turn of a climb holds fixed, for `size` rows of which `pull` is the last.
+
+    It has a `ceiling` if the spread moves, and else the `perfect` log densities of the short form's one observation.
+    """
 
     spread: float | None
+    perfect: Array | None
     ceiling: float | None
     pull: Quantity | None
     size: int
@@ -104,7 +108,8 @@ class Objective:
             return None
         if self._latest_rows is not None and self._latest_rows[:2] == (self._latest_z, terms):
             return self._latest_rows[2]
-        residuals, perfect = zip(*(each.with_spread(terms.spread).deviance() for each in scatters), strict=True)
+        deviances = [each.with_spread(terms.spread).deviance(terms.perfect) for each in scatters]
+        residuals, perfect = zip(*deviances, strict=True)
         parts = list(residuals)
         if terms.ceiling is not None:
             parts += [*perfect, np.sqrt([2 * (terms.ceiling - sum(each.sum() for each in perfect))])]
@@ -145,9 +150,9 @@ class Objective:
     def _terms(self, scatters: list[Scatter], spread: float | None, pull: Quantity | None) -> _Terms:
         count, pulls = self.comparison.count, int(pull is not None)
         if not self.comparison.spread_moves:
-            return _Terms(spread, None, pull, count + pulls)
-        perfect = sum(each.deviance()[1].sum() for each in scatters)
-        return _Terms(spread, float(perfect) + _HEADROOM * count, pull, 2 * count + 1 + pulls)
+            return _Terms(spread, scatters[0].with_spread(spread).perfect(), None, pull, count + pulls)
+        perfect = sum(each.perfect().sum() for each in scatters)
+        return _Terms(spread, None, float(perfect) + _HEADROOM * count, pull, 2 * count + 1 + pulls)
 
     def _turn(self, z: Array, terms: _Terms, effort: int) -> tuple[Array, bool, Array]:
         """Where the sum of squares is least, whether that was reached, and the Jacobian there."""
