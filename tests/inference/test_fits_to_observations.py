@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats
 from scipy.optimize import brentq, minimize
 from support import CASES, build
@@ -14,6 +15,7 @@ import epicycle as ec
 from epicycle.errors import InputError, NoAnswerError
 from epicycle.inference.expected import Expected, log_likelihood_by_row
 from epicycle.inference.study import study_of
+from epicycle.present.figures.bands import band_panels
 from epicycle.present.plots import draw
 
 pytestmark = pytest.mark.filterwarnings("ignore::epicycle.errors.EpicycleWarning")
@@ -197,3 +199,21 @@ def test_refusals_name_their_cause(law, estimate, error, words):
 def test_warnings(law, estimate, tables, words):
     with pytest.warns(ec.EpicycleWarning, match=words):
         fit(steady({"y": law}, **tables), estimate, {"y": np.full(30, 40)})
+
+
+def test_members_of_a_group_and_a_plot_of_too_many_to_draw():
+    towns = [f"T{index}" for index in range(13)]
+    model = build(
+        {"cases": "-> I[town] : a[town]", "recovery": "I[town] -> : I[town]"},
+        groups={"town": towns},
+        parameters={"a[town]": 100},
+        observations={"n[town]": "poisson(count(cases[town]))"},
+    )
+    counts = {f"n[{town}]": np.full(30, 10) for town in towns} | {"n[T0]": np.full(30, 1), "n[T7]": np.full(30, 25)}
+    result = fit(model, "a[T7]", counts)
+    assert values(result) == pytest.approx([250], rel=1e-5)
+    *small, summary = band_panels(result._laws.rows, result._laws.band)
+    assert sum(len(strip.panels) for strip in small) == 12
+    summary(ax := Figure().add_subplot())
+    assert ax.lines[0].get_ydata().tolist() == [0] + [1] * 12
+    assert "12 of 13 observations fit worst" in str(result)

@@ -6,7 +6,7 @@ deviance residual. So under every law, the search for the centres is one of leas
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtri

@@ -42,7 +42,7 @@ def _draw(rows: Rows, band: Band, fitted: Array | None, place: int, ax: Axes, *,
     values = rows.values[:, place]
     x = style.time_axis(ax, rows.calendar, times_of(rows, place), most_ticks=ticks)
     size = 1.5 if ticks or len(rows) > _MANY_ROWS else 3
-    ax.plot(x, values, "o", markersize=size, color="black", label="observed", zorder=3)
+    ax.plot(x, values, "o", markersize=size, color="black", label="observed", zorder=3, clip_on=False)
     line, label = (band.median, "median") if fitted is None else (fitted, "fitted")
     if line is not None:
         ax.plot(x, line[:, place], "-", color=style.RED, linewidth=1.2, label=label)

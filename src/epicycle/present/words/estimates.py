@@ -32,5 +32,7 @@ def estimate_notes(r0: Interval, reasons: Mapping[str, str]) -> list[str]:
     open_ends = {reason for key, reason in reasons.items() if key.startswith(shown)}
     notes = [sentence(f"where an end is open, {reason}") for reason in sorted(open_ends)]
     if "r0.value" in reasons:
-        notes.append(sentence(f"there is no R0, and so no interval for it: {reasons['r0.value']}"))
+        # The rest would be the line of the file and a hint, which only `r0` has the room to show.
+        cause, _, _ = reasons["r0.value"].partition("\n")
+        notes.append(sentence(f"there is no R0, and so no interval for it: {cause}"))
     return notes

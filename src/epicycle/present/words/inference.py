@@ -48,7 +48,10 @@ def _observations(result: Fit) -> list[Table | str]:
     if result._is_short_form:
         return []
     listed = list(result.by_observation.items())
-    note = "Residuals of a right model have a mean square of about 1, and neighbours a correlation of about 0."
+    note = (
+        "Under a right model the residuals have a mean square near 1, or less where most counts are 0, "
+        "and neighbours have a correlation near 0."
+    )
     if len(listed) > _MOST_LISTED:
         note = f"These {_MOST_LISTED} of {len(listed):,} observations fit worst. {note}"
         listed = sorted(listed, key=lambda each: -each[1]["dispersion"])[:_MOST_LISTED]
