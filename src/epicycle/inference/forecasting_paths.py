@@ -184,7 +184,8 @@ def _warn_of_misses(study: Study, misses: Sequence[list[Failure]]) -> None:
         warn(
             f"the forecast starts from the wrong place: in the row of {rows.describe(miss.row)}, "
             f"'{rows.names[miss.observation]}' is {rows.values[miss.row, miss.observation]:.6g}, and the deterministic "
-            f"run expects about {(miss.low + miss.high) / 2:.4g}. A stochastic forecast would follow the data"
+            f"run expects about {(miss.low + miss.high) / 2:.4g}. Fit the parameters, or let a stochastic "
+            "forecast follow the data"
         )
 
 

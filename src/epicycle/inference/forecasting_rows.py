@@ -187,9 +187,10 @@ def rows_ahead(known: Rows, until: Time, every: float | str | None) -> tuple[Row
         in_model_time = calendar.year / (YEAR["month"] if spacing.unit == "month" else YEAR["day"] * _SECONDS_IN_A_DAY)
     about = (end - last) / (spacing.step * in_model_time)
     if about > MOST_ROWS:
+        hint = " A bare number is the model's time, and no year." if known.has_year else ""
         raise InputError(
             f"from {calendar.describe(last)} to {calendar.describe(end)} are {about:,.0f} rows of "
-            f"{spacing.words(calendar)}, over the limit of {MOST_ROWS:,}. "
+            f"{spacing.words(calendar)}, over the limit of {MOST_ROWS:,}.{hint} "
             f"Give an earlier {option_name('until')}, or longer rows with {option_name('every')}"
         )
     # Months and years differ in length, so a few more are made than the mean length would need.

@@ -19,11 +19,10 @@ _MOST_NAMED = 6
 
 
 def _rows_shown(count: int, room: int) -> list[int]:
-    if count <= room:
-        return list(range(count))
-    first = min(_FIRST_ROWS, room - 1)
-    later = np.linspace(first - 1, count - 1, room - first + 1)[1:]
-    return [*range(first), *later.round().astype(int).tolist()]
+    if count <= room or room <= _FIRST_ROWS:
+        return list(range(min(count, room)))
+    later = np.linspace(_FIRST_ROWS - 1, count - 1, room - _FIRST_ROWS + 1)[1:]
+    return [*range(_FIRST_ROWS), *later.round().astype(int).tolist()]
 
 
 def _row(rows: Rows, row: int) -> str:
