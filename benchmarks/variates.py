@@ -14,8 +14,9 @@ from scipy import special, stats
 from epicycle.compiled import pack_math
 from epicycle.compiled.pack_logic import row_of
 from epicycle.compiled.packs import WIDTH
-from epicycle.numerics.draws.counts import LEAST_FOR_REJECTION, binomial, poisson
+from epicycle.numerics.draws.binomial import LEAST_FOR_REJECTION, binomial
 from epicycle.numerics.draws.gamma import gamma
+from epicycle.numerics.draws.poisson import MOST_FOR_TABLE, poisson
 from epicycle.numerics.draws.streams import BLOCK, streams_for
 
 ROWS = 2**23 // BLOCK
@@ -75,7 +76,7 @@ def cases():
         limit = stats.poisson(n * p) if p < 1e-6 else stats.norm(n * p - 0.5, math.sqrt(n * p * (1 - p)))
         truth = limit if n > SURELY_A_LIMIT else stats.binom(n, p)
         yield f"binomial({n:.3g}, {p:.4g})", (BINOMIAL, n, p), ("binomial", n, p), truth
-    for mean in (*MEANS, 1e15):
+    for mean in (*MEANS, MOST_FOR_TABLE, 1.001 * MOST_FOR_TABLE, 1e15):
         truth = stats.norm(mean, math.sqrt(mean)) if mean > SURELY_A_LIMIT else stats.poisson(mean)
         yield f"poisson({mean:.4g})", (POISSON, mean, 0), ("poisson", mean), truth
     for shape in (1e-4, 0.01, 0.355, 0.999, 1, 1.001, 3, 100, 1e6, 1e12):

@@ -12,6 +12,7 @@ from epicycle.errors import NoAnswerError
 from epicycle.expressions.operations import OPERATIONS
 from epicycle.inference.particle_filter import ParticleFilter
 from epicycle.inference.study import study_of
+from epicycle.numerics.draws.streams import BLOCK
 
 HUGE = 1e14
 """A count of this size has a relative spread of 1e-7, and so shows its rate."""
@@ -68,7 +69,7 @@ def test_a_seed_gives_the_same_on_any_number_of_threads():
     model = build(["S -> I : 2 * S * I / 800", "I -> R : I"], initial={"S": 790, "I": 10}, noise={"f0": "0.2"})
     one, three = (moved(model, [0, 2, 5], 0.1, 1100, threads)["R"] for threads in (1, 3))
     np.testing.assert_array_equal(one, three)
-    assert not np.array_equal(one[:256], one[256:512])
+    assert not np.array_equal(one[:BLOCK], one[BLOCK : 2 * BLOCK])
 
 
 @pytest.mark.parametrize(

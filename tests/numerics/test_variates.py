@@ -8,7 +8,8 @@ from scipy import stats
 from support import build
 
 from epicycle.dynamics.particles.engine import Engine
-from epicycle.numerics.draws.counts import LEAST_FOR_REJECTION
+from epicycle.numerics.draws.binomial import LEAST_FOR_REJECTION
+from epicycle.numerics.draws.poisson import MOST_FOR_TABLE
 from epicycle.numerics.draws.streams import xoshiro
 
 DRAWS = 100_000
@@ -107,9 +108,19 @@ def test_neighbours_with_unlike_laws_each_follow_their_own(engine):
     assert np.abs(np.corrcoef(drawn.T[1:]) - np.eye(4)).max() < 4 / math.sqrt(len(drawn))
 
 
-@pytest.mark.parametrize("mean", [0.01, 1, BELOW, ABOVE, 60, 1e6])
-def test_poisson(engine, mean):
+@pytest.mark.parametrize("mean", [0.01, 1, 60, MOST_FOR_TABLE, 1.001 * MOST_FOR_TABLE, 1e6])
+def test_poisson_of_one_mean_for_all(engine, mean):
     assert_follows(one_step(engine, mean=mean)[1], stats.poisson(mean))
+
+
+@pytest.mark.parametrize("means", [(5, 0), (0, 5), (BELOW, ABOVE)])
+def test_poisson_of_unlike_means(engine, means):
+    drawn = one_step(engine, mean=np.resize(means, DRAWS))[1].reshape(-1, 2)
+    for mean, counts in zip(means, drawn.T, strict=True):
+        if mean:
+            assert_follows(counts, stats.poisson(mean))
+        else:
+            assert not counts.any()
 
 
 @pytest.mark.parametrize("shape", [1e-4, 0.355, 0.999, 1.001, 20, 1e6])

@@ -21,8 +21,8 @@ Mask = Any
 Words = Any
 Row = Any
 
-ROW_LENGTH = 256
-"""The floats in a `new_row`."""
+ROW_LENGTH = 512
+"""The floats in a `new_row`. Longer rows spread the cost of the last rejections, but leave the cache. Empirical."""
 
 _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
 

@@ -20,8 +20,9 @@ from epicycle.compiled.pack_logic import Mask, Row, all_of, new_row, row_of, whe
 from epicycle.compiled.pack_math import expm1, packs_in
 from epicycle.compiled.packs import WIDTH, filled, least
 from epicycle.compiled.row_program import pack_at, run_rows
-from epicycle.numerics.draws.counts import binomial, poisson
+from epicycle.numerics.draws.binomial import binomial
 from epicycle.numerics.draws.gamma import gamma
+from epicycle.numerics.draws.poisson import poisson
 from epicycle.numerics.draws.streams import BLOCK
 
 DONE, BAD_RATE, BAD_NOISE, BLOWN_UP = range(4)

@@ -1,4 +1,4 @@
-"""Exact binomial and Poisson variates, for rows of up to BLOCK entries.
+"""Exact binomial variates, for rows of up to BLOCK entries.
 
 A small mean is drawn by inversion (BINV of Kachitvichyanukul and Schmeiser 1988, Commun. ACM 31, 216), and any other by
 transformed rejection (BTRS of Hörmann 1993, J. Stat. Comput. Simul. 46, 101). P(k) is the probability of k successes in
@@ -12,9 +12,9 @@ from __future__ import annotations
 import numpy as np
 
 from epicycle.compiled.cache import called, inlined, spliced
-from epicycle.compiled.pack_logic import Mask, Row, absolute, any_of, floor, new_places, new_row, sqrt, where
+from epicycle.compiled.pack_logic import Row, absolute, any_of, floats_of, floor, new_places, new_row, sqrt, where
 from epicycle.compiled.pack_math import exp, log, log1p, packs_in
-from epicycle.compiled.packs import Pack, filled, least
+from epicycle.compiled.packs import WIDTH, Pack, filled, least
 from epicycle.numerics.draws.streams import uniform
 from epicycle.numerics.draws.waiting import WAITING, find_waiting, gathered, scatter
 
@@ -25,8 +25,6 @@ _LONGEST_SEARCH = 80
 _RECIPROCALS = 1 / np.arange(1, _LONGEST_SEARCH + 1)
 _BETWEEN_LOOKS = 4
 """Inversion goes through so many counts before it looks whether all lanes are done. Empirical."""
-_COUNTLESS = 2.0**200
-"""A binomial law with so many trials is Poisson's: they differ by less than mean / trials in total variation."""
 
 
 @inlined
@@ -54,19 +52,18 @@ def _by_inversion(trials: Row, chances: Row, uniforms: Row, drawn: Row, packs: i
         drawn[i] = where((u > 0.0) | (count > trials[i]), 0.0, count)
 
 
-@inlined
-def _is_under_by_product(n: Pack, p: Pack, mode: Pack, k: Pack, height: Pack, lanes: Mask) -> Mask:
-    """Whether `height` is at most P(k) / P(mode), in some `lanes`, by going from the mode to k one count at a time."""
-    ratio, reached = filled(1.0), mode
-    going, rising = lanes & (absolute(k - mode) > 0.0), k > mode
-    while any_of(going):
-        upper = where(rising, reached + 1.0, reached)
-        gain, loss = (n - upper + 1.0) * p, upper * (1.0 - p)
-        ratio = where(going, ratio * where(rising, gain, loss) / where(rising, loss, gain), ratio)
-        reached = where(rising, upper, upper - 1.0)
-        # The ratio only falls, so a lane is also done once that is below the height.
-        going = going & (absolute(k - reached) > 0.0) & (height <= ratio)
-    return lanes & (height <= ratio)
+@called
+def _is_under(n: float, p: float, mode: float, k: float, height: float) -> bool:
+    """Whether `height` is at most P(k) / P(mode), by going from the mode to k one count at a time."""
+    ratio, j = 1.0, mode
+    # The ratio only falls, so there is no need to go on once it is below the height.
+    while j < k and height <= ratio:
+        j += 1.0
+        ratio *= (n - j + 1.0) * p / (j * (1.0 - p))
+    while j > k and height <= ratio:
+        ratio *= j * (1.0 - p) / ((n - j + 1.0) * p)
+        j -= 1.0
+    return height <= ratio
 
 
 @spliced
@@ -74,10 +71,10 @@ def _keep_those_under(trials: Row, chances: Row, modes: Row, heights: Row, tried
     """Keep each count k that was `tried` if its height is at most P(k) / P(mode). The others are WAITING again.
 
     The log of that ratio is a sum of g(j) = log((n − j + 1) p / (j (1 − p))) over the d counts between them. Taylor's
-    series about the middle one bounds it so closely that the slow product is hardly ever needed, and less often the
-    longer it is. The paper has Stirling's formula here, which takes longer, and loses all its digits when n is huge.
+    series about the middle one bounds it so closely that the slow `_is_under` is hardly ever needed, and less often the
+    longer it takes. The paper has Stirling's formula here, which is slower, and loses all its digits at a huge n.
     """
-    slopes, log_heights = new_row(), new_row()
+    slopes, log_heights, doubts, counts = new_row(), new_row(), new_row(), floats_of(tried)
     for i in range(packs):
         middle = 0.5 * (tried[i] + modes[i] + 1.0)
         slopes[i] = log((trials[i] - middle + 1.0) * chances[i] / (middle * (1.0 - chances[i])))
@@ -96,10 +93,16 @@ def _keep_those_under(trials: Row, chances: Row, modes: Row, heights: Row, tried
         margin = (linear + curved - log_heights[i]) * _square(nearest * nearest)
         # Far in the tails that says nothing. But the outer half of the terms alone add up to less than linear / 2.
         hopeful = (nearest >= 1.0) & (log_heights[i] <= 0.5 * linear)
-        tried[i] = where(hopeful & (margin > rest), k, WAITING)
+        tried[i] = where(hopeful & (margin >= 0.0 - rest), k, WAITING)
         unsure = hopeful & (absolute(margin) <= rest)
-        if any_of(unsure):
-            tried[i] = where(_is_under_by_product(n, chances[i], modes[i], k, heights[i], unsure), k, tried[i])
+        if not any_of(unsure):
+            continue
+        doubts[i] = where(unsure, 1.0, 0.0)
+        for j in range(i * WIDTH, (i + 1) * WIDTH):
+            if floats_of(doubts)[j] and not _is_under(
+                floats_of(trials)[j], floats_of(chances)[j], floats_of(modes)[j], counts[j], floats_of(heights)[j]
+            ):
+                counts[j] = WAITING
 
 
 @spliced
@@ -167,13 +170,3 @@ def binomial(stream: Row, trials: Row, chances: Row, drawn: Row, packs: int) -> 
         _draw_large(stream, trials, rarer, drawn, packs)
     for i in range(packs):
         drawn[i] = where(chances[i] > 0.5, trials[i] - drawn[i], drawn[i])
-
-
-@spliced
-def poisson(stream: Row, means: Row, drawn: Row, packs: int) -> None:
-    """As `binomial`, for `means` from 0 to 2^53. Here `drawn` may be the same row."""
-    trials, chances = new_row(), new_row()
-    for i in range(packs):
-        trials[i] = filled(_COUNTLESS)
-        chances[i] = means[i] * (1 / _COUNTLESS)
-    binomial(stream, trials, chances, drawn, packs)
