@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -30,11 +30,7 @@ class Fit(Result):
     A cycle has no start, and repeats after `multiple` periods. `taken` says in one line what was read from the table.
 
     In the short form, `observed` is the flow and `errors` its law. `spread` is the size of the negative binomial, or
-    the normal's standard deviation. With [observations], `observed` and `errors` list their names and their distinct
-    laws, with commas between, and `spread` is None, as any spread is among the model's parameters.
-
-    `by_observation` has each one's `law`, how many `values` it has, its part of the `log_likelihood`, and the mean
-    square (`dispersion`) and neighbours' `correlation` of its residuals.
+    the normal's standard deviation.
     """
 
     _topic = Topic.INFERENCE
@@ -47,14 +43,12 @@ class Fit(Result):
     spread: float | None
     inseparable: list[tuple[str, str]]
     observed: str
-    by_observation: dict[str, dict[str, Any]]
     start: float | None
     multiple: int | None
     rows_used: int
     reasons: dict[str, str]
     taken: str
     _fitted: AnyModel = field(repr=False)
-    _is_short_form: bool = field(repr=False)
     _laws: FittedLaws = field(repr=False)
     _residuals: Array = field(repr=False)
     """With the axes (row, observation): deviance residuals in the short form, and else quantile residuals."""
@@ -74,9 +68,23 @@ class Fit(Result):
 
     def _table(self) -> Mapping[str, Any]:
         laws, rows = self._laws, self._laws.rows
-        if self._is_short_form:
-            own = {"count": rows.values, "fitted": laws.means, "residual": self._residuals}
-            return {"start": rows.starts, "end": rows.ends, **{name: each[:, 0] for name, each in own.items()}}
+        own = {"count": rows.values, "fitted": laws.means, "residual": self._residuals}
+        return {"start": rows.starts, "end": rows.ends, **{name: each[:, 0] for name, each in own.items()}}
+
+
+@dataclass(frozen=True, eq=False)
+class FitToObservations(Fit):
+    """With [observations], `observed` and `errors` list their names and their distinct laws, with commas between.
+
+    `spread` is None, as any spread is among the model's parameters. `by_observation` has each one's `law`, how many
+    `values` it has, its part of the `log_likelihood`, and the mean square (`dispersion`) and neighbours'
+    `correlation` of its residuals.
+    """
+
+    by_observation: dict[str, dict[str, Any]]
+
+    def _table(self) -> Mapping[str, Any]:
+        laws, rows = self._laws, self._laws.rows
         _, low, high = laws.band.ranges[0]
         own = {"value": rows.values, "fitted": laws.means, "low": low, "high": high, "residual": self._residuals}
         return {
@@ -112,7 +120,8 @@ def described(found: Maximum, make_study: Callable[[], Study] | None) -> Fit:
     residuals = laws.deviance_residuals() if is_short_form else laws.quantile_residuals()
     of_residuals = patterns(residuals, len(best.z))
     estimated = len(best.z) if best.spread is None else len(best.z) + 1
-    return Fit(
+    kind = Fit if is_short_form else partial(FitToObservations, by_observation=_by_observation(laws, of_residuals))
+    return kind(
         parameters=parameters,
         r0=r0,
         log_likelihood=best.log_likelihood,
@@ -121,14 +130,12 @@ def described(found: Maximum, make_study: Callable[[], Study] | None) -> Fit:
         spread=best.spread,
         inseparable=inseparable(best.jacobian, list(parameters)),
         observed=", ".join(rows.names),
-        by_observation=_by_observation(laws, of_residuals),
         start=predict.start,
         multiple=predict.cycles.found_multiple if predict.start is None else None,
         rows_used=len(rows),
         reasons=reasons,
         taken=rows.taken,
         _fitted=as_loaded(model),
-        _is_short_form=is_short_form,
         _laws=laws,
         _residuals=residuals,
         _patterns=of_residuals,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from matplotlib.axes import Axes
 
-from epicycle.inference.fit_result import Fit
+from epicycle.inference.fit_result import Fit, FitToObservations
 from epicycle.inference.kermack import KermackMcKendrick
 from epicycle.present import style
 from epicycle.present.figures.bands import band_panels, times_of
@@ -26,7 +26,7 @@ def _(result: Fit) -> Drawing:
             marker, color = (_MARKERS[place], None) if are_named else ("o", style.BLUE)
             ax.plot(x, result._residuals[:, place], marker, color=color, markersize=3, label=style.wrapped(name, 20))
         style.threshold_line(ax, 0.0)
-        kind = "Deviance" if result._is_short_form else "Quantile"
+        kind = "Quantile" if isinstance(result, FitToObservations) else "Deviance"
         ax.set(title="A good fit has no pattern here, and 95% in the band", ylabel=f"{kind} residual")
         if are_named:
             style.legend(ax)

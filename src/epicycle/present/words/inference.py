@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from epicycle.dynamics.layout import layout_of
 from epicycle.errors import listing
-from epicycle.inference.fit_result import Fit
+from epicycle.inference.fit_result import Fit, FitToObservations
 from epicycle.inference.kermack import KermackMcKendrick
 from epicycle.model.grouped import any_size
 from epicycle.present.document import Summary, Table, figure
@@ -32,7 +32,7 @@ def _run(result: Fit) -> str:
 
 
 def _what_was_fitted(result: Fit) -> str:
-    if result._is_short_form:
+    if not isinstance(result, FitToObservations):
         spread = {"negative-binomial": " of size {:.4g}", "normal": " of deviation {:.4g}"}.get(result.errors, "")
         return (
             f"The flow '{result.observed}', in {_run(result)}, fitted to {result.rows_used:,} "
@@ -45,7 +45,7 @@ def _what_was_fitted(result: Fit) -> str:
 
 def _observations(result: Fit) -> list[Table | str]:
     """Where there are too many to list, those that fit worst."""
-    if result._is_short_form:
+    if not isinstance(result, FitToObservations):
         return []
     listed = list(result.by_observation.items())
     note = (
