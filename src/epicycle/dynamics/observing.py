@@ -143,14 +143,17 @@ class Observing:
     ) -> Array:
         """A law is not looked at where its value is missing, so it need not make sense there."""
         values = np.asarray(values, float)
-        shape = np.broadcast_shapes(np.shape(t), columns.shape[:-1], values.shape[:-1])
-        found = np.full((*shape, len(self._each)), missing)
+        # A filter comes here for every row, and `broadcast_shapes` would take a tenth of its time for weighing.
+        shape = np.broadcast(t, columns[..., 0], values[..., 0]).shape
+        found = np.empty((*shape, len(self._each)))
         for place in range(len(self._each)):
             value = values[..., place]
             seen = ~np.isnan(value)
             if seen.all():
                 found[..., place] = answer(place, t, columns, value)
-            elif seen.any():
+                continue
+            found[..., place] = missing
+            if seen.any():
                 seen = np.broadcast_to(seen, shape)
                 found[seen, place] = answer(place, *_rows_where(seen, t, columns), np.broadcast_to(value, shape)[seen])
         return found
