@@ -14,6 +14,7 @@ from epicycle.errors import collected_warnings
 from epicycle.inference.bayes import doubts
 from epicycle.inference.bayes.convergence import Mixing, effective_size, why_unconverged
 from epicycle.inference.bayes.density import Target
+from epicycle.inference.bayes.likelihoods import roughness
 from epicycle.inference.bayes.sampling import Plan, Sample, Sampler
 from epicycle.inference.bayes.scales import Scale, Scales
 from epicycle.inference.spreading import spreading
@@ -94,6 +95,7 @@ def test_chains_that_disagree_or_drift_have_not_converged():
     for shift in np.array([0, 0, 0, 1])[:, None, None], np.linspace(0, 1.5, 100)[:, None]:
         assert "R-hat should be at most 1.01" in why_unconverged({"x": Mixing.of(draws + shift)})
     assert "at least 400" in why_unconverged({"x": Mixing.of(draws[:, :10])})
+    assert Mixing.of(draws[:, :3]).ess == 4 * 8
     assert "too few different draws" in why_unconverged({"x": Mixing.of(0 * draws)})
 
 
@@ -112,6 +114,13 @@ def test_a_prior_that_shapes_the_answer_is_named(scale, posterior, words):
     given = warnings_of(doubts.warn_of_shape, scale, z) + warnings_of(doubts.warn_of_peaks, ["x"], z[:, None])
     assert words in given
     assert bool(given) == bool(words)
+
+
+@pytest.mark.parametrize("deviation", [1, 10])
+def test_a_filter_that_now_and_then_dies_out_is_not_much_rougher(deviation):
+    logs = stats.norm.ppf(np.linspace(0.01, 0.99, 50), scale=deviation)
+    assert roughness(logs) == pytest.approx(deviation, rel=0.02)
+    assert roughness(np.append(logs, -80)) < 1.25 * deviation
 
 
 def test_a_rough_filter_and_a_stuck_chain_are_named():

@@ -38,8 +38,9 @@ def effective_size(values: Array) -> float:
     from arviz_stats.base import array_stats
 
     means = values.mean(axis=2)
-    if means.shape[1] < _FEWEST_STEPS // 2:
-        return math.nan
+    if means.shape[1] < _FEWEST_STEPS:
+        # In so few steps a walker is taken to have got nowhere.
+        return float(values[:, 0].size)
     if not means.var() > 0:
         return float(values.size)
     together = array_stats.ess(means, method="mean") * values.var() / means.var()
@@ -61,7 +62,7 @@ class Mixing:
         from scipy.stats import norm, rankdata
 
         values = np.atleast_3d(values)
-        if values.shape[1] < _FEWEST_STEPS or np.ptp(values) == 0:
+        if values.shape[1] < 2 or values[0].size < _FEWEST_STEPS or np.ptp(values) == 0:
             return cls()
         if len(values) == 1:
             half = values.shape[1] // 2

@@ -14,7 +14,7 @@ from epicycle.inference.band import Band
 from epicycle.inference.bayes import doubts
 from epicycle.inference.bayes.convergence import TAILS, Mixing
 from epicycle.inference.bayes.density import Density
-from epicycle.inference.bayes.likelihoods import ByParticles
+from epicycle.inference.bayes.likelihoods import ByParticles, roughness
 from epicycle.inference.bayes.posterior import Posterior
 from epicycle.inference.bayes.predictive import deterministic_band, stochastic_band
 from epicycle.inference.bayes.running import Run
@@ -67,7 +67,8 @@ def _representative(run: Run, medians: Array, random: np.random.Generator) -> Ar
     if Density(run.target, random, Watch())(tries).max() >= np.quantile(heights, _POOR, method="higher"):
         return medians
     higher = points[heights >= np.median(heights)]
-    return higher[np.linalg.norm((higher - medians) / points.std(axis=0).clip(1e-300), axis=1).argmin()]
+    widths = np.where(points.std(axis=0) > 0, points.std(axis=0), 1.0)
+    return higher[np.linalg.norm((higher - medians) / widths, axis=1).argmin()]
 
 
 def _some_draws(run: Run, count: int, random: np.random.Generator) -> list[dict[str, float]]:
@@ -92,11 +93,10 @@ def _at_the_model(study: Study, fitted: Study, run: Run, random: np.random.Gener
         # A long run's draws are not to be lost for this.
         warn(f"the fitted model's log-likelihood is not known, as a filter failed: {error}")
         return _AtTheModel(math.nan, band)
-    deviation = float(found.each.std(ddof=1))
     warn_of_failures(study, found.failures)
     if run.sample.warm:
-        doubts.warn_of_roughness(run.sample, particles, deviation)
-    return _AtTheModel(found.log_likelihood, band, found.error, deviation)
+        doubts.warn_of_roughness(run.sample, particles, roughness(found.each))
+    return _AtTheModel(found.log_likelihood, band, found.error, float(found.each.std(ddof=1)))
 
 
 def _r0(fitted: Study, run: Run) -> tuple[Interval, dict[str, float | None], dict[str, str]]:

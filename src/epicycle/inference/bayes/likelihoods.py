@@ -24,6 +24,8 @@ WANTED_SD = 1.1
 """Of the log-likelihood. From 1 to 1.7 gives most for the work (Doucet and others 2015), and the tails have more."""
 _REPLICATES, _TASKS = 8, 4
 """So many filters in each of so many tasks give that deviation to about an eighth."""
+_SURELY_REFUSED = 4.0
+"""A proposal whose log-likelihood is so much too low is taken once in 50 times."""
 _MOST_TRIES, _MOST_GROWTH, _NEAR_ENOUGH = 4, 8, 1.5
 """The particles change by at most a factor of 8 in a try, and a factor below 1.5 is not tried again."""
 
@@ -66,6 +68,16 @@ class ByParticles:
         return log_likelihood
 
 
+def roughness(logs: Array) -> float:
+    """The standard deviation of filters' log-likelihoods, as it bears on a chain.
+
+    Now and then all particles die out, and a filter is lower by tens. That costs a chain one proposal, as a far
+    smaller fall would. It is the lucky filters that make it stick.
+    """
+    median = np.median(logs)
+    return float(np.maximum(logs, median - max(_SURELY_REFUSED, 2 * (logs.max() - median))).std(ddof=1))
+
+
 def _repeats(task: tuple[Target, Array, tuple[int, ...]], watch: Watch) -> Array:
     target, point, seed = task
     return Density(target, np.random.default_rng(seed), watch)(np.tile(point, (_REPLICATES, 1)))
@@ -80,7 +92,7 @@ def with_enough_particles(spread: Spread, target: Target, point: Array, seed: tu
         heights = np.concatenate([[np.nan] if each is None else each for each in found])
         if not np.isfinite(heights).all():
             break
-        wanted = likelihood.particles * min(heights.var(ddof=1) / WANTED_SD**2, _MOST_GROWTH)
+        wanted = likelihood.particles * min((roughness(heights) / WANTED_SD) ** 2, _MOST_GROWTH)
         particles = int(np.clip(math.ceil(wanted), _LEAST_PARTICLES, _MOST_PARTICLES))
         target = replace(target, likelihood=replace(likelihood, particles=particles))
         if 1 / _NEAR_ENOUGH < particles / likelihood.particles < _NEAR_ENOUGH:

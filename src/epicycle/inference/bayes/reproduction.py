@@ -74,8 +74,6 @@ class Numbers(NamedTuple):
         if self.is_fixed:
             return Chance(share, 0.0)
         size = effective_size(is_above if 0 < share < 1 else self._filled)
-        # Chains that are too short to judge are each worth one draw.
-        size = size if size > 0 else len(self.values)
         # By Laplace's rule of succession, so that draws which all agree do not claim certainty.
         shrunk = (share * size + 1) / (size + 2)
         return Chance(share, math.sqrt(shrunk * (1 - shrunk) / size))
