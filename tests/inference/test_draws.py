@@ -5,9 +5,11 @@ import pytest
 import xarray as xr
 
 import epicycle as ec
-from epicycle.inference.bayes.draws import read_about, read_draws, write_draws
+from epicycle.inference.bayes.draws import read_about, read_draws, read_held, write_draws
+from epicycle.inference.bayes.held import Held
 
 NAMES = ["beta", "mu[0-4]", "mu[a/b]", "mu[a_b]", "chain", "β"]
+HELD = Held({"mu[a/b]": 0.5}, {"mu[a/b]": 0.5, "β": 2.0})
 
 
 def test_draws_come_back_under_their_own_names_and_without_r0(tmp_path):
@@ -19,14 +21,16 @@ def test_draws_come_back_under_their_own_names_and_without_r0(tmp_path):
         statistics={"lp": np.zeros((2, 3))},
         observed={"cases/week": np.array([1.0, np.nan])},
         times=np.array([7.0, 14.0]),
+        held=HELD,
         attributes={"step": 0.5, "unconverged": ""},
     )
     read = read_draws(tmp_path / "draws.nc")
     assert list(read) == NAMES
     assert all((read[name] == estimates[name]).all() for name in NAMES)
     assert {"step": 0.5, "unconverged": ""}.items() <= read_about(tmp_path / "draws.nc").items()
+    assert read_held(tmp_path / "draws.nc") == HELD
     with xr.open_datatree(tmp_path / "draws.nc") as tree:
-        assert set(tree.children) == {"posterior", "sample_stats", "observed_data"}
+        assert set(tree.children) == {"posterior", "sample_stats", "observed_data", "constant_data"}
         assert tree["posterior"]["r0"].dims == tree["posterior"]["mu[0-4]"].dims == ("chain", "draw")
         assert tree.attrs["epicycle_draws_format"] == 1
 
@@ -37,6 +41,7 @@ def test_a_vector_of_another_program_is_read_as_members(tmp_path):
     posterior.to_netcdf(tmp_path / "theirs.nc", group="posterior")
     read = read_draws(tmp_path / "theirs.nc")
     assert list(read) == ["mu[0-4]", "mu[5+]"]
+    assert read_held(tmp_path / "theirs.nc") is None
     assert (read["mu[5+]"] == values[..., 1]).all()
 
 

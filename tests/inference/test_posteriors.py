@@ -14,6 +14,7 @@ from support import CASES, one_stage
 
 import epicycle as ec
 from epicycle.inference.bayes.draws import read_about, read_draws
+from epicycle.inference.bayes.held import Held, values_in
 from epicycle.inference.bayes.predictive import deterministic_band
 from epicycle.inference.bayes.reproduction import Numbers, _numbers
 from epicycle.inference.spreading import Watch
@@ -75,6 +76,30 @@ def test_the_result_has_its_model_table_file_and_plot(flu, tmp_path):
     assert xr.load_dataset(tmp_path / "flu.nc", group="observed_data")["in_bed"].max() == 293
     title, panels = drawing_of(flu)
     assert ("not converged" in title, len(panels)) == (True, 4)
+
+
+def test_a_forecast_goes_on_from_a_posterior_and_tells_of_values_that_were_not_the_fits(flu, tmp_path):
+    options = {"until": 15, "stochastic": False, "draws": 10}
+    flu.to_netcdf(tmp_path / "flu.nc")
+    in_its_place = ec.forecast(flu, DATA, **options)
+    from_file = ec.forecast(ec.loads(FLU), DATA, posterior=tmp_path / "flu.nc", **options)
+    assert in_its_place.drawn == ("beta", "gamma")
+    assert in_its_place.to_pandas().equals(from_file.to_pandas())
+    assert not any("other values" in each for each in in_its_place.warnings + from_file.warnings)
+    changed = ec.forecast(ec.loads(FLU).with_parameters(S=700), DATA, posterior=tmp_path / "flu.nc", **options)
+    assert any("has: 'S' was 762 and is now 700. " in each for each in changed.warnings)
+
+
+def test_what_follows_from_an_estimate_is_not_a_value_that_has_changed():
+    def model(**values):
+        return any_size(one_stage("twice * rho", parameters={"b": 1, "twice": "2 * b", "rho": 0.3, **values}))
+
+    held = Held({"b": 4.0}, values_in(model(b=4), 0))
+    assert held.differences(model(), 0) == []
+    assert held.differences(model(rho=0.5, reporting=0.1), 0) == [
+        "'rho' was 0.3 and is now 0.5",
+        "'reporting' was absent and is now 0.1",
+    ]
 
 
 def test_particle_mcmc_has_the_posterior_of_the_forward_algorithm():

@@ -11,7 +11,8 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import InputError, by_interface, listing, option_name, suggestion, warn
-from epicycle.inference.bayes.draws import HasDraws, read_about, read_draws
+from epicycle.inference.bayes.draws import HasDraws, read_about, read_draws, read_held
+from epicycle.inference.bayes.held import Held
 from epicycle.inference.short_form import REPORTING, SPREAD
 from epicycle.inference.study import Study
 from epicycle.model.any_model import AnyModel
@@ -36,6 +37,7 @@ class Origin:
     start: float | None = None
     end: float | None = None
     unconverged: str = ""
+    held: Held | None = None
 
 
 def fitted_study(model: object) -> Study | None:
@@ -50,7 +52,7 @@ def fitted_study(model: object) -> Study | None:
     return model._study
 
 
-def _of_posterior(source: object) -> Origin:
+def _of_posterior(source: Any) -> Origin:
     from epicycle.inference.bayes.convergence import Mixing, why_unconverged
 
     draws, about = read_draws(source), read_about(source)
@@ -65,6 +67,7 @@ def _of_posterior(source: object) -> Origin:
         start=about.get("start"),
         end=about.get("end"),
         unconverged=unconverged,
+        held=read_held(source),
     )
 
 
@@ -131,12 +134,26 @@ def require_fitting(study: Study, origin: Origin) -> None:
         study.require_given_spread()
 
 
+def _warn_of_other_values(study: Study, origin: Origin) -> None:
+    held = origin.held
+    # A file may have lost some of its estimates, which then take the model's values.
+    if held is not None:
+        drawn = {name: value for name, value in held.representative.items() if name in origin.draws}
+        if differences := held._replace(representative=drawn).differences(study.model, study.start):
+            means = by_interface(python="with_parameters and reporting", command="--set and --reporting")
+            warn(
+                f"the posterior was fitted with other values than this forecast has: {listing(differences, 5)}. Its "
+                f"draws suit only those, and a change acts from the start of the data. Give the same, with {means}"
+            )
+
+
 def warn_of_origin(study: Study, origin: Origin, is_holding_out: bool) -> None:
     """`study` has the known rows."""
     rows, calendar = study.rows, study.rows.calendar
     slack = _ROUNDING * (rows.ends[-1] - rows.starts[-1])
     if origin.unconverged:
         warn(f"the posterior had not converged, so the forecast's bands may be wrong: {origin.unconverged}")
+    _warn_of_other_values(study, origin)
     if origin.start is not None and not math.isclose(origin.start, study.start, abs_tol=slack):
         warn(
             f"the parameters were fitted in a run from t = {origin.start:.6g}, but this one is from "

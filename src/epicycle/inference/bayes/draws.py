@@ -19,6 +19,7 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.errors import InputError, option_name, wrong_type
 from epicycle.files import PathLike, note_input, whole_file
+from epicycle.inference.bayes.held import Held
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -38,6 +39,9 @@ class HasDraws(Protocol):
 
     @property
     def _about(self) -> Mapping[str, str | float]: ...
+
+    @property
+    def _held(self) -> Held: ...
 
 
 def _filed_as(name: str, taken: Collection[str]) -> str:
@@ -67,6 +71,7 @@ def write_draws(
     statistics: Mapping[str, Array],
     observed: Mapping[str, Array],
     times: Array,
+    held: Held,
     attributes: Mapping[str, str | float],
 ) -> None:
     """The `observed` values are at `times`, and all the others are (chain, draw)."""
@@ -81,6 +86,13 @@ def write_draws(
         "posterior": _group({**estimates, **derived}, by_draw, derived).assign_attrs(about),
         "sample_stats": _group(statistics, by_draw),
         "observed_data": _group(observed, {"time": times}),
+        "constant_data": xr.Dataset(
+            {
+                "representative": ("estimate", list(held.representative.values())),
+                "model_values": ("name", list(held.values.values())),
+            },
+            coords={"estimate": list(held.representative), "name": list(held.values)},
+        ),
     }
     with whole_file(path) as scratch:
         xr.DataTree.from_dict(groups).to_netcdf(scratch, engine="netcdf4")
@@ -143,3 +155,16 @@ def read_about(source: object) -> dict[str, Any]:
     the `end` of the last row. `unconverged` is why the chains had not converged, or "" if they had.
     """
     return dict(source._about if isinstance(source, HasDraws) else _posterior_in(source).attrs)
+
+
+def read_held(source: HasDraws | PathLike) -> Held | None:
+    """What the fit held fixed, or None if the `source`, which `read_draws` has taken, does not say."""
+    import xarray as xr
+
+    if isinstance(source, HasDraws):
+        return source._held
+    try:
+        group = xr.load_dataset(Path(source).resolve(), group="constant_data", engine="netcdf4", decode_times=False)
+        return Held(group["representative"].to_series().to_dict(), group["model_values"].to_series().to_dict())
+    except (OSError, KeyError):
+        return None

@@ -12,6 +12,7 @@ from epicycle.arrays import Array
 from epicycle.files import PathLike
 from epicycle.inference.band import Band
 from epicycle.inference.bayes.draws import write_draws
+from epicycle.inference.bayes.held import Held, values_in
 from epicycle.inference.bayes.sampling import Sample
 from epicycle.inference.bayes.scales import Scales
 from epicycle.inference.estimates import Interval
@@ -127,6 +128,10 @@ class Posterior(Result):
             "unconverged": self._unconverged,
         }
 
+    @property
+    def _held(self) -> Held:
+        return Held(self.representative, values_in(self._study.model, self.start))
+
     def _table(self) -> Mapping[str, Any]:
         chain, draw = np.indices((self.chains, self.draws_per_chain))
         columns = {
@@ -139,7 +144,7 @@ class Posterior(Result):
         return {name: values.ravel() for name, values in columns.items()}
 
     def to_netcdf(self, path: PathLike) -> None:
-        """Write the draws to `path`, with the groups posterior, sample_stats and observed_data that ArviZ opens."""
+        """Write the draws to `path`, as NetCDF in the groups that ArviZ opens. A forecast can go on from it."""
         rows = self._study.rows
         write_draws(
             path,
@@ -148,5 +153,6 @@ class Posterior(Result):
             statistics=self._statistics,
             observed=dict(zip(rows.names, rows.values.T, strict=True)),
             times=rows.ends,
+            held=self._held,
             attributes=self._about,
         )
