@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -80,6 +81,15 @@ def columns_of(
     sheet, encoding = reading.get("sheet"), reading.get("encoding")
     check_types(sheet=sheet, encoding=encoding, where=reading.get("where"))
     table = open_table(data, observed[0], sheet, encoding)
-    found = [_one_column(table, name, axes, reading, alone=len(observed) == 1) for name in observed]
+    uses = Counter(table.names)
+    places = {name: place for place, name in enumerate(table.names) if uses[name] == 1}
+    exact = {places[name] for name in observed if name in places}
+    table.load(exact)
+    others = [place for place in range(len(table.names)) if place not in exact]
+    found = []
+    for name in observed:
+        # Without the other observations, among which the reader would look for the time again and again.
+        own = table.narrowed(sorted([*others, places[name]])) if name in places else table
+        found.append(_one_column(own, name, axes, reading, alone=len(observed) == 1))
     _refuse_shared(observed, found)
     return found

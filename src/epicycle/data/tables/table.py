@@ -88,6 +88,16 @@ class Table:
 
         return replace(self, rows=self.rows[keep], fetch=fetch, fetched={})
 
+    def narrowed(self, kept: Sequence[int]) -> Table:
+        """The table with some of its columns."""
+
+        def fetch(columns: list[int]) -> list[Array]:
+            self.load(kept[column] for column in columns)
+            return [self.cells(kept[column]) for column in columns]
+
+        kept_names, sample = [self.names[column] for column in kept], [self.sample[column] for column in kept]
+        return replace(self, names=kept_names, sample=sample, fetch=fetch, fetched={})
+
     def fault(self, index: Any, message: str) -> InputError:
         return InputError(f"{self.origin}, row {self.rows[index]}: {message}")
 
