@@ -18,17 +18,25 @@ SAME_INSTANT = 1e-11
 JUST_BEFORE = 1e-14
 """The state that a pulse meets is read this share of the period before its instant."""
 
+_WITHIN_A_ROW = 1e-9
+"""What may jump is read this share of the period before the end of a row, which is past any rounding."""
+
 
 def just_before(root: Expr) -> Expr:
     """A formula of the time as a pulse meets it, since it may jump at that very instant."""
     return ex.substitute([root], {ex.TIME: ex.TIME - JUST_BEFORE * ex.PERIOD})[0]
 
 
-def with_series_before(root: Expr) -> Expr:
-    """With each series read an instant earlier, so that one which steps then still has its old value."""
-    earlier = ex.TIME - SAME_INSTANT * ex.PERIOD
-    series = [each for each in ex.walk([root], ex.ON_TIME) if each.op == "series"]
-    return ex.substitute([root], {each: ex.rebuild(each, [earlier]) for each in series})[0]
+def at_end_of_row(root: Expr) -> Expr:
+    """A formula of the time for a row of data that ends then. What jumps just there belongs to the next row.
+
+    So a weekly series gives a week its own value, and a window takes in the rows that lie within it. Only a test such
+    as t == 10 is of the end itself.
+    """
+    earlier = {ex.TIME: ex.TIME - _WITHIN_A_ROW * ex.PERIOD}
+    jumps = [each for each in ex.walk([root], ex.ON_TIME) if each.op in JUMPS or each.op == "series"]
+    pairs = zip(jumps, ex.substitute(jumps, earlier), strict=True)
+    return ex.substitute([root], {each: exact_at_jumps(each) if each.op == "eq" else new for each, new in pairs})[0]
 
 
 def _slack(value: Expr) -> Expr:

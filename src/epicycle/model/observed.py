@@ -8,7 +8,7 @@ from functools import lru_cache
 
 from epicycle.errors import unknown
 from epicycle.expressions import graph as ex
-from epicycle.expressions.at_instants import exact_at_jumps, with_series_before
+from epicycle.expressions.at_instants import at_end_of_row
 from epicycle.expressions.graph import Expr
 from epicycle.model.any_model import AnyModel
 from epicycle.model.frame import Frame
@@ -77,11 +77,6 @@ def _substituted(observations: Sequence[Observation], replacements: dict[Expr, E
     return tuple(replace(each, arguments=tuple(next(new) for _ in each.arguments)) for each in observations)
 
 
-def _at_end_of_row(argument: Expr) -> Expr:
-    """Rows often end just where a window or a series steps. A weekly series must then give a week its own value."""
-    return with_series_before(exact_at_jumps(argument)) if argument.depends & ex.ON_TIME else argument
-
-
 def columns_of(structure: Frame) -> list[Observation]:
     """Each on its own, still with the states that `Statistical` has."""
     statements = structure.statistical.observations
@@ -106,7 +101,7 @@ def _observed(structure: Frame) -> Observed:
         # A line leaves out some members, such as travel from a town to itself. They count 0.
         flows = tuple(structure.members("flows", name))
         meanings[ex.state(place)] = ex.state(count + tallies.setdefault(flows, len(tallies))) if flows else ex.ZERO
-    columns = [replace(each, arguments=tuple(map(_at_end_of_row, each.arguments))) for each in columns_of(structure)]
+    columns = [replace(each, arguments=tuple(map(at_end_of_row, each.arguments))) for each in columns_of(structure)]
     observed = Observed(_substituted(columns, meanings), tuple(tallies), count)
     return observed.only(observed.names)
 
