@@ -55,6 +55,12 @@ def test_a_value_that_the_equations_cannot_give_is_named():
         ec.likelihood(FLU.with_parameters(I=0), IN_BED)
 
 
+def test_first_cases_that_round_to_none_are_told():
+    with pytest.warns(ec.EpicycleWarning) as told:
+        ec.likelihood(FLU.with_parameters(I=0.4), IN_BED, stochastic=True, particles=10, replicates=1)
+    assert "start with 0.4 individuals, which a stochastic run rounds to no case at all" in str(told[0].message)
+
+
 def test_systematic_resampling_gives_each_its_share_rounded_either_way():
     weights = np.array([0.0, 3.0, 1e-30, 0.5, 1.25, 0.0])
     shares = len(weights) * weights / weights.sum()

@@ -111,13 +111,6 @@ class ByFilter:
             engine, state = self._filter.with_model(model).engine, study.first_state(model)
             # A model file may be one that a fit wrote, whose start is seldom whole.
             engine.check(self._particles, state if study.from_orbit else None, threads, fitted=True, passes=len(values))
-        cases = (state * engine.scales)[list(model.structure.infected)]
-        if cases.any() and not cases.round().any():
-            name = model.infected[int(cases.argmax())]
-            warn(
-                f"'{name}' starts with {cases.max():.3g} individuals, which a stochastic run rounds to no case at all. "
-                f"Fit again with a bound of one individual on it, or with a later {option_name('start')}"
-            )
 
     def one_pass(self, model: InnerModel | GroupedModel, seed: Sequence[int]) -> Pass:
         own, rows, known = self._filter.with_model(model), self._filter.study.rows, self._known

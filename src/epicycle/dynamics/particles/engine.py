@@ -205,10 +205,14 @@ class Engine:
         """
         model, start, end, count = self.model, self.times[0], self.times[-1], thread_count(threads)
         workload.require_room(particles, self.process.width, self.options)
-        loose = starts.own_starts(self.process.varying).follow | fitted
+        follow = starts.own_starts(self.process.varying).follow
+        loose = follow | fitted
         if model is not self._original:
             loose |= starts.maybe_estimated(model, self._original, start)
-        first = starts.checked_counts(model, self.scales, start, state, loose)
+        counts = starts.checked_counts(model, self.scales, start, state, loose)
+        if fitted and not follow[list(model.structure.infected)].any():
+            starts.warn_of_rounded_cases(model, counts)
+        first = np.round(counts)
         system_of(model).check_rates(first / self.scales, start, end)
         if isinstance(self.mover, Exact):
             own = starts.values_of(model, self.process.varying, start)

@@ -32,6 +32,8 @@ _PLAINLY_COUNTS = 1000
 """A name with groups whose largest member starts above this is no share, nor a percentage, so it may be rounded."""
 _LOOKS = 25
 """So many times in the first period show whether a population grows."""
+_MUCH = 0.25
+"""A change of the first cases by this share shows in a likelihood."""
 
 Entry = tuple[Array, Expr]
 """Some compartments, and the formula of their initial values."""
@@ -168,14 +170,27 @@ def _require_whole(model: InnerModel | GroupedModel, scales: Array, counts: Arra
 def checked_counts(
     model: InnerModel | GroupedModel, scales: Array, start: float, state: Array | None, loose: Array
 ) -> Array:
-    """[initial], or else the first row of a given `state`, in whole individuals. See `_require_whole`."""
+    """[initial], or else the first row of a given `state`, in individuals, if it may be rounded."""
     if state is None:
         counts = _from_initial(model, start, quiet=False) * scales
     else:
         counts = np.atleast_2d(state)[0] * scales
         loose = loose | _rounded_on_an_orbit(model, counts) | (state.ndim > 1)
     _require_whole(model, scales, counts, loose)
-    return np.round(counts)
+    return counts
+
+
+def warn_of_rounded_cases(model: InnerModel | GroupedModel, counts: Array) -> None:
+    """The first cases decide whether anything happens, so rounding must not change them much without a word."""
+    cases = counts[list(model.structure.infected)]
+    given, whole = cases.sum(), cases.round().sum()
+    if abs(whole - given) > _MUCH * given:
+        name = model.infected[int(cases.argmax())]
+        warn(
+            f"the infected start with {given:.3g} individuals, which a stochastic run rounds to "
+            f"{f'{whole:,.0f}' if whole else 'no case at all'}. Give a whole number, as with {setting(name, 1)}. "
+            f"If a fit found it, fit again with a bound of one individual on it, or with a later start"
+        )
 
 
 def impossible(counts: Array) -> Array:
