@@ -115,3 +115,41 @@ def test_the_short_form_is_the_same_as_its_line():
 def test_bad_input(columns, options, message):
     with pytest.raises(ec.InputError, match=message):
         ec.likelihood(ec.loads(DECAY), pd.DataFrame({"t": [1, 2], **columns}), **options)
+
+
+@pytest.mark.parametrize("observe", [None, "cured[old]"])
+def test_a_member_that_a_long_table_leaves_out_is_as_a_blank(tmp_path, observe):
+    days = pd.date_range("2021-01-01", periods=9).strftime("%Y-%m-%d").tolist()
+    old = [np.nan, 14, np.nan, np.nan, 9, np.nan, np.nan, 4, np.nan]
+    long = pd.DataFrame(
+        {"date": days * 2, "age": ["young"] * 9 + ["old"] * 9, "cured": [40, 25, 13, 9, 5, 3, 2, 1, 1, *old]}
+    )
+    absent = ec.likelihood(ec.loads(BY_AGE), written(tmp_path, long.dropna().to_csv(index=False)), observe=observe)
+    t = np.array([2, 5, 8])
+    expected = stats.poisson.logpmf([14, 9, 4], ill(t - 1, 0.2) - ill(t, 0.2)).sum()
+    blank = ec.likelihood(ec.loads(BY_AGE), long, observe=observe)
+    assert absent.log_likelihood == pytest.approx(expected if observe else blank.log_likelihood, rel=1e-7)
+
+
+def test_a_survey_is_of_its_own_day_and_even_dates_are_questioned():
+    model = ec.loads(DECAY)
+    uneven = pd.DataFrame({"date": ["2021-01-01", "2021-02-20", "2021-06-01", "2021-09-09"], "ill": [60, 1, 0, 0]})
+    assert study_of(model, uneven, observe="ill").rows.ends == pytest.approx([1, 51, 152, 252])
+    even = uneven.assign(date=pd.date_range("2021-01-01", periods=4, freq="14D"))
+    with pytest.warns(ec.EpicycleWarning, match='2021-01-01 with the state on 2021-01-14.*time="end=date"'):
+        assert study_of(model, even, observe="ill").rows.ends == pytest.approx([14, 28, 42, 56])
+    assert np.diff(study_of(model, even, observe="ill", time="end=date").rows.ends) == pytest.approx([14] * 3)
+
+
+@pytest.mark.parametrize(("test", "rows"), [("window(t, 2, 4)", [3, 4]), ("(t >= 3)", [4, 5]), ("(t == 3)", [3])])
+def test_a_jump_at_the_end_of_a_row_belongs_to_the_next(test, rows):
+    t, model = np.arange(1, 6), ec.loads(DECAY + f'x = "normal(10 * {test}, 1)"')
+    data = pd.DataFrame({"t": t, "x": 10.0 * np.isin(t, rows)})
+    assert ec.likelihood(model, data, observe="x").by_row == pytest.approx(stats.norm.logpdf(np.zeros(5)))
+
+
+def test_leaving_out_the_first_year_warns_that_it_moves_a_single_pulse():
+    model = ec.loads(DECAY + '[pulses]\narrival = "-> I : 50 once at 400"')
+    data = pd.DataFrame({"date": pd.date_range("2021-12-25", periods=14), "cured": 1})
+    with pytest.warns(ec.EpicycleWarning, match="t = 0 is 1 January 2022, the year of since"):
+        study_of(model, data, observe="cured", since="2022-01-02")

@@ -4,13 +4,18 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from epicycle.arrays import Array
 from epicycle.data.tables import names
 from epicycle.data.tables.records import Records, check_types, read_records
-from epicycle.data.tables.selection import variable_column
+from epicycle.data.tables.selection import rows_where, variable_column
 from epicycle.data.tables.sources import open_table
-from epicycle.data.tables.table import Table
+from epicycle.data.tables.table import Table, distinct, text_of
+from epicycle.data.time.time_columns import week_column
 from epicycle.errors import InputError, by_interface, listing, option_name
 from epicycle.model.groups import split_list
 
@@ -33,6 +38,36 @@ def _in_long_table(table: Table, name: str, axes: Axes) -> tuple[str, dict[str, 
     return family, where
 
 
+def _chosen_rows(table: Table, where: Mapping[str, Any]) -> Array:
+    chosen = np.ones(len(table.rows), dtype=bool)
+    for column, value in where.items():
+        chosen &= rows_where(table, table.find(column), text_of(value))
+    return chosen
+
+
+def _member(table: Table, column: str, labels: Mapping[str, str], reading: Mapping[str, Any]) -> Records:
+    """One member of a long table, blank at the times that only others have. Or else its rows would seem longer."""
+    where = dict(reading.get("where") or {})
+    own = read_records(table, column, **{**reading, "where": where | dict(labels)})
+    table = table.only(_chosen_rows(table, where))
+    of_time = [table.names.index(name) for name in own.time_columns]
+    times = np.column_stack([distinct(table.cells(place))[0] for place in of_time])
+    # The first row of each time, and the member's own if it has one.
+    is_own = _chosen_rows(table, labels)
+    order = np.argsort(~is_own, kind="stable")
+    rows = np.sort(order[np.unique(times[order], axis=0, return_index=True)[1]])
+    if is_own[rows].all():
+        return own
+    place = table.find(column)
+    # A column of week numbers shows which day of its week a date is.
+    weeks = week_column(table)
+    kept = sorted({*of_time, place, place if weeks is None else weeks})
+    filled = table.narrowed(kept).only(rows)
+    filled.fetched[kept.index(place)] = np.where(is_own[rows], table.cells(place)[rows].astype(object), "")
+    options = {key: value for key, value in reading.items() if key != "where"}
+    return replace(read_records(filled, column, **options), reading=own.reading)
+
+
 def _not_in_the_data(table: Table, name: str, alone: bool) -> InputError:
     if alone:
         advice = f"Name its column with {option_name('column', 'NAME')}"
@@ -51,7 +86,7 @@ def _one_column(table: Table, name: str, axes: Axes, reading: Mapping[str, Any],
         return read_records(table, name, **reading)
     if (long := _in_long_table(table, name, axes)) is not None:
         column, where = long
-        return read_records(table, column, **{**reading, "where": {**(reading.get("where") or {}), **where}})
+        return _member(table, column, where, reading)
     # What is left is a variable in a column of labels, as in a table with the columns date, measure and value.
     if variable_column(table, name) is None:
         raise _not_in_the_data(table, name, alone)

@@ -38,7 +38,7 @@ from epicycle.inference.fit_checks import (
 )
 from epicycle.inference.fit_result import Fit, described
 from epicycle.inference.maximum import maximum
-from epicycle.inference.observations import Observations, first_day, observations
+from epicycle.inference.observations import Observations, first_day, observations, warn_of_moved_origin
 from epicycle.inference.prediction import Predictor
 from epicycle.inference.rows import Rows, begun_at
 from epicycle.inference.search import Objective
@@ -162,6 +162,7 @@ def fit_short_form(
     dates = start, since, first_day(records, compartments)
     model, searched = model.anchored(*dates), replace(searched, model=searched.model.anchored(*dates))
     calendar = model.calendar.anchored(*dates)
+    warn_of_moved_origin(model, calendar, dates[-1], start)
     rows = _as_rows(observations(records, calendar, compartments, since, until, cumulative, errors), observe)
     run_start = None if cycle else start_of_run(rows, start)
     # One more count goes to the spread.

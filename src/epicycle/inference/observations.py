@@ -10,6 +10,7 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.errors import InputError, option_name, warn
+from epicycle.model.any_model import AnyModel
 from epicycle.model.calendar import YEAR, Calendar, Time
 
 if TYPE_CHECKING:
@@ -129,6 +130,16 @@ def first_day(records: Records, compartments: tuple[str, ...]) -> dt.date | None
     if not records.has_year or records.starts is None:
         return None
     return records.starts[_first_row(records, compartments)].item().date()
+
+
+def warn_of_moved_origin(model: AnyModel, calendar: Calendar, first: dt.date | None, start: Time | None) -> None:
+    """`since` fixes the year of t = 0, so leaving out the rows of the `first` year moves a pulse that acts once."""
+    acts_once = any(flow.pulse and flow.pulse.once for flow in model.structure.flows)
+    if acts_once and start is None and first and calendar.first_year and calendar.first_year > first.year:
+        warn(
+            f"t = 0 is 1 January {calendar.first_year}, the year of {option_name('since')}, though the table begins in "
+            f"{first.year}. The time of a pulse that acts once counts from there"
+        )
 
 
 class Column(NamedTuple):

@@ -17,9 +17,10 @@ from epicycle.dynamics.pulsing import warn_of_pulses
 from epicycle.dynamics.system import starting_state
 from epicycle.errors import InputError, by_interface, option_name, unknown
 from epicycle.expressions import graph as ex
-from epicycle.inference.observations import first_day
+from epicycle.inference.observations import first_day, warn_of_moved_origin
 from epicycle.inference.rows import Rows, Source, begun_at, default_start, rows_of
 from epicycle.inference.short_form import DEFAULT_ERRORS, check_short_form, short_form
+from epicycle.inference.surveys import with_surveys
 from epicycle.model.any_model import AnyModel, any_model
 from epicycle.model.calendar import Time
 from epicycle.model.grouped import GroupedModel, any_size
@@ -182,10 +183,12 @@ def study_of(
         columns = columns_of(data, names, given.groups, column, reading)
 
     compartments = tuple(given.structure.short_names("compartments"))
-    dates = start, since, first_day(columns[0], compartments)
+    sources = with_surveys(_sources(any_size(given), names, columns), compartments)
+    first = min(filter(None, (first_day(each.records, compartments) for each in sources)), default=None)
+    dates = start, since, first
     sized = any_size(given).anchored(*dates)
     calendar = sized.calendar.anchored(*dates)
-    sources = _sources(sized, names, columns)
+    warn_of_moved_origin(sized, calendar, first, start)
     rows = rows_of(sources, calendar, compartments, since=since, until=until, cumulative=cumulative)
     time = default_start(rows) if start is None else rows.calendar.time(start)
     study = Study(sized, begun_at(rows, time), time, bool(from_orbit), added)
