@@ -139,7 +139,7 @@ def test_each_draw_has_its_seasonal_r0_and_not_the_averaged():
 
 
 @pytest.mark.parametrize(
-    ("median", "words"), [(9, "is above 0.997: it does so in every draw"), (-7, "is below 0.003"), (1, "(Monte Carlo")]
+    ("median", "words"), [(9, "that it does is above 0.997"), (-7, "is below 0.003"), (1, "(Monte Carlo")]
 )
 def test_the_chance_that_r0_exceeds_1_is_never_certain(flu, median, words):
     # By the rule of three, 1,000 independent draws that agree leave a chance of 0.003.

@@ -30,6 +30,7 @@ from epicycle.threshold.numbers import r0
 _POOR = 0.05
 """The medians do not represent the posterior if all but this share of the draws are higher."""
 _BAND_DRAWS, _BAND_FILTERS, _REPLICATES = 400, 40, 24
+_HALF_STEP_FILTERS = 8
 _HASTE = 8
 """After an interruption, each of those is divided by this."""
 _KEYS = "value", "low", "high", "rhat", "ess", "ess_tail"
@@ -88,7 +89,15 @@ def _at_the_model(study: Study, fitted: Study, run: Run, random: np.random.Gener
     band = stochastic_band(replace(likelihood, threads=threads), draws, random)
     try:
         at_model = likelihood.checked_filter(particles).with_model(fitted.model)
-        found = replicated(at_model, particles, (int(random.integers(2**63)),), _REPLICATES // haste, threads)
+        seed = (int(random.integers(2**63)),)
+        found = replicated(at_model, particles, seed, _REPLICATES // haste, threads)
+        if likelihood.step is not None and not run.interrupted:
+            # No step is longer than its row.
+            half = min(likelihood.step, float(np.median(study.rows.ends - study.rows.starts))) / 2
+            finer = replace(likelihood, step=half).checked_filter(particles).with_model(fitted.model)
+            doubts.warn_of_the_step(
+                found.each, replicated(finer, particles, seed, _HALF_STEP_FILTERS, threads).each, half
+            )
     except EpicycleError as error:
         # A long run's draws are not to be lost for this.
         warn(f"the fitted model's log-likelihood is not known, as a filter failed: {error}")

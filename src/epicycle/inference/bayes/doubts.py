@@ -10,7 +10,7 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.errors import listing, option_name, warn
 from epicycle.inference.bayes.density import Refusals
-from epicycle.inference.bayes.likelihoods import WANTED_SD
+from epicycle.inference.bayes.likelihoods import WANTED_SD, roughness
 from epicycle.inference.bayes.sampling import Plan, Sample
 from epicycle.inference.bayes.scales import Scale
 
@@ -24,6 +24,8 @@ _FAR_TAIL = 1e-3
 """A median with less than this share of the prior beyond it is at odds with that prior."""
 _SLICES, _VALLEY = 25, 10.0
 """Of so many equal shares of the draws, one that is so much wider than some on each side of it is a valley."""
+_STEP_MATTERS = 2.0
+"""A change of the log-likelihood, beyond three of its errors, which is that of leaving a 95% interval."""
 _ROUGH_SD = 2.5
 _STUCK_STEPS, _STUCK_SHARE = 100, 0.05
 """A chain sticks if it stays at one point for so many steps, which are also this share of it."""
@@ -120,3 +122,15 @@ def warn_of_roughness(sample: Sample, particles: int, deviation: float) -> None:
     steps, stay = sample.steps, _longest_stay(sample.moved)
     if stay >= max(_STUCK_STEPS, _STUCK_SHARE * steps):
         warn(f"a chain stuck at one point for {stay:,} of its {steps:,} steps, as after a lucky filter. {advice}")
+
+
+def warn_of_the_step(at_the_step: Array, at_half: Array, half: float) -> None:
+    """From the log-likelihoods of several filters of the representative model, with each length of step."""
+    change = float(np.median(at_half) - np.median(at_the_step))
+    error = math.hypot(*(roughness(each) / math.sqrt(len(each)) for each in (at_the_step, at_half)))
+    if abs(change) > _STEP_MATTERS + 3 * error:
+        warn(
+            f"the step matters: at half its length, the log-likelihood of these values changes by {change:+.3g}. They "
+            f"make up for the step, and R0 may be off by more than its interval. "
+            f"Fit again with {option_name('step', half)}"
+        )

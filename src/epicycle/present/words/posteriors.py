@@ -70,8 +70,8 @@ def chance_above_one(result: Posterior) -> str:
     if margin > _VAGUEST_BOUND:
         return "There are too few independent draws to give the probability that R0 exceeds 1."
     bound = f"above {1 - margin:.10g}" if value > 0.5 else f"below {margin:.1g}"
-    drawn = f"{value:.2%} of the draws" if rarer else f"{'every' if value else 'no'} draw"
-    return f"The probability that R0 exceeds 1 is {bound}: it does so in {drawn}."
+    drawn = f"{100 * value:.4g}% of the draws" if rarer else f"{'every' if value else 'no'} draw"
+    return f"R0 exceeds 1 in {drawn}. With their Monte Carlo error, the probability that it does is {bound}."
 
 
 def _what(result: Posterior) -> str:
