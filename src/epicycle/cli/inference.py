@@ -119,14 +119,12 @@ def likelihood(
     show(result, as_json, plot, output)
 
 
-def _save_model(result: Any, output: Path, from_orbit: bool) -> None:
-    note = ""
-    if result.start is not None:
-        note = f" [initial] is the state at t = {result.start:.10g}: pass that as --start."
-    if from_orbit:
-        note += " The uninfected were on their orbit: pass --from-orbit too."
+def _save_model(result: Any, output: Path) -> None:
+    from epicycle.inference.saved_fit import heading
+
+    first_line = heading(result._study, getattr(result, "step", None))
     with whole_file(output) as scratch:
-        scratch.write_text(f"# Fitted by epicycle.{note}\n{ec.dumps(result.model)}", "utf-8")
+        scratch.write_text(f"{first_line}\n{ec.dumps(result.model)}", "utf-8")
 
 
 @app.command()
@@ -226,7 +224,7 @@ def fit(
             **reading,
         )
     if output is not None:
-        _save_model(result, output, from_orbit)
+        _save_model(result, output)
     if posterior is not None:
         result.to_netcdf(posterior)
     show(result, as_json, plot)

@@ -17,7 +17,15 @@ from epicycle.inference import forecasting_values as fitted
 from epicycle.inference.band import Band
 from epicycle.inference.chance_options import check_chance, refuse_without
 from epicycle.inference.forecasting_result import HUB_LEVELS, SHOWN_LEVELS, Forecast, held_out_against
-from epicycle.inference.forecasting_rows import joined, known_and_held_out, last_days, rows_ahead, values_at
+from epicycle.inference.forecasting_rows import (
+    joined,
+    known_and_held_out,
+    last_days,
+    rows_ahead,
+    values_at,
+    warn_of_other_rows,
+)
+from epicycle.inference.saved_fit import beginning_of, warn_if_not_as_fitted
 from epicycle.inference.short_form import REPORTING
 from epicycle.inference.study import Study, checked, is_short_form, study_of
 from epicycle.model.any_model import any_model
@@ -53,7 +61,7 @@ def _of_a_fit(fit: object, study: Study, data: Any, options: dict[str, Any]) -> 
             raise InputError(
                 f"the fit has settled '{name}'. Leave that out, or give the fit's model in place of the fit"
             )
-    start, since = fitted.beginning_of(study)
+    start, since = beginning_of(study)
     own: dict[str, Any] = {"start": start, "since": since, "observe": list(study.rows.names), "errors": None}
     found = study_of(study.model, data, check=False, **options | own)
     if found.rows.calendar.first_year != study.rows.calendar.first_year:
@@ -164,6 +172,10 @@ def forecast(
     kept = paths.paths_in_each(len(values), particles or _PATHS_OF_A_RUN, len(ahead), len(ahead.names))
     study = checked(replace(read, rows=joined(known, ahead)), _ANALYSIS)
     fitted.warn_of_origin(replace(read, rows=known), origin, is_holding_out=len(held_out) > 0)
+    if origin.start is None:
+        warn_if_not_as_fitted(study, step)
+    if every is not None:
+        warn_of_other_rows(known, ahead)
 
     needed = tuple(sorted({*levels, *SHOWN_LEVELS}))
     work: dict[str, Any] = {"seed": seed, "progress": progress}

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -40,17 +40,23 @@ _SOME = 0.1
 """Trouble in this share of the passes fills the tails of the 90% band."""
 _FAR_OUT = 1e-4
 """A deterministic run misses a value that lies in a tail of this probability."""
+_BESIDE = 1e-3
+"""A filter is beside a value that lies in a tail of this probability, given the rows before."""
 _OBSERVING = 2
 """The last word of the seed of the observations. The filter's own are 0 and 1."""
 
 
 @dataclass(frozen=True, eq=False)
 class Pass:
-    """`draws` has the axes (path, row to come, observation). `effective` is for each of the last known rows."""
+    """`draws` has the axes (path, row to come, observation). `effective` is for each of the last known rows.
+
+    `surprises` are those of their values that a filter did not expect, though it could go on.
+    """
 
     draws: Array
     failures: list[Failure]
     effective: Array | None = None
+    surprises: list[Failure] = field(default_factory=list)
 
 
 Passer = Callable[[InnerModel | GroupedModel, Sequence[int]], Pass]
@@ -91,6 +97,19 @@ def _naming_the_draw(values: Mapping[str, float]) -> Iterator[None]:
         raise kind(f"with the posterior's draw {drawn}: {error}") from None
 
 
+def _surprises(own: ParticleFilter, row: int, columns: Array) -> list[Failure]:
+    """A wide law lets particles that are all far off keep even weights, so the effective number does not show it."""
+    t, values = own.study.rows.ends[row], own.study.rows.values[row]
+    at_most = own.observing.cdf(t, columns, values).mean(axis=0)
+    # The float below a count is less than it, and that below a measurement as good as the same.
+    at_least = 1 - own.observing.cdf(t, columns, np.nextafter(values, -np.inf)).mean(axis=0)
+    places = np.flatnonzero(np.minimum(at_most, at_least) < _BESIDE / len(values)).tolist()
+    if not places:
+        return []
+    means = own.observing.means(t, columns)
+    return [Failure(row, place, means[:, place].min(), means[:, place].max()) for place in places]
+
+
 class ByFilter:
     """The study's rows after the first `known` are to come."""
 
@@ -116,14 +135,17 @@ class ByFilter:
         own, rows, known = self._filter.with_model(model), self._filter.study.rows, self._known
         draws = np.empty((len(self._kept), len(rows) - known, len(rows.names)))
         random = np.random.default_rng([*seed, _OBSERVING])
+        surprises: list[Failure] = []
 
         def observe(row: int, swarm: Swarm) -> None:
-            if row >= known:
+            if known - _LAST_ROWS <= row < known:
+                surprises.extend(_surprises(own, row, own.engine.in_model_units(swarm)))
+            elif row >= known:
                 columns = own.engine.in_model_units(swarm)[self._kept]
                 draws[:, row - known] = own.observing.draw(rows.ends[row], columns, random)
 
         filtered = own.run(self._particles, seed, before_weighing=observe, threads=self._threads)
-        return Pass(draws, filtered.failures, filtered.effective[:known][-_LAST_ROWS:])
+        return Pass(draws, filtered.failures, filtered.effective[:known][-_LAST_ROWS:], surprises)
 
 
 class ByEquations:
@@ -182,8 +204,8 @@ def _warn_of_misses(study: Study, misses: Sequence[list[Failure]]) -> None:
         )
 
 
-def _warn_of_a_lost_filter(study: Study, known: int, failures: Sequence[list[Failure]], effective: Array) -> None:
-    """`effective` has the axes (pass, last rows)."""
+def _warn_of_a_lost_filter(study: Study, known: int, passes: Sequence[Pass]) -> None:
+    failures, effective = [each.failures for each in passes], np.array([each.effective for each in passes])
     advice = f"Check the data. If they are right, try more {option_name('particles')}, more noise or other parameters"
     first_of_the_last = known - effective.shape[1]
     late = _last_common(failures, _SOME)
@@ -200,6 +222,11 @@ def _warn_of_a_lost_filter(study: Study, known: int, failures: Sequence[list[Fai
         warn(
             "the forecast may start from the wrong place, with bands that are too narrow: in the row of "
             f"{row}, the filter was down to {usual.min():.2g} effective particles. {advice}"
+        )
+    elif (beside := _last_common([each.surprises for each in passes], 0.5)) is not None:
+        warn(
+            "the forecast may start from the wrong place, as the filter did not expect the row of "
+            f"{failure_in_words(study, beside)}. Fit the parameters with the same step, or give the model more noise"
         )
     elif (early := _last_common(failures, 0.5)) is not None:
         warn(
@@ -240,21 +267,19 @@ def pooled(
             return one_pass(study.model.varied(values[index]), (seed, index)), warnings
 
     draws: Array = np.empty(0)
-    failures, effective, messages = [], [], []
+    passes, messages = [], []
     progress(0, len(values))
     for index, (each, warnings) in enumerate(in_threads(run, range(len(values)), threads)):
         if index == 0:
             draws = np.empty((len(values), *each.draws.shape))
         draws[index] = each.draws
-        failures.append(each.failures)
+        passes.append(replace(each, draws=draws[index]))
         messages += warnings
-        if each.effective is not None:
-            effective.append(each.effective)
         progress(index + 1, len(values))
     for message in dict.fromkeys(messages):
         warn(message)
-    if effective:
-        _warn_of_a_lost_filter(study, len(study.rows) - draws.shape[2], failures, np.array(effective))
+    if passes[0].effective is not None:
+        _warn_of_a_lost_filter(study, len(study.rows) - draws.shape[2], passes)
     else:
-        _warn_of_misses(study, failures)
+        _warn_of_misses(study, [each.failures for each in passes])
     return _summed_up(draws, levels)

@@ -27,6 +27,8 @@ _FEWEST_GAPS = 3
 """Fewer equal gaps between rows than this are taken for missing rows."""
 _ROUNDING = 1e-6
 """Of a row's length."""
+_OTHER_LENGTH = 1.25
+"""Rows that differ by this factor are not merely uneven."""
 _UNEVEN = 0.01
 """Rows whose lengths differ by less than this share are even, with times that were typed to a few digits."""
 _SECONDS_IN_A_DAY = DAY / SECOND
@@ -205,6 +207,16 @@ def rows_ahead(known: Rows, until: Time, every: float | str | None) -> tuple[Row
         )
     blank = np.full((count, len(known.names)), np.nan)
     return replace(known, starts=starts[:count], ends=edges[1 : count + 1], values=blank), spacing.words(calendar)
+
+
+def warn_of_other_rows(known: Rows, ahead: Rows) -> None:
+    """A count's law was made for the data's rows."""
+    ratio = np.median(ahead.ends - ahead.starts) / np.median(known.ends - known.starts)
+    if known.counted.any() and abs(np.log(ratio)) > np.log(_OTHER_LENGTH):
+        warn(
+            f"the forecast's rows are {ratio:.3g} times as long as the data's. Only count(...) follows that length: "
+            "a law's spread, and any constant that it adds to a row, are taken as they stand"
+        )
 
 
 def joined(known: Rows, ahead: Rows) -> Rows:

@@ -16,7 +16,6 @@ from epicycle.inference.bayes.held import Held
 from epicycle.inference.short_form import REPORTING, SPREAD
 from epicycle.inference.study import Study
 from epicycle.model.any_model import AnyModel
-from epicycle.model.calendar import Time
 from epicycle.model.grouped import any_size
 from epicycle.model.groups import Role
 from epicycle.result import Result
@@ -78,15 +77,6 @@ def origin_of(model: object, posterior: object) -> Origin:
         return Origin({})
     stochastic, step = getattr(model, "stochastic", False), getattr(model, "step", None)
     return Origin({}, stochastic, step, study.from_orbit, study.start, float(study.rows.ends[-1]))
-
-
-def beginning_of(study: Study) -> tuple[Time, Time]:
-    """The `start` and `since` that give the study's run again. Dates fix the year of t = 0, where it had one."""
-    rows = study.rows
-    if not rows.has_year:
-        return study.start, rows.first
-    start, since = np.datetime_as_string(rows.calendar.to_dates(np.array([study.start, rows.first]))).tolist()
-    return start if 0 <= study.start < rows.calendar.year else study.start, since
 
 
 def _places(model: AnyModel, name: str) -> set[tuple[Role, int]]:

@@ -17,6 +17,7 @@ from epicycle.inference.chance_options import check_chance, refuse_without
 from epicycle.inference.expected import Expected
 from epicycle.inference.particle_filter import Failure, ParticleFilter
 from epicycle.inference.replicates import Replicated, replicated, warn_of_failures
+from epicycle.inference.saved_fit import warn_if_not_as_fitted
 from epicycle.inference.study import Study, study_of
 from epicycle.model.calendar import Time
 from epicycle.model.model import Model
@@ -213,6 +214,7 @@ def likelihood(
         **reading,
     )
     study.require_given_spread()
+    warn_if_not_as_fitted(study, step)
     if not stochastic:
         return _deterministic(study)
     particles, replicates = particles or _PARTICLES, replicates or _REPLICATES
