@@ -126,6 +126,13 @@ def test_what_no_particle_can_learn_is_refused(tables, words):
         filters_of("beta,x", parameters={"x": 3}, **tables).check(100, 1)
 
 
+@pytest.mark.parametrize("factor", ["(1 - cut * window(t, 2, on))", "where(t > on, cut, 1)"])
+def test_a_jump_that_moves_with_an_estimate_is_told(factor):
+    flows = {"infection": f"S -> I : {factor} * beta * S * I / 763"}
+    with pytest.warns(ec.EpicycleWarning, match="a rate jumps depends on 'on', and"):
+        filters_of("beta,cut,on", parameters={"cut": 0.5, "on": 5}, flows=flows).warn_of_moving_jumps()
+
+
 def test_a_long_fit_is_announced_and_an_endless_one_refused():
     with pytest.warns(ec.EpicycleWarning, match="the fit will take about 3 hours"):
         effort.foretell("the fit", 3 * 3600, True, may_refuse=True)

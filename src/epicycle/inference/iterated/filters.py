@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,8 +14,11 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.dynamics.particles.swarm import Swarm
 from epicycle.dynamics.particles.varying import CannotVary
-from epicycle.errors import EpicycleError, InputError, option_name
+from epicycle.errors import EpicycleError, InputError, listing, option_name, warn
+from epicycle.expressions import graph as ex
 from epicycle.expressions import vectors
+from epicycle.expressions.graph import Expr
+from epicycle.expressions.operations import JUMPS
 from epicycle.inference.iterated.climbing import Seed
 from epicycle.inference.iterated.cloud import Cloud, Space
 from epicycle.inference.iterated.scales import values_at
@@ -22,6 +27,7 @@ from epicycle.inference.spreading import Watch
 from epicycle.inference.study import Study
 from epicycle.inference.unknowns import Unknowns
 from epicycle.model.noise import noise_in
+from epicycle.model.timing import branch
 
 _NUDGE = 0.01
 """On the search scale: the step that shows how the first state follows each unknown."""
@@ -58,9 +64,27 @@ class StudyFilters:
         later = [*structure.rates, *noise_in(engine.model).sigmas]
         later += [each for flow in structure.flows if flow.pulse for each in flow.pulse.expressions]
         later += [each for observation in self.study.observed.each for each in observation.arguments]
+        return Space(*self.searched.bounds, only_at_start=~self._acts_on(later))
+
+    def _acts_on(self, exprs: Sequence[Expr]) -> Array:
+        """Whether each unknown changes any of `exprs`."""
+        engine = self._varying.engine
         columns = engine.process.varying.first + np.arange(len(self.searched.each))
-        acts_later = np.isin(columns, vectors.places_used(engine.per_particle(later), "state"))
-        return Space(*self.searched.bounds, only_at_start=~acts_later)
+        return np.isin(columns, vectors.places_used(engine.per_particle(exprs), "state"))
+
+    def warn_of_moving_jumps(self) -> None:
+        """Steps are cut only at jumps that all particles share, so a walk cannot tell where in a step one lies."""
+        timed = ex.walk(self._varying.engine.model.structure.rates, ex.ON_TIME)
+        switches = [branch(each) for each in timed if each.op in JUMPS]
+        moves = self._acts_on(
+            [each for each in switches if each.depends & ex.ON_TIME and not each.depends & ex.ON_STATE]
+        )
+        if self.step is not None and moves.any():
+            names = listing(f"'{one.name}'" for one in compress(self.searched.each, moves))
+            warn(
+                f"the time at which a rate jumps depends on {names}, and the search can place it only to within one "
+                f"step, of {self.step:.3g}. Unless its interval is wider, take a shorter {option_name('step')}"
+            )
 
     def with_step(self, step: float) -> StudyFilters:
         return replace(self, step=step)

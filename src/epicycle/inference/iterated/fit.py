@@ -84,6 +84,7 @@ def fit_iterated(
     searched = rescaled(searched)
     filters = StudyFilters(replace(study, model=searched.model), searched, step)
     filters.check(at_first, thread_count(threads))
+    filters.warn_of_moving_jumps()
     seconds = effort.seconds_per_particle(filters, at_first)
     first_passes, later_passes = (
         starts * (iterations + JUDGING + 1) + JUDGING - 1,
