@@ -16,10 +16,10 @@ from epicycle.inference.iterated.half_step import STEPS_OF_THE_CHECK, Halved, ha
 from epicycle.inference.iterated.intervals import unknowns_in, with_profiles
 from epicycle.inference.iterated.outcome import Outcome, warn_of_doubts
 from epicycle.inference.iterated.predictions import LastFilter, Predicted, last_filter
-from epicycle.inference.iterated.profiles import STEPS_OF_A_PROFILE
+from epicycle.inference.iterated.profiles import passes_of_a_profile
 from epicycle.inference.iterated.result import StochasticFit, described
 from epicycle.inference.iterated.scales import rescaled
-from epicycle.inference.iterated.search import COOL_PASSES, JUDGING, Height, Search, Summit
+from epicycle.inference.iterated.search import JUDGING, Height, Search, Summit, passes_of_a_round
 from epicycle.inference.replicates import Replicated, pooled
 from epicycle.inference.spreading import Watch, spreading
 from epicycle.inference.study import Study
@@ -31,13 +31,15 @@ _IN_HASTE, _PARTICLES_IN_HASTE = 4, 500
 """The last filters after Ctrl-C, and the most particles that they take."""
 
 
-def _passes_after_the_starts(filters: StudyFilters, intervals: bool) -> int:
-    """As most fits go."""
+def _passes_after_the_starts(filters: StudyFilters, intervals: bool, drift: float = 0.0) -> int:
+    """As most fits go. With a noisy filter, the starts end far enough from the top to need a second round."""
     searched = filters.searched
-    passes = COOL_PASSES + JUDGING + _LAST_FILTERS + (0 if filters.step is None else STEPS_OF_THE_CHECK)
+    rounds = 2 if drift > 1 else 1
+    passes = rounds * (passes_of_a_round(len(searched.each), drift) + JUDGING)
+    passes += _LAST_FILTERS + (0 if filters.step is None else STEPS_OF_THE_CHECK)
     if intervals:
         r0_needs_one = len(unknowns_in(partial(log_r0, searched), searched.start, filters.space)) > 1
-        passes += STEPS_OF_A_PROFILE * (len(searched.each) + r0_needs_one)
+        passes += passes_of_a_profile(len(searched.each), drift) * (len(searched.each) + r0_needs_one)
     return passes
 
 
@@ -101,9 +103,11 @@ def fit_iterated(
         summit = search.no_lower_than(searched.start, ended[0]) if ended else unmoved
 
         if particles is None and not spread.interrupted:
-            enough = effort.enough_particles(at_first, summit.climbed.shape.drift)
+            drift = summit.climbed.shape.drift
+            enough = effort.enough_particles(at_first, drift)
             if enough > at_first:
                 what = f"with the {enough:,} particles that these data need, the rest of the fit"
+                later_passes = _passes_after_the_starts(filters, intervals, drift * at_first / enough)
                 effort.foretell(what, seconds * enough * later_passes, intervals, may_refuse=False)
                 summit = search.with_more_particles(summit, enough)
         spread.expect(later_passes)

@@ -27,11 +27,9 @@ from epicycle.inference.spreading import Watch
 Quantity = Callable[[Array], float]
 """On the search scale, and NaN where there is none. It must be picklable."""
 
-_PASSES, _REPLICATES = 5, 2
+_PASSES, _MOST_PASSES, _REPLICATES = 5, 20, 2
 """The passes of the climb at one point, which starts close to its answer, and the plain filters after it."""
 _ON_EACH_SIDE = 5
-STEPS_OF_A_PROFILE = (2 * _ON_EACH_SIDE + 2) * (_PASSES + _REPLICATES)
-"""The passes that one usually takes."""
 _FIRST_POINTS = (0.0, -1.4, 1.4, -2.8, 2.8)
 """In rough standard errors from the estimate."""
 _FALLEN, _AIM, _TOO_FAR = 3.0, 4.5, 10.0
@@ -47,6 +45,16 @@ _NARROW = 0.05
 """Two points this near, as a share of their distance, are at one place, as at a cliff."""
 _MOST_ROUNDS = 10
 _GRADIENT_STEP, _STEERINGS = 1e-3, 3
+
+
+def _climbing_passes(unknowns: int, drift: float) -> int:
+    """A noisy filter needs more, to bring each point within about 1 of its top."""
+    return min(max(math.ceil((unknowns - 1) * drift), _PASSES), _MOST_PASSES)
+
+
+def passes_of_a_profile(unknowns: int, drift: float) -> int:
+    """As most go."""
+    return (2 * _ON_EACH_SIDE + 2) * (_climbing_passes(unknowns, drift) + _REPLICATES)
 
 
 def gradient_of(quantity: Quantity, z: Array, space: Space) -> Array:
@@ -235,16 +243,17 @@ def traced(search: Search, climbed: Climbed, quantities: Sequence[Quantity]) -> 
     for quantity in quantities:
         gradient = gradient_of(quantity, climbed.z, space)
         profiles.append(Profile(quantity, climbed.z, math.sqrt(gradient @ climbed.shape.of_estimates @ gradient)))
+    passes = _climbing_passes(len(space), climbed.shape.drift)
     for _ in range(_MOST_ROUNDS):
         wanted = [(profile, offset) for profile in profiles for offset in profile.next_offsets()]
         probes = []
         for profile, offset in wanted:
             guess = space.clip(profile.guess(offset))
-            start = Climb(search.filters, guess, climbed.shape, search.particles, search.next_seed(), _PASSES)
+            start = Climb(search.filters, guess, climbed.shape, search.particles, search.next_seed(), passes)
             probes.append(_Probe(profile.quantity, profile.estimate + offset, start))
         if not probes:
             break
-        points = search.spread.map(_point, probes, steps=len(probes) * (_PASSES + _REPLICATES))
+        points = search.spread.map(_point, probes, steps=len(probes) * (passes + _REPLICATES))
         if search.spread.interrupted:
             return None
         for (profile, _), point in zip(wanted, points, strict=True):

@@ -21,7 +21,7 @@ from epicycle.inference.spreading import Spread
 
 JUDGING = 4
 """The plain filters that judge a point."""
-COOL_PASSES, _MOST_COOL_PASSES = 15, 40
+_COOL_PASSES, _MOST_COOL_PASSES = 15, 40
 _PASSES_PER_DRIFT = 1.5
 """In one round at the last heat. Their mean falls short of the top by about unknowns * drift / passes."""
 _COOL_SHARE = 0.2
@@ -36,6 +36,10 @@ _NARROWING, _MOST_NARROWINGS = 3.0, 2
 _WAYS_BACK = (1 / 3, 2 / 3, 1.0)
 _WORTH_HAVING = 1.0
 """A gain in log-likelihood, beyond twice its Monte Carlo error, that is taken for real."""
+
+
+def passes_of_a_round(unknowns: int, drift: float) -> int:
+    return min(max(math.ceil(_PASSES_PER_DRIFT * unknowns * drift), _COOL_PASSES), _MOST_COOL_PASSES)
 
 
 class Height(NamedTuple):
@@ -189,9 +193,9 @@ class Search:
 
     def _level(self, summit: Summit) -> Summit:
         """After as many cool rounds as bring a gain."""
-        wanted = math.ceil(_PASSES_PER_DRIFT * len(summit.z) * summit.climbed.shape.drift)
+        passes = passes_of_a_round(len(summit.z), summit.climbed.shape.drift)
         for number in range(_MOST_ROUNDS):
-            climbed = self.cool_climb(summit.climbed, min(max(wanted, COOL_PASSES), _MOST_COOL_PASSES))
+            climbed = self.cool_climb(summit.climbed, passes)
             if climbed is None or self.spread.interrupted:
                 return summit
             self.rounds.append(climbed)

@@ -44,7 +44,7 @@ def _search(result: StochasticFit) -> str:
     else:
         starts = (
             f"Of {len(result.starts):,} starts with {result.iterations:,} iterations each, "
-            f"{result.starts_agreeing:,} reached the highest likelihood."
+            f"{result.starts_agreeing:,} ended as high as the best of them."
         )
     return f"{starts} The last filters had {result.particles:,} particles."
 
