@@ -1,8 +1,8 @@
 """How often the 95% interval for R0 holds the truth, on series with noise: python r0_coverage.py FILE [FIRST LAST]
 
 Each of the seeds, 1 to 100 by default, gives one series of noisy_series.py and adds a line to the file. Run it again
-to go on from there. Both fits start from the same wrong values. The deterministic one cannot estimate the noise, so it
-estimates the scatter of the counts in its place. A fit that fails, or leaves an end open, has missed.
+to go on from there. Both fits start from the same wrong values and estimate beta. One also estimates the noise, and
+the deterministic one the scatter of the counts in its place. A fit that fails, or leaves an end open, has missed.
 """
 
 import json
@@ -17,18 +17,18 @@ import numpy as np
 
 import epicycle as ec
 
-START = {"beta": 1.1, "amplitude": 0.2, "shake": 0.15}
+START = {"beta": 1.1, "shake": 0.15}
 FITS = {
     # Half the usual starts and particles, to save time.
     "stochastic": {
-        "estimate": "beta,amplitude,shake",
+        "estimate": "beta,shake",
         "stochastic": True,
         "step": noisy_series.STEP,
         "particles": 256,
         "starts": 2,
         "threads": 1,
     },
-    "deterministic": {"estimate": "beta,amplitude,k", "starts": 1},
+    "deterministic": {"estimate": "beta,k", "starts": 1},
 }
 
 
