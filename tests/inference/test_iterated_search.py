@@ -105,6 +105,8 @@ def test_a_profile_that_finds_a_higher_point_moves_the_estimate(spread):
         search, Summit(Climbed.staying(z, shape), *search.heights([z])), lambda z: 2 * z[0]
     )
     assert summit.z == pytest.approx([1], abs=0.03)
+    assert not profiles.each[0].misses_the_estimate
+    assert traced(search, Climbed.staying(z, shape), [itemgetter(0)])[0].misses_the_estimate
     assert np.array(profiles.ends) == pytest.approx(np.array([[0.804, 1.196], [1.608, 2.392]]), abs=0.01)
 
 

@@ -75,6 +75,12 @@ def test_it_has_the_keys_of_any_fit_and_shows_itself(found):
     assert labels[1:3] == ["R0, with its 95% interval", "beta, with its 95% interval"]
 
 
+def test_too_few_particles_or_iterations_are_told():
+    found = ec.fit(ec.load(MODEL), DATA, estimate="beta", intervals=False, **QUICK | {"particles": 20, "starts": 1})
+    told = [each.split(" too few")[0] for each in found.warnings if "far too narrow" in each]
+    assert told == ["20 particles are", "iterations=6 is"]
+
+
 def test_an_interrupted_fit_gives_its_best_so_far():
     def progress(done, total):
         if done > 5:

@@ -22,9 +22,12 @@ from epicycle.inference.iterated.profiles import gradient_of
 from epicycle.inference.iterated.search import Summit
 from epicycle.inference.iterated.smoothing import CUTOFF
 from epicycle.inference.replicates import Replicated, warn_of_failures
+from epicycle.model.noise import noise_in
 
 _TOO_NOISY = 2.0
 """The deviation of one filter's log-likelihood at which it hides the fall of 1.92 that an interval rests on."""
+_FEWEST_PARTICLES, _PARTICLES_PER_UNKNOWN, _FEWEST_ITERATIONS = 100, 25, 15
+"""With fewer, a cloud collapses or never cools, whatever the filter's noise. Empirical."""
 _PRESSING = 1.5
 """A cloud that is cut off by a bound has its mean within this many deviations of it."""
 _SAME_HEIGHT = 2.0
@@ -114,6 +117,38 @@ class Outcome:
         return not is_idle and matters(before, halved.climbed, gradient, 2 * Z95 * error)
 
 
+def _warn_of_too_little_work(outcome: Outcome) -> None:
+    """A poor climb leaves the points of a profile too low, and the more so the farther out they are."""
+    harm = "the estimates are rough and the intervals may be far too narrow"
+    fewest = max(_FEWEST_PARTICLES, _PARTICLES_PER_UNKNOWN * len(outcome.summit.z))
+    if outcome.particles < fewest:
+        warn(
+            f"{outcome.particles:,} particles are too few to search with, so {harm}. "
+            f"Take {fewest} or more, or leave out {option_name('particles')}"
+        )
+    elif (deviation := float(outcome.last.each.std(ddof=1))) > _TOO_NOISY:
+        warn(
+            f"the filter is noisy: with {outcome.particles:,} particles its log-likelihood has a deviation of "
+            f"{deviation:.1f}, so {harm}. Take more {option_name('particles')}"
+        )
+    if outcome.iterations < _FEWEST_ITERATIONS:
+        warn(
+            f"{option_name('iterations', outcome.iterations)} is too few for the walk to find its scale, so {harm}. "
+            f"Take {_FEWEST_ITERATIONS} or more"
+        )
+
+
+def _warn_of_missed_tops(outcome: Outcome) -> None:
+    names = [*(one.name for one in outcome.filters.searched.each), "R0"]
+    profiles = zip(names, outcome.profiles.all if outcome.profiles else [], strict=False)
+    if missed := [name for name, profile in profiles if profile.misses_the_estimate]:
+        warn(
+            f"the profile of {listing(missed)} is clearly higher away from the estimate, so the search may have missed "
+            "the maximum. The interval is stretched to take the estimate in. "
+            f"Fit again with more {option_name('particles')} and {option_name('iterations')}"
+        )
+
+
 def _warn_of_starts(outcome: Outcome) -> None:
     starts = outcome.starts
     if len(starts) > 1 and outcome.agreeing < max(2, len(starts) / 2):
@@ -157,9 +192,12 @@ def _warn_of_residuals(outcome: Outcome) -> None:
     found = zip(outcome.filters.study.rows.names, patterns(outcome.predicted.residuals, 0), strict=True)
     correlated = [f"'{name}' ({each.correlation:.2f})" for name, each in found if each.is_correlated]
     if correlated and not outcome.last.failures:
+        has_noise = bool(noise_in(outcome.filters.study.model).sigmas)
+        advice = "Look for a season, a stage or a change that it lacks, and estimate the size of its noise"
         warn(
             f"the errors of neighbouring predictions are correlated for {listing(correlated, 4)}: the model misses "
-            "some structure, and the intervals may be too narrow. Add [noise] to a flow, and estimate its size"
+            "some structure, and the intervals may be too narrow. "
+            + (advice if has_noise else "Add [noise] to a flow, and estimate its size")
         )
 
 
@@ -181,12 +219,8 @@ def warn_of_doubts(outcome: Outcome) -> None:
             f"the search was still climbing when it ended, by {rise:.1f} in its last round, so this is not the "
             f"maximum. Start again from these estimates, with more {option_name('iterations')}"
         )
-    if (deviation := float(outcome.last.each.std(ddof=1))) > _TOO_NOISY:
-        warn(
-            f"the filter is noisy: with {outcome.particles:,} particles its log-likelihood has a deviation of "
-            f"{deviation:.1f}, so the estimates and intervals are rough. Take more {option_name('particles')}, or "
-            "give the model more [noise]"
-        )
+    _warn_of_too_little_work(outcome)
+    _warn_of_missed_tops(outcome)
     _warn_of_starts(outcome)
     _warn_of_another_maximum(outcome)
     _warn_of_residuals(outcome)

@@ -223,6 +223,13 @@ class Profile:
             return None
         return smoothed(places, heights, self.variance)
 
+    @property
+    def misses_the_estimate(self) -> bool:
+        """Whether the curve's own interval leaves it out, so that it can be no maximum."""
+        curve = self.curve()
+        low, high = (None, None) if curve is None else curve.ends
+        return (low is not None and self.estimate < low) or (high is not None and self.estimate > high)
+
     def ends(self) -> Ends:
         """Those of the curve, or else the first point beyond a cliff. They never leave out the estimate."""
         curve, kept = self.curve(), self.kept
