@@ -150,8 +150,10 @@ def test_a_missing_variable_or_extra_is_named(cli, monkeypatch):
     climate().to_netcdf("grid.nc")
     arguments = "map", "dengue-temperature", "--series", "temperature=grid.nc:t2m", "--output", "map.nc"
     assert "It has: air" in cli(*arguments).err
-    monkeypatch.setitem(sys.modules, "netCDF4", None)
-    assert '".[maps]"' in cli(*arguments).err
+    monkeypatch.setitem(sys.modules, "zarr", None)
+    Path("grid.zarr").mkdir()
+    Path("grid.zarr", ".zgroup").write_text('{"zarr_format": 2}')
+    assert '".[maps]"' in cli(*(each.replace("grid.nc", "grid.zarr") for each in arguments)).err
 
 
 def test_an_interrupted_map_leaves_no_file(tmp_path):

@@ -14,7 +14,6 @@ from epicycle.batch import datasets
 from epicycle.batch.problems import Answers
 from epicycle.data.grids.places import Cells
 from epicycle.errors import InputError
-from epicycle.numerics.cluster import optional
 
 YEAR = "year"
 
@@ -63,13 +62,14 @@ def map_file(
     path: Path, cells: Cells, years: Sequence[int], attributes: Mapping[str, Any]
 ) -> Iterator[Callable[[int, range, Answers], None]]:
     """A function that writes the answers of a range of cells, for the year at some place among `years`."""
+    import netCDF4
+
     dims, coords = _frame(cells, years)
-    netcdf = optional("netCDF4")
     # Coordinates that no variable names would be listed in a global attribute, which is xarray's own and not CF.
     coords.reset_coords().assign_attrs(attributes).to_netcdf(path, engine="netcdf4")
     auxiliary = [str(name) for name in cells.coords.coords if name not in [*cells.dims, *cells.projections]]
     links = _projection(cells) | ({"coordinates": " ".join(auxiliary)} if auxiliary else {})
-    with netcdf.Dataset(path, "a") as file:
+    with netCDF4.Dataset(path, "a") as file:
         for dim, size in cells.sizes.items():
             if dim not in file.dimensions:
                 file.createDimension(dim, size)
@@ -91,6 +91,8 @@ def map_file(
 
 def add_notes(path: Path, attributes: Mapping[str, str]) -> None:
     """Give a map's file the attributes that are known only once its last cell is written."""
+    import netCDF4
+
     if attributes:
-        with optional("netCDF4").Dataset(path, "a") as file:
+        with netCDF4.Dataset(path, "a") as file:
             file.setncatts(attributes)

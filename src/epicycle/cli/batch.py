@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sized
-from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -63,17 +62,10 @@ def _is_netcdf(output: Path) -> bool:
 
 
 def _check_netcdf_names(points: Sweep) -> None:
-    """Without netCDF4, xarray writes through SciPy, which takes only ASCII names without brackets."""
     names = [*points.axes, *(name for types in points.sets for name in types.names)]
     for name in names:
         if "/" in name:
             raise InputError(f"a name in a NetCDF file cannot hold a slash, as {name} does. Write a .csv file")
-    unusual = [name for name in names if not name.isascii() or "[" in name]
-    if unusual and find_spec("netCDF4") is None:
-        raise InputError(
-            f"a NetCDF file with the name {unusual[0]} needs netCDF4, from the extra 'maps'. "
-            'Write a .csv file, or in the project\'s folder run: pip install ".[maps]"'
-        )
 
 
 def _rows(found: xr.Dataset) -> pd.DataFrame:

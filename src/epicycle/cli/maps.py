@@ -91,7 +91,7 @@ def _source(name: str, texts: list[str], opened: OpenFiles) -> Source:
         readings.append((variable, _grid_options(settings)))
     if any(each != readings[0] for each in readings):
         raise InputError(f"'{name}' is given twice, with different variables or options")
-    for module in dict.fromkeys(["cftime", *(format_of(path).value for path in paths)]):
+    for module in dict.fromkeys(format_of(path).value for path in paths):
         optional(module)
     variable, options = readings[0]
     return open_source(paths, variable, opened, **options)
@@ -148,15 +148,14 @@ def map_(
     as_json: Json = False,
 ) -> None:
     """Where can it persist? R0 over a climate grid."""
+    import netCDF4
     import xarray as xr
 
     from epicycle.batch.maps import write_map
     from epicycle.data.grids import OpenFiles
     from epicycle.model.loading import read_model
-    from epicycle.numerics.cluster import optional
     from epicycle.present.words.batch import reading_line, tally_summary
 
-    netcdf = optional("netCDF4")
     readings = {}
 
     def on_reading(name: str, reading: str) -> None:
@@ -183,7 +182,7 @@ def map_(
     if as_json:
         print_json({**counts, "readings": readings})
     else:
-        with netcdf.Dataset(output) as file:
+        with netCDF4.Dataset(output) as file:
             slow_path = getattr(file, "slow_path", "")
         print(tally_summary(subject.name, "cell-years" if by_year else "cells", counts, slow_path=slow_path).text())
     if plot:
