@@ -55,7 +55,12 @@ RESULTS = {
         starts=1,
     ),
     "likelihood": lambda: ec.likelihood(FLU, IN_BED, stochastic=True, particles=200, replicates=2),
+    "stochastic_fit": lambda: ec.fit(
+        FLU, IN_BED, estimate="beta", stochastic=True, step=0.5, particles=100, iterations=3, starts=1, intervals=False
+    ),
+    "posterior": lambda: ec.fit(FLU, IN_BED, estimate="beta", bayes=True, chains=2, draws=20),
     "forecast": lambda: ec.forecast(FLU, IN_BED, until=16, particles=200),
+    "fit_to_observations": lambda: ec.fit(FLU, IN_BED, estimate="beta", starts=1, intervals=False),
     "kermack_mckendrick": ec.kermack_mckendrick,
     "uncertainty": lambda: ec.uncertainty(SIR, {"ratio": "uniform(1, 2)"}, samples=16),
 }
@@ -133,3 +138,11 @@ def test_released_model_files_give_the_same_r0(path):
     assert ec.r0(ec.load(path)).value == pytest.approx(
         json.loads((RELEASED / "r0.json").read_text())[path.stem], rel=1e-7
     )
+
+
+@pytest.mark.filterwarnings("ignore::epicycle.errors.EpicycleWarning")
+def test_released_draws_give_a_forecast():
+    found = ec.forecast(FLU, IN_BED, until=15, stochastic=False, posterior=RELEASED / "school-flu-draws.nc", draws=10)
+    assert found.drawn == ("beta", "gamma")
+    at_their_means = ec.simulate(FLU.with_parameters(beta=1.6884, gamma=0.4814), end=15).compartments["I"][-1]
+    assert found.mean["in_bed"][0] == pytest.approx(at_their_means, rel=0.1)
