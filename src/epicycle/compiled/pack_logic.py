@@ -25,6 +25,9 @@ ROW_LENGTH = 512
 """The floats in a `new_row`. Longer rows spread the cost of the last rejections, but leave the cache. Empirical."""
 
 _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
+_BYTE, _PLACE = ir.IntType(8), ir.IntType(32)
+_SET_BITS = b"".join(bytes(bit for bit in range(8) if byte >> bit & 1).ljust(8, b"\0") for byte in range(256))
+"""For each byte, the numbers of its bits that are set, filled up to eight."""
 
 
 class _Lanes(types.Type):
@@ -78,12 +81,12 @@ def _set_entry(context: Any, builder: Any, signature: Any, arguments: Any) -> An
     return context.get_dummy_value()
 
 
-def _spread(builder: Any, value: Any) -> Any:
+def _spread(builder: Any, value: Any, lanes: int = WIDTH) -> Any:
     """A vector as it is, or one number in every lane."""
     if isinstance(value.type, ir.VectorType):
         return value
-    first = builder.insert_element(ir.Constant(ir.VectorType(value.type, WIDTH), None), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None))
+    first = builder.insert_element(ir.Constant(ir.VectorType(value.type, lanes), None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), lanes), None))
 
 
 def _lowered(emit: Callable[..., Any]) -> Callable[..., Any]:
@@ -127,6 +130,12 @@ def where(typing: Any, mask: Any, chosen: Any, other: Any) -> Any:
 def _mask_is(sign: str, value: int) -> Callable[..., Any]:
     bits = ir.IntType(WIDTH)
     return _lowered(lambda builder, mask: builder.icmp_unsigned(sign, builder.bitcast(mask, bits), bits(value)))
+
+
+@intrinsic
+def most(typing: Any, first: Any, second: Any) -> Any:
+    """The larger of two values in each lane, and the second if either is NaN."""
+    return PACK(PACK, PACK), _lowered(lambda builder, *two: builder.select(builder.fcmp_ordered(">", *two), *two))
 
 
 @intrinsic
@@ -189,12 +198,53 @@ def new_row(typing: Any) -> Any:
 
 @intrinsic
 def new_places(typing: Any) -> Any:
-    """As `new_row`, for integers that are read and written one at a time."""
+    """As `new_row`, for integers that are read and written one at a time. It has a pack to spare."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return cgutils.alloca_once(builder, ir.IntType(64), size=ROW_LENGTH)
+        return cgutils.alloca_once(builder, _PLACE, size=ROW_LENGTH + WIDTH)
 
-    return types.CPointer(types.int64)(), code
+    return types.CPointer(types.int32)(), code
+
+
+@intrinsic
+def listed(typing: Any, mask: Any, pack: Any, places: Any, count: Any) -> Any:
+    """After `count` of the `places`, list those in a row at which the mask of this `pack` is true. Gives the new count.
+
+    Eight lanes at a time are looked up in a table, as a branch for each could not be predicted. So the places just
+    past the new count are overwritten too, but none beyond `count` + WIDTH.
+    """
+    eight_bytes, eight_places = ir.VectorType(_BYTE, 8), ir.VectorType(_PLACE, 8)
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        mask, pack, places, count = arguments
+        table = builder.bitcast(context.insert_const_bytes(builder.module, _SET_BITS), eight_bytes.as_pointer())
+        truths = builder.bitcast(mask, ir.IntType(WIDTH))
+        for lane in range(0, WIDTH, 8):
+            byte = builder.zext(builder.trunc(builder.lshr(truths, truths.type(lane)), _BYTE), count.type)
+            bits = builder.zext(builder.load(builder.gep(table, [byte]), align=1), eight_places)
+            first = builder.trunc(builder.add(builder.mul(pack, pack.type(WIDTH)), pack.type(lane)), _PLACE)
+            end = builder.bitcast(builder.gep(places, [count]), eight_places.as_pointer())
+            builder.store(builder.add(bits, _spread(builder, first, 8)), end, align=1)
+            count = builder.add(count, builder.ctpop(byte))
+        return count
+
+    return types.int64(_MASK, types.int64, places, types.int64), code
+
+
+@intrinsic
+def picked(typing: Any, row: Any, places: Any, pack: Any) -> Any:
+    """The floats of a row at one `pack` of the `places`."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        row, places, pack = arguments
+        floats = builder.bitcast(row, ir.DoubleType().as_pointer())
+        places, found = builder.gep(places, [builder.mul(pack, pack.type(WIDTH))]), ir.Constant(_FLOATS, None)
+        for lane in map(_PLACE, range(WIDTH)):
+            place = builder.load(builder.gep(places, [lane]))
+            found = builder.insert_element(found, builder.load(builder.gep(floats, [place])), lane)
+        return found
+
+    return PACK(_ROW, places, types.int64), code
 
 
 @intrinsic

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from epicycle.compiled.cache import inlined
-from epicycle.compiled.pack_logic import absolute, bits_of, floor, from_bits, where
+from epicycle.compiled.pack_logic import absolute, all_of, bits_of, floor, from_bits, where
 from epicycle.compiled.packs import WIDTH, Pack
 
 # A float is 2^(exponent − _BIAS) × (1 + fraction), with the fraction in its lowest bits.
@@ -71,6 +71,8 @@ def exp(x: Pack) -> Pack:
 @inlined
 def expm1(x: Pack) -> Pack:
     """exp(x) − 1, for x up to 709."""
+    if all_of(absolute(x) < _LOG_2 / 2):
+        return x * _horner(_EXPM1_SERIES, x)
     power, rest = _exp_in_parts(x)
     return power * rest + (power - 1.0)
 

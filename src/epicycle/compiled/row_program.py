@@ -16,7 +16,7 @@ import numpy as np
 
 from epicycle.arrays import Array
 from epicycle.compiled.cache import called, from_source, inlined
-from epicycle.compiled.pack_logic import absolute, all_of, floats_of, row_of, where
+from epicycle.compiled.pack_logic import Row, absolute, all_of, floats_of, new_row, row_of, where
 from epicycle.compiled.pack_math import exp, log
 from epicycle.compiled.packs import WIDTH, Pack, filled
 from epicycle.compiled.source import function_source
@@ -104,21 +104,17 @@ _any_operation = called(from_source(_source_of_any_operation()))
 
 
 @inlined
-def pack_at(work: Array, shared: Array, operand: int, k: int) -> Pack:
-    """Pack k of an operand, where `work` has the rows."""
-    return row_of(work, operand)[k] if operand >= 0 else filled(shared[-1 - operand])
-
-
-@inlined
-def _float_at(work: Array, shared: Array, operand: int, lane: int) -> float:
-    return floats_of(row_of(work, operand))[lane] if operand >= 0 else shared[-1 - operand]
+def row_at(work: Array, shared: Array, operand: int, room: Row) -> tuple[Row, int]:
+    """A row and a stride, such that pack k of an operand is row[k * stride]. A shared value is put in the `room`."""
+    if operand >= 0:
+        return row_of(work, operand), 1
+    room[0] = filled(shared[-1 - operand])
+    return room, 0
 
 
 @inlined
 def _on_packs(code: int, a: Pack, b: Pack, c: Pack) -> tuple[Pack, bool]:
-    """The result of one of the commonest operations, and whether it could be had."""
-    if code == _MUL:
-        return a * b, True
+    """The result of one of the other common operations, and whether it could be had."""
     if code == _ADD_PRODUCT:
         return a * b + c, True
     if code == _ADD:
@@ -141,14 +137,19 @@ def run_rows(instructions: Array, work: Array, shared: Array, packs: int) -> Non
     """Compute so many `packs` of each row of `work`."""
     for line in range(len(instructions)):
         code, row = instructions[line, 0], row_of(work, instructions[line, 1])
-        a, b, c = instructions[line, 2], instructions[line, 3], instructions[line, 4]
+        a, a_stride = row_at(work, shared, instructions[line, 2], new_row())
+        b, b_stride = row_at(work, shared, instructions[line, 3], new_row())
+        c, c_stride = row_at(work, shared, instructions[line, 4], new_row())
+        if code == _MUL:
+            # By far the commonest.
+            for k in range(packs):
+                row[k] = a[k * a_stride] * b[k * b_stride]
+            continue
         for k in range(packs):
-            row[k], done = _on_packs(
-                code, pack_at(work, shared, a, k), pack_at(work, shared, b, k), pack_at(work, shared, c, k)
-            )
+            row[k], done = _on_packs(code, a[k * a_stride], b[k * b_stride], c[k * c_stride])
             if done:
                 continue
             for i in range(k * WIDTH, (k + 1) * WIDTH):
                 floats_of(row)[i] = _any_operation(
-                    code, _float_at(work, shared, a, i), _float_at(work, shared, b, i), _float_at(work, shared, c, i)
+                    code, floats_of(a)[i * a_stride], floats_of(b)[i * b_stride], floats_of(c)[i * c_stride]
                 )

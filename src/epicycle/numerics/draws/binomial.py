@@ -12,11 +12,23 @@ from __future__ import annotations
 import numpy as np
 
 from epicycle.compiled.cache import called, inlined, spliced
-from epicycle.compiled.pack_logic import Row, absolute, any_of, floats_of, floor, new_places, new_row, sqrt, where
+from epicycle.compiled.pack_logic import (
+    Row,
+    absolute,
+    any_of,
+    floats_of,
+    floor,
+    listed,
+    most,
+    new_places,
+    new_row,
+    sqrt,
+    where,
+)
 from epicycle.compiled.pack_math import exp, log, log1p, packs_in
 from epicycle.compiled.packs import WIDTH, Pack, filled, least
 from epicycle.numerics.draws.streams import uniform
-from epicycle.numerics.draws.waiting import WAITING, find_waiting, gathered, scatter
+from epicycle.numerics.draws.waiting import WAITING, gathered, scatter
 
 LEAST_FOR_REJECTION = 16.0
 """The mean from which rejection is the faster. Empirical. Its constants hold from 10."""
@@ -107,12 +119,12 @@ def _keep_those_under(trials: Row, chances: Row, modes: Row, heights: Row, tried
 
 @spliced
 def _by_rejection(stream: Row, trials: Row, chances: Row, tried: Row, packs: int) -> None:
-    """One try for each entry, in the paper's names and with its constants."""
-    uniforms, heights, modes = new_row(), new_row(), new_row()
+    """One try for each entry, in the paper's names and with its constants. Its squeeze accepts most of them at once."""
+    uniforms, heights, modes, places, outside = new_row(), new_row(), new_row(), new_places(), 0
     for i in range(packs):
         uniforms[i], heights[i] = uniform(stream), uniform(stream)
     for i in range(packs):
-        p, u = chances[i], uniforms[i] - 0.5
+        p, u, v = chances[i], uniforms[i] - 0.5, heights[i]
         mean = trials[i] * p
         spread = sqrt(mean * (1.0 - p))
         b = 1.15 + 2.53 * spread
@@ -121,19 +133,24 @@ def _by_rejection(stream: Row, trials: Row, chances: Row, tried: Row, packs: int
         steepness = 1.0 / (0.5 - absolute(u))
         # Counted from the mode, as floats near a huge mean are too coarse to be rounded down.
         tried[i] = mode + floor((2.0 * a * steepness + b) * u + (mean - mode + 0.5))
-        heights[i] = heights[i] * (2.83 * b + 5.1) * spread / (b * (a * steepness * steepness + b))
-    _keep_those_under(trials, chances, modes, heights, tried, packs)
+        heights[i] = v * (2.83 * b + 5.1) * spread / (b * (a * steepness * steepness + b))
+        outside = listed((absolute(u) > 0.43) | ((0.92 - v) * b < 4.2), i, places, outside)
+    if outside:
+        n, p = gathered(trials, places, outside, new_row()), gathered(chances, places, outside, new_row())
+        modes, heights = gathered(modes, places, outside, new_row()), gathered(heights, places, outside, new_row())
+        counts = gathered(tried, places, outside, new_row())
+        _keep_those_under(n, p, modes, heights, counts, packs_in(outside))
+        scatter(counts, places, outside, tried)
 
 
 @spliced
 def _draw_small(stream: Row, trials: Row, chances: Row, drawn: Row, packs: int) -> None:
-    """Those with a small mean. The others get 0."""
-    uniforms, places = new_row(), new_places()
+    """Those with a small mean, in a row of zeros."""
+    uniforms, places, waiting = new_row(), new_places(), 0
     for i in range(packs):
         mean, uniforms[i] = trials[i] * chances[i], uniform(stream)
         # P(0) is at least 1 − mean, which settles nearly all the draws of a rare event.
-        drawn[i] = where((mean < LEAST_FOR_REJECTION) & (uniforms[i] + mean > 1.0), WAITING, 0.0)
-    waiting = find_waiting(drawn, packs, places)
+        waiting = listed((mean < LEAST_FOR_REJECTION) & (uniforms[i] + mean > 1.0), i, places, waiting)
     if waiting:
         n, p = gathered(trials, places, waiting, new_row()), gathered(chances, places, waiting, new_row())
         counts = new_row()
@@ -144,10 +161,9 @@ def _draw_small(stream: Row, trials: Row, chances: Row, drawn: Row, packs: int) 
 @spliced
 def _draw_large(stream: Row, trials: Row, chances: Row, drawn: Row, packs: int) -> None:
     """Those with a large mean. The others stay as they are."""
-    places, tried = new_places(), new_row()
+    places, tried, waiting = new_places(), new_row(), 0
     for i in range(packs):
-        drawn[i] = where(trials[i] * chances[i] >= LEAST_FOR_REJECTION, WAITING, drawn[i])
-    waiting = find_waiting(drawn, packs, places)
+        waiting = listed(trials[i] * chances[i] >= LEAST_FOR_REJECTION, i, places, waiting)
     while waiting:
         n, p = gathered(trials, places, waiting, new_row()), gathered(chances, places, waiting, new_row())
         _by_rejection(stream, n, p, tried, packs_in(waiting))
@@ -157,16 +173,16 @@ def _draw_large(stream: Row, trials: Row, chances: Row, drawn: Row, packs: int) 
 @called
 def binomial(stream: Row, trials: Row, chances: Row, drawn: Row, packs: int) -> None:
     """Fill so many `packs` of `drawn`, a row of its own. `trials` are whole and finite, and `chances` from 0 to 1."""
-    rarer, any_small, any_large = new_row(), False, False
+    rarer, likeliest, smallest, largest = new_row(), filled(0.0), filled(LEAST_FOR_REJECTION), filled(0.0)
     for i in range(packs):
         # It is the rarer outcome that is counted.
-        rarer[i], drawn[i] = least(chances[i], 1.0 - chances[i]), filled(0.0)
-        mean = trials[i] * rarer[i]
-        any_small |= any_of((mean > 0.0) & (mean < LEAST_FOR_REJECTION))
-        any_large |= any_of(mean >= LEAST_FOR_REJECTION)
-    if any_small:
+        rarer[i], likeliest = least(chances[i], 1.0 - chances[i]), most(chances[i], likeliest)
+        mean, drawn[i] = trials[i] * rarer[i], filled(0.0)
+        smallest, largest = least(where(mean > 0.0, mean, LEAST_FOR_REJECTION), smallest), most(mean, largest)
+    if any_of(smallest < LEAST_FOR_REJECTION):
         _draw_small(stream, trials, rarer, drawn, packs)
-    if any_large:
+    if any_of(largest >= LEAST_FOR_REJECTION):
         _draw_large(stream, trials, rarer, drawn, packs)
-    for i in range(packs):
-        drawn[i] = where(chances[i] > 0.5, trials[i] - drawn[i], drawn[i])
+    if any_of(likeliest > 0.5):
+        for i in range(packs):
+            drawn[i] = where(chances[i] > 0.5, trials[i] - drawn[i], drawn[i])

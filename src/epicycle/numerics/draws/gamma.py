@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 
 from epicycle.compiled.cache import called, spliced
-from epicycle.compiled.pack_logic import Row, new_places, new_row, sqrt, where
+from epicycle.compiled.pack_logic import Row, listed, new_places, new_row, sqrt, where
 from epicycle.compiled.pack_math import exp, log, log1p, packs_in, sin
+from epicycle.compiled.packs import filled
 from epicycle.numerics.draws.streams import uniform
-from epicycle.numerics.draws.waiting import WAITING, find_waiting, gathered, scatter
+from epicycle.numerics.draws.waiting import WAITING, gathered, scatter
 
 _LEAST_VARIANCE = 1e-34
 """With less, every variate would round to 1."""
@@ -47,10 +48,10 @@ def _try_once(stream: Row, variances: Row, tried: Row, packs: int) -> None:
 @called
 def gamma(stream: Row, variances: Row, drawn: Row, packs: int) -> None:
     """Fill so many `packs` of `drawn`, a row of its own. `variances` are finite, and 0 gives exactly 1."""
-    places, tried = new_places(), new_row()
+    places, tried, waiting = new_places(), new_row(), 0
     for i in range(packs):
-        drawn[i] = where(variances[i] > _LEAST_VARIANCE, WAITING, 1.0)
-    waiting = find_waiting(drawn, packs, places)
+        drawn[i] = filled(1.0)
+        waiting = listed(variances[i] > _LEAST_VARIANCE, i, places, waiting)
     while waiting:
         _try_once(stream, gathered(variances, places, waiting, new_row()), tried, packs_in(waiting))
         waiting = scatter(tried, places, waiting, drawn)

@@ -6,16 +6,15 @@ Births and imports mostly depend on time alone. All particles then have one mean
 from __future__ import annotations
 
 from epicycle.compiled.cache import called, spliced
-from epicycle.compiled.pack_logic import Row, absolute, all_of, floats_of, new_row, where
-from epicycle.compiled.packs import filled, least
+from epicycle.compiled.pack_logic import Row, absolute, all_of, floats_of, new_places, new_row, where
+from epicycle.compiled.packs import WIDTH, filled
 from epicycle.numerics.draws.binomial import binomial
 from epicycle.numerics.draws.streams import uniform
 
 MOST_FOR_TABLE = 120.0
-_TABLE_LENGTH = 256
-"""At that mean, a count past the end of the table has a chance below 1e-26."""
-_NEGLIGIBLE = 1e-100
-"""A smaller weight is taken as 0 before it can be subnormal, as some processors are very slow with those."""
+"""The table then has about 220 entries, and so fits in a row."""
+_CELLS = 256
+"""Of the guide to the table. With more, a search is seldom needed, but the guide takes longer to make. Empirical."""
 _FEWEST_PACKS_FOR_TABLE = 4
 """Fewer do not repay the making of it. Empirical."""
 _COUNTLESS = 2.0**200
@@ -24,26 +23,34 @@ _COUNTLESS = 2.0**200
 
 @called
 def _by_table(stream: Row, mean: float, drawn: Row, packs: int) -> None:
-    """By inversion: a variate is the number of the law's running sums that lie below a uniform one."""
-    sums, weight, total = floats_of(new_row()), 1.0, 0.0
-    for k in range(_TABLE_LENGTH):
-        total += weight
-        sums[k] = total
-        weight = weight * (mean / (k + 1.0)) if weight > _NEGLIGIBLE else 0.0
-    lowest, highest = filled(total), filled(0.0)
+    """By inversion: a variate is the number of the law's running sums that lie below a uniform one.
+
+    The search begins where a guide says (Chen and Asau 1974). For each of some equal cells, that has the number of sums
+    in the cells before it.
+    """
+    sums, length, weight, total = floats_of(new_row()), 0, 1.0, 0.0
+    while total + weight > total:
+        sums[length] = total = total + weight
+        length += 1
+        weight *= mean / length
+    guide, to_cell = new_places(), _CELLS / total
+    for cell in range(_CELLS + 2):
+        guide[cell] = 0
+    for k in range(length):
+        guide[int(sums[k] * to_cell) + 1] = k + 1
+    before = guide[0]
+    for cell in range(_CELLS + 1):
+        guide[cell] = before = guide[cell] if guide[cell] > before else before
     for i in range(packs):
-        drawn[i] = u = total * uniform(stream)
-        lowest, highest = least(lowest, u), where(u > highest, u, highest)
-    # Only the sums from `first` to `last` lie among the uniform variates.
-    first = last = 0
-    while not all_of(highest <= sums[last]):
-        first += all_of(lowest > sums[last])
-        last += 1
-    for i in range(packs):
-        u, count = drawn[i], filled(float(first))
-        for k in range(first, last):
-            count += where(u > sums[k], 1.0, 0.0)
-        drawn[i] = count
+        drawn[i] = total * uniform(stream)
+    for place in range(packs * WIDTH):
+        u = floats_of(drawn)[place]
+        count = guide[int(u * to_cell)]
+        # One step is nearly always enough, and is taken without a branch.
+        count += u > sums[count]
+        while u > sums[count]:
+            count += 1
+        floats_of(drawn)[place] = count
 
 
 @spliced

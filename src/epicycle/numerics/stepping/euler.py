@@ -19,7 +19,7 @@ from epicycle.compiled.cache import inlined, kernel, spliced
 from epicycle.compiled.pack_logic import Mask, Row, all_of, new_row, row_of, where
 from epicycle.compiled.pack_math import expm1, packs_in
 from epicycle.compiled.packs import WIDTH, filled, least
-from epicycle.compiled.row_program import pack_at, run_rows
+from epicycle.compiled.row_program import row_at, run_rows
 from epicycle.numerics.draws.binomial import binomial
 from epicycle.numerics.draws.gamma import gamma
 from epicycle.numerics.draws.poisson import poisson
@@ -84,8 +84,9 @@ def _is_spoiled(work: Array, k: int, sound: Mask) -> bool:
 def _draw_noise(plan: Plan, work: Array, shared: Array, stream: Row, packs: int, h: float, variate: int) -> bool:
     """Returns whether any σ is negative or undefined. It is then taken as 0."""
     variances, present, faulty = new_row(), row_of(work, len(work) - _PRESENT), False
+    sigmas, stride = row_at(work, shared, plan.sigmas[variate], new_row())
     for k in range(packs):
-        sigma = where(present[k] > 0.0, pack_at(work, shared, plan.sigmas[variate], k), 0.0)
+        sigma = where(present[k] > 0.0, sigmas[k * stride], 0.0)
         variance = sigma * sigma * (1 / h)
         sound = (sigma >= 0.0) & (variance < _LARGEST)
         faulty |= _is_spoiled(work, k, sound)
@@ -95,17 +96,31 @@ def _draw_noise(plan: Plan, work: Array, shared: Array, stream: Row, packs: int,
 
 
 @inlined
+def _mend(work: Array, amount: Row, held: Row, packs: int) -> bool:
+    """Take any amount that is negative or undefined as 0. Returns whether one was so by more than rounding."""
+    faulty = False
+    for k in range(packs):
+        sound = (amount[k] >= -_ROUNDING * held[k]) & (amount[k] < _LARGEST)
+        faulty |= _is_spoiled(work, k, sound)
+        amount[k] = where(sound & (amount[k] > 0.0), amount[k], 0.0)
+    return faulty
+
+
+@inlined
 def _set_amount(plan: Plan, work: Array, shared: Array, packs: int, h: float, flow: int) -> bool:
     """Returns whether any rate is negative or undefined. It is then taken as 0, as is any out of an empty source."""
     source, rate, variate = plan.flows[flow, SOURCE], plan.flows[flow, RATE], plan.flows[flow, VARIATE]
     held = row_of(work, source if source < _nowhere(plan) else len(work) - _PRESENT)
-    amount, faulty = _amount(plan, work, flow), False
+    amount, lowest, total = _amount(plan, work, flow), filled(0.0), filled(0.0)
+    rates, stride = row_at(work, shared, rate, new_row())
     for k in range(packs):
-        expected = where(held[k] > 0.0, h * pack_at(work, shared, rate, k), 0.0)
-        sound = (expected >= -_ROUNDING * held[k]) & (expected < _LARGEST)
-        faulty |= _is_spoiled(work, k, sound)
-        expected = where(sound & (expected > 0.0), expected, 0.0)
-        amount[k] = expected if variate == NO_NOISE else expected * _noise(plan, work, variate)[k]
+        amount[k] = expected = where(held[k] > 0.0, h * rates[k * stride], 0.0)
+        lowest, total = least(expected, lowest), total + expected
+    faulty = not all_of((lowest >= 0.0) & (total < _LARGEST)) and _mend(work, amount, held, packs)
+    if variate != NO_NOISE:
+        noise = _noise(plan, work, variate)
+        for k in range(packs):
+            amount[k] = amount[k] * noise[k]
     return faulty
 
 
