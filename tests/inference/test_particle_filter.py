@@ -8,7 +8,6 @@ import pytest
 from support import ROOT
 
 import epicycle as ec
-from epicycle.inference.particle_filter import systematic
 from epicycle.inference.replicates import log_mean_exp, pooled_error
 
 CASES = ROOT / "tests" / "cases" / "richer"
@@ -59,16 +58,6 @@ def test_first_cases_that_round_to_none_are_told():
     with pytest.warns(ec.EpicycleWarning) as told:
         ec.likelihood(FLU.with_parameters(I=0.4), IN_BED, stochastic=True, particles=10, replicates=1)
     assert "start with 0.4 individuals, which a stochastic run rounds to no case at all" in str(told[0].message)
-
-
-def test_systematic_resampling_gives_each_its_share_rounded_either_way():
-    weights = np.array([0.0, 3.0, 1e-30, 0.5, 1.25, 0.0])
-    shares = len(weights) * weights / weights.sum()
-    offsets = (np.arange(1000) + 0.5) / 1000
-    copies = np.array([np.bincount(systematic(weights, each), minlength=6) for each in [*offsets, 0, 1 - 2**-53]])
-    assert (copies.sum(axis=1) == 6).all()
-    assert (abs(copies - shares) < 1).all()
-    assert copies[:-2].mean(axis=0) == pytest.approx(shares, abs=1e-3)
 
 
 @pytest.mark.parametrize("deviation", [0.3, 3.0])

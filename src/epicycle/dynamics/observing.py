@@ -23,7 +23,7 @@ from epicycle.expressions.vector_program import VectorProgram
 from epicycle.model.any_model import AnyModel
 from epicycle.model.frame import without_poles
 from epicycle.model.observed import LAWS, Observation, Observed
-from epicycle.numerics.observation_laws import LAW_NAMED, Law
+from epicycle.numerics.observation_laws import LAW_NAMED, Law, every
 
 _OF_ITSELF, _OF_THE_LARGEST = 1e-8, 1e-10
 """A deterministic run may have a column wrong by these shares: what `integrators` allows it, with a margin."""
@@ -71,6 +71,7 @@ class Observing:
             _Ready(each, LAW_NAMED[each.law], _program(rewrite(each.arguments) if rewrite else each.arguments))
             for each in observed.each
         ]
+        self.columns_read = vectors.places_used((one for each in self._each for one in each.program.outputs), "state")
 
     def with_model(self, model: AnyModel) -> Observing:
         """For other values of the same model."""
@@ -83,7 +84,7 @@ class Observing:
 
         def log_density(place: int, t: Array | float, columns: Array, value: Array) -> Array:
             law, (arguments, allowed) = self._each[place].law, self._tried(self._each[place], t, columns)
-            if allowed.all():
+            if every(allowed):
                 return law.log_density(value, *arguments)
             if not forgiving:
                 raise self._bad_law(self._each[place], t, arguments)
@@ -148,13 +149,13 @@ class Observing:
         found = np.empty((*shape, len(self._each)))
         for place in range(len(self._each)):
             value = values[..., place]
-            seen = ~np.isnan(value)
-            if seen.all():
+            is_missing = np.isnan(value)
+            if not np.count_nonzero(is_missing):
                 found[..., place] = answer(place, t, columns, value)
                 continue
             found[..., place] = missing
-            if seen.any():
-                seen = np.broadcast_to(seen, shape)
+            if not is_missing.all():
+                seen = np.broadcast_to(~is_missing, shape)
                 found[seen, place] = answer(place, *_rows_where(seen, t, columns), np.broadcast_to(value, shape)[seen])
         return found
 
@@ -167,7 +168,7 @@ class Observing:
         """The arguments of one law, and where it allows them."""
         arguments = self._evaluated(each.program, t, columns)
         allowed = each.allows(arguments)
-        if allowed.all():
+        if every(allowed):
             return arguments, allowed
         arguments = self._without_rounding(each, t, columns)
         return arguments, each.allows(arguments)

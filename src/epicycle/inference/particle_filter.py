@@ -23,6 +23,8 @@ from epicycle.errors import NoAnswerError
 from epicycle.inference.study import IN_A_GAP, Study
 from epicycle.model.grouped import GroupedModel
 from epicycle.model.inner import InnerModel
+from epicycle.numerics.kinds import kinds_of
+from epicycle.numerics.resampling import Resampled, resampled
 
 FLOOR = 1e-18
 """The least probability of one value, as in He, Ionides and King (2010). It lets a filter go on past an outlier."""
@@ -57,16 +59,6 @@ class Filtered:
         return float(self.by_row.sum())
 
 
-def systematic(weights: Array, offset: float) -> Array:
-    """The places of a new swarm: those of evenly spaced points along the weights, the first at `offset` in [0, 1)."""
-    count = len(weights)
-    running = np.cumsum(weights)
-    points_below = np.minimum((running / running[-1] * count + offset).astype(np.intp), count)
-    copies = points_below.copy()
-    copies[1:] -= points_below[:-1]
-    return np.repeat(np.arange(count), copies)
-
-
 class ParticleFilter:
     """With steps of at most `step`, or exact if that is None. Each particle has its own values of the `varying`."""
 
@@ -91,7 +83,10 @@ class ParticleFilter:
         changed._on_orbit = self._orbit_of(model)
         return changed
 
-    def _failure(self, row: int, columns: Array, floored: Array, weights: Array) -> Failure:
+    def _failure(self, row: int, columns: Array, floored: Array, weights: Array) -> Failure | None:
+        """If most of the weight rests on the floor. `floored` has the axes (particle, observation)."""
+        if weights @ floored.any(axis=1) <= weights.sum() / 2:
+            return None
         observation = int((weights @ floored).argmax())
         # The laws of the others need not make sense in a row where they have no value.
         alone = replace(self.study.observed, each=(self.study.observed.each[observation],))
@@ -99,24 +94,19 @@ class ParticleFilter:
         means = observing.means(self.study.rows.ends[row], columns[weights > 0])
         return Failure(row, observation, float(means.min()), float(means.max()))
 
-    def _weigh(self, row: int, swarm: Swarm) -> tuple[float, Array, Failure | None]:
-        """The row's log-likelihood, and the weights as shares of the largest."""
+    def _weigh(self, row: int, swarm: Swarm, offset: float) -> tuple[Resampled, Failure | None]:
         rows, columns = self.study.rows, self.engine.in_model_units(swarm)
+        # Many particles have the same counts, and so share one density.
+        firsts, kinds = kinds_of(columns, self.observing.columns_read)
         logs = self.observing.log_densities(
-            rows.ends[row], columns, rows.values[row], forgiving=swarm.spoiled is not None
+            rows.ends[row], columns.take(firsts, axis=0), rows.values[row], forgiving=swarm.spoiled is not None
         )
-        log_weights = np.maximum(logs, _LOG_FLOOR).sum(axis=1)
-        if swarm.spoiled is not None:
-            log_weights[swarm.spoiled | np.isnan(log_weights)] = -np.inf
-        largest = log_weights.max()
-        if largest == -np.inf:
+        drawn = resampled(logs, _LOG_FLOOR, kinds, swarm.spoiled, offset)
+        if drawn.log_mean == -math.inf:
             raise NoAnswerError(f"by the row of {rows.describe(row)}, every particle has values that are impossible")
-        weights = np.exp(log_weights - largest)
-        total = weights.sum()
-        floored = logs < _LOG_FLOOR
-        rests_on_the_floor = weights @ floored.any(axis=1) > total / 2
-        failure = self._failure(row, columns, floored, weights) if rests_on_the_floor else None
-        return largest + math.log(total / len(weights)), weights, failure
+        if not drawn.is_floored:
+            return drawn, None
+        return drawn, self._failure(row, columns, (logs < _LOG_FLOOR).take(kinds, axis=0), drawn.weights)
 
     def run(
         self,
@@ -153,12 +143,11 @@ class ParticleFilter:
                 before_weighing(row, swarm)
             if is_blank[row]:
                 continue
-            by_row[row], weights, failure = self._weigh(row, swarm)
-            effective[row] = weights.sum() ** 2 / (weights @ weights)
+            drawn, failure = self._weigh(row, swarm, offsets[row])
+            by_row[row], effective[row] = drawn.log_mean, drawn.effective
             if failure is not None:
                 failures.append(failure)
-            places = systematic(weights, offsets[row])
-            swarm.take(places)
+            swarm.take(drawn.places)
             if after_resampling is not None:
-                after_resampling(places)
+                after_resampling(drawn.places)
         return Filtered(by_row, effective, failures, swarm)

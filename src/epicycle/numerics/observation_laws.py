@@ -37,6 +37,11 @@ _REACH = 9
 """So many standard deviations hold all of a normal law but 1e-18."""
 
 
+def every(values: Array) -> bool:
+    """As `np.all`, in a fifth of its time for a filter's short arrays."""
+    return np.count_nonzero(values) == np.size(values)
+
+
 class Range(NamedTuple):
     """What an argument may be, with both ends allowed. `words` follow "it must be"."""
 
@@ -223,7 +228,7 @@ class Normal(Law):
         mean, sd = arguments
         with np.errstate(all="ignore"):
             density = -0.5 * ((value - mean) / sd) ** 2 - (np.log(sd) + LOG_ROOT_TWO_PI)
-        return density if np.all(sd) else np.where(sd > 0, density, _log_of(value == mean))
+        return density if every(sd) else np.where(sd > 0, density, _log_of(value == mean))
 
     def mean(self, *arguments: Array) -> Array:
         return arguments[0]
@@ -283,7 +288,7 @@ class RoundedNormal(_Counts):
         mean, sd = arguments
         with np.errstate(all="ignore"):
             # Each count is mirrored into the lower tail, where small probabilities keep their digits.
-            if np.all(value):
+            if every(value):
                 offset = -np.abs(value - mean)
                 low = (offset - 0.5) / sd
             else:
@@ -292,8 +297,9 @@ class RoundedNormal(_Counts):
             high = (offset + 0.5) / sd
             chance = special.ndtr(high) - special.ndtr(low)
             density = np.asarray(np.log(chance))
-            hard = ~(chance > _SMALLEST_DIFFERENCE) | (sd > WIDE_SD)
-            if hard.any():
+            easy = (chance > _SMALLEST_DIFFERENCE) & (sd <= WIDE_SD)
+            if not every(easy):
+                hard = ~easy
                 low, high, value, mean, sd = (each[hard] for each in np.broadcast_arrays(low, high, value, mean, sd))
                 density[hard] = np.where(sd > 0, log_between(low, high, sd), _log_of(value == _rounded(mean)))
         return density
