@@ -8,6 +8,7 @@ a cache that cannot be written, costs only the time to compile again.
 from __future__ import annotations
 
 import contextlib
+import gc
 import hashlib
 import inspect
 import math
@@ -18,7 +19,7 @@ import sys
 import threading
 import types
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -46,6 +47,8 @@ _FAST_MATH = {"contract", "arcp"}
 """Fused multiply-adds and reciprocals. The other flags would assume that nothing is NaN or infinite."""
 _INNER = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 """For what a template's entry calls. A call or a count of references in a loop would keep it from being vectorised."""
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
+"""Numba makes millions of objects. At Python's usual pace, looking for garbage among them takes a tenth of its time."""
 
 FLOATS = numba.types.CPointer(numba.float64)
 RATES = numba.void(numba.float64, FLOATS, FLOATS, FLOATS)
@@ -89,11 +92,21 @@ def _build_in(folder: Path, build: Callable[[bool], Any]) -> Any:
         numba.config.CACHE_DIR = before
 
 
+@contextlib.contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    before = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
+
+
 def _cached(key: str, build: Callable[[bool], Any]) -> Any:
     """`build(use_cache)`, with Numba's cache pointed at the entry `key`."""
     entry = cache_folder() / key
     _ASKED_FOR.add(key)
-    with activity.doing("Compiling"), _LOCK, warnings.catch_warnings():
+    with activity.doing("Compiling"), _LOCK, _collecting_seldom(), warnings.catch_warnings():
         warnings.simplefilter("ignore", numba.NumbaWarning)
         with contextlib.suppress(Exception):
             if _intact(entry):
