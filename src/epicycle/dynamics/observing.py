@@ -83,14 +83,15 @@ class Observing:
         """0 where a value is missing, and -inf where it cannot occur. `forgiving` gives NaN in place of `BadLaw`."""
 
         def log_density(place: int, t: Array | float, columns: Array, value: Array) -> Array:
-            law, (arguments, allowed) = self._each[place].law, self._tried(self._each[place], t, columns)
-            if every(allowed):
-                return law.log_density(value, *arguments)
+            each = self._each[place]
             if not forgiving:
-                raise self._bad_law(self._each[place], t, arguments)
+                return each.law.log_density(value, *self.arguments(place, t, columns))
+            arguments, allowed = self._tried(each, t, columns)
+            if allowed is None:
+                return each.law.log_density(value, *arguments)
             # Every law allows 1 for each of its arguments.
             harmless = [np.where(allowed, argument, 1.0) for argument in arguments]
-            return np.where(allowed, law.log_density(value, *harmless), np.nan)
+            return np.where(allowed, each.law.log_density(value, *harmless), np.nan)
 
         return self._where_seen(t, columns, values, log_density, missing=0.0)
 
@@ -116,7 +117,7 @@ class Observing:
     def arguments(self, place: int, t: Array | float, columns: Array) -> list[Array]:
         """Those of the law of one observation, each in its own shape, and all within their ranges."""
         arguments, allowed = self._tried(self._each[place], t, columns)
-        if not allowed.all():
+        if allowed is not None:
             raise self._bad_law(self._each[place], t, arguments)
         return arguments
 
@@ -149,13 +150,13 @@ class Observing:
         found = np.empty((*shape, len(self._each)))
         for place in range(len(self._each)):
             value = values[..., place]
-            is_missing = np.isnan(value)
-            if not np.count_nonzero(is_missing):
+            seen = ~np.isnan(value)
+            if every(seen):
                 found[..., place] = answer(place, t, columns, value)
                 continue
             found[..., place] = missing
-            if not is_missing.all():
-                seen = np.broadcast_to(~is_missing, shape)
+            if seen.any():
+                seen = np.broadcast_to(seen, shape)
                 found[seen, place] = answer(place, *_rows_where(seen, t, columns), np.broadcast_to(value, shape)[seen])
         return found
 
@@ -164,14 +165,14 @@ class Observing:
             return list(np.moveaxis(program(self.model.inputs, t, columns), -1, 0))
         return [np.asarray(argument, float) for argument in program.run(self.model.inputs, t, columns)]
 
-    def _tried(self, each: _Ready, t: Array | float, columns: Array) -> tuple[list[Array], Array]:
-        """The arguments of one law, and where it allows them."""
+    def _tried(self, each: _Ready, t: Array | float, columns: Array) -> tuple[list[Array], Array | None]:
+        """The arguments of one law and, unless it allows them all, where it does."""
         arguments = self._evaluated(each.program, t, columns)
-        allowed = each.allows(arguments)
-        if every(allowed):
-            return arguments, allowed
+        if every(each.allows(arguments)):
+            return arguments, None
         arguments = self._without_rounding(each, t, columns)
-        return arguments, each.allows(arguments)
+        allowed = each.allows(arguments)
+        return arguments, None if every(allowed) else allowed
 
     def _bad_law(self, each: _Ready, t: Array | float, arguments: list[Array]) -> BadLaw:
         name, law = each.observation.name, each.observation.law

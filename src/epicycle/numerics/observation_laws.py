@@ -38,8 +38,9 @@ _REACH = 9
 
 
 def every(values: Array) -> bool:
-    """As `np.all`, in a fifth of its time for a filter's short arrays."""
-    return np.count_nonzero(values) == np.size(values)
+    """As `np.all`, which is slow to start."""
+    values = np.asarray(values)
+    return bool(values) if values.ndim == 0 else np.count_nonzero(values) == values.size
 
 
 class Range(NamedTuple):

@@ -28,7 +28,7 @@ from epicycle.compiled.pack_logic import (
 from epicycle.compiled.pack_math import exp, log, log1p, packs_in
 from epicycle.compiled.packs import WIDTH, Pack, filled, least
 from epicycle.numerics.draws.streams import uniform
-from epicycle.numerics.draws.waiting import WAITING, gathered, scatter
+from epicycle.numerics.draws.waiting import WAITING, gathered, put_back, scatter
 
 LEAST_FOR_REJECTION = 16.0
 """The mean from which rejection is the faster. Empirical. Its constants hold from 10."""
@@ -42,6 +42,11 @@ _BETWEEN_LOOKS = 4
 @inlined
 def _square(x: Pack) -> Pack:
     return x * x
+
+
+@inlined
+def _mode(n: Pack, p: Pack) -> Pack:
+    return floor(n * p + p)
 
 
 @spliced
@@ -79,15 +84,16 @@ def _is_under(n: float, p: float, mode: float, k: float, height: float) -> bool:
 
 
 @spliced
-def _keep_those_under(trials: Row, chances: Row, modes: Row, heights: Row, tried: Row, packs: int) -> None:
+def _keep_those_under(trials: Row, chances: Row, heights: Row, tried: Row, packs: int) -> None:
     """Keep each count k that was `tried` if its height is at most P(k) / P(mode). The others are WAITING again.
 
     The log of that ratio is a sum of g(j) = log((n − j + 1) p / (j (1 − p))) over the d counts between them. Taylor's
     series about the middle one bounds it so closely that the slow `_is_under` is hardly ever needed, and less often the
     longer it takes. The paper has Stirling's formula here, which is slower, and loses all its digits at a huge n.
     """
-    slopes, log_heights, doubts, counts = new_row(), new_row(), new_row(), floats_of(tried)
+    modes, slopes, log_heights, doubts, counts = new_row(), new_row(), new_row(), new_row(), floats_of(tried)
     for i in range(packs):
+        modes[i] = _mode(trials[i], chances[i])
         middle = 0.5 * (tried[i] + modes[i] + 1.0)
         slopes[i] = log((trials[i] - middle + 1.0) * chances[i] / (middle * (1.0 - chances[i])))
     for i in range(packs):
@@ -120,7 +126,7 @@ def _keep_those_under(trials: Row, chances: Row, modes: Row, heights: Row, tried
 @spliced
 def _by_rejection(stream: Row, trials: Row, chances: Row, tried: Row, packs: int) -> None:
     """One try for each entry, in the paper's names and with its constants. Its squeeze accepts most of them at once."""
-    uniforms, heights, modes, places, outside = new_row(), new_row(), new_row(), new_places(), 0
+    uniforms, heights, places, outside = new_row(), new_row(), new_places(), 0
     for i in range(packs):
         uniforms[i], heights[i] = uniform(stream), uniform(stream)
     for i in range(packs):
@@ -129,7 +135,7 @@ def _by_rejection(stream: Row, trials: Row, chances: Row, tried: Row, packs: int
         spread = sqrt(mean * (1.0 - p))
         b = 1.15 + 2.53 * spread
         a = -0.0873 + 0.0248 * b + 0.01 * p
-        modes[i] = mode = floor(mean + p)
+        mode = _mode(trials[i], p)
         steepness = 1.0 / (0.5 - absolute(u))
         # Counted from the mode, as floats near a huge mean are too coarse to be rounded down.
         tried[i] = mode + floor((2.0 * a * steepness + b) * u + (mean - mode + 0.5))
@@ -137,10 +143,9 @@ def _by_rejection(stream: Row, trials: Row, chances: Row, tried: Row, packs: int
         outside = listed((absolute(u) > 0.43) | ((0.92 - v) * b < 4.2), i, places, outside)
     if outside:
         n, p = gathered(trials, places, outside, new_row()), gathered(chances, places, outside, new_row())
-        modes, heights = gathered(modes, places, outside, new_row()), gathered(heights, places, outside, new_row())
-        counts = gathered(tried, places, outside, new_row())
-        _keep_those_under(n, p, modes, heights, counts, packs_in(outside))
-        scatter(counts, places, outside, tried)
+        counts, heights = gathered(tried, places, outside, new_row()), gathered(heights, places, outside, new_row())
+        _keep_those_under(n, p, heights, counts, packs_in(outside))
+        put_back(counts, places, outside, tried)
 
 
 @spliced
@@ -155,7 +160,7 @@ def _draw_small(stream: Row, trials: Row, chances: Row, drawn: Row, packs: int) 
         n, p = gathered(trials, places, waiting, new_row()), gathered(chances, places, waiting, new_row())
         counts = new_row()
         _by_inversion(n, p, gathered(uniforms, places, waiting, new_row()), counts, packs_in(waiting))
-        scatter(counts, places, waiting, drawn)
+        put_back(counts, places, waiting, drawn)
 
 
 @spliced

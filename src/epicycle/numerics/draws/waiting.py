@@ -42,6 +42,13 @@ def gathered(row: Row, places: Places, waiting: int, room: Row) -> Row:
     return room
 
 
+@inlined
+def put_back(found: Row, places: Places, waiting: int, drawn: Row) -> None:
+    """The reverse of `gathered`."""
+    for lane in range(waiting):
+        floats_of(drawn)[places[lane]] = floats_of(found)[lane]
+
+
 @called
 def scatter(tried: Row, places: Places, waiting: int, drawn: Row) -> int:
     """Put what was `tried` back at its places. Keep those that are still waiting, and return how many they are."""
