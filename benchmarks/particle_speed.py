@@ -14,6 +14,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import common
@@ -21,7 +22,7 @@ import numpy as np
 
 import epicycle as ec
 from epicycle.inference.particle_filter import ParticleFilter
-from epicycle.inference.replicates import log_mean_exp, replicated
+from epicycle.inference.replicates import log_mean_exp
 from epicycle.inference.study import study_of
 
 STEP = 1 / 365
@@ -75,21 +76,21 @@ def against_pypomp(folder, python):
 
 def two_threads(folder):
     particle_filter = london(folder)
-    jobs = {
-        "4 replicates of 1,000 particles": lambda threads: replicated(particle_filter, 1000, [0], 4, threads),
-        "one filter of 1,000 particles": lambda threads: particle_filter.run(1000, [0], threads=threads),
-        "one filter of 10,000 particles": lambda threads: particle_filter.run(10_000, [0], threads=threads),
-    }
+    model, data = ec.load(folder / "london.toml"), folder / "london-cases.csv"
+    usual = partial(ec.likelihood, model, data, stochastic=True, step=STEP, seed=0)
+    jobs = {"ec.likelihood: 10 filters of 1,000": usual}
+    for particles in (1000, 4000, 10_000):
+        jobs[f"one filter of {particles:,} particles"] = partial(particle_filter.run, particles, [0])
     print("Two threads against one, in wall time")
     for name, job in jobs.items():
         found = set()
 
         def run(threads, job=job, found=found):
-            found.add(job(threads).log_likelihood)
+            found.add(job(threads=threads).log_likelihood)
 
         two, one = common.side_by_side(lambda: run(2), lambda: run(1), rounds=3)
         agreement = "the same result" if len(found) == 1 else "RESULTS DIFFER"
-        print(f"  {name:32} {one:.2f} s to {two:.2f} s: {one / two:.2f} times, {agreement}")
+        print(f"  {name:35} {one:.2f} s to {two:.2f} s: {one / two:.2f} times, {agreement}")
 
 
 def memory(folder):
