@@ -14,6 +14,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -106,6 +107,8 @@ def memory(folder):
 
 
 def main(folder, python):
+    # The advice to take more particles would come with every timed call.
+    warnings.filterwarnings("ignore", "the filters disagree", ec.EpicycleWarning)
     with tempfile.TemporaryDirectory() as empty:
         os.environ["EPICYCLE_CACHE"] = empty
         against_pypomp(Path(folder), python)
