@@ -148,6 +148,7 @@ def test_bad_rates(rate, words):
         (model_text(["S -> I : S * I", "I -> : I"], initial={"S": -1}), "initial value of 'S'"),
         (model_text(["S -> I : S * I / (S + I)", "I -> : I"]), r"\[initial\]"),
         (model_text(["-> I : sqrt(I)", "I -> : I"]), "finite slope"),
+        (model_text(["-> I : I^0.97", "I -> : I"]), "has no true R0"),
         (model_text(["-> I : sqrt(I) * sqrt(I)", "I -> : I"]), "finite slope"),
         (model_text(["-> I : J", "I -> J : J", "J -> : J"], "IJ"), "drain 'I'"),
         (

@@ -10,6 +10,8 @@ import numpy as np
 from epicycle.arrays import Array
 from epicycle.errors import NoAnswerError
 from epicycle.expressions import graph as ex
+from epicycle.expressions import vectors
+from epicycle.expressions.graph import Expr
 from epicycle.linear.plan import Plan
 from epicycle.model.any_model import AnyModel
 from epicycle.model.frame import Rated
@@ -51,6 +53,17 @@ def _empty_group_hint(model: AnyModel, flow: Flow) -> str:
     )
 
 
+def _has_a_low_power_of_cases(model: AnyModel, rate: Expr) -> bool:
+    """As I^0.97 is, which papers on measles use for uneven mixing."""
+    for each in ex.walk([rate], ex.ON_STATE):
+        if each.op == "pow" and not each.args[1].depends & (ex.ON_STATE | ex.ON_TIME):
+            [power] = model.structure.program([each.args[1]]).run(model.inputs)
+            of_cases = np.isin(vectors.places_used([each.args[0]], "state"), model.structure.infected).all()
+            if of_cases and np.all((power > 0) & (power < 1)):
+                return True
+    return False
+
+
 def check_values(model: AnyModel, flows: list[Flow], times: Array, values: Array, floor: Array | float) -> None:
     """Refuse the first of `flows` whose values, with the axes (time, flow), are not a rate's."""
     if not np.isfinite(values).all():
@@ -64,6 +77,12 @@ def check_values(model: AnyModel, flows: list[Flow], times: Array, values: Array
         if flows[column].rate.depends & ex.ON_STATE:
             hint += (
                 " A rate must also have a finite slope with nobody infected, and [initial] must give the population."
+            )
+        if _has_a_low_power_of_cases(model, flows[column].rate):
+            what = "infinitely steep in the first cases"
+            hint = (
+                "With a power below 1 of the infected, few enough cases always grow, so the model has no true R0. "
+                "Runs, likelihoods and fits need none. For an R0, set that power to 1."
             )
         raise rate_fault(model, flows[column], what, times[when], hint)
     negative = np.flatnonzero((values < floor).any(axis=0))
