@@ -1,8 +1,9 @@
-"""How often the 95% interval for R0 holds the truth, on series with noise: python r0_coverage.py FILE [FIRST LAST]
+"""How often R0's 95% interval holds the truth, on noisy series: python r0_coverage.py FILE [FIRST LAST [gamma]]
 
 Each of the seeds, 1 to 100 by default, gives one series of noisy_series.py and adds a line to the file. Run it again
 to go on from there. Both fits start from the same wrong values and estimate beta. One also estimates the noise, and
 the deterministic one the scatter of the counts in its place. A fit that fails, or leaves an end open, has missed.
+With `gamma`, both estimate that too, so that R0 needs a profile of its own.
 """
 
 import json
@@ -18,6 +19,7 @@ import numpy as np
 import epicycle as ec
 
 START = {"beta": 1.1, "shake": 0.15}
+FURTHER = {"gamma": 0.45}
 FITS = {
     # Half the usual starts and particles, to save time.
     "stochastic": {
@@ -32,10 +34,12 @@ FITS = {
 }
 
 
-def fitted(seed, options):
+def fitted(seed, options, further):
+    model = noisy_series.model(**START, **{name: FURTHER[name] for name in further})
+    options = options | {"estimate": ",".join([options["estimate"], *further])}
     began = time.process_time()
     try:
-        found = ec.fit(noisy_series.model(**START), noisy_series.series(seed), seed=seed, **options)
+        found = ec.fit(model, noisy_series.series(seed), seed=seed, **options)
     except ec.EpicycleError as error:
         return {"low": None, "high": None, "warnings": [str(error)], "seconds": time.process_time() - began}
     if getattr(found, "interrupted", False):
@@ -53,14 +57,14 @@ def report(kind, fits, truth):
     )
 
 
-def main(path, first=1, last=100):
+def main(path, first=1, last=100, *further):
     seeds = range(int(first), int(last) + 1)
     lines = Path(path).read_text().splitlines() if Path(path).exists() else []
     done = {each["seed"]: each for each in map(json.loads, lines)}
     warnings.simplefilter("ignore", ec.EpicycleWarning)
     for seed in seeds:
         if seed not in done:
-            done[seed] = {"seed": seed, **{kind: fitted(seed, options) for kind, options in FITS.items()}}
+            done[seed] = {"seed": seed, **{kind: fitted(seed, options, further) for kind, options in FITS.items()}}
             with Path(path).open("a") as file:
                 print(json.dumps(done[seed]), file=file)
     truth = ec.r0(noisy_series.model()).value
