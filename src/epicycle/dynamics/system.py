@@ -132,7 +132,7 @@ class AnySystem(ABC):
             floor = -_ROUNDING * np.nan_to_num(np.abs(values).max(axis=0))
             flows = [self.flows[index] for index in suspects.tolist()]
             signed = np.array([structure.from_equations and not flow.new for flow in flows])
-            check_values(self.model, flows, times, values, np.where(signed, -np.inf, floor))
+            check_values(self.model, flows, times, values, np.where(signed, -np.inf, floor), are_slopes=False)
 
 
 class System(AnySystem):

@@ -64,8 +64,10 @@ def _has_a_low_power_of_cases(model: AnyModel, rate: Expr) -> bool:
     return False
 
 
-def check_values(model: AnyModel, flows: list[Flow], times: Array, values: Array, floor: Array | float) -> None:
-    """Refuse the first of `flows` whose values, with the axes (time, flow), are not a rate's."""
+def check_values(
+    model: AnyModel, flows: list[Flow], times: Array, values: Array, floor: Array | float, *, are_slopes: bool = True
+) -> None:
+    """Refuse the first of `flows` whose values, with the axes (time, flow), are not a rate's, or its slope's."""
     if not np.isfinite(values).all():
         when, column = np.argwhere(~np.isfinite(values))[0]
         what = "undefined (NaN)" if np.isnan(values[when, column]) else "infinite"
@@ -78,7 +80,7 @@ def check_values(model: AnyModel, flows: list[Flow], times: Array, values: Array
             hint += (
                 " A rate must also have a finite slope with nobody infected, and [initial] must give the population."
             )
-        if _has_a_low_power_of_cases(model, flows[column].rate):
+        if are_slopes and _has_a_low_power_of_cases(model, flows[column].rate):
             what = "infinitely steep in the first cases"
             hint = (
                 "With a power below 1 of the infected, few enough cases always grow, so the model has no true R0. "

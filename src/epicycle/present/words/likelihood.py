@@ -12,6 +12,8 @@ from epicycle.present.words.dynamics import time_zero
 
 _WORST = 3
 """So many rows are shown."""
+_BOUNDLESS = 100.0
+"""An error as large as this says only that the filters have not found the likelihood."""
 _MOST_COLUMNS = 4
 """With more observations than this, their values would not fit in a line."""
 
@@ -21,6 +23,8 @@ def _value(result: LogLikelihood) -> str:
         return f"The log-likelihood is {result.log_likelihood:.6f}."
     if result.error is None:
         return f"The log-likelihood is {result.log_likelihood:.2f}. A single filter shows no Monte Carlo error."
+    if result.error > _BOUNDLESS:
+        return f"The filters give a log-likelihood of {result.log_likelihood:.0f}, but the true one may be far higher."
     error = figure(float(f"{result.error:.2g}"))
     return f"The log-likelihood is {result.log_likelihood:.2f}, with a Monte Carlo error of {error}."
 
