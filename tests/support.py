@@ -82,3 +82,8 @@ def assert_honest(result, truth, slack=0.0, rtol=1e-8):
     """The stated error bounds the true one, and meets the tolerance. `slack` is the oracle's own error."""
     assert abs(result.value - truth) <= result.error + slack * abs(truth)
     assert result.error <= rtol * abs(truth)
+
+
+def more(*cases):
+    """Further cases for `parametrize`, which run only with `-m more`. A tuple is the arguments of one."""
+    return [pytest.param(*(each if isinstance(each, tuple) else [each]), marks=pytest.mark.more) for each in cases]

@@ -39,6 +39,9 @@ def test_runs(models):
     assert ours.flows["onset"] == pytest.approx(total, rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    "models", [*CASES[:-1], pytest.param(CASES[-1], marks=pytest.mark.more)], ids=label, indirect=True
+)
 def test_risk(models):
     pair, model, by_hand = models
     name, plain = list(pair.names("E"))[-1]

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from support import case, shared_data
+from support import case, more, shared_data
 
 import epicycle as ec
 from epicycle.model import grouped
@@ -63,7 +63,7 @@ def test_a_large_model_is_solved_point_by_point_and_says_why(monkeypatch):
 
 @pytest.mark.parametrize(
     ("name", "varied", "ends"),
-    [("measles-by-age", "coverage", (0.8, 0.99)), ("dengue-towns", "emergence", (900, 9000))],
+    [("dengue-towns", "emergence", (900, 9000)), *more(("measles-by-age", "coverage", (0.8, 0.99)))],
 )
 def test_compiled_sweeps_agree_with_single_answers(name, varied, ends):
     model = case(name)

@@ -34,6 +34,7 @@ def test_a_map_file_keeps_its_warnings(tmp_path):
     assert xr.load_dataset(tmp_path / "map.nc").attrs["warnings"].startswith("1 cells have no R0")
 
 
+@pytest.mark.more
 def test_the_world(cli):
     grid = shared_data("ncep-air-climatology.nc")
     assert (

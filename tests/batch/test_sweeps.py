@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
-from support import case, one_stage
+from support import case, more, one_stage
 
 import epicycle as ec
 from epicycle.batch import costs
@@ -36,11 +36,11 @@ def assert_sample_agrees(model, found, count=12, types=None):
     ("name", "ranges", "share"),
     [
         ("chikungunya-reunion", {"trough": (0, 1), "mu": (0.02, 0.3)}, 1),
-        ("plague-bombay", {"warming": (-4, 4), "K": (1e4, 1e5)}, 1),
         ("two-strains", {"beta1": (0.1, 2), "beta2": (1, 9)}, 1),
         ("seirs-vaccination", {"campaign": (10, 100), "beta": (10, 50)}, 1),
         ("seir-threshold", {"delta": (0.01, 3), "gamma": (0.01, 3)}, 0.95),
         ("fast-and-slow", {"beta": (10, 40), "gamma": (3, 5)}, 1),
+        *more(("plague-bombay", {"warming": (-4, 4), "K": (1e4, 1e5)}, 1)),
     ],
 )
 def test_sweeps_agree_with_single_answers(name, ranges, share, monkeypatch):

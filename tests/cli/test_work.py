@@ -15,10 +15,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 from support import model_text
 
 import epicycle as ec
-from epicycle.cli import batch, progress
+from epicycle.cli import progress
 
 EPICYCLE = [sys.executable, "-m", "epicycle"]
 SLOW_SWEEP = ["sweep", "sir-seasonal", "--vary", "ratio=1:2:190", "--rtol", "1e-12", "--output", "out.csv"]
@@ -99,13 +100,10 @@ def test_too_many_points_are_refused_before_any_is_made(cli, monkeypatch, comman
     assert "over the limit" in run.err
 
 
-def test_a_greek_name_without_netcdf4_is_refused_before_the_work(cli, monkeypatch):
+def test_a_greek_name_is_written_to_netcdf(cli):
     Path("m.toml").write_text(model_text(["-> I : β * I", "I -> : I"], parameters={"β": 2}), "utf-8")
-    command = ["sweep", "m.toml", "--vary", "β=1:2:3", "--output", "out.nc"]
-    assert cli(*command).code == 0
-    monkeypatch.setattr(batch, "find_spec", lambda name: None)
-    monkeypatch.delattr("epicycle.batch.sweeps.Sweep.run")
-    assert "extra 'maps'" in cli(*command).err
+    assert cli("sweep", "m.toml", "--vary", "β=1:2:3", "--output", "out.nc").code == 0
+    assert xr.load_dataset("out.nc").r0.sel(β=1.5) == pytest.approx(1.5)
 
 
 def parts_kept(cache):

@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 import pytest
 import retyping
-from support import ROOT, build
+from support import ROOT, build, more
 
 import epicycle as ec
 
@@ -44,7 +44,7 @@ def test_each_line_of_the_warning_gives_its_r0_and_ends_the_warning(name):
         assert (told.value, notes) == (pytest.approx(value, rel=1e-6), [])
 
 
-@pytest.mark.parametrize("seed", range(14))
+@pytest.mark.parametrize("seed", [*range(7), *more(*range(7, 14))])
 def test_retyped_models_give_the_r0_of_their_flows_or_name_two_readings(seed):
     draft = retyping.random_draft(seed)
     right = r0_and_warnings(ec.loads(retyping.as_flows(draft)), rtol=1e-6)[0].value

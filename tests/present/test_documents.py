@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
-from support import case, model_text
+from support import case, model_text, more
 
 import epicycle as ec
 from epicycle.present import plots
@@ -26,7 +26,11 @@ def hostile_model():
 
 
 # The page of a model with groups is in test_groups_shown.py.
-@pytest.mark.parametrize("name", [name for name, text in ec.examples().items() if "[groups]" not in text])
+ONE_OF_EACH_KIND = ["malaria-ross", "four-seasons", "fixed-infectious-period", "malaria-degree-days", "dengue-warming"]
+OTHERS = [name for name, text in ec.examples().items() if "[groups]" not in text and name not in ONE_OF_EACH_KIND]
+
+
+@pytest.mark.parametrize("name", [*ONE_OF_EACH_KIND, *more(*OTHERS)])
 def test_every_example_has_a_report_that_can_be_repeated(cli, name, monkeypatch):
     # Fitting the margins is a third of the drawing, and nothing here reads them. The other reports have it done.
     monkeypatch.setattr(ConstrainedLayoutEngine, "execute", lambda *_: None)

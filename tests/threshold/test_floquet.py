@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import i0e
-from support import EXPECTED, assert_honest, build, case, log_multiplier, one_stage, slow_r0
+from support import EXPECTED, assert_honest, build, case, log_multiplier, more, one_stage, slow_r0
 
 import epicycle as ec
 
@@ -112,7 +112,7 @@ def random_model(seed):
     return build(flows, names), new, out, edges
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(6), *more(*range(6, 12))])
 def test_error_estimates_bound_the_error_on_random_hard_models(seed):
     model, new, out, edges = random_model(seed)
     truth = slow_r0(new, out, edges, ec.r0(model).value)
