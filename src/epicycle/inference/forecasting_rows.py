@@ -54,7 +54,7 @@ class _Spacing:
 
 
 def _slack(rows: Rows) -> float:
-    return _ROUNDING * float(np.median(rows.ends - rows.starts))
+    return _ROUNDING * rows.usual_length
 
 
 def _through(rows: Rows, time: Time, option: str, after: float) -> float:
@@ -211,7 +211,7 @@ def rows_ahead(known: Rows, until: Time, every: float | str | None) -> tuple[Row
 
 def warn_of_other_rows(known: Rows, ahead: Rows) -> None:
     """A count's law was made for the data's rows."""
-    ratio = np.median(ahead.ends - ahead.starts) / np.median(known.ends - known.starts)
+    ratio = ahead.usual_length / known.usual_length
     if known.counted.any() and abs(np.log(ratio)) > np.log(_OTHER_LENGTH):
         warn(
             f"the forecast's rows are {ratio:.3g} times as long as the data's. Only count(...) follows that length: "

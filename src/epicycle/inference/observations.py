@@ -134,7 +134,7 @@ def first_day(records: Records, compartments: tuple[str, ...]) -> dt.date | None
 
 def warn_of_moved_origin(model: AnyModel, calendar: Calendar, first: dt.date | None, start: Time | None) -> None:
     """`since` fixes the year of t = 0, so leaving out the rows of the `first` year moves a pulse that acts once."""
-    acts_once = any(flow.pulse and flow.pulse.once for flow in model.structure.flows)
+    acts_once = model.structure.has_single_pulses
     if acts_once and start is None and first and calendar.first_year and calendar.first_year > first.year:
         warn(
             f"t = 0 is 1 January {calendar.first_year}, the year of {option_name('since')}, though the table begins in "

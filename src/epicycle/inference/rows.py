@@ -47,6 +47,14 @@ class Rows:
     def __len__(self) -> int:
         return len(self.ends)
 
+    @property
+    def usual_length(self) -> float:
+        return float(np.median(self.ends - self.starts))
+
+    def half_of(self, step: float) -> float:
+        """Half the steps that these rows are crossed by, none of which is longer than its row."""
+        return min(step, self.usual_length) / 2
+
     def only(self, keep: Array | slice) -> Rows:
         return replace(self, starts=self.starts[keep], ends=self.ends[keep], values=self.values[keep])
 

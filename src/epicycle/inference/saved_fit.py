@@ -48,8 +48,7 @@ def warn_if_not_as_fitted(study: Study, step: float | None) -> None:
     if not line.startswith(_FIRST_WORDS):
         return
     start, own_step = (float(found[1]) if (found := each.search(line)) else None for each in (_START, _STEP))
-    row = float(np.median(study.rows.ends - study.rows.starts))
-    if start is not None and abs(start - study.start) > _SAME_START * row:
+    if start is not None and abs(start - study.start) > _SAME_START * study.rows.usual_length:
         warn(
             f"the model's file was fitted in a run from t = {start:.6g}, but this one is from "
             f"{study.rows.calendar.describe(study.start)}. Give the {option_name('start')} and "

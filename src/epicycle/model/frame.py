@@ -191,6 +191,11 @@ class Frame(ABC):
         return any(flow.pulse for flow in self.flows)
 
     @property
+    def has_single_pulses(self) -> bool:
+        """Whether any acts only once."""
+        return any(flow.pulse and flow.pulse.once for flow in self.flows)
+
+    @property
     def has_fixed_stages(self) -> bool:
         return any(clock.count is None for clock in self.clocks)
 

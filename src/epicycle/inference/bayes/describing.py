@@ -92,8 +92,7 @@ def _at_the_model(study: Study, fitted: Study, run: Run, random: np.random.Gener
         seed = (int(random.integers(2**63)),)
         found = replicated(at_model, particles, seed, _REPLICATES // haste, threads)
         if likelihood.step is not None and not run.interrupted:
-            # No step is longer than its row.
-            half = min(likelihood.step, float(np.median(study.rows.ends - study.rows.starts))) / 2
+            half = study.rows.half_of(likelihood.step)
             finer = replace(likelihood, step=half).checked_filter(particles).with_model(fitted.model)
             doubts.warn_of_the_step(
                 found.each, replicated(finer, particles, seed, _HALF_STEP_FILTERS, threads).each, half

@@ -46,9 +46,7 @@ def _passes_after_the_starts(filters: StudyFilters, intervals: bool, drift: floa
 def _at_half_the_step(search: Search, filters: StudyFilters, summit: Summit) -> Halved | None:
     if filters.step is None:
         return None
-    rows = filters.study.rows
-    # No step is longer than its row.
-    step = min(filters.step, float(np.median(rows.ends - rows.starts))) / 2
+    step = filters.study.rows.half_of(filters.step)
     return halved(search, filters.with_step(step), step, summit.climbed)
 
 

@@ -60,7 +60,7 @@ def _scales(model: AnyModel) -> str:
 
 def time_zero(model: AnyModel, calendar: Calendar) -> str:
     """Its date, where the year matters: in a period of several years, or to a pulse that acts once."""
-    acts_once = any(flow.pulse and flow.pulse.once for flow in model.structure.flows)
+    acts_once = model.structure.has_single_pulses
     if calendar.first_year is None or not (acts_once or calendar.every_year.years > 1):
         return ""
     return f"The model's times count from t = 0 on 1 January {calendar.first_year}."
